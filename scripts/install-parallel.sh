@@ -1,0 +1,77 @@
+#!/usr/bin/env bash
+# Add MPI, mpi4py, PETSc and petsc4py to the virtual environment given as $1.
+#
+# An MPI on PATH and $PETSC_DIR are used where they exist. What has to be built goes into a
+# per-user cache: PETSc's libraries name the folder they were built in, so that folder must
+# outlive any one clone.
+set -euo pipefail
+
+venv=$(cd "$1" && pwd -P)
+python=$venv/bin/python
+petsc_version=3.26
+mpich_version=5.0.2
+
+# Look for the site's MPI outside the environment, which may hold links from an earlier run.
+site_path=$(tr : '\n' <<<"$PATH" | grep -vxF "$venv/bin" | paste -sd:)
+site_mpicc=${MPICC:-$(PATH=$site_path command -v mpicc || true)}
+# Debian's runtime-only Open MPI, which other packages pull in, has an mpicc but no headers.
+if [ -n "$site_mpicc" ] && ! "$site_mpicc" -E -x c - <<<'#include <mpi.h>' >/dev/null 2>&1; then
+    site_mpicc=
+fi
+if [ -z "$site_mpicc" ] && [ -n "${PETSC_DIR:-}" ]; then
+    echo "PETSC_DIR is set but mpicc is not on PATH: load the MPI that PETSc was built with." >&2
+    exit 1
+fi
+
+identity="$petsc_version $mpich_version $("$python" -V) $(uname -m)"
+identity+=" $site_mpicc ${PETSC_DIR:-} ${PETSC_ARCH:-}"
+cache=${SPARSEFR_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/sparsefr}
+stack=$cache/parallel-$(cksum <<<"$identity" | cut -d' ' -f1)
+
+build_stack() {
+    rm -rf "$stack"
+    "$python" -m venv "$stack"
+    local pip=("$stack/bin/python" -m pip --quiet --no-cache-dir)
+    local petsc4py="petsc4py==$petsc_version.*"
+    export PATH=$stack/bin:$site_path
+    "${pip[@]}" install --upgrade pip setuptools wheel cython numpy
+    if [ -n "$site_mpicc" ]; then
+        export MPICC=$site_mpicc
+        "${pip[@]}" wheel --no-deps --no-binary mpi4py -w "$stack/wheels" mpi4py
+    else
+        "${pip[@]}" install "mpich==$mpich_version"
+        "${pip[@]}" wheel --no-deps -w "$stack/wheels" mpi4py
+    fi
+    if [ -n "${PETSC_DIR:-}" ]; then
+        # petsc4py's major and minor version must be PETSc's.
+        petsc4py="petsc4py==$(awk '/define PETSC_VERSION_(MAJOR|MINOR) /{printf "%s.", $3}' \
+            "$PETSC_DIR/include/petscversion.h")*"
+    else
+        echo "Compiling PETSc into $stack (once, about ten minutes)"
+        PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-debugging=0 \
+            --with-64-bit-indices --with-x=0" "${pip[@]}" install "petsc==$petsc_version.*"
+    fi
+    echo "Compiling petsc4py"
+    # The bindings are one huge file of glue, which gains nothing from optimisation.
+    CFLAGS="-O0 -g0" "${pip[@]}" wheel --no-deps --no-build-isolation -w "$stack/wheels" "$petsc4py"
+    touch "$stack/complete"
+}
+
+mkdir -p "$cache"
+(
+    if command -v flock >/dev/null; then flock 9; fi
+    [ -e "$stack/complete" ] || build_stack
+) 9>"$stack.lock"
+
+if [ "$(cat "$venv/parallel-stack" 2>/dev/null)" != "$stack" ]; then
+    "$python" -m pip install --quiet --no-deps --force-reinstall "$stack"/wheels/*.whl
+    packages=$("$python" -c "import sysconfig; print(sysconfig.get_path('platlib'))")
+    # Links, not a second install: mpi4py and PETSc must load the very same libmpi.
+    for name in bin/{mpiexec,mpirun,hydra_pmi_proxy,mpicc} include/{mpi,mpio,mpi_proto}.h \
+        lib/{libmpi.so,libmpi.so.12,mpich} "${packages#"$venv/"}/petsc"; do
+        if [ -L "$venv/$name" ]; then rm "$venv/$name"; fi
+        if [ -e "$stack/$name" ]; then ln -sfn "$stack/$name" "$venv/$name"; fi
+    done
+    echo "$stack" >"$venv/parallel-stack"
+fi
+"$python" -c "from petsc4py import PETSc; from mpi4py import MPI"

@@ -1,0 +1,80 @@
+"""Linear response of large chaotic systems by the fast response algorithm.
+
+Everything public is named here, in `sparsefr.adapters` or in `sparsefr.plots`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from sparsefr import adapters, plots
+    from sparsefr.compiling import kernel
+    from sparsefr.errors import RunError, SparsefrError, Stopped, UsageError
+    from sparsefr.job.response import linear_response
+    from sparsefr.parallel.halo import Halo
+    from sparsefr.parallel.launch import ensemble_comm
+    from sparsefr.result import Estimate, Result
+    from sparsefr.runge_kutta import RungeKutta
+    from sparsefr.storage.results import load, merge
+    from sparsefr.system import Hints, Segment, System
+    from sparsefr.tools.checking import check
+    from sparsefr.tools.paths import path_perturbation
+    from sparsefr.tools.spectrum import lyapunov
+    from sparsefr.tools.sweeping import sweep
+
+__all__ = [
+    "Estimate",
+    "Halo",
+    "Hints",
+    "Result",
+    "RunError",
+    "RungeKutta",
+    "Segment",
+    "SparsefrError",
+    "Stopped",
+    "System",
+    "UsageError",
+    "adapters",
+    "check",
+    "ensemble_comm",
+    "kernel",
+    "linear_response",
+    "load",
+    "lyapunov",
+    "merge",
+    "path_perturbation",
+    "plots",
+    "sweep",
+]
+
+# Imported on first use, so that `sparsefr --help` does not wait for NumPy and Numba.
+_HOMES = {
+    "compiling": ["kernel"],
+    "errors": ["RunError", "SparsefrError", "Stopped", "UsageError"],
+    "job.response": ["linear_response"],
+    "parallel.halo": ["Halo"],
+    "parallel.launch": ["ensemble_comm"],
+    "result": ["Estimate", "Result"],
+    "runge_kutta": ["RungeKutta"],
+    "storage.results": ["load", "merge"],
+    "system": ["Hints", "Segment", "System"],
+    "tools.checking": ["check"],
+    "tools.paths": ["path_perturbation"],
+    "tools.spectrum": ["lyapunov"],
+    "tools.sweeping": ["sweep"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("adapters", "plots", "systems"):
+        return import_module(f"sparsefr.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"sparsefr.{home}"), name)
+    raise AttributeError(f"module 'sparsefr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

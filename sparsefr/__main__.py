@@ -1,0 +1,3 @@
+from sparsefr.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,16 @@
+"""Short ways to make a System from a solver that already exists. One file each."""
+
+from sparsefr.adapters.callbacks import from_callbacks
+from sparsefr.adapters.executable import from_executable
+from sparsefr.adapters.jax_solver import from_jax
+from sparsefr.adapters.library import from_library, include_dir
+from sparsefr.adapters.step_only import from_step
+
+__all__ = [
+    "from_callbacks",
+    "from_executable",
+    "from_jax",
+    "from_library",
+    "from_step",
+    "include_dir",
+]

@@ -1,0 +1,167 @@
+"""A solver that is a program, and restarts from files."""
+
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsefr.adapters import solver_files
+from sparsefr.adapters.base import Parameters, Projection, Start
+from sparsefr.adapters.differenced import Arrival, Differenced, Trip
+from sparsefr.adapters.processes import LOG, Launcher, log_tail
+from sparsefr.errors import RunError, SparsefrError, UsageError
+from sparsefr.storage.files import writing_to
+from sparsefr.system import Array, System
+
+
+def from_executable(
+    command: Sequence[str | PathLike[str]],
+    initial_state: Start,
+    parameters: Mapping[str, float],
+    objectives: Sequence[str],
+    dt: float | None = None,
+    periods: ArrayLike | None = None,
+    *,
+    template: str | PathLike[str] | None = None,
+    write_input: Callable[[Path, Array, Parameters, int], None] = solver_files.write_input,
+    read_state: Callable[[Path], ArrayLike] = solver_files.read_state,
+    history: str | Callable[[Path], ArrayLike] = "objectives.out",
+    workers: int | None = None,
+    timeout: float = 3600.0,
+    workdir: str | PathLike[str] | None = None,
+    env: Mapping[str, str] | None = None,
+    project: Projection | None = None,
+    scale: ArrayLike | None = None,
+    precision: float = 2e-16,
+) -> System:
+    """`from_step` for a program. Each run gets a new folder, and starts in it.
+
+    command      an argument list, never a shell's. {steps} and {a parameter's name} are filled in
+    objectives   names; their values come from the program
+    template     a folder to copy into each run's folder first
+    write_input  (folder, x, parameters, steps). By default writes state.in and parameters.in
+    read_state   (folder) -> x. By default reads state.out
+    history      the file with a row of objectives after each step, or (folder) -> (steps, K)
+    workers      runs at once; by default, the cores that this process may use
+    timeout      seconds for one run
+    workdir      where the folders are made; by default the temporary folder. Failed ones stay
+    env          added to the environment
+
+    The rest is as for `from_step`.
+    """
+    if isinstance(command, str | PathLike) or not command:
+        raise UsageError('command must be a list of arguments, such as ["./solver", "{steps}"].')
+    program, *arguments = map(os.fspath, command)
+    if (found := shutil.which(program)) is None:
+        raise UsageError(f"There is no executable {program!r}. Give its path, or put it on PATH.")
+    if template is not None and not Path(template).is_dir():
+        raise UsageError(f"The template {template} is not a folder.")
+    if isinstance(objectives, str | Mapping):
+        raise UsageError("objectives must be a list of names; the program supplies their values.")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    setup = _Setup(
+        [os.path.abspath(found), *arguments],
+        None if template is None else Path(template).absolute(),
+        Path(workdir or tempfile.gettempdir()).absolute(),
+        write_input,
+        read_state,
+        history,
+        workers or cores or 1,
+        timeout,
+        dict(env or {}),
+    )
+    description = (initial_state, parameters, objectives, dt, periods, project)
+    return ExecutableSolver(setup, *description, precision=precision, scale=scale)
+
+
+@dataclass(frozen=True)
+class _Setup:
+    command: list[str]
+    template: Path | None
+    workdir: Path
+    write_input: Callable[[Path, Array, Parameters, int], None]
+    read_state: Callable[[Path], ArrayLike]
+    history: str | Callable[[Path], ArrayLike]
+    workers: int
+    timeout: float
+    env: dict[str, str]
+
+
+class ExecutableSolver(Differenced):
+    def __init__(self, setup: _Setup, *description: Any, **options: Any) -> None:
+        super().__init__(*description, **options)
+        self._setup = setup
+
+    def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
+        launcher = Launcher(self._setup.timeout, self._setup.env)
+        with ThreadPoolExecutor(self._setup.workers) as pool:
+            try:
+                return list(pool.map(lambda trip: self._run(launcher, trip, steps), trips))
+            except BaseException:
+                launcher.cancel()
+                raise
+
+    def _values(self, trip: Trip) -> Parameters:
+        values = {name: float(value) for name, value in self.parameters.items()}
+        if trip.parameter is not None and trip.shifts is not None:
+            if np.ptp(trip.shifts):
+                raise UsageError(
+                    "The fast-response estimator changes a parameter at every step, which an "
+                    'executable cannot do. Use method="covariance".'
+                )
+            values[trip.parameter] += float(trip.shifts[0])
+        return values
+
+    def _run(self, launcher: Launcher, trip: Trip, steps: int) -> Arrival:
+        setup, values = self._setup, self._values(trip)
+        with writing_to(setup.workdir):
+            setup.workdir.mkdir(parents=True, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix="sparsefr-run-", dir=setup.workdir))
+            if setup.template is not None:
+                shutil.copytree(setup.template, folder, dirs_exist_ok=True)
+            setup.write_input(folder, trip.x.reshape(self.shape).copy(), values, steps)
+        fields = {**values, "steps": steps}
+        command = [
+            re.sub(r"\{([^{}]+)\}", lambda match: str(fields.get(match[1], match[0])), argument)
+            for argument in setup.command
+        ]
+        try:
+            launcher.run(command, folder)
+            arrival = self._read(folder, steps)
+        except (SparsefrError, OSError) as error:
+            if launcher.is_cancelled:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise RunError(
+                f"The solver failed in {folder}: {error}\nThat folder is kept. With --out, the same "
+                f"command resumes the run. The end of {LOG}:\n{log_tail(folder)}"
+            ) from None
+        shutil.rmtree(folder, ignore_errors=True)
+        return arrival
+
+    def _read(self, folder: Path, steps: int) -> Arrival:
+        setup = self._setup
+        x = np.array(setup.read_state(folder), dtype=float).reshape(-1)
+        if len(x) != len(self._example):
+            raise RunError(f"it wrote {len(x)} of the state's {len(self._example)} numbers.")
+        if isinstance(setup.history, str):
+            history = solver_files.read_history(folder / setup.history, self.objectives)
+        else:
+            history = np.array(setup.history(folder), dtype=float)
+        # Many solvers also log the state that they start from.
+        if history.shape not in ((steps + extra, len(self.objectives)) for extra in (0, 1)):
+            raise RunError(
+                f"its history has shape {history.shape}, and {steps} step(s) of "
+                f"{len(self.objectives)} objective(s) were asked for."
+            )
+        if not (np.isfinite(x).all() and np.isfinite(history).all()):
+            raise RunError("it wrote NaN or infinity.")
+        return Arrival(x, history[-steps:])

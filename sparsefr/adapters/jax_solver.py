@@ -1,0 +1,202 @@
+"""A solver written in JAX: every operator by automatic differentiation."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsefr.adapters.base import (
+    SNAPSHOT_WEIGHTS,
+    Adapter,
+    Objectives,
+    Projection,
+    Start,
+    objective_names,
+)
+from sparsefr.errors import UsageError
+from sparsefr.system import Array, Hints, Segment, System
+
+
+def from_jax(
+    step: Callable[[Any, dict[str, Any]], Any],
+    initial_state: Start,
+    parameters: Mapping[str, float],
+    objectives: Objectives,
+    dt: float | None = None,
+    periods: Any = None,
+    *,
+    project: Projection | None = None,
+) -> System:
+    """`from_step` for a `step(x, parameters)` and objectives that JAX can trace.
+
+    Turns on JAX's 64-bit mode. `periods` matter only to a flow, whose velocity is a difference.
+    """
+    try:
+        import jax
+    except ImportError:
+        raise UsageError("from_jax needs JAX. Install the extra `sparsefr[jax]`.") from None
+    jax.config.update("jax_enable_x64", True)
+    description = (initial_state, parameters, objective_names(objectives), dt, periods, project)
+    return JaxSolver(step, objectives, *description)
+
+
+class JaxSolver(Adapter):
+    segment_hints = Hints(compiled=True, scratch=6.0)
+
+    def __init__(self, step: Callable[..., Any], objectives: Objectives, *description: Any) -> None:
+        import jax
+
+        super().__init__(*description)
+        self._names, self._user_step, self._objectives = tuple(self.parameters), step, objectives
+        self._require_doubles()
+        pure = (
+            self._f,
+            self._phi,
+            self._F,
+            self._Df,
+            self._D2f,
+            self._X,
+            self._DF,
+            self._dphi,
+            self._scan,
+        )
+        self._compiled = {function.__name__: jax.jit(function) for function in pure}
+
+    def _require_doubles(self) -> None:
+        import jax
+
+        for name, function in (("step", self._f), ("An objective", self._phi)):
+            traced = jax.make_jaxpr(function)(self._example, self._values())
+            if any(kind in str(traced) for kind in ("f32[", "c64[", "f16[")):
+                raise UsageError(
+                    f"{name} computes in float32, and the method needs float64. Call "
+                    'jax.config.update("jax_enable_x64", True) before making any array.'
+                )
+
+    def _values(self) -> Array:
+        return np.array([self.parameters[name] for name in self._names], dtype=float)
+
+    def _direction(self) -> Array:
+        return np.array([name == self.parameter for name in self._names], dtype=float)
+
+    def _run(self, name: str, x: Array, *rest: Any) -> Array:
+        return np.asarray(self._compiled[name](x, self._values(), *rest))
+
+    # Pure functions of the flat state x and the vector of parameters p, for JAX to trace.
+
+    def _f(self, x: Any, p: Any) -> Any:
+        new = self._user_step(x.reshape(self.shape), dict(zip(self._names, p, strict=True)))
+        if np.shape(new) != self.shape:
+            raise UsageError(
+                f"step returned shape {np.shape(new)}; it must return shape {self.shape}."
+            )
+        return new.reshape(-1)
+
+    def _phi(self, x: Any, p: Any) -> Any:
+        import jax.numpy as jnp
+
+        values = [
+            jnp.ravel(function(x.reshape(self.shape))) for function in self._objectives.values()
+        ]
+        if any(value.size != 1 for value in values):
+            raise UsageError("Each objective must return one number.")
+        return jnp.concatenate(values).astype(float)
+
+    def _F(self, x: Any, p: Any) -> Any:
+        import jax.numpy as jnp
+
+        total, periods = 0.0, np.where(self.periods > 0, self.periods, np.inf)
+        for weight in SNAPSHOT_WEIGHTS:
+            new = self._f(x, p)
+            total += weight * (new - x - self.periods * jnp.rint((new - x) / periods))
+            x = new
+        return total / (self.dt or 1.0)
+
+    def _Df(self, x: Any, p: Any, e: Any) -> Any:
+        return _on_columns(self._f, x, p, e)
+
+    def _DF(self, x: Any, p: Any, e: Any) -> Any:
+        return _on_columns(self._F, x, p, e)
+
+    def _dphi(self, x: Any, p: Any, e: Any) -> Any:
+        return _on_columns(self._phi, x, p, e)
+
+    def _X(self, x: Any, p: Any, v: Any, dp: Any) -> Any:
+        import jax
+
+        return jax.jvp(self._f, (x, p), (v, dp))[1]
+
+    def _D2f(self, x: Any, p: Any, e: Any, v: Any, dp: Any, r: Any) -> Any:
+        """Df r + D2f(v, e) + dX e: the derivative of Df e along (v, dp, r)."""
+        import jax
+
+        return jax.jvp(self._Df, (x, p, e), (v, dp, r))[1]
+
+    def _scan(self, x: Any, p: Any, e: Any, v: Any, r: Any, directions: Any, forcing: Any) -> Any:
+        import jax
+
+        blocks, _, u = r.shape
+        # The barriers keep XLA from fusing the orbit with the tangents, which differ between the
+        # passes: it would round the orbit differently in each.
+        apart = jax.lax.optimization_barrier
+
+        def one_step(carried: Any, weights: Any) -> Any:
+            x, e, v, r = carried
+            dp = weights[:, None] * directions
+            if blocks:
+                over_blocks = jax.vmap(self._D2f, (None, None, None, 1, 0, 0))
+                r = over_blocks(x, p, e[:, :u], v[:, :blocks], dp[:blocks], r)
+            if e.size:
+                e = self._Df(x, p, e)
+            if v.size:
+                v = jax.vmap(self._X, (None, None, 1, 0), 1)(x, p, v, dp)
+            x = apart(self._f(*apart((x, p))))
+            return (x, e, v, r), (self._phi(x, p), self._dphi(x, p, v))
+
+        carried, (objectives, sensitivity) = jax.lax.scan(one_step, (x, e, v, r), forcing)
+        return *carried, objectives, sensitivity.sum(axis=0)
+
+    # The System's operators.
+
+    def step(self, x: Array) -> Array:
+        return self._run("_f", x)
+
+    def observe(self, x: Array) -> Array:
+        return self._run("_phi", x)
+
+    def velocity(self, x: Array) -> Array:
+        return self._run("_F", x)
+
+    def perturbation(self) -> Array:
+        return self._run("_X", self.x, np.zeros_like(self.x), self._direction())
+
+    def apply_gradient(self, e: Array) -> Array:
+        return self._run("_dphi", self.x, e)
+
+    def apply_jacobian(self, e: Array) -> Array:
+        return self._run("_Df", self.x, e)
+
+    def apply_hessian(self, v: Array, e: Array) -> Array:
+        return self._run("_D2f", self.x, e, v, np.zeros(len(self._names)), np.zeros_like(e))
+
+    def apply_dX(self, e: Array) -> Array:
+        return self._run(
+            "_D2f", self.x, e, np.zeros_like(self.x), self._direction(), np.zeros_like(e)
+        )
+
+    def apply_velocity_jacobian(self, e: Array) -> Array:
+        return self._run("_DF", self.x, e)
+
+    def advance_segment(self, segment: Segment) -> None:
+        s, codes = segment, segment.parameter_codes(self._names)
+        directions = (codes[:, None] == np.arange(len(self._names))).astype(float)
+        outputs = self._compiled["_scan"](s.x, self._values(), s.e, s.v, s.r, directions, s.forcing)
+        s.x[:], s.e[:], s.v[:], s.r[:], s.objectives[:], sensitivity = map(np.asarray, outputs)
+        if s.sensitivity.size:
+            s.sensitivity += sensitivity
+
+
+def _on_columns(function: Callable[..., Any], x: Any, p: Any, e: Any) -> Any:
+    import jax
+
+    return jax.vmap(lambda column: jax.jvp(lambda y: function(y, p), (x,), (column,))[1], 1, 1)(e)

@@ -1,0 +1,173 @@
+"""What each command does."""
+
+import inspect
+import json
+import sys
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+import sparsefr
+from sparsefr.cli.loading import build, find_factory, installed_systems, keywords_of
+from sparsefr.errors import UsageError, whole_number
+from sparsefr.job.stopping import catching_signals, parse_walltime, process_age
+from sparsefr.parallel.group import open_group
+from sparsefr.parallel.launch import ensemble_comm, launched_world
+from sparsefr.presentation import result_text, text_table
+from sparsefr.result import Result
+from sparsefr.storage.files import writing_to
+from sparsefr.system import System
+
+_ORBIT = ("segments", "segment_steps", "spinup", "seed")
+_METHOD = ("method", "unstable_dim", "window")
+
+
+def execute(arguments: Namespace, output: TextIO) -> int:
+    with ExitStack() as stack:
+        if getattr(arguments, "out", None):
+            stack.enter_context(catching_signals())
+        world = launched_world()
+        group = stack.enter_context(open_group(world))
+        if getattr(arguments, "out", None):  # again, over the handlers that PETSc installs
+            stack.enter_context(catching_signals())
+        answer = None
+        if hasattr(arguments, "system"):
+            answer = _ON_SYSTEMS[arguments.command](arguments, group.size)
+        else:
+            with group.agreed():
+                if group.rank == 0:
+                    answer = _ON_FILES[arguments.command](arguments)
+        if group.rank == 0:
+            _show(answer, arguments.json, output)
+    return 0 if getattr(answer, "ok", True) else 1
+
+
+def _show(answer: Any, as_json: bool, output: TextIO) -> None:
+    if isinstance(answer, Result):
+        for warning in answer.warnings:
+            print(f"Warning: {warning}", file=sys.stderr, flush=True)
+    if as_json:
+        text = json.dumps(answer if isinstance(answer, dict) else answer.to_dict(), allow_nan=False)
+    else:
+        text = (
+            result_text(answer, with_warnings=False) if isinstance(answer, Result) else str(answer)
+        )
+    print(text, file=output, flush=True)
+
+
+def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
+    """The system, on its share of the ranks. It must really span that share."""
+    comm = launched_world() if groups == 1 else ensemble_comm(groups)
+    system = build(find_factory(arguments.system), arguments.set, comm)
+    share, spanned = (1 if c is None else c.size for c in (comm, system.comm))
+    if spanned < share:
+        cure = {
+            "run": f", or pool {ranks} orbits with --ensemble {ranks}",
+            "sweep": f", or give --groups {ranks}",
+        }
+        raise UsageError(
+            f"{arguments.system} is not distributed, so {share} ranks would compute {share} copies "
+            f"of one answer. Run it without mpiexec{cure.get(arguments.command, '')}."
+        )
+    if spanned > share:
+        raise UsageError(
+            f"{arguments.system} spans {spanned} ranks, and its group has {share}. Let it take a "
+            "`comm` argument, and use that in place of COMM_WORLD."
+        )
+    return system
+
+
+def _run(arguments: Namespace, ranks: int) -> Result:
+    walltime = None if arguments.walltime is None else parse_walltime(arguments.walltime)
+    system = _system(arguments, ranks, arguments.ensemble)
+    return sparsefr.linear_response(
+        system,
+        arguments.wrt,
+        walltime=None if walltime is None else max(walltime - process_age(), 0.0),
+        progress=True,
+        **_pick(arguments, *_ORBIT, *_METHOD, "initial_state", "ensemble"),
+        **_pick(arguments, "out", "checkpoint_every", "store_orbit"),
+    )
+
+
+def _check(arguments: Namespace, ranks: int) -> Any:
+    return sparsefr.check(_system(arguments, ranks), seed=arguments.seed)
+
+
+def _lyapunov(arguments: Namespace, ranks: int) -> Any:
+    system = _system(arguments, ranks)
+    return sparsefr.lyapunov(system, arguments.count, progress=True, **_pick(arguments, *_ORBIT))
+
+
+def _sweep(arguments: Namespace, ranks: int) -> Any:
+    groups = arguments.groups
+    if groups is None:
+        groups = 1 if "comm" in keywords_of(find_factory(arguments.system)) else ranks
+    plot = None if arguments.plot is None else Path(arguments.plot)
+    if plot and (plot.suffix not in (".png", ".svg", ".pdf") or not plot.parent.is_dir()):
+        raise UsageError(
+            f"--plot takes a .png, .svg or .pdf file in an existing folder, not {plot}."
+        )
+    sweep = sparsefr.sweep(
+        _system(arguments, ranks, groups),
+        arguments.wrt,
+        np.linspace(*arguments.range, whole_number("points", arguments.points, 2)),
+        groups=groups,
+        progress=True,
+        **_pick(arguments, *_ORBIT, *_METHOD, "steps", "tangents"),
+    )
+    world = launched_world()
+    if plot and (world is None or world.rank == 0):
+        from sparsefr.report import sweep_figure
+
+        with writing_to(plot):
+            sweep_figure(sweep).savefig(plot)
+    return sweep
+
+
+def _merge(arguments: Namespace) -> Result:
+    return sparsefr.merge(arguments.folders, window=arguments.window)
+
+
+def _report(arguments: Namespace) -> str:
+    from sparsefr.report import page
+
+    text = page(sparsefr.load(arguments.folder, partial=True))
+    path = Path(arguments.output or Path(arguments.folder, "report.html"))
+    with writing_to(path):
+        path.write_text(text, encoding="utf-8")
+    return str(path)
+
+
+def _systems(arguments: Namespace) -> Any:
+    listing = {}
+    for name, entry in installed_systems().items():
+        factory = entry.load()
+        keywords = {n: k.default for n, k in keywords_of(factory).items() if n != "comm"}
+        listing[name] = {
+            "summary": (inspect.getdoc(factory) or "").partition("\n")[0],
+            "keywords": {
+                n: v if isinstance(v, int | float | str) else None for n, v in keywords.items()
+            },
+        }
+    if arguments.json:
+        return listing
+    rows = []
+    for name, facts in listing.items():
+        defaults = (
+            f"{n}={v:g}" if isinstance(v, float) else f"{n}={v}"
+            for n, v in facts["keywords"].items()
+        )
+        rows += [[name, facts["summary"]], ["", "--set " + " ".join(defaults)]]
+    return text_table(rows)
+
+
+_ON_SYSTEMS = {"run": _run, "check": _check, "lyapunov": _lyapunov, "sweep": _sweep}
+_ON_FILES = {"merge": _merge, "report": _report, "systems": _systems}

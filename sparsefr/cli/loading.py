@@ -1,0 +1,115 @@
+"""From SYSTEM and --set on the command line to a System."""
+
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from fractions import Fraction
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from sparsefr.errors import UsageError, unknown
+from sparsefr.stepping.contract import require_system
+from sparsefr.system import System
+
+
+def installed_systems() -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in entry_points(group="sparsefr.systems")}
+
+
+def find_factory(spec: str) -> Callable[..., Any]:
+    source, colon, name = spec.rpartition(":")
+    if not colon:
+        if spec in installed_systems():
+            return installed_systems()[spec].load()
+        if spec.endswith(".py"):
+            raise UsageError(f"Name the class or factory in the file too, as in {spec}:MySystem.")
+        raise UsageError(f"{unknown('system', spec, installed_systems())} Or give file.py:name.")
+    module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
+    if not hasattr(module, name):
+        own = [
+            n for n, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
+        ]
+        raise unknown(f"name in {source}:", name, own)
+    found = getattr(module, name)
+    if isinstance(found, System):
+        return lambda: found
+    if not callable(found):
+        raise UsageError(f"{spec} is a {type(found).__name__}. Name a System class or a factory.")
+    return found
+
+
+def _import_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise UsageError(
+            f"There is no file {path}. Check the path, which is taken from {Path.cwd()}."
+        )
+    sys.path.insert(0, str(path.resolve().parent))  # so that it can import its neighbours
+    name = path.stem if path.stem not in sys.modules else f"sparsefr_user_{path.stem}"
+    spec = importlib.util.spec_from_file_location(name, path.resolve())
+    assert spec is not None and spec.loader is not None
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _import_module(name: str) -> ModuleType:
+    sys.path.append(str(Path.cwd()))
+    if not all(part.isidentifier() for part in name.split(".")):
+        raise UsageError(f"{name!r} is neither a module's name nor a file ending in .py.")
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):
+            raise  # the module is there, and lacks something of its own
+        raise UsageError(
+            f"There is no module {name!r}. Install it, or give file.py:name."
+        ) from None
+
+
+def keywords_of(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(factory).parameters
+    return {n: p for n, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def build(factory: Callable[..., Any], settings: Sequence[str], comm: Any) -> System:
+    known = keywords_of(factory)
+    takes_any = any(p.kind == p.VAR_KEYWORD for p in inspect.signature(factory).parameters.values())
+    keywords = {"comm": comm} if known.pop("comm", None) else {}
+    for setting in settings:
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        if not equals:
+            raise UsageError(f"--set takes NAME=VALUE, not {setting!r}.")
+        if name not in known and not takes_any:
+            raise unknown("keyword", name, known)
+        keywords[name] = _value(name, text, known.get(name))
+    for name, keyword in known.items():
+        if keyword.default is keyword.empty and name not in keywords:
+            raise UsageError(f"This system needs a value for {name}. Give --set {name}=VALUE.")
+    system = factory(**keywords)
+    require_system(system)
+    return system
+
+
+def _value(name: str, text: str, keyword: inspect.Parameter | None) -> Any:
+    """A number, such as 3, 1e-2 or 8/3; true, false or none; or else the text itself."""
+    default = None if keyword is None else keyword.default
+    if isinstance(default, str):
+        return text
+    is_numeric = isinstance(default, int | float) and not isinstance(default, bool)
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words and not is_numeric:
+        return words[text.lower()]
+    with suppress(ValueError, ZeroDivisionError, OverflowError):
+        number = Fraction(text.lower().replace("d", "e"))
+        wants_whole = isinstance(default, int) or text.lstrip("+-").isdigit()
+        is_whole = wants_whole and number.denominator == 1 and not isinstance(default, float)
+        return int(number) if is_whole else float(number)
+    if is_numeric or isinstance(default, bool):
+        kind = "a finite number" if is_numeric else "true or false"
+        raise UsageError(f"--set {name} takes {kind}, such as {default}, not {text!r}.")
+    return text

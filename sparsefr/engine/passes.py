@@ -1,0 +1,149 @@
+"""The two streaming passes, and the small problem between them.
+
+Each pass is a generator that yields after every segment, and picks up where its state says it was.
+"""
+
+from collections.abc import Iterator
+from time import perf_counter
+
+import numpy as np
+
+from sparsefr.engine.interface import CameToRest, Interface
+from sparsefr.engine.paper_estimator import Psi
+from sparsefr.engine.replay import Replay
+from sparsefr.engine.small_problem import shadowing_coefficients
+from sparsefr.engine.state import Progress, Run
+from sparsefr.errors import RunError
+from sparsefr.parallel.timing import SMALL_PROBLEM
+from sparsefr.statistics.averages import average
+from sparsefr.system import Array, Segment
+
+# The probe may grow for a while in a stable direction, but not by e^40.
+_PROBE_LIMIT = 40.0
+
+
+def _psi(run: Run) -> tuple[Psi | None, tuple[str, ...]]:
+    """The paper's weights if they are in use, and the parameter of each forced column of v."""
+    psi = Psi(run) if run.method == "fast-response" else None
+    return psi, (psi.parameters if psi else ()) + run.request.parameters
+
+
+def _segment(run: Run, stage: str, parameters: tuple[str | None, ...], blocks: int) -> Segment:
+    stepper, plan, rows = run.stepper, run.plan, run.stepper.rows
+    x = run.block(f"{stage}.x", rows)
+    if run.count(stage) == 0:
+        x[:] = run.state.rows["x"]
+    e = run.block(f"{stage}.e", rows, plan.width)
+    v = run.block(f"{stage}.v", rows, len(parameters))
+    r = run.block(f"{stage}.r", blocks, rows, plan.unstable_dim + plan.flow) if blocks else None
+    return stepper.segment(x, plan.segment_steps, e, v, r, parameters, stage == "second")
+
+
+def first_pass(run: Run) -> Iterator[Progress]:
+    """Carry e and v' along the orbit, keeping R and b from each interface."""
+    plan, own = run.plan, int(run.plan.flow)
+    psi, parameters = _psi(run)
+    total, k = plan.segments, plan.columns
+    segment = _segment(run, "first", (*parameters, None), 0)
+    interface, replay = Interface(run.stepper, segment, plan.flow), Replay(run, total)
+    is_root = run.stepper.group.rank == 0
+    R = run.table("first.R", total * is_root, k, k)
+    b = run.table("first.b", total * is_root, k, len(parameters))
+    growth = run.table("first.growth", total, k)
+    lengths = run.table("first.lengths", total, len(parameters) + 1)
+    speed = run.table("first.speed", total)
+    probe = run.table("first.probe", 1)
+
+    if run.count("first") == 0:
+        interface.start()
+    for index in range(run.count("first"), total):
+        if psi:
+            psi.force(segment, index, centred=False)
+        replay.advance(segment, index)
+        interface.cross()
+        growth[index], lengths[index] = interface.growth, interface.lengths
+        if is_root:
+            R[index], b[index] = interface.R[own:, own:], interface.b[own:, :-1]
+        if own:
+            speed[index] = interface.speed
+        probe[0] = max(probe[0] + np.log(interface.lengths[-1] + 1e-300), 0.0)
+        if probe[0] > _PROBE_LIMIT:
+            raise _too_few_columns(run)
+        run.state.counts["first"] = index + 1
+        yield Progress("pass 1", index + 1, total)
+
+    if own and is_coming_to_rest(speed):
+        raise CameToRest
+    rate, error = average(np.log(lengths[total // 5 :, -1] + 1e-300))
+    if rate > 4 * error and rate * total > 10:
+        raise _too_few_columns(run)
+
+
+def is_coming_to_rest(speed: Array) -> bool:
+    if len(speed) < 8:
+        return False
+    peaks = np.array([part.max() for part in np.array_split(speed, 4)])
+    return bool((peaks[1:] < 0.7 * peaks[:-1]).all())
+
+
+def _too_few_columns(run: Run) -> RunError:
+    return RunError(
+        f"Too few columns: a direction outside the block of {run.plan.columns} grows exponentially, "
+        f"so there are more than {run.plan.columns} unstable directions. Raise --unstable-dim"
+        + (
+            ", or leave it out to have it measured."
+            if run.request.unstable_dim is not None
+            else "."
+        )
+    )
+
+
+def solve_small_problem(run: Run) -> None:
+    """Rank 0 finds the coefficients a, and sends them out."""
+    tables, group = run.state.tables, run.stepper.group
+    R, b = tables["first.R"], tables["first.b"]
+    a = np.empty(0)
+    if group.rank == 0:
+        shadowing_coefficients(R[:1], b[:1])  # compiles, off the clock
+        start = perf_counter()
+        with SMALL_PROBLEM:
+            a = shadowing_coefficients(R, b)
+        run.state.seconds["solve"] = perf_counter() - start
+    a = group.broadcast(a)
+    if psi := _psi(run)[0]:
+        psi.recentre(a)
+    tables["second.a"] = np.pad(a, ((0, 0), (int(run.plan.flow), 0), (0, 0)))
+
+
+def r_blocks(run: Run, unstable_dim: int) -> int:
+    if run.request.method == "shadowing" or unstable_dim == 0:
+        return 0
+    objectives = len(run.stepper.system.objectives) if run.method == "fast-response" else 1
+    return objectives * len(run.request.parameters)
+
+
+def second_pass(run: Run) -> Iterator[Progress]:
+    """Replay the orbit from v = v' + Q a, carrying e, v and r."""
+    plan, tables = run.plan, run.state.tables
+    psi, parameters = _psi(run)
+    total, plain = plan.segments, slice(-len(run.request.parameters), None)
+    segment = _segment(run, "second", parameters, r_blocks(run, plan.unstable_dim))
+    interface, replay = Interface(run.stepper, segment, plan.flow), Replay(run, total)
+    a, growth = tables["second.a"], tables["first.growth"]
+    sensitivity = run.table("second.sensitivity", total, *segment.sensitivity[:, plain].shape)
+    slip = run.table("second.slip", total, len(run.request.parameters))
+    trace = run.table("second.trace", total, len(segment.r))
+
+    if run.count("second") == 0:
+        interface.start(a[0])
+    for index in range(run.count("second"), total):
+        if psi:
+            psi.force(segment, index, centred=True)
+        replay.advance(segment, index)
+        interface.cross(a[index + 1])
+        replay.compare_growth(interface.growth, growth[index], index)
+        sensitivity[index], trace[index] = segment.sensitivity[:, plain], interface.trace
+        if plan.flow:
+            slip[index] = interface.slip
+        run.state.counts["second"] = index + 1
+        yield Progress("pass 2", index + 1, total)

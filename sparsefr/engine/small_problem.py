@@ -1,0 +1,96 @@
+"""The shadowing coefficients: minimise sum |a_k|^2 subject to a_(k+1) = R_k a_k + b_k.
+
+Running the recurrence blows up forwards in the unstable columns and backwards in the stable ones,
+and the Schur complement squares the condition number. This is a block QR, which does neither.
+
+The sweep forwards keeps every solution of the constraints so far as a_k = centre + L z, with
+|z|^2 their cost above the least. The next constraint gives a_(k+1) = m + S z, with S = R L and
+m = R centre + b, and adds |m + S z|^2 to the cost. The QR of [I; S], with triangle T, turns the sum
+back into |z'|^2 for z' = T z + c. The best z' is 0 at the end, and the sweep backwards recovers z.
+All of R, L, S and T are upper triangular, and |L| and |T^-1| never exceed 1.
+"""
+
+import numpy as np
+
+from sparsefr.compiling import kernel
+from sparsefr.system import Array
+
+_FAST = {"reassoc", "contract"}
+
+
+def shadowing_coefficients(R: Array, b: Array) -> Array:
+    """a, of shape (A + 1, k, J), from R of shape (A, k, k) and b of shape (A, k, J)."""
+    count, k, columns = b.shape
+    a = np.zeros((count + 1, k, columns))
+    if k:
+        L, T = np.zeros((count + 1, k, k)), np.zeros((count, k, k))
+        _solve(np.ascontiguousarray(R), np.ascontiguousarray(b), a, L, T, np.zeros(b.shape))
+    return a
+
+
+@kernel(fastmath=_FAST)
+def _solve(R: Array, b: Array, a: Array, L: Array, T: Array, c: Array) -> None:
+    count, k, columns = b.shape
+    work = np.empty((k, k + columns))
+    for i in range(k):
+        L[0, i, i] = 1.0
+    for n in range(count):
+        S, m = np.dot(R[n], L[n]), np.dot(R[n], a[n])
+        for i in range(k):
+            for j in range(k):
+                work[i, j] = S[i, j]
+            for j in range(columns):
+                m[i, j] += b[n, i, j]
+                work[i, k + j] = m[i, j]
+        _triangularize(work, T[n], c[n])
+        _divide(S, T[n], L[n + 1])
+        shift = np.dot(L[n + 1], c[n])
+        for i in range(k):
+            for j in range(columns):
+                a[n + 1, i, j] = m[i, j] - shift[i, j]
+
+    z = np.zeros((columns, k))
+    for n in range(count - 1, -1, -1):
+        for j in range(columns):
+            for i in range(k - 1, -1, -1):
+                rest, change = z[j, i] - c[n, i, j], 0.0
+                for p in range(i + 1, k):
+                    rest -= T[n, i, p] * z[j, p]
+                    change += L[n, i, p] * z[j, p]
+                z[j, i] = rest / T[n, i, i]
+                a[n, i, j] += change + L[n, i, i] * z[j, i]
+
+
+@kernel(fastmath=_FAST)
+def _triangularize(work: Array, T: Array, c: Array) -> None:
+    """Householder QR of [I 0; S m], with work = [S m], giving the top rows [T c]."""
+    k, width = work.shape
+    along = np.empty(width)
+    for j in range(k):
+        along[:] = 0.0
+        for i in range(j + 1):
+            entry = work[i, j]
+            for p in range(j, width):
+                along[p] += entry * work[i, p]
+        length = np.sqrt(1.0 + along[j])
+        for i in range(j + 1):
+            entry = work[i, j] / (length * (1.0 + length))
+            for p in range(j + 1, width):
+                work[i, p] -= entry * along[p]
+        T[j, j] = length
+        for p in range(j + 1, k):
+            T[j, p] = along[p] / length
+        for p in range(k, width):
+            c[j, p - k] = along[p] / length
+
+
+@kernel(fastmath=_FAST)
+def _divide(S: Array, T: Array, L: Array) -> None:
+    """L = S T^-1, using S up."""
+    k = len(S)
+    for j in range(k):
+        for i in range(j + 1):
+            entry = S[i, j] / T[j, j]
+            L[i, j] = entry if abs(entry) > 1e-150 else 0.0  # stable columns would go subnormal
+            for p in range(j + 1, k):
+                S[i, p] -= entry * T[j, p]

@@ -1,0 +1,38 @@
+"""The errors that sparsefr raises. Each message names the cause and the cure."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral
+
+
+class SparsefrError(Exception):
+    """Base of every error that sparsefr raises itself."""
+
+
+class UsageError(SparsefrError, ValueError):
+    """The request or the system is malformed. Exit status 2."""
+
+
+class RunError(SparsefrError, RuntimeError):
+    """The computation cannot go on. Exit status 1."""
+
+
+class Stopped(SparsefrError):
+    """The run stopped early and left a checkpoint; the same call resumes it. Exit status 75."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> UsageError:
+    choices = list(choices)
+    nearest = get_close_matches(str(name), choices, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return UsageError(f"Unknown {kind} {name!r}.{hint} Choices: {', '.join(choices) or 'none'}.")
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise UsageError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def whole_or_none(name: str, value: object, least: int) -> int | None:
+    return None if value is None else whole_number(name, value, least)

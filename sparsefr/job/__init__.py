@@ -1,0 +1,1 @@
+"""A run as a batch job: the entry point, progress, signals and checkpoints."""

@@ -1,0 +1,90 @@
+"""When to checkpoint, and when to stop for a signal or the wall time."""
+
+import math
+import re
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import monotonic, time
+
+import psutil
+
+from sparsefr.errors import UsageError
+
+_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_received: list[int] = []
+_watchers = 0
+
+
+def parse_walltime(walltime: float | str) -> float:
+    """Seconds, from a number or from [D-]HH:MM:SS."""
+    text = str(walltime).strip()
+    if match := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d(?:\.\d+)?)", text):
+        days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
+        total = ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    else:
+        # Slurm reads a bare "30" as minutes and PBS as seconds, so text must spell it out.
+        total = walltime if isinstance(walltime, int | float) else math.nan
+    if not total >= 0:
+        raise UsageError(f"The wall time must be HH:MM:SS or D-HH:MM:SS, not {walltime!r}.")
+    return total
+
+
+def process_age() -> float:
+    """Seconds since this process started: the queue's clock also counts imports and set-up."""
+    return max(time() - psutil.Process().create_time(), 0.0)
+
+
+@contextmanager
+def catching_signals() -> Iterator[None]:
+    """Note SIGUSR1, SIGTERM and Ctrl-C instead of dying. A second Ctrl-C interrupts as usual.
+
+    Enter it after PETSc has started, which installs handlers of its own.
+    """
+    global _watchers
+
+    def note(number: int, frame: object) -> None:
+        if number == signal.SIGINT and number in _received:
+            raise KeyboardInterrupt
+        _received.append(number)
+
+    can_catch = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, note) for number in _SIGNALS if can_catch}
+    _watchers += 1
+    try:
+        yield
+    finally:
+        _watchers -= 1
+        if not _watchers:
+            _received.clear()
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+class Clock:
+    """This rank's view of what is due at an interface. The most urgent view of any rank wins."""
+
+    GO_ON, CHECKPOINT, OUT_OF_TIME, SIGNALLED = range(4)
+
+    def __init__(self, walltime: float | None, interval: float) -> None:
+        self._interval = interval
+        self._saved = self._last = monotonic()
+        self._deadline = math.inf if walltime is None else self._saved + walltime
+        self._segment_seconds = self._save_seconds = 0.0
+
+    def due(self, keeps_time: bool) -> int:
+        if _received:
+            return self.SIGNALLED
+        if not keeps_time:
+            return self.GO_ON
+        now = monotonic()
+        self._segment_seconds, self._last = now - self._last, now
+        # Stop while there is still time for one more segment and the checkpoint.
+        if now + self._segment_seconds + 2 * self._save_seconds >= self._deadline:
+            return self.OUT_OF_TIME
+        return self.CHECKPOINT if now - self._saved >= self._interval else self.GO_ON
+
+    def saved(self) -> None:
+        now = monotonic()
+        self._save_seconds, self._saved, self._last = now - self._last, now, now

@@ -1,0 +1,118 @@
+"""Ghost lines for grids that are split along one axis."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sparsefr.errors import UsageError, whole_number
+from sparsefr.parallel.launch import require_mpi
+from sparsefr.parallel.timing import COMMUNICATION, count_message
+from sparsefr.system import Array
+
+
+class Halo:
+    """Splits `lines` grid lines over the ranks of `comm`, and fetches the neighbouring ones.
+
+    This rank owns lines `start` to `stop`, possibly none. Arrays passed in have those lines on
+    their first axis, and anything on the others: the rest of the grid, and a block's columns.
+    Beyond the ends of a grid that is not periodic, the ghost lines are zero. With `comm=None` it
+    needs neither MPI nor PETSc. Making one, and every method, is collective.
+    """
+
+    def __init__(self, comm: Any, lines: int, *, width: int = 1, periodic: bool = True) -> None:
+        lines = whole_number("lines", lines, 1)
+        self._width = width = whole_number("width", width, 1)
+        self._comm = None
+        rank, size = 0, 1
+        if comm is not None:
+            require_mpi("This halo has a communicator")
+            from sparsefr.parallel.mpi_group import as_mpi_comm
+
+            comm = as_mpi_comm(comm)
+            rank, size = comm.rank, comm.size
+            self._comm = comm if size > 1 else None
+        bounds = -(-lines * np.arange(size + 1) // size)
+        self.start, self.stop = int(bounds[rank]), int(bounds[rank + 1])
+
+        # Only lines within `width` of a rank's ends are ever wanted, so only they are put up.
+        line = np.arange(lines)
+        owner = np.searchsorted(bounds, line, side="right") - 1
+        is_edge = (line < bounds[owner] + width) | (line >= bounds[owner + 1] - width)
+        self._edges = np.flatnonzero(is_edge[self.start : self.stop])
+        wanted = np.r_[self.start - width : self.start, self.stop : self.stop + width]
+        self._exists = np.full(2 * width, True) if periodic else (wanted >= 0) & (wanted < lines)
+        self._periodic = periodic
+        self._wanted = wanted = wanted[self._exists] % lines
+        self._ghosts, self._order = np.unique((np.cumsum(is_edge) - 1)[wanted], return_inverse=True)
+        self._sources = np.unique(owner[wanted][owner[wanted] != rank], return_counts=True)[1]
+        self._vectors: dict[int, tuple[Any, Array]] = {}
+
+    def exchange(self, *arrays: Array) -> list[Array]:
+        """Each array's 2 x `width` ghost lines, lower ones first, in one message a neighbour."""
+        for array in arrays:
+            if len(array) != self.stop - self.start:
+                raise UsageError(
+                    f"Halo was given an array of shape {array.shape}, but this rank owns "
+                    f"{self.stop - self.start} lines. Reshape it to put the lines first."
+                )
+        if self._comm is None:
+            return [self._own_ghosts(array) for array in arrays]
+        sizes = [prod(array.shape[1:]) for array in arrays]
+        edges = [
+            array[self._edges].reshape(len(self._edges), size)
+            for array, size in zip(arrays, sizes, strict=True)
+        ]
+        ghosts = np.zeros((2 * self._width, sum(sizes)))
+        if ghosts.size:
+            ghosts[self._exists] = self._fetch(np.concatenate(edges, axis=1))[self._order]
+        parts, start = [], 0
+        for array, size in zip(arrays, sizes, strict=True):
+            part = np.ascontiguousarray(ghosts[:, start : start + size])
+            parts.append(part.reshape(len(ghosts), *array.shape[1:]))
+            start += size
+        return parts
+
+    def pad(self, array: Array) -> Array:
+        """A copy of `array` with `width` ghost lines before it and after it."""
+        (ghosts,) = self.exchange(array)
+        return np.concatenate([ghosts[: self._width], array, ghosts[self._width :]])
+
+    def sum(self, values: Array) -> Array:
+        """The sum of `values` over the ranks."""
+        if self._comm is None:
+            return values
+        total = np.empty(np.shape(values))
+        with COMMUNICATION:
+            self._comm.Allreduce(np.ascontiguousarray(values, dtype=np.float64), total)
+        count_message("system_reduction", total.nbytes)
+        return total
+
+    def _own_ghosts(self, array: Array) -> Array:
+        if self._periodic:
+            return array.take(self._wanted, axis=0)
+        return np.zeros((2 * self._width, *array.shape[1:]))
+
+    def _fetch(self, edges: Array) -> Array:
+        vector, storage = self._ghosted_vector(edges.shape[1])
+        storage[: len(edges)] = edges
+        with COMMUNICATION:
+            vector.ghostUpdate()
+        for lines in self._sources:
+            count_message("halo", int(lines) * edges.shape[1] * 8)
+        return storage[len(edges) :]
+
+    def _ghosted_vector(self, line_size: int) -> tuple[Any, Array]:
+        if line_size not in self._vectors:
+            from petsc4py import PETSc
+
+            storage = np.zeros((len(self._edges) + len(self._ghosts), line_size))
+            vector = PETSc.Vec().createGhostWithArray(
+                self._ghosts.astype(PETSc.IntType),
+                storage.reshape(-1),
+                size=(len(self._edges) * line_size, PETSc.DECIDE),
+                bsize=line_size,
+                comm=self._comm,
+            )
+            self._vectors[line_size] = vector, storage
+        return self._vectors[line_size]

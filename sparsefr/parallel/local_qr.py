@@ -1,0 +1,85 @@
+"""The QR factorisation of one rank's rows, in place, on tiles that stay in cache.
+
+Each routine returns (R, pending): the rank's Q is what is left in the block's leading columns times
+`pending`. TSQR folds that product into its own last sweep over the block.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from sparsefr.system import Array
+
+_TILE_NUMBERS = 1 << 15
+_EPS = np.finfo(float).eps
+# One Cholesky round loses eps * condition^2 of orthogonality: under 1e-13 up to this condition.
+_WELL_CONDITIONED = 16.0
+_MOST_ROUNDS = 4
+
+
+def tiles(rows: int, columns: int) -> Iterator[slice]:
+    height = max(_TILE_NUMBERS // max(columns, 1), 8 * columns)
+    return (slice(start, start + height) for start in range(0, rows, height))
+
+
+def local_qr(block: Array) -> tuple[Array, Array]:
+    """Repeated Cholesky QR, shifted while ill-conditioned; Householder for whatever defeats it."""
+    rows, columns = block.shape
+    R = np.eye(columns)
+    if rows >= 8 * columns:
+        gram = sum(block[tile].T @ block[tile] for tile in tiles(rows, columns))
+        for _ in range(_MOST_ROUNDS):
+            factor, condition = _cholesky(np.asarray(gram), rows)
+            if factor is None:
+                break
+            R = factor @ R
+            if condition <= _WELL_CONDITIONED:
+                return R, lapack.dtrtri(factor)[0]
+            gram = _divide(block, factor)
+    factor, pending = householder_qr(block)
+    return factor @ R, pending
+
+
+def _cholesky(gram: Array, rows: int) -> tuple[Array | None, float]:
+    """The Gram matrix's factor, and the block's condition once its columns have unit length."""
+    squares = np.diagonal(gram)
+    if not (np.isfinite(gram).all() and squares.min() > 1e-280):
+        return None, np.inf
+    lengths = np.sqrt(squares)
+    scaled = gram / lengths / lengths[:, None]
+    smallest, largest = np.linalg.eigvalsh(scaled)[[0, -1]]
+    noise = _EPS * largest * (len(gram) + np.sqrt(rows))
+    shift = 0.0 if smallest > noise else 2 * noise
+    factor, failed = lapack.dpotrf(scaled + shift * np.eye(len(gram)))
+    if failed:
+        return None, np.inf
+    return factor * lengths, np.inf if shift else float(np.sqrt(largest / smallest))
+
+
+def _divide(block: Array, factor: Array) -> Array:
+    """block <- block / factor, and the new Gram matrix. A solve keeps the residual at round-off."""
+    factor = np.asfortranarray(factor)
+    gram = np.zeros(factor.shape)
+    for tile in tiles(*block.shape):
+        blas.dtrsm(1.0, factor, block[tile].T, trans_a=1, overwrite_b=1)
+        gram += block[tile].T @ block[tile]
+    return gram
+
+
+def householder_qr(block: Array) -> tuple[Array, Array]:
+    """For any shape and rank. R has min(rows, columns) rows."""
+    rows, columns = block.shape
+    parts = [block[tile] for tile in tiles(rows, columns)]
+    factors = [np.empty((0, columns))]
+    for part in parts:
+        Q, R = np.linalg.qr(part)
+        part[:, : len(R)] = Q
+        factors.append(R)
+    if len(parts) <= 1:
+        return factors[-1], np.eye(len(factors[-1]))
+    Q, R = np.linalg.qr(np.concatenate(factors))
+    for number, part in enumerate(parts):
+        mix = Q[number * columns : (number + 1) * columns]
+        part[:] = part[:, : len(mix)] @ mix
+    return R, np.eye(columns)

@@ -1,0 +1,137 @@
+"""A group of MPI ranks, whose blocks live in PETSc vectors."""
+
+import os
+import sys
+import time
+import traceback
+from contextlib import ExitStack
+from typing import Any, Self
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
+
+from sparsefr.errors import SparsefrError, UsageError
+from sparsefr.parallel.group import Group, T
+from sparsefr.parallel.timing import COMMUNICATION, SECTIONS, count_message
+from sparsefr.system import Array
+
+# How long a failing rank waits to learn whether all the others fail with it.
+_PATIENCE_SECONDS = 3.0
+
+for _section in SECTIONS:
+    _section.event = PETSc.Log.Event(f"sfr_{_section.name}")
+
+
+def as_mpi_comm(comm: Any) -> MPI.Intracomm:
+    if isinstance(comm, PETSc.Comm):
+        comm = comm.tompi4py()
+    if not isinstance(comm, MPI.Intracomm):
+        raise UsageError(f"comm must be an mpi4py communicator or None, not {comm!r}.")
+    return comm
+
+
+class MpiGroup(Group):
+    def __init__(self, comm: Any) -> None:
+        if PETSc.ScalarType != np.float64:
+            raise UsageError("This PETSc is not built for real doubles. Point PETSC_DIR at one.")
+        self._given = as_mpi_comm(comm)
+        self.comm = self._given.Dup()  # keeps our messages apart from the solver's
+        self._failures = self._given.Dup()
+        self.rank, self.size = self.comm.rank, self.comm.size
+        self.index_limit = int(np.iinfo(PETSc.IntType).max)
+        self.vectors: dict[int, Any] = {}
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        if self.size > 1 and not {"OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & set(os.environ):
+            import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be limited)
+
+            self._cleanup.enter_context(threadpool_limits(1, user_api="blas"))
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if error is not None and not self._all_ranks_fail():
+            self._abort(error)
+        self._cleanup.close()
+        for vector in self.vectors.values():
+            vector.destroy()
+        PETSc.garbage_cleanup(self._given)
+        self.comm.Free()
+        self._failures.Free()
+
+    def _all_ranks_fail(self) -> bool:
+        arrived = self._failures.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not arrived.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.002)
+        return True
+
+    def _abort(self, error: BaseException) -> None:
+        ours = isinstance(error, SparsefrError)
+        text = f"{error}\n" if ours else "".join(traceback.format_exception(error))
+        sys.stderr.write(f"sparsefr: rank {MPI.COMM_WORLD.rank} failed; ending the job.\n{text}")
+        sys.stderr.flush()
+        time.sleep(0.2)  # the launcher drops output that it has not yet passed on
+        MPI.COMM_WORLD.Abort(1)
+
+    def sum(self, values: Array) -> Array:
+        total = np.array(values, dtype=np.float64, order="C")
+        with COMMUNICATION:
+            self.comm.Allreduce(MPI.IN_PLACE, total)
+        count_message("reduction", total.nbytes)
+        return total
+
+    def max(self, value: float) -> float:
+        largest = np.array([np.inf if np.isnan(value) else value], dtype=np.float64)
+        with COMMUNICATION:
+            self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        count_message("reduction", largest.nbytes)
+        return float(largest[0])
+
+    def sum_on_node(self, value: float) -> float:
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        total = node.allreduce(value)
+        node.Free()
+        return total
+
+    def broadcast(self, value: T) -> T:
+        with COMMUNICATION:
+            return self.comm.bcast(value)
+
+    def gather(self, value: T) -> list[T]:
+        with COMMUNICATION:
+            return self.comm.gather(value) or []
+
+    def first(self, value: T | None) -> T | None:
+        owner = -int(self.max(-(self.size if value is None else self.rank)))
+        return None if owner == self.size else self.comm.bcast(value, root=owner)
+
+    def send(self, matrix: Array, rank: int) -> None:
+        with COMMUNICATION:
+            self.comm.Send(np.ascontiguousarray(matrix), rank)
+        count_message("tsqr", matrix.nbytes)
+
+    def receive(self, rank: int, most_rows: int, columns: int) -> Array:
+        matrix, status = np.empty((most_rows, columns)), MPI.Status()
+        with COMMUNICATION:
+            self.comm.Recv(matrix, rank, status=status)
+        return matrix[: status.Get_count(MPI.DOUBLE) // columns]
+
+    def block(self, *shape: int) -> Array:
+        # NumPy owns the memory, so a view that a system keeps stays valid after the run.
+        block = super().block(*shape)
+        columns = shape[-1] if len(shape) > 1 else 1
+        if columns:
+            self.vectors[id(block)] = vector = PETSc.Vec().createWithArray(
+                block.reshape(-1), size=(block.size, PETSc.DECIDE), bsize=columns, comm=self._given
+            )
+            vector.setAttr("block", block)  # keeps the key alive
+        return block
+
+    def release(self, block: Array) -> None:
+        if (vector := self.vectors.pop(id(block), None)) is not None:
+            vector.destroy()

@@ -1,0 +1,54 @@
+"""Working with a solver's own communicator and PETSc matrices."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from sparsefr.errors import UsageError
+from sparsefr.system import Array
+
+
+def largest_over(comm: Any, value: float) -> float:
+    """Collective."""
+    if comm is None:
+        return value
+    from mpi4py import MPI
+
+    from sparsefr.parallel.mpi_group import as_mpi_comm
+
+    return as_mpi_comm(comm).allreduce(value, op=MPI.MAX)
+
+
+def fortran_handle(comm: Any) -> int:
+    """The communicator as an integer that any language can turn back; -1 for none."""
+    if comm is None:
+        return -1
+    from sparsefr.parallel.mpi_group import as_mpi_comm
+
+    return as_mpi_comm(comm).py2f()
+
+
+def is_petsc_matrix(candidate: object) -> bool:
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc is not None and isinstance(candidate, petsc.Mat)
+
+
+def apply_petsc_matrix(matrix: Any, e: Array, comm: Any) -> Array:
+    """Collective. Column by column, which is all that a shell matrix can do."""
+    ranks = 1 if comm is None else comm.size
+    if matrix.comm.size != ranks or matrix.getLocalSize() != (len(e), len(e)):
+        raise UsageError(
+            f"A PETSc matrix has local size {matrix.getLocalSize()} on {matrix.comm.size} rank(s), "
+            f"and the state has {len(e)} rows on each of {ranks}. Give the solver's communicator as "
+            "comm, and the initial state in the matrix's own layout."
+        )
+    column, product = matrix.createVecs()
+    result = np.empty_like(e)
+    for j in range(e.shape[1]):
+        column.array_w[:] = e[:, j]
+        matrix.mult(column, product)
+        result[:, j] = product.array_r
+    column.destroy()
+    product.destroy()
+    return result

@@ -1,0 +1,57 @@
+"""Where the time goes, and how much is sent. The sections also show in PETSc's -log_view."""
+
+from collections import Counter
+from time import perf_counter
+from typing import Any
+
+_open: list["Section"] = []
+
+
+class Section:
+    """A context that counts the seconds spent in it, less those of the sections inside it."""
+
+    __slots__ = ("_since", "event", "name", "seconds")
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.seconds = 0.0
+        self.event: Any = None
+        self._since = 0.0
+
+    def __enter__(self) -> None:
+        now = perf_counter()
+        if _open:
+            _open[-1].seconds += now - _open[-1]._since
+        self._since = now
+        _open.append(self)
+        if self.event is not None:
+            self.event.begin()
+
+    def __exit__(self, *exception: object) -> None:
+        if self.event is not None:
+            self.event.end()
+        now = perf_counter()
+        self.seconds += now - self._since
+        _open.pop()
+        if _open:
+            _open[-1]._since = now
+
+
+OPERATORS = Section("operators")
+TSQR = Section("tsqr")
+PROJECTION = Section("projection")
+COMMUNICATION = Section("communication")
+SMALL_PROBLEM = Section("small_problem")
+IO = Section("io")
+SECTIONS = (OPERATORS, TSQR, PROJECTION, COMMUNICATION, SMALL_PROBLEM, IO)
+
+traffic: Counter[str] = Counter()
+
+
+def count_message(kind: str, size: int) -> None:
+    traffic[f"{kind}_messages"] += 1
+    traffic[f"{kind}_bytes"] += size
+
+
+def seconds_by_section() -> dict[str, float]:
+    return {section.name: section.seconds for section in SECTIONS}

@@ -1,0 +1,1 @@
+"""From per-segment series to estimates, error bars and a verdict."""

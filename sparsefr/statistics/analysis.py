@@ -1,0 +1,179 @@
+"""From the series of one or more independent orbits to a Result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from sparsefr.errors import UsageError, whole_or_none
+from sparsefr.result import Estimate, Result
+from sparsefr.statistics.averages import BATCHES, pool
+from sparsefr.statistics.orbit import Orbit
+from sparsefr.statistics.series import Series, require_long_enough
+from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding, examine, worst
+from sparsefr.statistics.window import Curve
+from sparsefr.system import Array
+
+Pair = tuple[str, str]
+_REPORTED = ["system", "parameters", "wrt", "method", "unstable_dim", "columns", "segments", "segment_steps", "spinup", "seed", "dt", "flow", "store_orbit", "unknowns", "ranks"]
+
+
+def analyse(records: Sequence[Series], window: int | None = None) -> Result:
+    """`window` replaces the one that the run asked for or would choose."""
+    _require_independent(records)
+    orbits = [Orbit(series) for series in records]
+    first, lengths = orbits[0], [orbit.length for orbit in orbits]
+    findings = examine(orbits)
+    windows = _windows(orbits, window, findings)
+    verdict = worst(findings)
+    has_unstable = first.settings["method"] != "shadowing"
+
+    def estimate(samples: Sequence[Array]) -> Estimate:
+        parts = [orbit.average(s) for orbit, s in zip(orbits, samples, strict=True)]
+        value, error = pool(parts, lengths)
+        # Tangents from differences have a bias, which shows where there is no noise to hide it.
+        return Estimate(
+            float(value), float(np.hypot(error, 100 * first.settings["precision"] * value))
+        )
+
+    shadowing, unstable, derivative = {}, {}, {}
+    for k, p, pair in pairs(first):
+        along = [orbit.shadowing[:, k, p] for orbit in orbits]
+        shadowing[pair] = derivative[pair] = estimate(along)
+        if has_unstable:
+            across = [orbit.unstable(k, windows[pair])[:, p] for orbit in orbits]
+            unstable[pair] = estimate(across)
+            if verdict == RELIABLE:
+                derivative[pair] = estimate([s - u for s, u in zip(along, across, strict=True)])
+
+    result = _summarise(orbits, windows)
+    result.derivative, result.shadowing, result.unstable = derivative, shadowing, unstable
+    result.verdict, result.warnings = verdict, [finding.message for finding in findings]
+    return result
+
+
+def _require_independent(records: Sequence[Series]) -> None:
+    """Copies of one chaotic orbit would shrink the error bar falsely."""
+    chaotic = [series for series in records if series.settings["unstable_dim"]]
+    starts = [s.objectives[:8].tobytes() for s in chaotic if np.ptp(s.objectives[:8], axis=0).any()]
+    if len(set(starts)) < len(starts):
+        raise UsageError(
+            "Two of the runs follow the same orbit, so they cannot be pooled. Make initial_state "
+            "use its rng, or give each run its own initial state."
+        )
+
+
+def analyse_unfinished(records: Sequence[Series]) -> Result:
+    """What can be said of a run so far. Pass 1 gives means and exponents, pass 2 derivatives."""
+    settings, first = records[0].settings, len(records[0].growth)
+    if ready := [series for series in records if len(series.sensitivity) >= 6]:
+        result = analyse(ready)
+    elif ready := [_first_pass_only(series) for series in records if len(series.growth) >= 6]:
+        result = _summarise([Orbit(series) for series in ready], {})
+    else:
+        result = _empty_result(settings)
+    where = "the spin-up"
+    if first:
+        second, total = len(records[0].sensitivity), settings["segments"]
+        where = f"pass {2 if second else 1}, segment {second or first} of {total}"
+    result.verdict = UNRELIABLE
+    result.warnings.insert(0, f"The run is unfinished: its last checkpoint is in {where}.")
+    return result
+
+
+def _first_pass_only(series: Series) -> Series:
+    rates = series.growth[len(series.growth) // 4 :].mean(axis=0)
+    settings = {**series.settings, "unstable_dim": int(np.sum(rates > 0))}
+    return replace(series, settings=settings, sensitivity=series.sensitivity[:0])
+
+
+def pairs(orbit: Orbit) -> list[tuple[int, int, Pair]]:
+    objectives, parameters = (enumerate(orbit.settings[key]) for key in ("objectives", "wrt"))
+    return [(k, p, (phi, gamma)) for (k, phi), (p, gamma) in product(objectives, parameters)]
+
+
+def _empty_result(settings: dict[str, Any]) -> Result:
+    reported = {key: settings[key] for key in _REPORTED}
+    return Result(
+        verdict=UNRELIABLE,
+        warnings=[],
+        derivative={},
+        shadowing={},
+        unstable={},
+        mean={},
+        lyapunov=np.empty(0),
+        lyapunov_error=np.empty(0),
+        settings={**reported, "window": 0, "windows": {}, "discarded": [0, 0], "ensemble": 1},
+    )
+
+
+def _summarise(orbits: Sequence[Orbit], windows: dict[Pair, int]) -> Result:
+    """A Result with the means, the exponents and the settings filled in."""
+    first, lengths = orbits[0], [orbit.length for orbit in orbits]
+    result = _empty_result(first.settings)
+    result.series = tuple(orbit.series for orbit in orbits)
+    means = zip(first.settings["objectives"], *pool([o.mean for o in orbits], lengths), strict=True)
+    result.mean = {name: Estimate(float(value), float(error)) for name, value, error in means}
+
+    k = min(orbit.settings["columns"] for orbit in orbits)
+    spectra = [(rates[:k], errors[:k]) for rates, errors in (o.exponents() for o in orbits)]
+    rates, errors = np.array(pool(spectra, lengths)) / (first.settings["dt"] or 1.0)
+    order = np.argsort(-rates, kind="stable")
+    result.lyapunov, result.lyapunov_error = rates[order], errors[order]
+
+    settings = result.settings
+    settings["window"] = max(windows.values(), default=0)
+    for (objective, parameter), window in windows.items():
+        settings["windows"].setdefault(objective, {})[parameter] = window
+    settings["discarded"] = [first.kept.start, first.total - first.kept.stop]
+    settings["ensemble"] = len(orbits)
+    settings["ranks"] = sum(orbit.settings["ranks"] for orbit in orbits)
+    return result
+
+
+def _windows(
+    orbits: Sequence[Orbit], window: int | None, findings: list[Finding]
+) -> dict[Pair, int]:
+    """The window of each objective and parameter. Doubts about it join the `findings`."""
+    first = orbits[0]
+    own = first.settings["window"]
+    if whole_or_none("window", window, 0) is None:
+        window = own
+    elif first.is_paper and window != own:
+        raise UsageError(
+            f"The fast-response method has its window ({own}) built into the passes. Run it again "
+            'for another, or use method="covariance", whose window can be changed afterwards.'
+        )
+    else:
+        require_long_enough(min(o.total * o.steps for o in orbits), window or 0)
+    if not any(orbit.has_trace for orbit in orbits):
+        return {pair: window or 0 for _, _, pair in pairs(first)}
+
+    curves = [Curve(orbits, k) for k in range(len(first.settings["objectives"]))]
+    could_be_reliable = worst(findings) == RELIABLE
+    windows, doubts = {}, []
+    for k, p, pair in pairs(first):
+        if window is None:
+            windows[pair], is_level = curves[k].choose(p)
+            if not is_level:
+                doubts.append(
+                    f"The run is too short to tell: U.C.(W) for {pair[0]} / {pair[1]} has not "
+                    f"levelled off by W = {windows[pair]}. Raise --segments."
+                )
+        else:
+            windows[pair] = window
+            if not first.is_paper and (longer := curves[k].still_moves(window, p)):
+                doubts.append(
+                    f"The window is too short: U.C.(W) for {pair[0]} / {pair[1]} still moves "
+                    f"between W = {window} and {longer}. Raise --window, or leave it out."
+                )
+    if window is not None and min(orbit.length for orbit in orbits) < BATCHES * window:
+        doubts.append(
+            f"The run is too short for an error bar at a window of {window} steps: it should be "
+            f"at least {BATCHES} windows long. Raise --segments."
+        )
+    if could_be_reliable:
+        findings += [Finding(UNRELIABLE, doubt) for doubt in doubts[:1]]
+    return windows

@@ -1,0 +1,59 @@
+"""Averages of correlated series, with standard errors. Time is always the first axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparsefr.system import Array
+
+BATCHES = 24
+
+
+def average(samples: Array) -> tuple[Array, Array]:
+    """The mean and its error by overlapping batch means, each a 24th of the series long."""
+    n = len(samples)
+    if n < 2:
+        unknown = np.full(samples.shape[1:], np.nan)
+        return samples[0] if n else unknown, unknown
+    mean = samples.mean(axis=0)
+    length = max(n // BATCHES, 1)
+    running = np.cumsum(np.concatenate([samples[:1] * 0, samples - mean]), axis=0)
+    batches = (running[length:] - running[:-length]) / length
+    return mean, np.sqrt((batches**2).mean(axis=0) * length / (n - length))
+
+
+def _bump_mean(samples: Array) -> Array:
+    t = (np.arange(len(samples)) + 0.5) / len(samples)
+    weights = np.exp(-1 / (t * (1 - t)))
+    return samples[0] + np.tensordot(weights / weights.sum(), samples - samples[0], axes=1)
+
+
+def regular_average(samples: Array) -> tuple[Array, Array]:
+    """For steady and periodic orbits, where a plain mean errs by the last unfinished period.
+
+    A smooth weight removes that error. What is left is judged from the spread of the same mean
+    over each half and each third of the series.
+    """
+    if len(samples) < 6:
+        return average(samples)
+    mean = _bump_mean(samples)
+    parts = [_bump_mean(part) for count in (2, 3) for part in np.array_split(samples, count)]
+    spread = np.sqrt(np.mean((np.array(parts) - mean) ** 2, axis=0))
+    return mean, np.maximum(spread, 1e-14 * np.abs(samples).max(axis=0))
+
+
+def pool(estimates: Sequence[tuple[Array, Array]], lengths: Sequence[int]) -> tuple[Array, Array]:
+    """Combine independent orbits. Weighting by their noisy errors would bias the mean."""
+    weights = np.array(lengths) / sum(lengths)
+    values, errors = (np.array(column) for column in zip(*estimates, strict=True))
+    return np.tensordot(weights, values, axes=1), np.sqrt(np.tensordot(weights**2, errors**2, 1))
+
+
+def tail_index(samples: Array) -> float:
+    """Hill's estimate of alpha in P(|s| > t) ~ t^-alpha. The variance is finite only above 2."""
+    sizes = np.sort(np.abs(samples - np.median(samples)))
+    count = int(2 * np.sqrt(len(sizes)))
+    if len(sizes) < 20 or not sizes[-count - 1] > 0:
+        return np.inf
+    excess = np.mean(np.log(sizes[-count:] / sizes[-count - 1]))
+    return float(1 / excess) if excess > 0 else np.inf

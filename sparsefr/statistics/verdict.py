@@ -1,0 +1,187 @@
+"""Whether the numbers can be trusted, judged from the data alone."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsefr.statistics.averages import average, pool, tail_index
+from sparsefr.statistics.orbit import Orbit
+from sparsefr.system import Array
+
+RELIABLE, SHADOWING_ONLY, UNRELIABLE = VERDICTS = ("reliable", "shadowing-only", "unreliable")
+_SWEEP = "Check the shadowing part against `sparsefr sweep`."
+
+
+class Finding(NamedTuple):
+    verdict: str  # the best verdict that this leaves possible
+    message: str
+
+
+def worst(findings: Sequence[Finding]) -> str:
+    return max([RELIABLE, *(finding.verdict for finding in findings)], key=VERDICTS.index)
+
+
+def examine(orbits: Sequence[Orbit]) -> list[Finding]:
+    findings = [finding for orbit in orbits for finding in _length(orbit)]
+    if not findings:
+        for orbit in orbits:
+            findings += [*_spin_up(orbit), *_spectrum(orbit), *_shadowing_direction(orbit)]
+        findings += [*_agreement(orbits), *_shadowing_part(orbits), *_unstable_part(orbits)]
+    for orbit in orbits:
+        findings += _columns(orbit)
+    if orbits[0].settings["method"] == "shadowing":
+        text = "The unstable part was not asked for, so the derivative has an unknown bias."
+        findings.append(Finding(SHADOWING_ONLY, text))
+    # The orbits of an ensemble say the same things in slightly different numbers.
+    return list({finding.message[:40]: finding for finding in reversed(findings)}.values())[::-1]
+
+
+def _length(orbit: Orbit) -> Iterator[Finding]:
+    kept = len(orbit.segments)
+    if kept < (6 if orbit.is_regular else 30):
+        text = f"The run is too short to tell: only {kept} segments lie away from its ends."
+        yield Finding(UNRELIABLE, f"{text} Raise --segments.")
+    elif not orbit.is_regular:
+        times = orbit.length * orbit.exponents()[0].max()
+        if 0 < times < 40:
+            text = f"The run is too short to tell: it spans {times:.3g} Lyapunov times."
+            yield Finding(UNRELIABLE, f"{text} Raise --segments.")
+            yield from _spectrum(orbit)
+
+
+def _columns(orbit: Orbit) -> Iterator[Finding]:
+    asked, found = orbit.settings["requested_unstable_dim"], orbit.unstable_dim
+    if asked is not None and found < asked:
+        yield Finding(
+            RELIABLE,
+            f"Only {found} of the {asked} columns asked for are unstable. The others served "
+            "shadowing as spares, and were left out of the trace.",
+        )
+
+
+def _spin_up(orbit: Orbit) -> Iterator[Finding]:
+    values = orbit.centred_by_segment[orbit.kept]
+    late = values[len(values) // 2 :]
+    level, error = orbit.average(late)
+    scale = np.abs(orbit.series.objectives).max(axis=0)
+    drifts = np.zeros(len(scale), dtype=bool)
+    for share in (2, 8, 32):
+        early = values[: max(len(values) // share, 1)]
+        if orbit.is_regular:
+            noise = np.ptp(late, axis=0) / 3 + 1e-7 * scale
+        else:
+            noise = error * np.sqrt(1 + len(late) / len(early)) + late.std(axis=0) / len(early)
+        drifts |= np.abs(early.mean(axis=0) - level) > 6 * noise + 1e-12 * scale
+    if orbit.is_regular:  # a drift too slow to curve shows as a trend
+        thirds = [orbit.average(part)[0] for part in np.array_split(values, 3)]
+        change = np.abs(thirds[2] - thirds[0])
+        drifts |= change > 0.3 * np.ptp(values, axis=0) + 1e-6 * scale
+    for name in np.array(orbit.settings["objectives"])[drifts][:1]:
+        yield Finding(
+            UNRELIABLE,
+            f"The spin-up is too short: {name} is still drifting after {orbit.settings['spinup']} "
+            "steps. Raise --spinup, or start from this run's final state.",
+        )
+
+
+def _spectrum(orbit: Orbit) -> Iterator[Finding]:
+    rates, errors = orbit.exponents(with_next=True)
+    # Even an exactly neutral direction changes length by a bounded factor over the run.
+    is_neutral = np.abs(rates) < 3 * errors + 3 / orbit.length
+    if is_neutral.any():
+        unit = orbit.settings["dt"] or 1.0
+        j = int(np.flatnonzero(is_neutral)[0])
+        cause = "a symmetry, or a conserved quantity (see project_tangents)"
+        if orbit.settings["dt"] is None:
+            cause = f"a flow passed off as a map (set dt and velocity), {cause}"
+        yield Finding(
+            UNRELIABLE if orbit.is_regular else SHADOWING_ONLY,
+            f"A Lyapunov exponent cannot be told from zero: {rates[j] / unit:.2g} +- "
+            f"{errors[j] / unit:.2g}. Such a neutral direction comes from {cause}; or the system "
+            "is not hyperbolic, or the run is too short.",
+        )
+    elif rates[-1] > 0:
+        text = "A direction outside the block is unstable: there are too few columns."
+        yield Finding(UNRELIABLE, f"{text} Raise --unstable-dim.")
+    elif not orbit.ends_converged:
+        yield Finding(
+            UNRELIABLE if orbit.is_regular else SHADOWING_ONLY,
+            "The run is too short for its weakest Lyapunov exponents: the tangents have not "
+            "converged where the averages begin. Raise --segments.",
+        )
+
+
+def _shadowing_direction(orbit: Orbit) -> Iterator[Finding]:
+    """Along a neutral direction v wanders or grows, where it should come back again and again."""
+    for name, lengths in _by_parameter(orbit, orbit.series.shadowing_length[orbit.kept]):
+        typical = np.array([np.median(part) for part in np.array_split(lengths, 6)])
+        if not orbit.is_regular and typical.max() > 3 * typical.min() > 0:
+            yield Finding(
+                UNRELIABLE,
+                f"The shadowing direction for {name} does not stay bounded: its typical length "
+                f"ranges from {typical.min():.3g} to {typical.max():.3g} along the orbit. Look for "
+                "a neutral direction (a flow passed off as a map, a symmetry, a conserved "
+                "quantity), or raise --unstable-dim or --segments.",
+            )
+
+
+def _by_parameter(orbit: Orbit, samples: Array) -> Iterator[tuple[str, Array]]:
+    names = orbit.settings["wrt"]
+    columns = samples.reshape(len(samples), -1).T
+    return ((names[j % len(names)], column) for j, column in enumerate(columns))
+
+
+def _agreement(orbits: Sequence[Orbit]) -> Iterator[Finding]:
+    if len(orbits) < 2:
+        return
+    means, errors = (np.array(column) for column in zip(*(o.mean for o in orbits), strict=True))
+    noise = np.sqrt((errors**2).mean(axis=0)) + 1e-7 * np.abs(means).max(axis=0)
+    if (means.std(axis=0, ddof=1) > 5 * noise).any():
+        yield Finding(
+            UNRELIABLE,
+            "The ensemble's orbits disagree on the mean objectives: they are on different "
+            "attractors, or the spin-up is too short. Run them separately, or raise --spinup.",
+        )
+
+
+def _shadowing_part(orbits: Sequence[Orbit]) -> Iterator[Finding]:
+    if any(orbit.is_regular for orbit in orbits):
+        return
+    samples = np.concatenate([orbit.shadowing for orbit in orbits])
+    for name, column in _by_parameter(orbits[0], samples):
+        if (alpha := tail_index(column)) < 1.0:
+            yield Finding(
+                UNRELIABLE,
+                f"The shadowing part for {name} does not converge: a few segments dominate it "
+                f"(tail index {alpha:.2f}), so its error bar will not shrink. The system is far "
+                "from hyperbolic; use `sparsefr sweep`.",
+            )
+
+
+def _unstable_part(orbits: Sequence[Orbit]) -> Iterator[Finding]:
+    if not all(orbit.has_trace for orbit in orbits):
+        return
+    first = orbits[0]
+    traces = [orbit.series.trace[orbit.kept] / orbit.steps for orbit in orbits]
+    lengths = np.concatenate([orbit.series.shadowing_length[orbit.kept] for orbit in orbits])
+    for what, samples in (("U", np.concatenate(traces)), ("|v|", lengths)):
+        for name, column in _by_parameter(first, samples):
+            if (alpha := tail_index(column)) < 1.5:
+                yield Finding(
+                    SHADOWING_ONLY,
+                    f"The unstable part for {name} diverges: {what} has heavy tails (index "
+                    f"{alpha:.2f}), so the system is not hyperbolic and a longer run will not "
+                    f"help. {_SWEEP}",
+                )
+    if first.is_paper:
+        return
+    mean, error = pool([average(trace) for trace in traces], [orbit.length for orbit in orbits])
+    for name, value, bound in zip(first.settings["wrt"], mean, error, strict=True):
+        if abs(value) > 5 * bound + 1e-6:
+            yield Finding(
+                SHADOWING_ONLY,
+                f"The mean of U for {name} should be zero, and is {value:.3g} +- {bound:.2g} a "
+                "step. Either apply_hessian or apply_dX is wrong (run `sparsefr check`), or the "
+                f"system is not smooth. {_SWEEP}",
+            )

@@ -1,0 +1,1 @@
+"""Advancing a system over one segment, with its results checked."""

@@ -1,0 +1,112 @@
+"""What a system provides, and whether its attributes make sense."""
+
+import inspect
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+
+from sparsefr.errors import UsageError, unknown
+from sparsefr.system import Array, System
+
+FIRST_ORDER = ("apply_jacobian", "perturbation", "apply_gradient")
+SECOND_ORDER = ("apply_hessian", "apply_dX")
+_OUTSIDE_SEGMENTS = {"initial_state", "project_tangents", "advance_segment"}
+
+
+def written_as(system: System, name: str) -> str:
+    """The method that a system's author writes for an operator: `rhs` for a RungeKutta's `step`."""
+    return getattr(getattr(system, name), "made_from", name)
+
+
+def provides(system: System, name: str) -> bool:
+    method = getattr(system, written_as(system, name))
+    return method is not None and not getattr(method, "is_placeholder", False)
+
+
+def has_own_segments(system: System) -> bool:
+    """Whether to use the system's `advance_segment` in place of the loop over its operators.
+
+    Not if a subclass or the instance has since replaced a method that it stands in for: the fused
+    code would go on computing the parent's system.
+    """
+    if not provides(system, "advance_segment"):
+        return False
+    if "advance_segment" in vars(system) or not provides(system, "apply_jacobian"):
+        return True
+    author = next(c for c in type(system).__mro__ if "advance_segment" in vars(c))
+    return all(
+        getattr(getattr(system, name), "__func__", getattr(system, name)) is method
+        for name, method in inspect.getmembers(author, inspect.isfunction)
+        if not name.startswith("_")
+        and name not in _OUTSIDE_SEGMENTS
+        and not getattr(method, "is_placeholder", False)
+    )
+
+
+def require_operators(system: System, names: Iterable[str]) -> None:
+    is_derived = written_as(system, "advance_segment") != "advance_segment"
+    is_covered = has_own_segments(system) and not is_derived
+    covered = ("observe", *FIRST_ORDER, *SECOND_ORDER) if is_covered else ()
+    missing = [name for name in names if name not in covered and not provides(system, name)]
+    if not missing:
+        return
+    cure = "Define it" if len(missing) == 1 else "Define them"
+    if set(missing) <= {*SECOND_ORDER, "apply_velocity_jacobian"}:
+        cure += ', use method="shadowing"'
+    if not {"step", "observe", "initial_state"} & set(missing):
+        cure += ", or let sparsefr.adapters.from_callbacks fill in by differences"
+    listed = ", ".join(written_as(system, name) for name in missing)
+    raise UsageError(f"{type(system).__name__} has no {listed}. {cure}.")
+
+
+def require_system(system: object) -> None:
+    if not isinstance(system, System):
+        is_class = isinstance(system, type) and issubclass(system, System)
+        cure = "Call the class to make one" if is_class else "Subclass sparsefr.System"
+        raise UsageError(f"Expected a sparsefr.System, not {system!r}. {cure}.")
+
+
+def validate_attributes(system: System) -> None:
+    owner = type(system).__name__
+    parameters = getattr(system, "parameters", None)
+    if not isinstance(parameters, Mapping) or not all(isinstance(n, str) for n in parameters):
+        raise UsageError(f"{owner}.parameters must be a dict from names to numbers.")
+    for name, value in parameters.items():
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise UsageError(f"Parameter {name!r} must be a finite number, not {value!r}.")
+    objectives = getattr(system, "objectives", None)
+    if (
+        isinstance(objectives, str)
+        or not objectives
+        or not all(isinstance(name, str) for name in objectives)
+        or len(set(objectives)) < len(objectives)
+    ):
+        raise UsageError(f"{owner}.objectives must be a list of distinct names, such as ['drag'].")
+    if system.dt is not None and not (isinstance(system.dt, Real) and 0 < system.dt < math.inf):
+        raise UsageError(f"dt must be a positive number, or None for a map, not {system.dt!r}.")
+    require_operators(system, ("initial_state", "step", "observe"))
+
+
+def chosen_parameters(system: System, names: str | Sequence[str] | None) -> tuple[str, ...]:
+    if names is None:
+        names = list(system.parameters)
+    chosen = (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+    if not chosen:
+        raise UsageError("There is no parameter to differentiate by. Name at least one.")
+    for name in chosen:
+        if name not in system.parameters:
+            raise unknown("parameter", name, system.parameters)
+    return chosen
+
+
+def root_weights(system: System, rows: int) -> Array | None:
+    if system.weights is None:
+        return None
+    weights = np.asarray(system.weights, dtype=float)
+    if weights.shape != (rows,):
+        raise UsageError(f"weights has shape {weights.shape}; it needs one a row, ({rows},).")
+    if not (np.isfinite(weights) & (weights > 0)).all():
+        raise UsageError("weights must all be positive and finite, as cell volumes are.")
+    return np.sqrt(weights)

@@ -1,0 +1,52 @@
+"""The default way to advance a segment: a loop over the system's operators."""
+
+import numpy as np
+
+from sparsefr.stepping.contract import provides
+from sparsefr.stepping.guard import Guard
+from sparsefr.system import Array, Segment
+
+
+def advance_by_operators(guard: Guard, segment: Segment) -> None:
+    system = guard.system
+    x, e, v, r = segment.x, segment.e, segment.v, segment.r
+    forced = [(j, name) for j, name in enumerate(segment.parameters) if name is not None]
+    has_tangents = e.shape[1] + v.shape[1] > 0
+    is_sensitive = segment.sensitivity.size > 0
+
+    if has_tangents:
+        system.linearize(x)
+    for n, weights in enumerate(segment.forcing):
+        guard.step += 1
+        if len(r):
+            leading = np.ascontiguousarray(e[:, : r.shape[2]])
+            for j, name in forced[: len(r)]:
+                system.parameter = name
+                guard.store(r[j], "apply_jacobian", r[j])
+                guard.add(r[j], 1.0, "apply_hessian", v[:, j].copy(), leading)
+                guard.add(r[j], weights[j], "apply_dX", leading)
+        if e.shape[1]:
+            guard.store(e, "apply_jacobian", e)
+        if v.shape[1]:
+            guard.store(v, "apply_jacobian", v)
+            for j, name in forced:
+                system.parameter = name
+                v[:, j] += weights[j] * guard.value(x.shape, "perturbation")
+        guard.store(x, "step", x)
+        guard.store(segment.objectives[n], "observe", x)
+
+        if is_sensitive or (has_tangents and n + 1 < segment.steps):
+            system.linearize(x)
+        if is_sensitive:
+            add_sensitivity(guard, segment, v, weights)
+
+
+def add_sensitivity(guard: Guard, segment: Segment, v: Array, weights: Array) -> None:
+    """Add dPhi . v at the point of linearisation, and the objectives' direct dependence."""
+    guard.add(segment.sensitivity, 1.0, "apply_gradient", v)
+    if provides(guard.system, "objective_perturbation"):
+        for j, name in enumerate(segment.parameters):
+            if name is not None:
+                guard.system.parameter = name
+                direct = guard.value(segment.objectives.shape[1:], "objective_perturbation")
+                segment.sensitivity[:, j] += weights[j] * direct

@@ -1,0 +1,189 @@
+"""A system on its ranks: makes segments, advances them, and raises faults on every rank."""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from sparsefr.compiling import kernel
+from sparsefr.errors import RunError, UsageError
+from sparsefr.parallel.group import Group
+from sparsefr.parallel.memory import require_room
+from sparsefr.parallel.timing import OPERATORS
+from sparsefr.stepping import contract
+from sparsefr.stepping.guard import Guard, as_result, fingerprint
+from sparsefr.stepping.operator_loop import advance_by_operators
+from sparsefr.system import Array, Segment, System
+
+_NUDGE = 1e-8
+
+
+@kernel(fastmath={"reassoc"})
+def _all_finite(x: Array, objectives: Array, sensitivity: Array) -> bool:
+    poison = 0.0
+    for values in (x, objectives.ravel(), sensitivity.ravel()):
+        for i in range(len(values)):
+            poison += 0.0 * values[i]
+    return poison == 0.0
+
+
+class Stepper:
+    """Making one, and every method, is collective."""
+
+    def __init__(self, system: System, group: Group, seed: int = 0, member: int = 0) -> None:
+        self.system, self.group = system, group
+        self._seed = (seed, member)
+        with group.agreed():
+            contract.validate_attributes(system)
+        self.hints = system.segment_hints
+        self.is_fused = contract.has_own_segments(system)
+        self.guard = Guard(system, defer=group.size > 1)
+        if self.hints.rows is not None:
+            total = int(group.sum(np.array([float(self.hints.rows)]))[0])
+            require_room(group, self.hints.rows, total, 1, 8)
+
+        self.origin = self.initial_state()
+        self.rows = len(self.origin)
+        self.row_counts = group.gather_everywhere(self.rows)
+        self.first_row = sum(self.row_counts[: group.rank])
+        self.total_rows = sum(self.row_counts)
+        if self.total_rows == 0:
+            raise UsageError("initial_state returned no unknowns. It must return shape (m,).")
+        with group.agreed():
+            self.root_weights = contract.root_weights(system, self.rows)
+        self._segment_start = np.empty(self.rows)
+        self._span = (0, 0)
+
+    def initial_state(self, seed: tuple[int, int] | None = None) -> Array:
+        rng = np.random.default_rng([*(seed or self._seed), 0, self.group.rank])
+        value = self.system.initial_state(rng)
+        with self.group.agreed():
+            x = as_result("initial_state", value, (np.size(value),)).copy()
+            if not np.isfinite(x).all():
+                raise UsageError(
+                    "initial_state returned NaN or infinity. Start from finite values."
+                )
+        return x
+
+    def start_from(self, x: Array | None = None) -> None:
+        """Start from `x`, or the system's own state. Where that does not depend on the seed, other
+        seeds than 0 nudge it, or every member of an ensemble would follow the same orbit."""
+        if x is not None:
+            self.origin = x
+        if self._seed == (0, 0):
+            return
+        if x is None and self.group.max(float((self.initial_state((0, 0)) != self.origin).any())):
+            return
+        nudge = np.empty(self.rows)
+        self.randomize(nudge, 2)
+        nudge = (_NUDGE * self.origin * nudge)[:, None]
+        if contract.provides(self.system, "project_tangents"):
+            nudge = self.call(nudge.shape, "project_tangents", self.origin, nudge)
+        self.origin = self.origin + nudge[:, 0]
+
+    def randomize(self, block: Array, stream: int) -> None:
+        """Fill with numbers that depend on the global row, and not on how the rows are split."""
+        bits = np.random.PCG64([*self._seed, 1, stream])
+        bits.advance(self.first_row * (block.shape[1] if block.ndim == 2 else 1))
+        np.random.Generator(bits).random(out=block)
+        block -= 0.5
+
+    def require_room(self, widest: int, columns: int) -> None:
+        scratch = self.hints.scratch * columns if self.is_fused else 2 * widest
+        require_room(self.group, self.rows, self.total_rows, widest, columns + scratch + 4)
+
+    def segment(
+        self,
+        x: Array,
+        steps: int,
+        e: Array | None = None,
+        v: Array | None = None,
+        r: Array | None = None,
+        parameters: Sequence[str | None] = (),
+        sensitive: bool = False,
+    ) -> Segment:
+        """A segment on these arrays, with a forcing of 1 on each column that has a parameter."""
+        count = len(self.system.objectives)
+        return Segment(
+            x=x,
+            e=np.empty((self.rows, 0)) if e is None else e,
+            v=np.empty((self.rows, 0)) if v is None else v,
+            r=np.empty((0, self.rows, 0)) if r is None else r,
+            parameters=tuple(parameters),
+            forcing=np.tile([float(name is not None) for name in parameters], (steps, 1)),
+            objectives=np.zeros((steps, count)),
+            sensitivity=np.zeros((count, len(parameters) if sensitive else 0)),
+        )
+
+    def advance(self, segment: Segment, first_step: int) -> int:
+        """Advance, sum the objectives and sensitivity over ranks, and fingerprint the new x."""
+        self._segment_start[:] = segment.x
+        self._span = (first_step, first_step + segment.steps)
+        segment.sensitivity.fill(0.0)
+        with OPERATORS:
+            if self.is_fused:
+                self.system.advance_segment(segment)
+                self.guard.step = self._span[1]
+            else:
+                self.guard.step = first_step
+                advance_by_operators(self.guard, segment)
+        failed = not _all_finite(segment.x, segment.objectives, segment.sensitivity)
+        mark = fingerprint(segment.x)
+        if self.group.size > 1:
+            failed, mark = self._sum_over_ranks(segment, failed, mark)
+        if failed:
+            self.raise_fault()
+            self.explain_overflow(segment)
+        return mark
+
+    def _sum_over_ranks(self, segment: Segment, failed: bool, mark: int) -> tuple[bool, int]:
+        """One reduction for all that a segment has to share."""
+        objectives, sensitivity = segment.objectives.reshape(-1), segment.sensitivity.reshape(-1)
+        status = [float(failed or self.guard.fault is not None), mark]
+        total = self.group.sum(np.concatenate([status, objectives, sensitivity]))
+        objectives[:], sensitivity[:] = np.split(total[2:], [len(objectives)])
+        return bool(total[0]), int(total[1])
+
+    def call(self, shape: tuple[int, ...], name: str, *arguments: Array) -> Array:
+        """One operator's checked result, outside a segment."""
+        with OPERATORS:
+            value = self.guard.value(shape, name, *arguments)
+        self.raise_fault()
+        return value
+
+    def norm(self, x: Array) -> float:
+        scaled = x if self.root_weights is None else self.root_weights * x
+        return float(np.sqrt(self.group.sum(np.array([scaled @ scaled]))[0]))
+
+    def raise_fault(self) -> None:
+        """Raise the earliest fault that any rank has deferred."""
+        if self.group.size == 1:
+            return
+        fault, self.guard.fault = self.guard.fault, None
+        earliest = -self.group.max(-np.inf if fault is None else -self.guard.fault_step)
+        if earliest < np.inf:
+            if fault is not None:
+                fault = type(fault)(f"On rank {self.group.rank}, {fault}")
+            raise self.group.first(fault if self.guard.fault_step == earliest else None)  # type: ignore[misc]
+
+    def explain_overflow(self, segment: Segment) -> NoReturn:
+        """Name the operator and the step behind a NaN in the last segment, by retracing it."""
+        first, last = self._span
+        if self.is_fused and contract.provides(self.system, "observe"):
+            segment.x[:] = self._segment_start
+            operators = contract.FIRST_ORDER + (contract.SECOND_ORDER if len(segment.r) else ())
+            if all(contract.provides(self.system, name) for name in operators):
+                self.randomize(segment.e, 0)
+                segment.v.fill(0.0)
+                segment.r.fill(0.0)
+            else:
+                segment = self.segment(segment.x, segment.steps)
+            self.guard.step = first
+            with np.errstate(all="ignore"):
+                advance_by_operators(self.guard, segment)
+            self.raise_fault()
+        source = "advance_segment gave" if self.is_fused else "The tangents reached"
+        raise RunError(
+            f"{source} NaN or overflow between steps {first} and {last}. Try shorter segments "
+            "(--segment-steps), and run `sparsefr check` on the system."
+        )

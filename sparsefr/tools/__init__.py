@@ -1,0 +1,1 @@
+"""Tools for checking a system or an answer."""

@@ -1,0 +1,82 @@
+"""Judging an operator's result against differences, or against another result."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+
+import numpy as np
+
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.system import Array, System
+
+_STEPS = 10.0 ** -np.arange(2, 9)
+
+
+class Mismatch(Exception):
+    """Carries the relative error, and what to tell the user."""
+
+
+@contextmanager
+def parameter_at(system: System, name: str, value: float) -> Iterator[None]:
+    before, system.parameters[name] = system.parameters[name], value
+    try:
+        yield
+    finally:
+        system.parameters[name] = before
+
+
+class Comparer:
+    """Collective. Sizes are maximum norms, so that one wrong row in a million shows."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper = stepper
+        # Operators that are themselves differences cannot be held to round-off.
+        self.tolerance = max(1e-7, 1e4 * stepper.hints.precision)
+
+    def size(self, values: Array) -> float:
+        return self.stepper.group.max(float(np.abs(values).max(initial=0.0)))
+
+    def directions(self, x: Array, count: int, stream: int = 0) -> Array:
+        """Random columns on the scale of x, entry by entry."""
+        block = np.empty((len(x), count))
+        self.stepper.randomize(block, stream)
+        return block * (np.abs(x) + 0.05 * (self.size(x) or 20.0))[:, None]
+
+    def with_differences(self, function: Callable[[float], Array], derivative: Array) -> float:
+        """`derivative` against central differences of `function` at 0, within their own error.
+
+        That error is read off where the differences at two steps agree best: a longer step sees
+        curvature or a wrapped angle, and a shorter one round-off.
+        """
+        slopes = [(function(h) - function(-h)) / (2 * h) for h in _STEPS]
+        value = self.size(function(0.0))
+        doubts = [
+            self.size(long - short) + 2e-16 * value / h
+            for (long, short), h in zip(pairwise(slopes), _STEPS[1:], strict=True)
+        ]
+        best = int(np.argmin(doubts))
+        slope = slopes[best + 1]
+        scale = max(self.size(slope), self.size(derivative))
+        error = self.size(derivative - slope)
+        if error > 10 * doubts[best] + self.tolerance * (scale + 1e-3 * value):
+            cure = "is not the derivative that it should be"
+            if self.size(slope) == 0:
+                cure += ", or step does not read `parameters`"
+            raise Mismatch(
+                error / scale, f"{cure}: it differs from finite differences by {error / scale:.1e}."
+            )
+        return error / max(scale, 1e-3 * value, 1e-300)
+
+    def exact(self, value: Array, expected: Array, complaint: str = "") -> float:
+        error = self.size(value - expected) / max(self.size(expected), 1e-300)
+        if error > self.tolerance and self.size(value - expected) > 1e-12:
+            raise Mismatch(error, complaint)
+        return error if error <= self.tolerance else 0.0
+
+    def roughly(self, change: Array, expected: Array, x: Array, complaint: str) -> float:
+        """Within the error of a trapezoid rule over one step."""
+        norm = self.stepper.norm
+        error = norm(change - expected) / (norm(expected) + 1e-9 * norm(x) + 1e-300)
+        if error > 0.15:
+            raise Mismatch(error, complaint)
+        return error

@@ -1,0 +1,53 @@
+"""The path-perturbation (ensemble tangent) estimator, as a baseline."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparsefr.engine.spinup import settled_run
+from sparsefr.errors import whole_number, whole_or_none
+from sparsefr.parallel.group import open_group
+from sparsefr.result import Estimate
+from sparsefr.statistics.averages import average
+from sparsefr.stepping import contract
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.system import System
+
+
+def path_perturbation(
+    system: System,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    window: int,
+    samples: int = 1000,
+    spinup: int | None = None,
+    seed: int = 0,
+) -> dict[tuple[str, str], Estimate]:
+    """The mean of dPhi . v over many plain tangents v, each `window` steps long. Collective.
+
+    It needs no hyperbolicity, but its bias falls only as the window grows, and its variance then
+    grows exponentially. Keyed by (objective, parameter).
+    """
+    contract.require_system(system)
+    window, samples = whole_number("window", window, 1), whole_number("samples", samples, 2)
+    with open_group(system.comm) as group:
+        stepper = Stepper(system, group, whole_number("seed", seed, 0))
+        names = contract.chosen_parameters(system, parameters)
+        contract.require_operators(system, contract.FIRST_ORDER)
+        run = settled_run(stepper, whole_or_none("spinup", spinup, 0))
+        x, v = run.state.rows["x"], group.block(stepper.rows, len(names))
+        approach = stepper.segment(x, window - 1, v=v, parameters=names)
+        last = stepper.segment(x, 1, v=v, parameters=names, sensitive=True)
+        responses = np.empty((samples, *last.sensitivity.shape))
+        for index, response in enumerate(responses):
+            v.fill(0.0)
+            if approach.steps:
+                stepper.advance(approach, run.plan.spinup + index * window)
+            stepper.advance(last, run.plan.spinup + (index + 1) * window - 1)
+            response[:] = last.sensitivity
+    values, errors = average(responses)
+    return {
+        (objective, name): Estimate(float(values[k, p]), float(errors[k, p]))
+        for k, objective in enumerate(system.objectives)
+        for p, name in enumerate(names)
+    }

@@ -1,0 +1,1 @@
+"""The built-in systems. They use the public contract alone, and are found by entry point."""

@@ -1,0 +1,147 @@
+"""Eight doubles at a time, for kernels whose inner loop runs across a block's columns.
+
+Those loops are too short for the compiler's own vectoriser, which spends longer on its alias and
+remainder checks than on the arithmetic. LLVM maps a `Lanes` value onto whatever registers the
+processor has. It adds, subtracts and multiplies with other lanes and with floats.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from sparsefr import kernel
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _Lanes()
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
+    first = builder.insert_element(empty, value, _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(data, [arguments[1]])
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(_pointer(context, builder, signature, arguments), _VECTOR.as_pointer())
+
+
+def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(
+        builder.module, kind, f"llvm.masked.{name}.v{WIDTH}f64.p0"
+    )
+    return builder.call(function, arguments)
+
+
+def _mask(builder: Any, count: Any) -> Any:
+    places = ir.Constant(ir.VectorType(count.type, WIDTH), list(range(WIDTH)))
+    return builder.icmp_signed("<", places, _spread(builder, count))
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """array.flat[index : index + WIDTH] of a C-ordered array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES(array, types.intp), emit
+
+
+@intrinsic
+def load_number(typing: Any, array: Any, index: Any) -> Any:
+    """array.flat[index], for code that serves both numbers and lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, arguments))
+
+    return types.float64(array, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return types.void(array, types.intp, _LANES), emit
+
+
+@intrinsic
+def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """Like `load`, but touches only the first `count` numbers. The other lanes are zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, mask = (
+            _address(context, builder, signature, arguments),
+            _mask(builder, arguments[2]),
+        )
+        return _masked(builder, "load", _VECTOR, [address, _INDEX(8), mask, _VECTOR(None)])
+
+    return _LANES(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, mask = (
+            _address(context, builder, signature, arguments),
+            _mask(builder, arguments[2]),
+        )
+        _masked(builder, "store", ir.VoidType(), [arguments[3], address, _INDEX(8), mask])
+
+    return types.void(array, types.intp, types.intp, _LANES), emit
+
+
+@kernel
+def aligned(count: int) -> Any:
+    """Zeros that start on a cache line, so that no load of whole lanes straddles two."""
+    memory = np.zeros(count + WIDTH)
+    start = (WIDTH - np.intp(memory.ctypes.data) // 8 % WIDTH) % WIDTH
+    return memory[start : start + count]
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            lanes = [a if a.type == _VECTOR else _spread(builder, a) for a in arguments]
+            return getattr(builder, instruction)(*lanes, flags=["contract"])
+
+        return _LANES(*(k if k == _LANES else types.float64 for k in (left, right))), emit
+
+    @overload(symbol)
+    def on_lanes(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return implementation if _LANES in (left, right) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

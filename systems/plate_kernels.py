@@ -1,0 +1,236 @@
+"""The plate's operators, fused and compiled: one sweep in place through each block a step.
+
+The rotors and the strip sums of every block sit side by side in `shared`, as columns [x, e, v, r].
+Every rank advances the rotors itself, so a step needs one halo exchange and one reduction.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsefr import Segment, kernel
+from sparsefr.systems.lanes import WIDTH, aligned, load, load_first, store, store_first
+
+if TYPE_CHECKING:
+    from sparsefr.systems.plate import Plate
+
+Array = NDArray[np.float64]
+_FAST = {"contract"}
+_ONE = np.uint64(1)
+
+
+def advance(plate: "Plate", segment: Segment) -> None:
+    lines, n, own = plate.lines, plate.n, plate.own_rotors
+    blocks = [segment.x[:, None], segment.e, segment.v, *segment.r]
+    fields = [block[: lines * n].reshape(lines, n, block.shape[1]) for block in blocks]
+    starts = np.cumsum([0] + [block.shape[1] for block in blocks])
+    shared = np.zeros((2, plate.rotors, starts[-1]))
+    # Unsigned, which spares the kernels a test for negative indices at every access.
+    edges = np.searchsorted(plate.strip, np.arange(plate.rotors + 1)).astype(np.uint64)
+    for block, field, start in zip(blocks, fields, starts, strict=False):
+        shared[0, :own, start : start + block.shape[1]] = block[lines * n :]
+        if start:
+            _add_strip_sums(field, edges, shared[1], start)
+    _add_exact_sums(fields[0], edges, plate.quantum, shared[1])
+    theta, sums = plate.halo.sum(shared)
+
+    gamma, heat = (float(plate.parameters[name]) for name in ("gamma", "heat"))
+    codes = segment.parameter_codes(("gamma", "heat"))
+    by_gamma, by_heat = segment.forcing * (codes == 0), segment.forcing * (codes == 1)
+    k, u = segment.e.shape[1], segment.r.shape[2]
+    (T, e, v), cells = fields[:3], segment.x[: lines * n]
+    for step in range(segment.steps):
+        ghosts = plate.halo.exchange(*fields)
+        heating = _turn_rotors(theta, sums, plate.strip_cells, gamma, by_gamma[step], k, u)
+        sums[:] = 0.0
+        grid = (plate.profile, edges, heating, sums)
+        for j in range(len(segment.r)):
+            _sweep_block(fields[3 + j], ghosts[3 + j], starts[3 + j], j, T, e, v, grid)
+        _sweep_block(e, ghosts[1], starts[1], -1, T, e, v, grid)
+        _sweep_v(v, ghosts[2], starts[2], T, by_heat[step], grid)
+        _sweep_T(T, ghosts[0], heat, plate.quantum, grid)
+        _observe(cells, segment.v, float(n * n), segment.objectives[step], segment.sensitivity)
+        if step + 1 < segment.steps:
+            sums = plate.halo.sum(sums)
+    for block, start in zip(blocks, starts, strict=False):
+        block[lines * n :] = theta[:own, start : start + block.shape[1]]
+
+
+@kernel
+def _turn_rotors(
+    theta: Array, sums: Array, cells: Array, gamma: float, w: Array, k: int, u: int
+) -> Array:
+    """Advance every column's rotors. Returns cos(theta) and its derivatives, which heat the field."""
+    rotors, width = theta.shape
+    heating, r_start = np.empty(theta.shape), 1 + k + len(w)
+    for i in range(rotors):
+        t, after = theta[i].copy(), (i + 1) % rotors
+        sin, cos, m = np.sin(t[0]), np.cos(t[0]), sums[i] / cells[i]
+        heating[i, 0] = cos
+        theta[i, 0] = 2 * t[0] + gamma * (1 + m[0]) * sin + 0.1 * sums[after, 0] / cells[after]
+        theta[i, 0] %= 2 * np.pi
+        for c in range(1, width):
+            heating[i, c] = -sin * t[c]
+            coupling = (1 + m[0]) * cos * t[c] + sin * m[c]
+            theta[i, c] = 2 * t[c] + gamma * coupling + 0.1 * sums[after, c] / cells[after]
+        for j in range(len(w)):
+            theta[i, 1 + k + j] += w[j] * (1 + m[0]) * sin
+        for c in range(r_start, width):
+            j, column = divmod(c - r_start, u)
+            v, e = 1 + k + j, 1 + column
+            heating[i, c] -= cos * t[v] * t[e]
+            second = cos * (m[v] * t[e] + t[v] * m[e]) - (1 + m[0]) * sin * t[v] * t[e]
+            theta[i, c] += gamma * second + w[j] * ((1 + m[0]) * cos * t[e] + sin * m[e])
+    return heating
+
+
+@kernel
+def _add_strip_sums(field: Array, edges: Any, sums: Array, start: int) -> None:
+    lines, n, k = field.shape
+    for i in range(lines):
+        for strip in range(len(sums)):
+            for c in range(0, k, WIDTH):
+                at = strip * sums.shape[1] + start + c
+                total = load_first(sums, at, k - c)
+                for j in range(np.intp(edges[strip]), np.intp(edges[strip + 1])):
+                    total = total + load_first(field, (i * n + j) * k + c, k - c)
+                store_first(sums, at, k - c, total)
+
+
+@kernel
+def _add_exact_sums(T: Array, edges: Any, quantum: float, sums: Array) -> None:
+    for i in range(len(T)):
+        for strip in range(len(sums)):
+            total = 0.0
+            for j in range(edges[strip], edges[strip + 1]):
+                total += T[i, j, 0]
+            sums[strip, 0] += np.rint(total / quantum) * quantum
+
+
+@kernel
+def _sweep_block(
+    block: Array,
+    ghosts: Array,
+    start: int,
+    column: int,
+    T: Array,
+    e: Array,
+    v: Array,
+    grid: Any,
+) -> None:
+    """block <- Df block, plus D2f(v[:, column], e) unless `column` is negative."""
+    profile, edges, heating, sums = grid
+    lines, n, k = block.shape
+    wide = -(-k // WIDTH) * WIDTH
+    # Old values of what the sweep has overwritten: this line up to here, and the last line beyond.
+    old, total, source = aligned(n * wide), aligned(wide), aligned(wide)
+    for j in range(n):
+        for c in range(0, k, WIDTH):
+            store(old, j * wide + c, load_first(ghosts, j * k + c, k - c))
+    for i in range(lines):
+        for strip in range(len(sums)):
+            for c in range(0, k, WIDTH):
+                at = strip * sums.shape[1] + start + c
+                store(source, c, profile[i] * load_first(heating, at, k - c))
+                store(total, c, load_first(sums, at, k - c))
+            for j in range(np.intp(edges[strip]), np.intp(edges[strip + 1])):
+                cell = i * n + j
+                centre = 0.3 - 0.15 * T[i, j, 0] ** 2
+                bend = -0.3 * T[i, j, 0] * v[i, j, column] if column >= 0 else 0.0
+                for c in range(0, k, WIDTH):
+                    at, count = cell * k + c, k - c
+                    here, around = load_first(block, at, count), load(old, j * wide + c)
+                    store(old, j * wide + c, here)
+                    if i + 1 < lines:
+                        around = around + load_first(block, at + n * k, count)
+                    else:
+                        around = around + load_first(ghosts, (n + j) * k + c, count)
+                    if j > 0:
+                        around = around + load(old, (j - 1) * wide + c)
+                    else:
+                        around = around + load_first(block, at + (n - 1) * k, count)
+                    if j + 1 < n:
+                        around = around + load_first(block, at + k, count)
+                    else:
+                        around = around + load(old, c)
+                    new = centre * here + 0.05 * around + load(source, c)
+                    if column >= 0:
+                        new = new + bend * load_first(e, cell * e.shape[2] + c, count)
+                    store_first(block, at, count, new)
+                    store(total, c, load(total, c) + new)
+            for c in range(0, k, WIDTH):
+                store_first(sums, strip * sums.shape[1] + start + c, k - c, load(total, c))
+
+
+@kernel(inline="always")
+def _take_line(field: Array, ghosts: Array, i: int, c: int, old: Array) -> None:
+    """Put line i of column c, which may be a ghost line, into old[i % 3], wrapped at both ends."""
+    n, slot = field.shape[1], i % 3
+    if 0 <= i < len(field):
+        for j in range(n):
+            old[slot, j + 1] = field[i, j, c]
+    else:
+        for j in range(n):
+            old[slot, j + 1] = ghosts[0 if i < 0 else 1, j, c]
+    old[slot, 0], old[slot, n + 1] = old[slot, n], old[slot, 1]
+
+
+@kernel(fastmath=_FAST)
+def _sweep_v(v: Array, ghosts: Array, start: int, T: Array, w: Array, grid: Any) -> None:
+    """v <- Df v + w df/dheat. It has too few columns to fill the lanes."""
+    profile, edges, heating, sums = grid
+    old = np.empty((3, v.shape[1] + 2))
+    for c in range(v.shape[2]):
+        _take_line(v, ghosts, -1, c, old)
+        _take_line(v, ghosts, 0, c, old)
+        for i in range(len(v)):
+            _take_line(v, ghosts, i + 1, c, old)
+            before, here, after = (i - 1) % 3, i % 3, (i + 1) % 3
+            for strip in range(len(sums)):
+                source, total = profile[i] * heating[strip, start + c] + w[c], 0.0
+                for j in range(edges[strip], edges[strip + 1]):
+                    mid = j + _ONE
+                    around = (
+                        old[before, mid] + old[after, mid] + old[here, j] + old[here, mid + _ONE]
+                    )
+                    new = (0.3 - 0.15 * T[i, j, 0] ** 2) * old[here, mid] + 0.05 * around + source
+                    v[i, j, c] = new
+                    total += new
+                sums[strip, start + c] += total
+
+
+@kernel
+def _sweep_T(T: Array, ghosts: Array, heat: float, quantum: float, grid: Any) -> None:
+    profile, edges, heating, sums = grid
+    old = np.empty((3, T.shape[1] + 2))
+    _take_line(T, ghosts, -1, 0, old)
+    _take_line(T, ghosts, 0, 0, old)
+    for i in range(len(T)):
+        _take_line(T, ghosts, i + 1, 0, old)
+        before, here, after = (i - 1) % 3, i % 3, (i + 1) % 3
+        for strip in range(len(sums)):
+            source, total = profile[i] * heating[strip, 0] + heat, 0.0
+            for j in range(edges[strip], edges[strip + 1]):
+                mid = j + _ONE
+                around = old[before, mid] + old[after, mid] + old[here, j] + old[here, mid + _ONE]
+                new = (0.3 - 0.05 * old[here, mid] ** 2) * old[here, mid] + 0.05 * around + source
+                T[i, j, 0] = new
+                total += new
+            sums[strip, 0] += np.rint(total / quantum) * quantum
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _observe(T: Array, v: Array, area: float, objectives: Array, sensitivity: Array) -> None:
+    mean, square = 0.0, 0.0
+    for cell in range(len(T)):
+        mean += T[cell]
+        square += T[cell] * T[cell]
+    objectives[0], objectives[1] = mean / area, square / area
+    for c in range(sensitivity.shape[1]):
+        mean, square = 0.0, 0.0
+        for cell in range(len(T)):
+            mean += v[cell, c]
+            square += 2 * T[cell] * v[cell, c]
+        sensitivity[0, c] += mean / area
+        sensitivity[1, c] += square / area
