@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from sparsefr.errors import unknown
+
 Array = NDArray[np.float64]
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -58,8 +60,10 @@ class Segment:
         return len(self.objectives)
 
     def parameter_codes(self, names: tuple[str, ...]) -> NDArray[np.int64]:
-        """For compiled kernels: the place in `names` of each column's parameter, or -1."""
+        """For compiled kernels: the place in `names` of each column's parameter, -1 for none."""
         if names not in self._codes:
+            for name in set(self.parameters) - {*names, None}:
+                raise unknown("parameter for this system's kernels,", name, names)
             codes = [names.index(name) if name in names else -1 for name in self.parameters]
             self._codes[names] = np.array(codes, dtype=np.int64)
         return self._codes[names]

@@ -7,7 +7,7 @@ from typing import Any
 
 from sparsefr import kernel
 from sparsefr.systems.lanes import WIDTH, load, load_number, store
-from sparsefr.systems.packed_flow import Array, Layout, integrate, wrap_around
+from sparsefr.systems.packed_flow import NO_ALLOCATION, Array, Layout, integrate, wrap_around
 
 
 @kernel(inline="always")
@@ -49,7 +49,7 @@ def _neighbours(j: int, n: int) -> tuple[int, int]:
     return -3 if j else 3 * (n - 1), 3 if j + 1 < n else -3 * (n - 1)
 
 
-@kernel
+@kernel(**NO_ALLOCATION)
 def stage(
     X: Array, T: Array, source: int, target: int, h: float, layout: Layout, W: Array, constants: Any
 ) -> None:
@@ -93,7 +93,7 @@ def stage(
                 store(T, (to + 2) * row + c, load(T, (cell + 2) * row + c) + tp)
 
 
-@kernel
+@kernel(**NO_ALLOCATION)
 def observe(
     X: Array,
     T: Array,

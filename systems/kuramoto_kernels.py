@@ -4,10 +4,10 @@ from typing import Any
 
 from sparsefr import kernel
 from sparsefr.systems.lanes import WIDTH, load, store
-from sparsefr.systems.packed_flow import Array, Layout, integrate, keep_zero
+from sparsefr.systems.packed_flow import NO_ALLOCATION, Array, Layout, integrate, keep_zero
 
 
-@kernel
+@kernel(**NO_ALLOCATION)
 def stage(
     X: Array, T: Array, source: int, target: int, h: float, layout: Layout, W: Array, constants: Any
 ) -> None:

@@ -117,6 +117,21 @@ def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> 
     return types.void(array, types.intp, types.intp, _LANES), emit
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start fetching array.flat[index] into the cache. Harmless beyond the array's end."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(
+            _pointer(context, builder, signature, arguments), cgutils.voidptr_t
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.intp), emit
+
+
 @kernel
 def aligned(count: int) -> Any:
     """Zeros that start on a cache line, so that no load of whole lanes straddles two."""

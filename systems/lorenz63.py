@@ -8,7 +8,6 @@ from sparsefr.systems import lorenz63_kernels
 from sparsefr.systems.packed_flow import PackedFlow
 
 Array = NDArray[np.float64]
-_PACKED = PackedFlow(lorenz63_kernels, ("sigma", "rho", "beta"))
 
 
 class Lorenz63(RungeKutta):
@@ -22,6 +21,7 @@ class Lorenz63(RungeKutta):
     ) -> None:
         self.parameters = {"sigma": sigma, "rho": rho, "beta": beta}
         self.dt = dt
+        self._packed = PackedFlow(lorenz63_kernels, ("sigma", "rho", "beta"))
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         return rng.normal([1.0, 1.0, 20.0], 1.0)
@@ -53,4 +53,4 @@ class Lorenz63(RungeKutta):
         return np.array([sigma * (e[1] - e[0]), rho * e[0], beta * -e[2]])
 
     def advance_segment(self, segment: Segment) -> None:
-        _PACKED.advance(self, segment)
+        self._packed.advance(self, segment)

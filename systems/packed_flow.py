@@ -9,15 +9,18 @@ r, every part padded to whole lanes. Both have ghost rows at either end. A flow 
 where W[p, c] is the weight with which parameter p forces column c.
 """
 
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsefr import Halo, Segment, kernel
-from sparsefr.systems.lanes import WIDTH, aligned
+from sparsefr import Halo, RungeKutta, Segment, kernel
+from sparsefr.systems.lanes import WIDTH, aligned, load, store
 
 Array = NDArray[np.float64]
+# Numba then counts no references to arrays, which would cost more than a stencil's arithmetic.
+NO_ALLOCATION = {"_nrt": False}
 SCRATCH = 6.0  # four stages, and their padding
 
 
@@ -34,8 +37,10 @@ def wrap_around(X: Array, T: Array, s: int, ghosts: int) -> None:
     rows = X.shape[1] - 2 * ghosts
     for i in range(ghosts):
         X[s, i], X[s, ghosts + rows + i] = X[s, rows + i], X[s, ghosts + i]
-        for c in range(T.shape[2]):
-            T[s, i, c], T[s, ghosts + rows + i, c] = T[s, rows + i, c], T[s, ghosts + i, c]
+    row, start = T.shape[2], s * T.shape[1] * T.shape[2]
+    for at in range(start, start + ghosts * row, WIDTH):
+        store(T, at, load(T, at + rows * row))
+        store(T, at + (ghosts + rows) * row, load(T, at + ghosts * row))
 
 
 @kernel
@@ -86,13 +91,20 @@ class PackedFlow:
     ) -> None:
         self._kernels, self._parameters = kernels, parameters
         self._ghosts, self._halo, self._line_rows = ghosts, halo, line_rows
+        self._X = self._T = np.empty(0)
 
     def advance(self, system: Any, segment: Segment, *fixed: Any) -> None:
+        if system.tableau != RungeKutta.tableau:
+            return RungeKutta.advance_segment(system, segment)
         (rows, k), ghosts = segment.e.shape, self._ghosts
         blocks, _, u = segment.r.shape
         r_start, r_width = (-(-count // WIDTH) * WIDTH for count in (k + segment.v.shape[1], u))
         shape = (4, rows + 2 * ghosts, r_start + blocks * r_width)
-        X, T = np.zeros(shape[:2]), aligned(shape[0] * shape[1] * shape[2]).reshape(shape)
+        if self._T.shape != shape:  # kept between segments, since fresh pages are slow to touch
+            self._T = np.empty(0)
+            self._X, self._T = np.zeros(shape[:2]), aligned(prod(shape)).reshape(shape)
+        X, T = self._X, self._T
+        T[0] = 0.0  # the padding has grown like any tangent
         own = slice(ghosts, ghosts + rows)
         places = [(segment.x, X[0, own]), (segment.e, T[0, own, :k])]
         places.append((segment.v, T[0, own, k : k + segment.v.shape[1]]))

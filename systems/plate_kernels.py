@@ -4,13 +4,23 @@ The rotors and the strip sums of every block sit side by side in `shared`, as co
 Every rank advances the rotors itself, so a step needs one halo exchange and one reduction.
 """
 
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Segment, kernel
-from sparsefr.systems.lanes import WIDTH, aligned, load, load_first, store, store_first
+from sparsefr.systems.lanes import (
+    WIDTH,
+    aligned,
+    load,
+    load_first,
+    load_number,
+    prefetch,
+    store,
+    store_first,
+)
 
 if TYPE_CHECKING:
     from sparsefr.systems.plate import Plate
@@ -18,19 +28,20 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 _FAST = {"contract"}
 _ONE = np.uint64(1)
+_FAR, _NEAR = 512, 128  # numbers to prefetch ahead: from memory, and from the outer caches
 
 
 def advance(plate: "Plate", segment: Segment) -> None:
     lines, n, own = plate.lines, plate.n, plate.own_rotors
     blocks = [segment.x[:, None], segment.e, segment.v, *segment.r]
     fields = [block[: lines * n].reshape(lines, n, block.shape[1]) for block in blocks]
-    starts = np.cumsum([0] + [block.shape[1] for block in blocks])
+    starts = [0, *accumulate(block.shape[1] for block in blocks)]
     shared = np.zeros((2, plate.rotors, starts[-1]))
     # Unsigned, which spares the kernels a test for negative indices at every access.
     edges = np.searchsorted(plate.strip, np.arange(plate.rotors + 1)).astype(np.uint64)
     for block, field, start in zip(blocks, fields, starts, strict=False):
         shared[0, :own, start : start + block.shape[1]] = block[lines * n :]
-        if start:
+        if start and block.shape[1]:
             _add_strip_sums(field, edges, shared[1], start)
     _add_exact_sums(fields[0], edges, plate.quantum, shared[1])
     theta, sums = plate.halo.sum(shared)
@@ -43,13 +54,14 @@ def advance(plate: "Plate", segment: Segment) -> None:
     for step in range(segment.steps):
         ghosts = plate.halo.exchange(*fields)
         heating = _turn_rotors(theta, sums, plate.strip_cells, gamma, by_gamma[step], k, u)
-        sums[:] = 0.0
+        sums.fill(0.0)
         grid = (plate.profile, edges, heating, sums)
         for j in range(len(segment.r)):
-            _sweep_block(fields[3 + j], ghosts[3 + j], starts[3 + j], j, T, e, v, grid)
-        _sweep_block(e, ghosts[1], starts[1], -1, T, e, v, grid)
-        _sweep_v(v, ghosts[2], starts[2], T, by_heat[step], grid)
-        _sweep_T(T, ghosts[0], heat, plate.quantum, grid)
+            _sweep_block(fields[3 + j], ghosts[3 + j], starts[3 + j], j, T, e, v, *grid)
+        if k:
+            _sweep_block(e, ghosts[1], starts[1], -1, T, e, v, *grid)
+        _sweep_v(v, ghosts[2], starts[2], T, by_heat[step], *grid)
+        _sweep_T(T, ghosts[0], heat, plate.quantum, *grid)
         _observe(cells, segment.v, float(n * n), segment.objectives[step], segment.sensitivity)
         if step + 1 < segment.steps:
             sums = plate.halo.sum(sums)
@@ -64,9 +76,11 @@ def _turn_rotors(
     """Advance every column's rotors. Returns cos(theta) and its derivatives, which heat the field."""
     rotors, width = theta.shape
     heating, r_start = np.empty(theta.shape), 1 + k + len(w)
+    t, m = np.empty(width), np.empty(width)
     for i in range(rotors):
-        t, after = theta[i].copy(), (i + 1) % rotors
-        sin, cos, m = np.sin(t[0]), np.cos(t[0]), sums[i] / cells[i]
+        for c in range(width):
+            t[c], m[c] = theta[i, c], sums[i, c] / cells[i]
+        sin, cos, after = np.sin(t[0]), np.cos(t[0]), (i + 1) % rotors
         heating[i, 0] = cos
         theta[i, 0] = 2 * t[0] + gamma * (1 + m[0]) * sin + 0.1 * sums[after, 0] / cells[after]
         theta[i, 0] %= 2 * np.pi
@@ -94,6 +108,7 @@ def _add_strip_sums(field: Array, edges: Any, sums: Array, start: int) -> None:
                 at = strip * sums.shape[1] + start + c
                 total = load_first(sums, at, k - c)
                 for j in range(np.intp(edges[strip]), np.intp(edges[strip + 1])):
+                    prefetch(field, (i * n + j) * k + c + _FAR)
                     total = total + load_first(field, (i * n + j) * k + c, k - c)
                 store_first(sums, at, k - c, total)
 
@@ -117,50 +132,53 @@ def _sweep_block(
     T: Array,
     e: Array,
     v: Array,
-    grid: Any,
+    profile: Array,
+    edges: Any,
+    heating: Array,
+    sums: Array,
 ) -> None:
     """block <- Df block, plus D2f(v[:, column], e) unless `column` is negative."""
-    profile, edges, heating, sums = grid
     lines, n, k = block.shape
     wide = -(-k // WIDTH) * WIDTH
-    # Old values of what the sweep has overwritten: this line up to here, and the last line beyond.
-    old, total, source = aligned(n * wide), aligned(wide), aligned(wide)
-    for j in range(n):
+    # Two lines as they were, each with a ghost cell at both ends: the one being written, and the
+    # one before it, which the one after it replaces along the way.
+    old, total, source = aligned(2 * (n + 2) * wide), aligned(wide), aligned(wide)
+    middle, outer = wide, (n + 3) * wide
+    for j in range(n if lines else 0):
         for c in range(0, k, WIDTH):
-            store(old, j * wide + c, load_first(ghosts, j * k + c, k - c))
+            store(old, middle + j * wide + c, load_first(block, j * k + c, k - c))
+            store(old, outer + j * wide + c, load_first(ghosts, j * k + c, k - c))
     for i in range(lines):
+        ahead, offset = (block, (i + 1) * n * k) if i + 1 < lines else (ghosts, n * k)
+        for c in range(0, k, WIDTH):
+            store(old, middle - wide + c, load(old, middle + (n - 1) * wide + c))
+            store(old, middle + n * wide + c, load(old, middle + c))
         for strip in range(len(sums)):
+            shared = strip * sums.shape[1] + start
             for c in range(0, k, WIDTH):
-                at = strip * sums.shape[1] + start + c
-                store(source, c, profile[i] * load_first(heating, at, k - c))
-                store(total, c, load_first(sums, at, k - c))
+                store(source, c, profile[i] * load_first(heating, shared + c, k - c))
+                store(total, c, load_first(sums, shared + c, k - c))
             for j in range(np.intp(edges[strip]), np.intp(edges[strip + 1])):
                 cell = i * n + j
-                centre = 0.3 - 0.15 * T[i, j, 0] ** 2
-                bend = -0.3 * T[i, j, 0] * v[i, j, column] if column >= 0 else 0.0
+                centre = 0.3 - 0.15 * load_number(T, cell) ** 2
+                bend = -0.3 * load_number(T, cell) * v[i, j, column] if column >= 0 else 0.0
                 for c in range(0, k, WIDTH):
-                    at, count = cell * k + c, k - c
-                    here, around = load_first(block, at, count), load(old, j * wide + c)
-                    store(old, j * wide + c, here)
-                    if i + 1 < lines:
-                        around = around + load_first(block, at + n * k, count)
-                    else:
-                        around = around + load_first(ghosts, (n + j) * k + c, count)
-                    if j > 0:
-                        around = around + load(old, (j - 1) * wide + c)
-                    else:
-                        around = around + load_first(block, at + (n - 1) * k, count)
-                    if j + 1 < n:
-                        around = around + load_first(block, at + k, count)
-                    else:
-                        around = around + load(old, c)
-                    new = centre * here + 0.05 * around + load(source, c)
+                    at, kept, count = cell * k + c, j * wide + c, k - c
+                    prefetch(block, at + n * k + _FAR)
+                    prefetch(block, at + _NEAR)
+                    after = load_first(ahead, offset + j * k + c, count)
+                    beside = load(old, middle + kept - wide) + load(old, middle + kept + wide)
+                    around = load(old, outer + kept) + after + beside
+                    new = centre * load(old, middle + kept) + 0.05 * around + load(source, c)
                     if column >= 0:
+                        prefetch(e, cell * e.shape[2] + c + _FAR)
                         new = new + bend * load_first(e, cell * e.shape[2] + c, count)
+                    store(old, outer + kept, after)
                     store_first(block, at, count, new)
                     store(total, c, load(total, c) + new)
             for c in range(0, k, WIDTH):
-                store_first(sums, strip * sums.shape[1] + start + c, k - c, load(total, c))
+                store_first(sums, shared + c, k - c, load(total, c))
+        middle, outer = outer, middle
 
 
 @kernel(inline="always")
@@ -177,9 +195,18 @@ def _take_line(field: Array, ghosts: Array, i: int, c: int, old: Array) -> None:
 
 
 @kernel(fastmath=_FAST)
-def _sweep_v(v: Array, ghosts: Array, start: int, T: Array, w: Array, grid: Any) -> None:
+def _sweep_v(
+    v: Array,
+    ghosts: Array,
+    start: int,
+    T: Array,
+    w: Array,
+    profile: Array,
+    edges: Any,
+    heating: Array,
+    sums: Array,
+) -> None:
     """v <- Df v + w df/dheat. It has too few columns to fill the lanes."""
-    profile, edges, heating, sums = grid
     old = np.empty((3, v.shape[1] + 2))
     for c in range(v.shape[2]):
         _take_line(v, ghosts, -1, c, old)
@@ -201,8 +228,16 @@ def _sweep_v(v: Array, ghosts: Array, start: int, T: Array, w: Array, grid: Any)
 
 
 @kernel
-def _sweep_T(T: Array, ghosts: Array, heat: float, quantum: float, grid: Any) -> None:
-    profile, edges, heating, sums = grid
+def _sweep_T(
+    T: Array,
+    ghosts: Array,
+    heat: float,
+    quantum: float,
+    profile: Array,
+    edges: Any,
+    heating: Array,
+    sums: Array,
+) -> None:
     old = np.empty((3, T.shape[1] + 2))
     _take_line(T, ghosts, -1, 0, old)
     _take_line(T, ghosts, 0, 0, old)

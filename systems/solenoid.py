@@ -68,5 +68,6 @@ class Solenoid(System):
         )
 
     def advance_segment(self, segment: Segment) -> None:
+        segment.parameter_codes(("gamma",))  # refuses any other
         s, gamma = segment, float(self.parameters["gamma"])
         solenoid_kernels.advance(gamma, s.x, s.e, s.v, s.r, s.forcing, s.objectives, s.sensitivity)

@@ -5,7 +5,7 @@ import numpy as np
 from sparsefr.compiling import kernel
 from sparsefr.system import Array
 
-LARGEST_BLOCK = 4096
+LARGEST_BLOCK = 16384
 _FAST = {"reassoc", "contract"}
 
 

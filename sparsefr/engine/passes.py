@@ -8,6 +8,7 @@ from time import perf_counter
 
 import numpy as np
 
+from sparsefr.engine import relaxation
 from sparsefr.engine.interface import CameToRest, Interface
 from sparsefr.engine.paper_estimator import Psi
 from sparsefr.engine.replay import Replay
@@ -16,6 +17,7 @@ from sparsefr.engine.state import Progress, Run
 from sparsefr.errors import RunError
 from sparsefr.parallel.timing import SMALL_PROBLEM
 from sparsefr.statistics.averages import average
+from sparsefr.statistics.tails import has_heavy_tails, wanders
 from sparsefr.system import Array, Segment
 
 # The probe may grow for a while in a stable direction, but not by e^40.
@@ -102,17 +104,36 @@ def solve_small_problem(run: Run) -> None:
     """Rank 0 finds the coefficients a, and sends them out."""
     tables, group = run.state.tables, run.stepper.group
     R, b = tables["first.R"], tables["first.b"]
-    a = np.empty(0)
+    a, relaxed = np.empty(0), []
     if group.rank == 0:
         shadowing_coefficients(R[:1], b[:1])  # compiles, off the clock
         start = perf_counter()
         with SMALL_PROBLEM:
             a = shadowing_coefficients(R, b)
+            relaxed = _relax_where_unbounded(run, a)
         run.state.seconds["solve"] = perf_counter() - start
-    a = group.broadcast(a)
+    a, run.plan.relaxed = group.broadcast((a, relaxed))
     if psi := _psi(run)[0]:
         psi.recentre(a)
     tables["second.a"] = np.pad(a, ((0, 0), (int(run.plan.flow), 0), (0, 0)))
+
+
+def _relax_where_unbounded(run: Run, a: Array) -> list[str]:
+    """Solve again, with slack, for the parameters whose exact v is not bounded, and name them."""
+    tables, names = run.state.tables, run.request.parameters
+    if run.plan.unstable_dim == 0:
+        return []
+    plain = np.arange(-len(names), 0)
+    lengths = np.hypot(
+        tables["first.lengths"][:, plain - 1], np.linalg.norm(a[1:, :, plain], axis=1)
+    )
+    inner = lengths[len(lengths) // 10 : len(lengths) - len(lengths) // 10]
+    wild = plain[[wanders(column) or has_heavy_tails(column) for column in inner.T]]
+    if len(wild):
+        slack = relaxation.SLACK * tables["first.growth"].mean(axis=0).max()
+        b = tables["first.b"][:, :, wild]
+        a[:, :, wild] = relaxation.relaxed_coefficients(tables["first.R"], b, slack)
+    return [names[j] for j in wild]
 
 
 def r_blocks(run: Run, unstable_dim: int) -> int:

@@ -125,7 +125,9 @@ def segment_length(run: Run, rates: Array, columns: int) -> int:
         return max(min(round(1 / leading), longest), 1)
     spread = rates.max() - min(rates[: max(columns, 1)].min(), 0.0)
     safe = -0.3 * np.log(run.stepper.hints.precision) / spread
-    return max(round(min(max(min(2.5 / leading, longest), columns / 4), safe)), 1)
+    # Where steps are dear, the least number of segments should not force a long orbit.
+    thrifty = max(affordable_steps(run.stepper, columns) / DEFAULT_SEGMENTS, 0.5 / leading)
+    return max(round(min(max(min(2.5 / leading, thrifty, longest), columns / 4), safe)), 1)
 
 
 def settling_steps(run: Run) -> int:

@@ -43,6 +43,7 @@ class Plan:
     unstable_dim: int = 0
     segments: int = 0
     segment_steps: int = 0
+    relaxed: list[str] = field(default_factory=list)  # parameters whose v may jump
 
     @property
     def width(self) -> int:

@@ -17,7 +17,24 @@ from sparsefr.statistics.window import Curve
 from sparsefr.system import Array
 
 Pair = tuple[str, str]
-_REPORTED = ["system", "parameters", "wrt", "method", "unstable_dim", "columns", "segments", "segment_steps", "spinup", "seed", "dt", "flow", "store_orbit", "unknowns", "ranks"]
+_REPORTED = [
+    "system",
+    "parameters",
+    "wrt",
+    "method",
+    "unstable_dim",
+    "columns",
+    "segments",
+    "segment_steps",
+    "spinup",
+    "seed",
+    "dt",
+    "flow",
+    "store_orbit",
+    "relaxed",
+    "unknowns",
+    "ranks",
+]
 
 
 def analyse(records: Sequence[Series], window: int | None = None) -> Result:

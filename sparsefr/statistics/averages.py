@@ -47,13 +47,3 @@ def pool(estimates: Sequence[tuple[Array, Array]], lengths: Sequence[int]) -> tu
     weights = np.array(lengths) / sum(lengths)
     values, errors = (np.array(column) for column in zip(*estimates, strict=True))
     return np.tensordot(weights, values, axes=1), np.sqrt(np.tensordot(weights**2, errors**2, 1))
-
-
-def tail_index(samples: Array) -> float:
-    """Hill's estimate of alpha in P(|s| > t) ~ t^-alpha. The variance is finite only above 2."""
-    sizes = np.sort(np.abs(samples - np.median(samples)))
-    count = int(2 * np.sqrt(len(sizes)))
-    if len(sizes) < 20 or not sizes[-count - 1] > 0:
-        return np.inf
-    excess = np.mean(np.log(sizes[-count:] / sizes[-count - 1]))
-    return float(1 / excess) if excess > 0 else np.inf

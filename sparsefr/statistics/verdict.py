@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsefr.statistics.averages import average, pool, tail_index
+from sparsefr.statistics.averages import BATCHES, average, pool
+from sparsefr.statistics.tails import has_heavy_tails, tail_index, wanders
 from sparsefr.statistics.orbit import Orbit
 from sparsefr.system import Array
 
@@ -95,8 +96,9 @@ def _spectrum(orbit: Orbit) -> Iterator[Finding]:
         cause = "a symmetry, or a conserved quantity (see project_tangents)"
         if orbit.settings["dt"] is None:
             cause = f"a flow passed off as a map (set dt and velocity), {cause}"
+        is_exact = any(_keeps_its_length(orbit, i) for i in np.flatnonzero(is_neutral))
         yield Finding(
-            UNRELIABLE if orbit.is_regular else SHADOWING_ONLY,
+            UNRELIABLE if orbit.is_regular or is_exact else SHADOWING_ONLY,
             f"A Lyapunov exponent cannot be told from zero: {rates[j] / unit:.2g} +- "
             f"{errors[j] / unit:.2g}. Such a neutral direction comes from {cause}; or the system "
             "is not hyperbolic, or the run is too short.",
@@ -112,17 +114,28 @@ def _spectrum(orbit: Orbit) -> Iterator[Finding]:
         )
 
 
+def _keeps_its_length(orbit: Orbit, j: int) -> bool:
+    """Whether direction j is exactly neutral: its growth cancels, and makes no random walk."""
+    growth = np.column_stack([orbit.series.growth, orbit.series.next_growth])[orbit.kept, j]
+    batch = len(growth) // BATCHES
+    walk = average(growth)[1] * np.sqrt(len(growth))
+    return bool(growth.std() < 1e-6 or (batch >= 16 and walk < 2 * growth.std() / np.sqrt(batch)))
+
+
 def _shadowing_direction(orbit: Orbit) -> Iterator[Finding]:
-    """Along a neutral direction v wanders or grows, where it should come back again and again."""
+    if relaxed := orbit.settings["relaxed"]:
+        yield Finding(
+            SHADOWING_ONLY,
+            f"The exact shadowing direction for {', '.join(relaxed)} has spikes or long excursions, "
+            f"so the system is not hyperbolic. It was damped, which adds to the bias. {_SWEEP}",
+        )
     for name, lengths in _by_parameter(orbit, orbit.series.shadowing_length[orbit.kept]):
-        typical = np.array([np.median(part) for part in np.array_split(lengths, 6)])
-        if not orbit.is_regular and typical.max() > 3 * typical.min() > 0:
+        if not orbit.is_regular and wanders(lengths):
             yield Finding(
                 UNRELIABLE,
-                f"The shadowing direction for {name} does not stay bounded: its typical length "
-                f"ranges from {typical.min():.3g} to {typical.max():.3g} along the orbit. Look for "
-                "a neutral direction (a flow passed off as a map, a symmetry, a conserved "
-                "quantity), or raise --unstable-dim or --segments.",
+                f"The shadowing direction for {name} does not stay bounded: its length wanders from "
+                f"{lengths.min():.3g} to {lengths.max():.3g}. Look for a neutral direction (a flow "
+                "passed off as a map, a symmetry, a conserved quantity), or raise --unstable-dim.",
             )
 
 
@@ -150,7 +163,8 @@ def _shadowing_part(orbits: Sequence[Orbit]) -> Iterator[Finding]:
         return
     samples = np.concatenate([orbit.shadowing for orbit in orbits])
     for name, column in _by_parameter(orbits[0], samples):
-        if (alpha := tail_index(column)) < 1.0:
+        alpha, error = tail_index(column)
+        if alpha + error < 1.0:
             yield Finding(
                 UNRELIABLE,
                 f"The shadowing part for {name} does not converge: a few segments dominate it "
@@ -164,16 +178,14 @@ def _unstable_part(orbits: Sequence[Orbit]) -> Iterator[Finding]:
         return
     first = orbits[0]
     traces = [orbit.series.trace[orbit.kept] / orbit.steps for orbit in orbits]
-    lengths = np.concatenate([orbit.series.shadowing_length[orbit.kept] for orbit in orbits])
-    for what, samples in (("U", np.concatenate(traces)), ("|v|", lengths)):
-        for name, column in _by_parameter(first, samples):
-            if (alpha := tail_index(column)) < 1.5:
-                yield Finding(
-                    SHADOWING_ONLY,
-                    f"The unstable part for {name} diverges: {what} has heavy tails (index "
-                    f"{alpha:.2f}), so the system is not hyperbolic and a longer run will not "
-                    f"help. {_SWEEP}",
-                )
+    for name, column in _by_parameter(first, np.concatenate(traces)):
+        if has_heavy_tails(column):
+            yield Finding(
+                SHADOWING_ONLY,
+                f"The unstable part for {name} diverges: U has heavy tails (index "
+                f"{tail_index(column)[0]:.2f}), so the system is not hyperbolic and a longer run "
+                f"will not help. {_SWEEP}",
+            )
     if first.is_paper:
         return
     mean, error = pool([average(trace) for trace in traces], [orbit.length for orbit in orbits])

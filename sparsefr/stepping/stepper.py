@@ -53,6 +53,9 @@ class Stepper:
             self.root_weights = contract.root_weights(system, self.rows)
         self._segment_start = np.empty(self.rows)
         self._span = (0, 0)
+        if self.is_fused and contract.provides(system, "observe"):
+            # Kernels trust these shapes, and would write out of bounds.
+            self.call((len(system.objectives),), "observe", self.origin.copy())
 
     def initial_state(self, seed: tuple[int, int] | None = None) -> Array:
         rng = np.random.default_rng([*(seed or self._seed), 0, self.group.rank])

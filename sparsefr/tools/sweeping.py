@@ -14,7 +14,7 @@ from sparsefr.job.response import linear_response
 from sparsefr.parallel.group import open_ensemble
 from sparsefr.presentation import text_table
 from sparsefr.result import Estimate, Result
-from sparsefr.statistics.averages import average
+from sparsefr.statistics.averages import average, regular_average
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import Array, System
@@ -122,4 +122,7 @@ def _averages(stepper: Stepper, steps: int | None, spinup: int | None) -> tuple[
         stepper.advance(segment, run.plan.spinup + index * segment.steps)
         sample[:] = segment.objectives.mean(axis=0)
     stepper.group.release(segment.x)
-    return average(samples)
+    plain, smooth = average(samples), regular_average(samples)
+    # On a periodic orbit the smooth mean is better by orders of magnitude; in chaos it never is.
+    is_regular = smooth[1] < 0.02 * plain[1]
+    return np.where(is_regular, smooth[0], plain[0]), np.where(is_regular, smooth[1], plain[1])

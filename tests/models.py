@@ -1,0 +1,185 @@
+"""Small systems with known answers, written as a user would write them."""
+
+from typing import ClassVar
+
+import numpy as np
+
+import sparsefr
+
+TWO_PI = 2 * np.pi
+
+
+class Circle(sparsefr.System):
+    """x -> 2 x + g sin x. Every direction is unstable."""
+
+    objectives = ("cos",)
+
+    def __init__(self, g=0.3):
+        self.parameters = {"g": g}
+
+    def initial_state(self, rng):
+        return rng.uniform(0, TWO_PI, 1)
+
+    def step(self, x):
+        return (2 * x + self.parameters["g"] * np.sin(x)) % TWO_PI
+
+    def observe(self, x):
+        return np.cos(x)
+
+    def perturbation(self):
+        return np.sin(self.x)
+
+    def apply_gradient(self, e):
+        return -np.sin(self.x) * e
+
+    def apply_jacobian(self, e):
+        return (2 + self.parameters["g"] * np.cos(self.x)) * e
+
+    def apply_hessian(self, v, e):
+        return -self.parameters["g"] * np.sin(self.x) * v * e
+
+    def apply_dX(self, e):
+        return np.cos(self.x) * e
+
+
+class NoisyCircle(Circle):
+    """Round-off that differs from run to run, as from a threaded reduction."""
+
+    def step(self, x):
+        return super().step(x) + 1e-15 * np.random.default_rng().normal()
+
+
+class Henon(sparsefr.System):
+    objectives = ("x",)
+
+    def __init__(self, a=1.4):
+        self.parameters = {"a": a}
+
+    def initial_state(self, rng):
+        return rng.uniform(0, 0.1, 2)
+
+    def step(self, x):
+        return np.array([1 - self.parameters["a"] * x[0] ** 2 + x[1], 0.3 * x[0]])
+
+    def observe(self, x):
+        return x[:1]
+
+    def perturbation(self):
+        return np.array([-(self.x[0] ** 2), 0])
+
+    def apply_gradient(self, e):
+        return e[:1]
+
+    def apply_jacobian(self, e):
+        return np.array([[-2 * self.parameters["a"] * self.x[0], 1], [0.3, 0]]) @ e
+
+    def apply_hessian(self, v, e):
+        return np.array([-2 * self.parameters["a"] * v[0] * e[0], 0 * e[1]])
+
+    def apply_dX(self, e):
+        return np.array([-2 * self.x[0] * e[0], 0 * e[1]])
+
+
+class Relaxation(sparsefr.RungeKutta):
+    """x' = -rate (x - p), with the objectives x^2 and a constant."""
+
+    objectives = ("square", "constant")
+    dt = 0.1
+
+    def __init__(self, p=2.0, rate=1.0):
+        self.parameters, self.rate = {"p": p}, rate
+
+    def initial_state(self, rng):
+        return np.zeros(1)
+
+    def observe(self, x):
+        return np.array([x[0] ** 2, 0.1])
+
+    def apply_gradient(self, e):
+        return np.array([2 * self.x * e[0], 0 * e[0]])
+
+    def rhs(self, x):
+        return self.rate * (self.parameters["p"] - x)
+
+    def rhs_jacobian(self, x, e):
+        return -self.rate * e
+
+    def rhs_perturbation(self, x):
+        return np.array([self.rate])
+
+    def rhs_hessian(self, x, v, e):
+        return 0 * e
+
+    def rhs_dX(self, x, e):
+        return 0 * e
+
+
+def cycle_rhs(x, p):
+    """r' = r (1 - r^2) and theta' = p - cos(theta), so the period depends on p."""
+    radius = (x[0] ** 2 + x[1] ** 2) ** 0.5
+    turn, pull = p - x[0] / radius, 1 - radius**2
+    return pull * x + turn * x[::-1] * np.array([-1.0, 1.0])
+
+
+def cycle_truth(p):
+    """d mean(x) / dp, from mean(x) = p - sqrt(p^2 - 1). It is all due to the slip in time."""
+    return 1 - p / np.sqrt(p**2 - 1)
+
+
+def rk4(rhs, x, dt):
+    k1 = rhs(x)
+    k2 = rhs(x + dt / 2 * k1)
+    k3 = rhs(x + dt / 2 * k2)
+    return x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + rhs(x + dt * k3))
+
+
+def cycle_step(x, p):
+    return rk4(lambda y: cycle_rhs(y, p["p"]), x, 0.05)
+
+
+def lorenz96():
+    import jax.numpy as jnp
+
+    def step(x, p):
+        def rhs(y):
+            return (jnp.roll(y, -1) - jnp.roll(y, 2)) * jnp.roll(y, 1) - y + p["F"]
+
+        return rk4(rhs, x, 0.02)
+
+    return sparsefr.adapters.from_jax(
+        step, lambda rng: rng.normal(2, 1, 40), {"F": 8.0}, {"x": jnp.mean}, dt=0.02
+    )
+
+
+class Doubling(sparsefr.System):
+    """A smooth circle map of polynomials, whose orbit has the same bits on every machine."""
+
+    objectives = ("x",)
+    settings: ClassVar = {"segments": 48, "segment_steps": 3, "unstable_dim": 1, "spinup": 5}
+
+    def __init__(self):
+        self.parameters = {"g": 0.3}
+
+    def initial_state(self, rng):
+        return np.array([0.123])
+
+    def step(self, x):
+        return (2 * x + self.parameters["g"] * x * (1 - x) * (1 - 2 * x)) % 1
+
+    def observe(self, x):
+        return x * (1 - x)
+
+    def perturbation(self):
+        return self.x * (1 - self.x) * (1 - 2 * self.x)
+
+    def apply_gradient(self, e):
+        return (1 - 2 * self.x) * e
+
+    def apply_jacobian(self, e):
+        return 2 * e + self.parameters["g"] * self.apply_dX(e)
+
+    def apply_hessian(self, v, e):
+        return self.parameters["g"] * (12 * self.x - 6) * v * e
+
+    def apply_dX(self, e):
+        return (1 - 6 * self.x * (1 - self.x)) * e

@@ -1,0 +1,114 @@
+"""Checks that run on several ranks: mpiexec -n P python ranks.py NAME."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import sparsefr
+from sparsefr.parallel.group import open_group
+from sparsefr.parallel.timing import traffic
+from sparsefr.parallel.tsqr import tsqr
+
+
+def conditioned_block(rng, rows, k, log_condition, log_grading):
+    left, right = (np.linalg.qr(rng.normal(size=(size, k)))[0] for size in (rows, k))
+    block = left * np.logspace(0, -log_condition, k) @ right
+    return np.ascontiguousarray(block * 10 ** (log_grading * rng.random(k)))
+
+
+def tsqr_properties(group):
+    rng = np.random.default_rng(0)
+    for trial in range(60):
+        k = int(rng.integers(1, 12))
+        counts = rng.choice([0, 1, k // 2, k, 300, 7000], group.size)
+        counts[rng.integers(group.size)] += k
+        is_live = np.repeat(rng.random(group.size) < 0.7, counts)  # the other ranks own only zeros
+        if is_live.sum() < k:
+            is_live[:] = True
+        whole = np.zeros((counts.sum(), k))
+        whole[is_live] = conditioned_block(rng, is_live.sum(), k, trial % 13, 12 * rng.random())
+        own = np.split(whole, np.cumsum(counts))[group.rank]
+        Q = own.copy()
+        R = tsqr(group, Q)
+        assert np.abs(group.sum(Q.T @ Q) - np.eye(k)).max() < 1e-12
+        assert (np.linalg.norm(Q @ R - own, axis=0) < 1e-13 * np.linalg.norm(whole, axis=0)).all()
+        assert all(np.array_equal(R, other) for other in group.gather_everywhere(R))
+        if trial % 13 < 4:
+            serial = np.linalg.qr(whole, mode="r")
+            np.testing.assert_allclose(np.diagonal(R), np.abs(np.diagonal(serial)), rtol=1e-9)
+
+
+def tsqr_traffic(group):
+    k, levels = 6, int(np.ceil(np.log2(group.size)))
+    for rows in (10, 10_000):
+        traffic.clear()
+        tsqr(group, np.random.default_rng(group.rank).normal(size=(rows, k)))
+        assert set(traffic) <= {"tsqr_messages", "tsqr_bytes"}
+        sent = group.gather_everywhere((traffic["tsqr_messages"], traffic["tsqr_bytes"]))
+        assert max(messages for messages, _ in sent) == levels  # so 2 log2 P rounds, up and down
+        assert np.sum(sent, axis=0).tolist() == [
+            2 * (group.size - 1),
+            24 * k * k * (group.size - 1),
+        ]
+
+
+def halo(group):
+    for lines, width, periodic in [
+        (9, 1, True),
+        (9, 2, False),
+        (2, 1, True),
+        (3, 2, True),
+        (1, 2, False),
+    ]:
+        whole = np.arange(1.0, lines * 6 + 1).reshape(lines, 2, 3)
+        padded = np.pad(whole, [(width, width), (0, 0), (0, 0)], "wrap" if periodic else "constant")
+        halo = sparsefr.Halo(group.comm, lines, width=width, periodic=periodic)
+        own = whole[halo.start : halo.stop]
+        np.testing.assert_array_equal(halo.pad(own), padded[halo.start : halo.stop + 2 * width])
+        traffic.clear()
+        first, second = halo.exchange(own, -own[:, 0])
+        np.testing.assert_array_equal(first[:, 0], -second)
+        assert traffic["halo_messages"] <= 2 * width
+
+
+def blocks_live_in_petsc(group):
+    block = group.block(group.rank + 1, 3)
+    vector = group.vectors[id(block)]
+    block[:] = 2.0
+    assert vector.getBlockSize() == 3
+    assert vector.sum() == 3 * group.size * (group.size + 1)
+
+
+def faults_raise_everywhere(group):
+    from faulty import faulty_plate
+
+    for fault, kind, words in [
+        ("nan", sparsefr.RunError, r"rank 1, apply_jacobian returned NaN .* at step \d+"),
+        ("shape", sparsefr.UsageError, "rank 1, apply_jacobian returned shape"),
+        ("weights", sparsefr.UsageError, "weights must all be positive"),
+    ]:
+        with pytest.raises(kind, match=words):
+            sparsefr.linear_response(faulty_plate(fault, group.comm), segments=20)
+
+
+def index_limit(group):
+    from sparsefr.parallel.memory import require_room
+
+    with pytest.raises(sparsefr.RunError, match="index type"):
+        require_room(group, 1, group.index_limit // 16, 32, 32)
+
+
+def same_result_everywhere(group):
+    from sparsefr.systems.plate import Plate
+
+    result = sparsefr.linear_response(Plate(n=5, rotors=2, comm=group.comm), segments=40)
+    assert all(other == result.to_dict() for other in group.gather_everywhere(result.to_dict()))
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    with open_group(MPI.COMM_WORLD) as world:
+        for name in sys.argv[1:]:
+            globals()[name](world)

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from ranks import conditioned_block
+from scipy.linalg import block_diag
+
+from sparsefr.engine import algebra_small
+from sparsefr.engine.algebra import BlockAlgebra
+from sparsefr.engine.relaxation import relaxed_coefficients
+from sparsefr.engine.small_problem import shadowing_coefficients
+from sparsefr.parallel.group import Group
+from sparsefr.statistics.averages import average
+
+SEEDS = st.integers(0, 2**32)
+
+
+@pytest.mark.parametrize("algebra", [BlockAlgebra(Group()), algebra_small], ids=["tsqr", "small"])
+@given(
+    SEEDS,
+    st.sampled_from([0, 3, 200, 9000]),
+    st.integers(1, 12),
+    st.floats(0, 12),
+    st.floats(0, 12),
+)
+def test_qr_is_orthonormal_at_any_condition(
+    algebra, seed, extra_rows, k, log_condition, log_grading
+):
+    block = conditioned_block(
+        np.random.default_rng(seed), k + extra_rows, k, log_condition, log_grading
+    )
+    Q = block.copy()
+    R = algebra.orthonormalize(Q)
+    assert np.abs(Q.T @ Q - np.eye(k)).max() < 1e-12
+    assert (np.linalg.norm(Q @ R - block, axis=0) < 1e-13 * np.linalg.norm(block, axis=0)).all()
+    assert (np.diagonal(R) > 0).all()
+    assert not np.tril(R, -1).any()
+
+
+@given(SEEDS, st.integers(1, 9), st.integers(0, 3))
+def test_the_compiled_interface_matches_the_general_one(seed, u, spare):
+    rng = np.random.default_rng(seed)
+    Q = np.ascontiguousarray(np.linalg.qr(rng.normal(size=(15, u + spare)))[0])
+    v, r, a = rng.normal(size=(15, 2)), rng.normal(size=(15, u)), rng.normal(size=(u + spare, 2))
+    R = np.triu(rng.normal(size=(u, u))) + 5 * np.eye(u)
+    R[:, 0] += 0.1 * rng.normal(size=u)  # as for a flow
+    outcomes = []
+    for algebra in (BlockAlgebra(Group()), algebra_small):
+        own_v, own_r = v.copy(), r.copy()
+        b, trace = algebra.set_coefficients(Q, own_v, a), algebra.rescale(Q, own_r, R)
+        outcomes.append([b, trace, own_v, own_r, algebra.lengths(own_v)])
+    for general, compiled in zip(*outcomes, strict=True):
+        np.testing.assert_allclose(compiled, general, atol=1e-12)
+
+
+def constraints(seed, count, rates):
+    rng = np.random.default_rng(seed)
+    k = len(rates)
+    growth = np.exp(np.sort(rates)[::-1] + 0.3 * rng.normal(size=(count, k)))
+    R = growth[:, :, None] * (np.eye(k) + np.triu(rng.normal(size=(count, k, k)), 1))
+    B = np.eye(count * k, (count + 1) * k, k)
+    B[:, :-k] -= block_diag(*R)
+    return R, rng.normal(size=(count, k, 2)), B
+
+
+@given(SEEDS, st.integers(1, 40), st.lists(st.floats(-5, 5), min_size=1, max_size=6))
+def test_small_problem_matches_dense_least_squares(seed, count, rates):
+    R, b, B = constraints(seed, count, rates)
+    dense = np.linalg.lstsq(B, b.reshape(-1, 2))[0]
+    a = shadowing_coefficients(R, b).reshape(-1, 2)
+    np.testing.assert_allclose(a, dense, atol=1e-13 * np.linalg.cond(B) * np.abs(dense).max())
+
+
+@given(SEEDS, st.integers(1, 20), st.lists(st.floats(-5, 5), min_size=1, max_size=4))
+def test_relaxed_problem_matches_dense_least_squares(seed, count, rates):
+    R, b, B = constraints(seed, count, rates)
+    size = B.shape[1]
+    right = np.vstack([b.reshape(-1, 2) / 0.3, np.zeros((size, 2))])
+    dense = np.linalg.lstsq(np.vstack([B / 0.3, np.eye(size)]), right)[0]
+    np.testing.assert_allclose(relaxed_coefficients(R, b, 0.3).reshape(-1, 2), dense, atol=1e-9)
+
+
+def test_small_problem_stays_bounded_over_a_long_orbit_with_stable_columns():
+    rng = np.random.default_rng(0)
+    R = np.exp([14, 3, -3, -14])[:, None] * (np.eye(4) + np.triu(rng.normal(size=(5000, 4, 4)), 1))
+    b = np.einsum("nii->ni", np.maximum(R, 1))[:, :, None] * rng.normal(size=(5000, 4, 1))
+    a = shadowing_coefficients(R, b)
+    assert np.abs(a).max() < 100
+    assert np.abs(a[1:] - R @ a[:-1] - b).max() < 1e-14 * np.abs(R).max() * 100
+
+
+def test_error_bars_allow_for_correlation():
+    from scipy.signal import lfilter
+
+    series = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(10_000, 400)), axis=0)
+    means, errors = average(series)
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(10 / np.sqrt(10_000), rel=0.05)
+    assert 0.9 < np.mean(np.abs(means) < 2 * errors) < 0.99

@@ -1,0 +1,105 @@
+import csv
+import os
+import re
+
+import pytest
+from support import EXAMPLES, PLATE, ROD, assert_matches, cli, cli_json, finish, python, start
+
+
+@pytest.fixture(scope="module")
+def build(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("build")
+    finish(start("make", "-C", EXAMPLES, f"BUILD={folder}"))
+    return f"build={folder}"
+
+
+def test_the_c_solver_on_two_ranks(build):
+    system = [f"{EXAMPLES}/compiled.py:c_plate", "--set", build]
+    assert cli_json("check", *system, ranks=2)["ok"]
+    assert cli_json("check", *system)["ok"]
+    result = cli_json("run", *system, "--segments=1500", "--segment-steps=8", ranks=2)
+    assert result["verdict"] == "reliable"
+    for (objective, parameter), truth in PLATE.items():
+        assert_matches(result["derivative"][objective][parameter], truth, 0.015)
+
+
+def test_an_error_code_becomes_an_error(build):
+    run = cli("run", f"{EXAMPLES}/compiled.py:c_plate", "--set", build, "n=7", ranks=2, status=1)
+    assert (
+        run.stderr.count("sparsefr_create in libplate.so returned error code 1: the options") == 1
+    )
+
+
+@pytest.mark.parametrize("name", ["compiled.py:fortran_rod", "rod.py:Rod"])
+def test_the_rod_in_fortran_and_in_python(name, build):
+    system = [f"{EXAMPLES}/{name}", "--set", "n=15", *[build] * ("fortran" in name)]
+    assert cli_json("check", *system, ranks=2)["ok"]
+    result = cli_json("run", *system, "--segments=2000", "--segment-steps=5", ranks=2)
+    assert result["verdict"] == "reliable"
+    assert_matches(result["derivative"]["T"]["g"], ROD, 0.09)
+
+
+def test_petsc_ts_on_two_ranks():
+    assert "All checks passed" in python(EXAMPLES / "petsc_ts.py", ranks=2).stdout
+
+
+def test_exponax():
+    output = python(EXAMPLES / "exponax_ks.py").stdout
+    assert output.startswith("Verdict: shadowing-only")
+    derivative = float(re.search(r"instability +(\S+) \+-", output)[1])
+    assert derivative == pytest.approx(float(re.search(r"regression +(\S+)", output)[1]), rel=0.25)
+
+
+@pytest.mark.parametrize("kind", ["strong", "weak"])
+def test_scaling_tests_write_a_table_and_a_plot(kind, tmp_path):
+    python(EXAMPLES / "scaling.py", kind, "--n=32", "--rotors=2", "--segments=3", cwd=tmp_path)
+    rows = list(csv.DictReader((tmp_path / f"{kind}.csv").read_text().splitlines()))
+    assert [row["unknowns"] for row in rows] == ["1026", "1026" if kind == "strong" else "2027"]
+    assert (tmp_path / f"{kind}.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("script", "again"), [("slurm.sh", "requeue 42"), ("pbs.sh", "pbs.sh")])
+def test_batch_scripts_queue_again_until_the_run_is_done(script, again, tmp_path):
+    """The scripts' own logic, around a real run. The scheduler's three commands are one-liners."""
+    for name, body in {
+        "srun": 'exec mpiexec -n 2 "$@"',
+        "scontrol": 'echo "$@"',
+        "qsub": 'echo "$@"',
+    }.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    variables = {
+        "PATH": f"{tmp_path}:{os.environ['PATH']}",
+        "SLURM_JOB_ID": "42",
+        "PBS_O_WORKDIR": str(tmp_path),
+    }
+    variables |= {"N": "6", "ROTORS": "2", "SEGMENTS": "40"}
+
+    def job(walltime, status):
+        arguments = [
+            "plate",
+            "--set",
+            "n=6",
+            "--segments=40",
+            "--out=run",
+            f"--walltime={walltime}",
+        ]
+        environment = {**os.environ, **variables, "WALLTIME": walltime}
+        return finish(
+            start("bash", EXAMPLES / script, *arguments, env=environment, cwd=tmp_path), status
+        ).stdout
+
+    assert job("00:00:00", 75).strip().endswith(again)
+    assert again not in job("01:00:00", 0)
+
+
+@pytest.mark.openfoam
+def test_openfoam_cavity():
+    assert "Verdict: reliable" in python(EXAMPLES / "openfoam/cavity.py", timeout=1800).stdout
+
+
+@pytest.mark.openfoam
+def test_openfoam_vortex_shedding():
+    output = python(EXAMPLES / "openfoam/shedding.py", timeout=3600).stdout
+    derivative = float(re.search(r" nu +(\S+) \+-", output)[1])
+    assert derivative == pytest.approx(float(re.search(r"differences: (\S+)", output)[1]), rel=0.02)

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+
+import sparsefr
+from sparsefr.adapters.solver_files import read_history
+from sparsefr.parallel.group import Group
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.storage.state_files import own_rows
+from sparsefr.systems.solenoid import Solenoid
+
+STATE = [0.25, -1500.0, 3e-120]
+
+
+def read_state(path):
+    return own_rows(Stepper(Solenoid(dim=3), Group()), path).tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        b"0.25\n-1500\n3e-120\n",
+        b"0.25, -1.5e3, 3e-120",
+        b"# saved at t = 100\r\nx,y,z\r\n\r\n.25,-1500.,3E-120,\r\n",
+        b"state at step 100\n 2.5D-01\t-1.5d+03 ! Fortran\n 0.3-119\n",
+        b'% MATLAB\r"0.25";"-1500";"3e-120"\r',
+        b"temp\xe9rature\n0.25 -1500 3e-120\n",
+        "u\n+0.25\n\u22121500\n3e-120\n".encode("utf-8-sig"),
+        "0.25\n-1500\n3e-120\n".encode("utf-16"),
+    ],
+)
+def test_states_as_people_save_them(text, tmp_path):
+    (tmp_path / "x").write_bytes(text)
+    assert read_state(tmp_path / "x") == STATE
+
+
+@pytest.mark.parametrize("array", [np.array(STATE), np.array([STATE], ">f8").T])
+def test_npy_states(array, tmp_path):
+    np.save(tmp_path / "x.npy", array)
+    assert read_state(tmp_path / "x.npy") == STATE
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("1\n2\n", "holds 2 numbers"),
+        ("0,5\n1,5\n2,5\n", "holds 6 numbers"),
+        ("0,5;1,5;2,5\n", "line 1: '0,5' is not a number"),
+        ("1\nx\n2\n3\n", "line 2: 'x' is not a number"),
+        ("1.0x\n1\n2\n3\n", "line 1: '1.0x' is not a number"),
+        ("1,,2,3\n", "a value is missing"),
+        ("nan\n1\n2\n3\n", "not a finite number"),
+        ("1\n********\n3\n", "not a finite number"),
+        ("", "holds 0 numbers"),
+    ],
+)
+def test_unclear_states_are_refused(text, words, tmp_path):
+    (tmp_path / "x").write_text(text)
+    with pytest.raises(sparsefr.UsageError, match=words):
+        read_state(tmp_path / "x")
+
+
+def test_a_pickle_is_never_loaded(tmp_path):
+    np.save(tmp_path / "x.npy", np.array([1, 2, None]))
+    with pytest.raises(sparsefr.UsageError, match="Cannot read"):
+        read_state(tmp_path / "x.npy")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5 -2\n2.5 -3\n",
+        "0.1 1.5 -2\n0.2 2.5 -3\n",
+        "# forces\n# Time\tLift\tDrag\tMoment\n0.1\t-2\t1.5\t9\n0.2\t-3\t2.5\t9\n",
+        'step,"drag","lift"\r\n1,1.5D0,-2\r\n2,0.25D+01,-3\r\n\r\n',
+    ],
+)
+def test_histories_as_solvers_write_them(text, tmp_path):
+    (tmp_path / "h").write_bytes(text.encode())
+    assert read_history(tmp_path / "h", ["drag", "lift"]).tolist() == [[1.5, -2], [2.5, -3]]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("1.5 -2\n2.5 -3", "half written"),
+        ("1.5 -2\n2.5\n", "line 2 has 1 of 2 columns"),
+        ("1 2 3 4\n", "unclear which"),
+        ("lift other\n1 2\n", "unclear which"),
+        ("time drag\n1 2\n", "unclear which"),
+    ],
+)
+def test_unclear_histories_are_refused(text, words, tmp_path):
+    (tmp_path / "h").write_text(text)
+    with pytest.raises(sparsefr.RunError, match=words):
+        read_history(tmp_path / "h", ["drag", "lift"])
