@@ -79,7 +79,7 @@ def page(result: Result) -> str:
         _section(
             "Along the orbit",
             "In a hyperbolic system the shadowing direction v and the trace U stay bounded. Spikes "
-            "far above the rest mean that averages of them do not converge. Grey ends are discarded.",
+            "far above the rest mean that their averages do not converge. Grey ends are discarded.",
             [_image(draw, result, name) for name in parameters for draw in along],
         ),
         _section(

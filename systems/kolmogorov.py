@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Halo, Hints, RungeKutta, Segment, UsageError
-from sparsefr.systems import kolmogorov_kernels
-from sparsefr.systems.packed_flow import SCRATCH, PackedFlow
+
+from . import kolmogorov_kernels
+from .packed_flow import SCRATCH, PackedFlow
 
 Array = NDArray[np.float64]
 

@@ -6,8 +6,9 @@ The helpers take `get`, which reads either a number of the state or lanes of the
 from typing import Any
 
 from sparsefr import kernel
-from sparsefr.systems.lanes import WIDTH, load, load_number, store
-from sparsefr.systems.packed_flow import NO_ALLOCATION, Array, Layout, integrate, wrap_around
+
+from .lanes import WIDTH, load, load_number, store
+from .packed_flow import NO_ALLOCATION, Array, Layout, integrate, wrap_around
 
 
 @kernel(inline="always")

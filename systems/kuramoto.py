@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Halo, Hints, RungeKutta, Segment, UsageError
-from sparsefr.systems import kuramoto_kernels
-from sparsefr.systems.packed_flow import SCRATCH, PackedFlow
+
+from . import kuramoto_kernels
+from .packed_flow import SCRATCH, PackedFlow
 
 Array = NDArray[np.float64]
 
@@ -26,7 +27,7 @@ class Kuramoto(RungeKutta):
     ) -> None:
         if not isinstance(n, int | np.integer) or n < 3 or not length > 0:
             raise UsageError(
-                f"n must be a whole number of at least 3 and length positive, not {n!r} and {length!r}."
+                f"n must be a whole number above 2 and length positive, not {n!r} and {length!r}."
             )
         self.n, self.comm = int(n), comm
         self.parameters = {"c": c}

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Hints, RungeKutta, Segment
-from sparsefr.systems import lorenz63_kernels
-from sparsefr.systems.packed_flow import PackedFlow
+
+from . import lorenz63_kernels
+from .packed_flow import PackedFlow
 
 Array = NDArray[np.float64]
 

@@ -3,8 +3,9 @@
 from typing import Any
 
 from sparsefr import kernel
-from sparsefr.systems.lanes import WIDTH, load, store
-from sparsefr.systems.packed_flow import Array, Layout, integrate, keep_zero
+
+from .lanes import WIDTH, load, store
+from .packed_flow import Array, Layout, integrate, keep_zero
 
 
 @kernel(inline="always")

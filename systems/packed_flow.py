@@ -16,11 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Halo, RungeKutta, Segment, kernel
-from sparsefr.systems.lanes import WIDTH, aligned, load, store
+
+from .lanes import WIDTH, aligned, load, store
 
 Array = NDArray[np.float64]
 # Numba then counts no references to arrays, which would cost more than a stencil's arithmetic.
-NO_ALLOCATION = {"_nrt": False}
+NO_ALLOCATION: dict[str, Any] = {"_nrt": False}
 SCRATCH = 6.0  # four stages, and their padding
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Halo, Hints, Segment, System, UsageError
-from sparsefr.systems import plate_kernels
+
+from . import plate_kernels
 
 Array = NDArray[np.float64]
 
@@ -32,7 +33,7 @@ class Plate(System):
             or not 0 < rotors <= n
         ):
             raise UsageError(
-                f"n and rotors must be whole numbers with 1 <= rotors <= n, not {n!r} and {rotors!r}."
+                f"n and rotors must be whole numbers with 1 <= rotors <= n, not {n!r}, {rotors!r}."
             )
         self.n, self.rotors, self.comm = int(n), int(rotors), comm
         self.parameters = {"gamma": gamma, "heat": heat}

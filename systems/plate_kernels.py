@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Segment, kernel
-from sparsefr.systems.lanes import (
+
+from .lanes import (
     WIDTH,
     aligned,
     load,
@@ -23,7 +24,7 @@ from sparsefr.systems.lanes import (
 )
 
 if TYPE_CHECKING:
-    from sparsefr.systems.plate import Plate
+    from .plate import Plate
 
 Array = NDArray[np.float64]
 _FAST = {"contract"}
@@ -73,7 +74,7 @@ def advance(plate: "Plate", segment: Segment) -> None:
 def _turn_rotors(
     theta: Array, sums: Array, cells: Array, gamma: float, w: Array, k: int, u: int
 ) -> Array:
-    """Advance every column's rotors. Returns cos(theta) and its derivatives, which heat the field."""
+    """Advance every column's rotors. Returns what heats the field: cos(theta), differentiated."""
     rotors, width = theta.shape
     heating, r_start = np.empty(theta.shape), 1 + k + len(w)
     t, m = np.empty(width), np.empty(width)

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Hints, Segment, System, UsageError
-from sparsefr.systems import solenoid_kernels
+
+from . import solenoid_kernels
 
 Array = NDArray[np.float64]
 

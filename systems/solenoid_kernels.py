@@ -24,7 +24,7 @@ def _step(gamma: float, x: Array, sin2: Array, cos5: Array) -> float:
 
 @kernel(fastmath=_FAST, inline="always")
 def _push(block: Array, arrow: Array, top: Array) -> None:
-    """block <- J block, for the J with top row arrow[0], first column arrow[1], diagonal arrow[2]."""
+    """block <- J block, where `arrow` holds J's top row, its first column and its diagonal."""
     m, k = block.shape
     for c in range(k):
         top[c] = arrow[0, 0] * block[0, c]
@@ -56,7 +56,11 @@ def advance(
         y = x[0]
         if k + columns:
             for i in range(1, m):
-                cos2[i], arrow[0, i] = np.cos(2 * x[i]), -0.5 * np.sin(5 * x[i])
+                square = (sin := np.sin(x[i])) ** 2  # one call gives cos 2 theta and sin 5 theta
+                cos2[i], arrow[0, i] = (
+                    1 - 2 * square,
+                    -0.5 * sin * (5 - (20 - 16 * square) * square),
+                )
         objectives[n, 0] = _step(gamma, x, sin2, cos5)
         if k + columns == 0:
             continue

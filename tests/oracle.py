@@ -21,7 +21,7 @@ def solenoid_tensors(x, gamma):
 
 
 def least_norm(C, d, R, b):
-    """Minimise sum 2 d^T a + a^T C a subject to a[k+1] = R[k] a[k] + b[k], by the Schur complement."""
+    """Minimise sum 2 d^T a + a^T C a with a[k+1] = R[k] a[k] + b[k], by the Schur complement."""
     A, u = d.shape
     zero = sparse.csr_matrix(((A - 1) * u, u))
     B = sparse.hstack([zero, sparse.eye((A - 1) * u)]) - sparse.hstack(

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
-from models import TWO_PI, Circle, rk4
+from models import TWO_PI, Circle
 from scipy.sparse.linalg import aslinearoperator
 from support import LORENZ, SOLENOID, TESTS, assert_matches, cli, numbers, python
 
@@ -40,16 +40,17 @@ def test_solenoid_through_from_jax():
 def test_lorenz_through_from_step_finds_the_unstable_part():
     import numba
 
-    step_rk4 = numba.njit(rk4, inline="always")
+    @numba.njit
+    def rhs(state, sigma):
+        x, y, z = state
+        return np.array([sigma * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
 
     @numba.njit
     def advance(x, sigma):
-        def rhs(y):
-            return np.array(
-                [sigma * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]]
-            )
-
-        return step_rk4(rhs, x, 0.02)
+        k1 = rhs(x, sigma)
+        k2 = rhs(x + 0.01 * k1, sigma)
+        k3 = rhs(x + 0.01 * k2, sigma)
+        return x + 0.02 / 6 * (k1 + 2 * k2 + 2 * k3 + rhs(x + 0.02 * k3, sigma))
 
     system = from_step(
         lambda x, p: advance(x, p["sigma"]),
@@ -156,8 +157,12 @@ def test_a_step_that_works_in_place():
 
 
 def test_forgotten_periods_are_named():
+    # The fixed point lies a hair below the seam, so a neighbouring run wraps and this one does not.
+    system = from_step(
+        lambda x, p: (x / 2 + p["c"]) % 1, [1 - 2e-12], {"c": 0.5 - 1e-12}, {"x": sum}
+    )
     with pytest.raises(sparsefr.RunError, match="periods"):
-        sparsefr.linear_response(from_step(*solenoid(np)), segments=3000)
+        sparsefr.linear_response(system, unstable_dim=0, segment_steps=1)
 
 
 def test_jax_in_single_precision_is_refused():

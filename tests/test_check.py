@@ -69,16 +69,18 @@ def test_kernels_match_the_operators_on_wide_blocks(make):
             "apply_gradient",
         )
     ]
-    + [(Lorenz63, name) for name in ("rhs_jacobian", "rhs_perturbation", "rhs_dX")]
-    + [(Kuramoto, "rhs_hessian"), (lambda: Kolmogorov(n=10), "objective_perturbation")],
+    + [(Lorenz63, name) for name in ("rhs_jacobian", "rhs_perturbation")]
+    + [
+        (Kuramoto, "rhs_hessian"),
+        (Kuramoto, "rhs_dX"),
+        (lambda: Kolmogorov(n=10), "objective_perturbation"),
+    ],
 )
 def test_an_operator_that_is_off_by_a_thousandth_is_named(make, name):
     system = make()
     operator = getattr(system, name)
     setattr(system, name, lambda *arguments: 1.001 * operator(*arguments))
-    failed = sparsefr.check(system).failed
-    # Lorenz63 builds its perturbation from rhs_dX.
-    assert failed == (["rhs_perturbation", name] if name == "rhs_dX" else [name])
+    assert sparsefr.check(system).failed == [name]
 
 
 def test_a_fused_segment_that_differs_from_the_operators():

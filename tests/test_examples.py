@@ -13,6 +13,7 @@ def build(tmp_path_factory):
     return f"build={folder}"
 
 
+@pytest.mark.ranks
 def test_the_c_solver_on_two_ranks(build):
     system = [f"{EXAMPLES}/compiled.py:c_plate", "--set", build]
     assert cli_json("check", *system, ranks=2)["ok"]
@@ -23,6 +24,7 @@ def test_the_c_solver_on_two_ranks(build):
         assert_matches(result["derivative"][objective][parameter], truth, 0.015)
 
 
+@pytest.mark.ranks
 def test_an_error_code_becomes_an_error(build):
     run = cli("run", f"{EXAMPLES}/compiled.py:c_plate", "--set", build, "n=7", ranks=2, status=1)
     assert (
@@ -31,6 +33,7 @@ def test_an_error_code_becomes_an_error(build):
 
 
 @pytest.mark.parametrize("name", ["compiled.py:fortran_rod", "rod.py:Rod"])
+@pytest.mark.ranks
 def test_the_rod_in_fortran_and_in_python(name, build):
     system = [f"{EXAMPLES}/{name}", "--set", "n=15", *[build] * ("fortran" in name)]
     assert cli_json("check", *system, ranks=2)["ok"]
@@ -39,6 +42,7 @@ def test_the_rod_in_fortran_and_in_python(name, build):
     assert_matches(result["derivative"]["T"]["g"], ROD, 0.09)
 
 
+@pytest.mark.ranks
 def test_petsc_ts_on_two_ranks():
     assert "All checks passed" in python(EXAMPLES / "petsc_ts.py", ranks=2).stdout
 
@@ -51,6 +55,7 @@ def test_exponax():
 
 
 @pytest.mark.parametrize("kind", ["strong", "weak"])
+@pytest.mark.ranks
 def test_scaling_tests_write_a_table_and_a_plot(kind, tmp_path):
     python(EXAMPLES / "scaling.py", kind, "--n=32", "--rotors=2", "--segments=3", cwd=tmp_path)
     rows = list(csv.DictReader((tmp_path / f"{kind}.csv").read_text().splitlines()))
@@ -59,6 +64,7 @@ def test_scaling_tests_write_a_table_and_a_plot(kind, tmp_path):
 
 
 @pytest.mark.parametrize(("script", "again"), [("slurm.sh", "requeue 42"), ("pbs.sh", "pbs.sh")])
+@pytest.mark.ranks
 def test_batch_scripts_queue_again_until_the_run_is_done(script, again, tmp_path):
     """The scripts' own logic, around a real run. The scheduler's three commands are one-liners."""
     for name, body in {

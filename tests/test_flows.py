@@ -83,7 +83,7 @@ def test_any_explicit_tableau_has_exact_derivatives():
     assert sparsefr.check(Kutta())
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.ranks)])
 def test_kuramoto_is_near_the_truth_and_not_called_reliable(ranks):
     settings = ["--segments=100", "--segment-steps=200", "--unstable-dim=20", "--spinup=3000"]
     result = cli_json("run", "kuramoto", *(settings if ranks else ["--segments=300"]), ranks=ranks)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import SOLENOID, TESTS, assert_matches, cli, cli_json, python
 
+pytestmark = pytest.mark.ranks
 RANKS = TESTS / "ranks.py"
 
 

@@ -147,7 +147,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(name, damage, tmp_pat
     stop_after(4, tmp_path)
     path = committed(tmp_path)[0] / name
     data = bytearray(path.read_bytes())
-    data[data.index(b"0", len(data) // 3)] ^= 1
+    data[len(data) // 3] ^= 1
     path.unlink()
     if damage != "remove":
         path.write_bytes(data if damage == "flip" else data[:100])
@@ -196,7 +196,7 @@ def test_a_solver_with_round_off_noise_runs_on_a_stored_orbit(tmp_path):
 def test_a_stored_orbit_gives_the_replayed_result_and_is_checked(tmp_path):
     assert run(tmp_path, store_orbit=True).derivative == run().derivative
     (tmp_path / "orbit/rank-00000.bin").write_bytes(bytes(range(200)))
-    with pytest.raises(sparsefr.RunError, match="stored orbit .* damaged"):
+    with pytest.raises(sparsefr.RunError, match=r"stored orbit .* damaged"):
         run(tmp_path, store_orbit=True, segments=50)
 
 
@@ -231,7 +231,7 @@ PLATE = [
 ]
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.ranks)])
 def test_signals_and_the_lock(ranks, tmp_path):
     command = [*PLATE, "--out", tmp_path]
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
@@ -256,6 +256,7 @@ def test_signals_and_the_lock(ranks, tmp_path):
     assert numbers(cli_json(*command, ranks=ranks)) == numbers(cli_json(*PLATE, ranks=ranks))
 
 
+@pytest.mark.ranks
 def test_an_ensemble_of_distributed_orbits_resumes(tmp_path):
     command = [*PLATE, "--segments=60", "--ensemble=2"]
     cli(*command, "--out", tmp_path, "--walltime=00:00:00", ranks=3, status=75)
@@ -266,6 +267,7 @@ def test_an_ensemble_of_distributed_orbits_resumes(tmp_path):
     assert np.load(tmp_path / "member-0000/final_state.npy").shape == (38,)
 
 
+@pytest.mark.ranks
 def test_a_few_kills_of_the_fault_campaign():
     assert "all bitwise" in python(ROOT / "benchmarks/faults.py", "--kills=5").stdout
 

@@ -1,6 +1,7 @@
 """What every adapter shares: the description of the problem, and the scale of a difference."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ class Adapter(System):
         return np.maximum(sizes, live[(len(live) - 1) // 2] if len(live) else 1.0)
 
     def velocity_from(self, snapshots: Sequence[Array]) -> Array:
-        steps = [self.difference(b, a) for a, b in zip(snapshots, snapshots[1:], strict=False)]
+        steps = [self.difference(b, a) for a, b in pairwise(snapshots)]
         return np.dot(SNAPSHOT_WEIGHTS, steps) / self.dt
 
 

@@ -188,7 +188,7 @@ class CallbackSolver(Adapter):
         if hasattr(operator, "shape"):
             if tuple(operator.shape) != (shape[0], len(e)):
                 raise UsageError(
-                    f"{name} returned a matrix of shape {operator.shape}; it must be {(shape[0], len(e))}."
+                    f"{name} returned shape {operator.shape}; it must be {(shape[0], len(e))}."
                 )
             if operator.dtype == np.float32:
                 raise UsageError(f"{name} returned dtype float32; it must compute in float64.")

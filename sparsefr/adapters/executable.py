@@ -60,7 +60,7 @@ def from_executable(
     """
     if isinstance(command, str | PathLike) or not command:
         raise UsageError('command must be a list of arguments, such as ["./solver", "{steps}"].')
-    program, *arguments = map(os.fspath, command)
+    program, *arguments = (os.fspath(argument) for argument in command)
     if (found := shutil.which(program)) is None:
         raise UsageError(f"There is no executable {program!r}. Give its path, or put it on PATH.")
     if template is not None and not Path(template).is_dir():
@@ -141,8 +141,8 @@ class ExecutableSolver(Differenced):
             if launcher.is_cancelled:
                 shutil.rmtree(folder, ignore_errors=True)
             raise RunError(
-                f"The solver failed in {folder}: {error}\nThat folder is kept. With --out, the same "
-                f"command resumes the run. The end of {LOG}:\n{log_tail(folder)}"
+                f"The solver failed in {folder}: {error}\nThat folder is kept. With --out, the "
+                f"same command resumes the run. The end of {LOG}:\n{log_tail(folder)}"
             ) from None
         shutil.rmtree(folder, ignore_errors=True)
         return arrival

@@ -129,7 +129,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--groups",
         type=int,
         metavar="K",
-        help="groups of ranks that share out the values (default: one a rank for a serial system, else 1)",
+        help="groups of ranks that share the values (default: 1, or all for a serial system)",
     )
     add("--plot", metavar="FILE", help="draw the sweep, as .png, .svg or .pdf")
     _add_method(add)

@@ -118,7 +118,9 @@ def _sweep(arguments: Namespace, ranks: int) -> Any:
     sweep = sparsefr.sweep(
         _system(arguments, ranks, groups),
         arguments.wrt,
-        np.linspace(*arguments.range, whole_number("points", arguments.points, 2)),
+        np.linspace(
+            arguments.range[0], arguments.range[1], whole_number("points", arguments.points, 2)
+        ),
         groups=groups,
         progress=True,
         **_pick(arguments, *_ORBIT, *_METHOD, "steps", "tangents"),
@@ -147,7 +149,7 @@ def _report(arguments: Namespace) -> str:
 
 
 def _systems(arguments: Namespace) -> Any:
-    listing = {}
+    listing: dict[str, dict[str, Any]] = {}
     for name, entry in installed_systems().items():
         factory = entry.load()
         keywords = {n: k.default for n, k in keywords_of(factory).items() if n != "comm"}
@@ -159,7 +161,7 @@ def _systems(arguments: Namespace) -> Any:
         }
     if arguments.json:
         return listing
-    rows = []
+    rows: list[list[str]] = []
     for name, facts in listing.items():
         defaults = (
             f"{n}={v:g}" if isinstance(v, float) else f"{n}={v}"

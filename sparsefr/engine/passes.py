@@ -90,7 +90,7 @@ def is_coming_to_rest(speed: Array) -> bool:
 
 def _too_few_columns(run: Run) -> RunError:
     return RunError(
-        f"Too few columns: a direction outside the block of {run.plan.columns} grows exponentially, "
+        f"Too few columns: a direction outside the block grows exponentially, "
         f"so there are more than {run.plan.columns} unstable directions. Raise --unstable-dim"
         + (
             ", or leave it out to have it measured."

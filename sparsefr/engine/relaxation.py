@@ -28,7 +28,7 @@ def relaxed_coefficients(R: Array, b: Array, slack: float) -> Array:
         jump = np.hstack([-R[n], identity, b[n]]) / slack
         past = np.hstack([known[:, :k], zero, known[:, k:]])
         length = np.hstack([zero, identity, np.zeros((k, columns))])
-        factor = np.linalg.qr(np.vstack([jump, past, length]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([jump, past, length]), mode="r"))
         rows[n], known = factor[:k], factor[k : 2 * k, k:]
 
     a = np.empty((count + 1, k, columns))

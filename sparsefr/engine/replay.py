@@ -62,6 +62,6 @@ def choose_replay(run: Run) -> None:
         if run.store is None:
             raise RunError(
                 "step is not bitwise repeatable, so the replay of the orbit would drift. Make it "
-                "repeatable, or give a run folder (--out DIR, out=), where the orbit is then stored."
+                "repeatable, or give a run folder (--out DIR, out=), to store the orbit in."
             )
         plan.store_orbit = True

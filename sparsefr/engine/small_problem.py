@@ -23,42 +23,56 @@ def shadowing_coefficients(R: Array, b: Array) -> Array:
     count, k, columns = b.shape
     a = np.zeros((count + 1, k, columns))
     if k:
-        L, T = np.zeros((count + 1, k, k)), np.zeros((count, k, k))
-        _solve(np.ascontiguousarray(R), np.ascontiguousarray(b), a, L, T, np.zeros(b.shape))
+        factors = np.empty((count, k * (k + 1) // 2, 2))
+        _solve(np.ascontiguousarray(R), np.ascontiguousarray(b), a, factors, np.empty(b.shape))
     return a
 
 
 @kernel(fastmath=_FAST)
-def _solve(R: Array, b: Array, a: Array, L: Array, T: Array, c: Array) -> None:
+def _solve(R: Array, b: Array, a: Array, factors: Array, c: Array) -> None:
+    """`factors` takes the triangles of T and L side by side, which is all the memory it needs."""
     count, k, columns = b.shape
-    work = np.empty((k, k + columns))
-    for i in range(k):
-        L[0, i, i] = 1.0
+    work, L, T, next_L = np.empty((k, k + columns)), np.eye(k), np.zeros((k, k)), np.zeros((k, k))
+    S, m, shift = np.empty((k, k)), np.empty((k, columns)), np.empty((k, columns))
     for n in range(count):
-        S, m = np.dot(R[n], L[n]), np.dot(R[n], a[n])
+        np.dot(R[n], L, S)
+        np.dot(R[n], a[n], m)
         for i in range(k):
             for j in range(k):
                 work[i, j] = S[i, j]
             for j in range(columns):
                 m[i, j] += b[n, i, j]
                 work[i, k + j] = m[i, j]
-        _triangularize(work, T[n], c[n])
-        _divide(S, T[n], L[n + 1])
-        shift = np.dot(L[n + 1], c[n])
+        _triangularize(work, T, c[n])
+        _divide(S, T, next_L)
+        np.dot(next_L, c[n], shift)
+        place = 0
         for i in range(k):
             for j in range(columns):
                 a[n + 1, i, j] = m[i, j] - shift[i, j]
+            for p in range(i, k):
+                factors[n, place, 0], factors[n, place, 1] = T[i, p], L[i, p]
+                place += 1
+        L, next_L = next_L, L
 
     z = np.zeros((columns, k))
     for n in range(count - 1, -1, -1):
         for j in range(columns):
+            diagonal = factors.shape[1]
             for i in range(k - 1, -1, -1):
+                diagonal -= k - i
                 rest, change = z[j, i] - c[n, i, j], 0.0
-                for p in range(i + 1, k):
-                    rest -= T[n, i, p] * z[j, p]
-                    change += L[n, i, p] * z[j, p]
-                z[j, i] = rest / T[n, i, i]
-                a[n, i, j] += change + L[n, i, i] * z[j, i]
+                for p in range(1, k - i):
+                    rest -= factors[n, diagonal + p, 0] * z[j, i + p]
+                    change += factors[n, diagonal + p, 1] * z[j, i + p]
+                z[j, i] = rest / factors[n, diagonal, 0]
+                a[n, i, j] += change + factors[n, diagonal, 1] * z[j, i]
+
+
+@kernel(inline="always")
+def _span(start: int, stop: int) -> range:
+    """Unsigned, which spares each access a test for a negative index."""
+    return range(np.uint64(start), np.uint64(stop))
 
 
 @kernel(fastmath=_FAST)
@@ -70,12 +84,12 @@ def _triangularize(work: Array, T: Array, c: Array) -> None:
         along[:] = 0.0
         for i in range(j + 1):
             entry = work[i, j]
-            for p in range(j, width):
+            for p in _span(j, width):
                 along[p] += entry * work[i, p]
         length = np.sqrt(1.0 + along[j])
         for i in range(j + 1):
             entry = work[i, j] / (length * (1.0 + length))
-            for p in range(j + 1, width):
+            for p in _span(j + 1, width):
                 work[i, p] -= entry * along[p]
         T[j, j] = length
         for p in range(j + 1, k):
@@ -92,5 +106,5 @@ def _divide(S: Array, T: Array, L: Array) -> None:
         for i in range(j + 1):
             entry = S[i, j] / T[j, j]
             L[i, j] = entry if abs(entry) > 1e-150 else 0.0  # stable columns would go subnormal
-            for p in range(j + 1, k):
+            for p in _span(j + 1, k):
                 S[i, p] -= entry * T[j, p]

@@ -95,7 +95,7 @@ class Run:
 
     @property
     def method(self) -> str:
-        """Until the paper's estimator has a window, the covariance estimator runs, to choose one."""
+        """Until the paper's estimator has a window, the covariance one runs, to choose it."""
         is_waiting = self.request.method == "fast-response" and self.plan.window is None
         return "covariance" if is_waiting else self.request.method
 

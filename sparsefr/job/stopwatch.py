@@ -15,7 +15,7 @@ class Stopwatch:
         self._readings = self._read()
 
     def timed(self, updates: Iterator[Progress]) -> Iterator[Progress]:
-        """Time each segment. The first of a stage also allocates and compiles, so it is set apart."""
+        """Time each segment. The first of a stage also allocates and compiles, so is set apart."""
         seconds, stage = self.run.state.seconds, ""
         start = perf_counter()
         for update in updates:

@@ -40,8 +40,8 @@ def apply_petsc_matrix(matrix: Any, e: Array, comm: Any) -> Array:
     if matrix.comm.size != ranks or matrix.getLocalSize() != (len(e), len(e)):
         raise UsageError(
             f"A PETSc matrix has local size {matrix.getLocalSize()} on {matrix.comm.size} rank(s), "
-            f"and the state has {len(e)} rows on each of {ranks}. Give the solver's communicator as "
-            "comm, and the initial state in the matrix's own layout."
+            f"and the state has {len(e)} rows here, on {ranks}. Give the solver's communicator "
+            "as comm, and the initial state in the matrix's own layout."
         )
     column, product = matrix.createVecs()
     result = np.empty_like(e)

@@ -90,7 +90,7 @@ class Orbit:
 
     @cached_property
     def _running_sums(self) -> Array:
-        """(K, A N + 1). Phi counts as its mean before the kept segments, where it may not settle."""
+        """(K, A N + 1). Phi counts as its mean before the kept segments, where it may drift."""
         centred = self.centred.T.copy()
         centred[:, : self.kept.start * self.steps] = 0.0
         return np.cumsum(np.pad(centred, ((0, 0), (1, 0))), axis=1)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefr.statistics.averages import BATCHES, average, pool
-from sparsefr.statistics.tails import has_heavy_tails, tail_index, wanders
 from sparsefr.statistics.orbit import Orbit
+from sparsefr.statistics.tails import has_heavy_tails, tail_index, wanders
 from sparsefr.system import Array
 
 RELIABLE, SHADOWING_ONLY, UNRELIABLE = VERDICTS = ("reliable", "shadowing-only", "unreliable")
@@ -96,7 +96,7 @@ def _spectrum(orbit: Orbit) -> Iterator[Finding]:
         cause = "a symmetry, or a conserved quantity (see project_tangents)"
         if orbit.settings["dt"] is None:
             cause = f"a flow passed off as a map (set dt and velocity), {cause}"
-        is_exact = any(_keeps_its_length(orbit, i) for i in np.flatnonzero(is_neutral))
+        is_exact = any(_keeps_its_length(orbit, i) for i in np.flatnonzero(is_neutral).tolist())
         yield Finding(
             UNRELIABLE if orbit.is_regular or is_exact else SHADOWING_ONLY,
             f"A Lyapunov exponent cannot be told from zero: {rates[j] / unit:.2g} +- "
@@ -126,14 +126,14 @@ def _shadowing_direction(orbit: Orbit) -> Iterator[Finding]:
     if relaxed := orbit.settings["relaxed"]:
         yield Finding(
             SHADOWING_ONLY,
-            f"The exact shadowing direction for {', '.join(relaxed)} has spikes or long excursions, "
+            f"The exact shadowing direction for {', '.join(relaxed)} has spikes or excursions, "
             f"so the system is not hyperbolic. It was damped, which adds to the bias. {_SWEEP}",
         )
     for name, lengths in _by_parameter(orbit, orbit.series.shadowing_length[orbit.kept]):
         if not orbit.is_regular and wanders(lengths):
             yield Finding(
                 UNRELIABLE,
-                f"The shadowing direction for {name} does not stay bounded: its length wanders from "
+                f"The shadowing direction for {name} is not bounded: its length wanders from "
                 f"{lengths.min():.3g} to {lengths.max():.3g}. Look for a neutral direction (a flow "
                 "passed off as a map, a symmetry, a conserved quantity), or raise --unstable-dim.",
             )

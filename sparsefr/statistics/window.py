@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sparsefr.statistics.averages import BATCHES, average, pool
 from sparsefr.statistics.orbit import Orbit
@@ -33,7 +34,7 @@ class Curve:
     def at(self, window: int) -> tuple[Array, Array]:
         return pool([average(samples) for samples in self.samples(window)], self.lengths)
 
-    def _differs(self, short: int, long: int, errors: float = _SIGNIFICANT) -> Array:
+    def _differs(self, short: int, long: int, errors: float = _SIGNIFICANT) -> NDArray[np.bool]:
         pairs = zip(self.samples(short), self.samples(long), strict=True)
         change, error = pool([average(b - a) for a, b in pairs], self.lengths)
         return np.abs(change) > errors * error

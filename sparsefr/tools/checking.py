@@ -94,7 +94,7 @@ class _Checker:
             yield self.attempt(
                 "observe",
                 "shape and values",
-                lambda: self.compare.exact(*[self.observe(self.x)] * 2),
+                self.observable,
             )
         if contract.has_own_segments(self.system) and not self.has("apply_jacobian"):
             yield self.attempt("advance_segment", "Taylor", self.segment_against_step)
@@ -151,6 +151,10 @@ class _Checker:
         self.x = self.x + 1e-3 * self.compare.directions(self.x, 1, 4)[:, 0]
         return np.nan
 
+    def observable(self) -> float:
+        self.observe(self.x)
+        return np.nan
+
     def repeatable(self) -> float:
         marks = set()
         for _ in range(4):
@@ -159,17 +163,19 @@ class _Checker:
         if self.stepper.group.max(len(marks)) > 1:
             raise Mismatch(
                 np.nan,
-                "gives other bits on the same x. Fix that, or run with --out, which then stores the orbit.",
+                "gives other bits on the same x. Fix that, or run with --out to store the orbit.",
             )
         return np.nan
 
     def taylor(self, function: Callable[[Array], Array], derivative: Array) -> float:
         """`derivative` against differences of `function` along each column of e."""
+
+        def moved(direction: Array, h: float) -> Array:
+            return function(self.x + h * direction)
+
         return max(
-            self.compare.with_differences(
-                lambda h, c=c: function(self.x + h * self.e[:, c]), derivative[:, c]
-            )  # type: ignore[misc]
-            for c in range(_COLUMNS)
+            self.compare.with_differences(partial(moved, direction), column)
+            for direction, column in zip(self.e.T, derivative.T, strict=True)
         )
 
     def by_parameter(
@@ -222,17 +228,15 @@ class _Checker:
             "observe",
         )
         yield attempt("apply_hessian", "Taylor", hessian, "apply_jacobian")
+        # A RungeKutta builds each of these on the ones before it, and inherits their mistakes.
+        is_derived = contract.written_as(self.system, "step") != "step"
+        before = ["apply_jacobian", "apply_hessian", "perturbation"] if is_derived else []
         for name in self.system.parameters:
             test, by = f"Taylor in {name}", partial(self.by_parameter, name)
-            yield attempt(
-                "perturbation",
-                test,
-                partial(by, partial(self.step, x), "perturbation"),
-                "apply_jacobian" if contract.written_as(self.system, "step") != "step" else "",
-            )
-            yield attempt(
-                "apply_dX", test, partial(by, partial(jacobian, x), "apply_dX", e), "apply_jacobian"
-            )
+            moved = partial(by, partial(self.step, x), "perturbation")
+            yield attempt("perturbation", test, moved, *before[:1])
+            turned = partial(by, partial(jacobian, x), "apply_dX", e)
+            yield attempt("apply_dX", test, turned, "apply_jacobian", *before)
             direct = partial(by, partial(self.observe, x), "objective_perturbation")
             yield from self.direct_dependence(test, direct)
         for name, fixed in (

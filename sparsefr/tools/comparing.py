@@ -31,7 +31,7 @@ class Comparer:
     def __init__(self, stepper: Stepper) -> None:
         self.stepper = stepper
         # Operators that are themselves differences cannot be held to round-off.
-        self.tolerance = max(1e-7, 1e4 * stepper.hints.precision)
+        self.tolerance = 10 * np.sqrt(stepper.hints.precision)
 
     def size(self, values: Array) -> float:
         return self.stepper.group.max(float(np.abs(values).max(initial=0.0)))
@@ -51,7 +51,7 @@ class Comparer:
         slopes = [(function(h) - function(-h)) / (2 * h) for h in _STEPS]
         value = self.size(function(0.0))
         doubts = [
-            self.size(long - short) + 2e-16 * value / h
+            self.size(long - short) + self.stepper.hints.precision * value / h
             for (long, short), h in zip(pairwise(slopes), _STEPS[1:], strict=True)
         ]
         best = int(np.argmin(doubts))

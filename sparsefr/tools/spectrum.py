@@ -63,7 +63,7 @@ def lyapunov(
     seed: int = 0,
     progress: bool = False,
 ) -> Spectrum:
-    """The leading `count` exponents; by default enough for the Kaplan-Yorke dimension. Collective."""
+    """The leading `count` exponents; by default enough for the dimension. Collective."""
     contract.require_system(system)
     request = Request(
         parameters=(),

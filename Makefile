@@ -1,0 +1,53 @@
+PYTHON ?= python3
+export PYTHON
+BIN := .venv/bin
+# The environment's mpiexec comes first. Make finds simple commands on the old PATH, hence $(BIN).
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+PIP := $(BIN)/python -m pip install --quiet --only-binary=:all:
+
+.PHONY: demo parallel test lint openfoam packaging bench calibration faults paper
+
+demo: .venv/core
+	$(BIN)/sparsefr run solenoid --segments 40000
+
+test: lint parallel
+	scripts/install-system-packages.sh fortran
+	@# Ranks spin while they wait, so the tests that start them get the cores to themselves.
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "not (ranks or openfoam or packaging)"
+	$(BIN)/pytest -m "ranks and not packaging"
+
+lint: .venv/tools parallel
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+parallel: .venv/core
+	scripts/install-system-packages.sh build
+	scripts/install-parallel.sh .venv
+
+openfoam: .venv/tools
+	scripts/install-system-packages.sh openfoam
+	$(BIN)/pytest -m openfoam
+
+packaging: .venv/tools parallel
+	$(BIN)/pytest -m packaging
+
+bench: .venv/tools parallel
+	$(BIN)/python benchmarks/speed.py
+	env mpiexec -n 4 $(BIN)/python benchmarks/traffic.py
+
+calibration paper: .venv/core
+	$(BIN)/python benchmarks/$@.py
+
+faults: parallel
+	$(BIN)/python benchmarks/faults.py
+
+.venv/core: pyproject.toml
+	scripts/install-system-packages.sh venv
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/tools: .venv/core
+	$(PIP) --editable ".[test]"
+	touch $@
