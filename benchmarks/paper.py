@@ -57,9 +57,8 @@ def spread_against(
     (slope, _), covariance = np.polyfit(np.log(x[fitted]), np.log(spreads[fitted]), 1, cov=True)
     print(f"\nSpread against {symbol}: slope {sparsefr.Estimate(slope, np.sqrt(covariance[0, 0]))}")
     for value, mean, spread in zip(values, means, spreads, strict=True):
-        print(
-            f"  {symbol} = {value}: mean {sparsefr.Estimate(mean, spread / RUNS**0.5)}, spread {spread:.2g}"
-        )
+        estimate = sparsefr.Estimate(mean, spread / RUNS**0.5)
+        print(f"  {symbol} = {value}: mean {estimate}, spread {spread:.2g}")
 
     figure, (left, right) = panels(2)
     left.plot(np.repeat(x, RUNS), estimates.ravel(), ".", ms=3, alpha=0.6)
@@ -94,15 +93,13 @@ def against_gamma() -> None:
 
 def costs() -> None:
     """Seconds to reach one error, from each method's measured variance and time."""
-    print(
-        f"\n| method | value | error reached | seconds to an error of {GOAL} |\n| --- | --- | --- | --- |"
-    )
+    print(f"\n| method | value | error reached | seconds to an error of {GOAL} |")
+    print("| --- " * 4 + "|")
 
     def row(name: str, estimate: sparsefr.Estimate, seconds: float) -> None:
         note = " (extrapolated)" if estimate.error > 2 * GOAL else ""
-        print(
-            f"| {name} | {estimate.value:.3g} | {estimate.error:.2g} | {seconds * (estimate.error / GOAL) ** 2:.2g}{note} |"
-        )
+        needed = seconds * (estimate.error / GOAL) ** 2
+        print(f"| {name} | {estimate.value:.3g} | {estimate.error:.2g} | {needed:.2g}{note} |")
 
     for name, method, changes in (
         ("fast response, N = 20, W = 10", "fast-response", {}),

@@ -42,10 +42,8 @@ BLOCK_BYTES = 8 * 2**20 * 32
 
 
 def row(case: str, target: str, measured: str, holds: bool | None) -> None:
-    print(
-        f"| {case} | {target} | {measured} | {['MISSED', 'met'][holds] if holds is not None else ''} |",
-        flush=True,
-    )
+    status = "" if holds is None else "met" if holds else "MISSED"
+    print(f"| {case} | {target} | {measured} | {status} |", flush=True)
 
 
 def seconds(function: Callable[[], object], repeats: int = 1) -> float:

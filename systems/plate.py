@@ -95,6 +95,7 @@ class Plate(System):
         return np.array([T.sum(), T @ T]) / self.n**2
 
     def linearize(self, x: Array) -> None:
+        self.x = x
         self.T, theta, self.m = self._parts(x[:, None], exact=True)
         self.sin, self.cos = np.sin(theta), np.cos(theta)
 

@@ -41,6 +41,7 @@ class Solenoid(System):
         return np.array([x[0] ** 3 + 0.005 * ((x[1:] - np.pi) ** 2).sum()])
 
     def linearize(self, x: Array) -> None:
+        self.x = x
         self.y, self.theta = x[0], x[1:, None]
         self.sin, self.cos = np.sin(2 * self.theta), np.cos(2 * self.theta)
 

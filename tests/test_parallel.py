@@ -67,7 +67,7 @@ def test_a_serial_system_is_refused_under_mpiexec():
 
 
 def test_an_ensemble_pools_independent_orbits():
-    command = ["run", "solenoid", "--segments=3000", "--segment-steps=5", "--window=3"]
+    command = ["run", "solenoid", "--segments=5000", "--segment-steps=5", "--window=3"]
     one, four = cli_json(*command), cli_json(*command, "--ensemble=4", ranks=4)
     assert_matches(four["derivative"]["phi"]["gamma"], SOLENOID, 0.009)
     errors = [result["derivative"]["phi"]["gamma"]["error"] for result in (one, four)]

@@ -203,7 +203,7 @@ def test_a_stored_orbit_gives_the_replayed_result_and_is_checked(tmp_path):
 def test_merging_a_job_array(tmp_path):
     folders = [tmp_path / str(seed) for seed in range(4)]
     for seed, folder in enumerate(folders):
-        sparsefr.linear_response(Solenoid(), segments=3000 + 500 * seed, seed=seed, out=folder)
+        sparsefr.linear_response(Solenoid(), segments=5000 + 500 * seed, seed=seed, out=folder)
     merged = cli_json("merge", *folders)
     assert (merged["verdict"], merged["settings"]["ensemble"]) == ("reliable", 4)
     assert_matches(merged["derivative"]["phi"]["gamma"], SOLENOID, 0.009)

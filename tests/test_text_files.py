@@ -50,6 +50,7 @@ def test_npy_states(array, tmp_path):
         ("1,,2,3\n", "a value is missing"),
         ("nan\n1\n2\n3\n", "not a finite number"),
         ("1\n********\n3\n", "not a finite number"),
+        ("#DIV/0!\n1\n2\n3\n", "line 1: #DIV/0! stands"),
         ("", "holds 0 numbers"),
     ],
 )
@@ -87,6 +88,7 @@ def test_histories_as_solvers_write_them(text, tmp_path):
         ("1 2 3 4\n", "unclear which"),
         ("lift other\n1 2\n", "unclear which"),
         ("time drag\n1 2\n", "unclear which"),
+        ("time,drag,lift\n1,2,\n", "unclear which"),
     ],
 )
 def test_unclear_histories_are_refused(text, words, tmp_path):

@@ -12,7 +12,7 @@ ESTIMATORS = ["covariance", "fast-response"]
 
 @pytest.mark.parametrize("method", ESTIMATORS)
 def test_solenoid(method):
-    result = sparsefr.linear_response(Solenoid(), method=method, segments=30_000, segment_steps=10)
+    result = sparsefr.linear_response(Solenoid(), method=method, segments=50_000, segment_steps=10)
     assert result.verdict == "reliable"
     assert_matches(result.derivative["phi", "gamma"], SOLENOID, 0.005)
     assert_matches(result.shadowing["phi", "gamma"], (0.3923, 0.0004), 0.002)
@@ -106,3 +106,20 @@ def test_a_subclass_that_changes_an_operator_is_not_run_on_its_parents_kernels()
     assert_matches(
         sparsefr.linear_response(Doubled(), segments=200).mean["phi"], (0.686, 0.001), 0.02
     )
+
+
+def test_many_weakly_stable_directions_do_not_swell_the_block():
+    def step(x, p):
+        return np.r_[(2 * x[0] + p["g"] * np.sin(x[0])) % (2 * np.pi), 0.9 * x[1:] + np.cos(x[0])]
+
+    def jacobian(x, p):
+        return lambda e: np.r_[
+            (2 + p["g"] * np.cos(x[0])) * e[:1], 0.9 * e[1:] - np.sin(x[0]) * e[0]
+        ]
+
+    objectives, periods = {"y": lambda x: x[1:].mean()}, [2 * np.pi] + [0] * 299
+    system = sparsefr.adapters.from_callbacks(
+        step, np.ones(300), {"g": 0.3}, objectives, periods=periods, jacobian=jacobian, blocks=True
+    )
+    result = sparsefr.linear_response(system, segments=30)
+    assert (result.settings["unstable_dim"], result.settings["columns"]) == (1, 4)

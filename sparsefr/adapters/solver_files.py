@@ -48,9 +48,10 @@ def read_history(path: Path, objectives: Sequence[str]) -> Array:
     if len(header) == width and all(header.count(name) == 1 for name in names):
         return table[:, [header.index(name) for name in names]]
     has_time = width == len(names) + 1 and bool((np.diff(table[:, 0]) > 0).all())
-    is_misplaced = len(header) == width and any(
-        name in header and header.index(name) != place + has_time
-        for place, name in enumerate(names)
+    is_misplaced = any(
+        header.index(name) >= width or (len(header) == width and header.index(name) != place)
+        for place, name in enumerate(names, has_time)
+        if name in header
     )
     if (width == len(names) or has_time) and not is_misplaced:
         return table[:, -len(names) :]

@@ -3,6 +3,7 @@
 import inspect
 import json
 import sys
+import time
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 import sparsefr
 from sparsefr.cli.loading import build, find_factory, installed_systems, keywords_of
 from sparsefr.errors import UsageError, whole_number
-from sparsefr.job.stopping import catching_signals, parse_walltime, process_age
+from sparsefr.job.stopping import catching_signals, parse_walltime
 from sparsefr.parallel.group import open_group
 from sparsefr.parallel.launch import ensemble_comm, launched_world
 from sparsefr.presentation import result_text, text_table
@@ -87,10 +88,11 @@ def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
 def _run(arguments: Namespace, ranks: int) -> Result:
     walltime = None if arguments.walltime is None else parse_walltime(arguments.walltime)
     system = _system(arguments, ranks, arguments.ensemble)
+    spent = time.monotonic() - arguments.started
     return sparsefr.linear_response(
         system,
         arguments.wrt,
-        walltime=None if walltime is None else max(walltime - process_age(), 0.0),
+        walltime=None if walltime is None else max(walltime - spent, 0.0),
         progress=True,
         **_pick(arguments, *_ORBIT, *_METHOD, "initial_state", "ensemble"),
         **_pick(arguments, "out", "checkpoint_every", "store_orbit"),

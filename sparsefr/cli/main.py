@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -23,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         arguments = build_parser().parse_args(argv)
+        arguments.started = time.monotonic()  # the queue's clock also counts imports and set-up
         from sparsefr.cli.commands import execute
 
         with warnings.catch_warnings(), _own_output(arguments.json, argv is None) as output:

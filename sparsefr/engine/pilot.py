@@ -14,7 +14,8 @@ from sparsefr.system import Array
 
 _TRIAL_SEGMENTS = 48
 _UNCONVERGED = 16  # segments at the start of a trial, while the columns turn into place
-_LYAPUNOV_TIMES = 20_000  # the length of an automatic run, cost allowing
+# The least length of an automatic run, cost allowing.
+_LYAPUNOV_TIMES, _RELAXATION_TIMES = 20_000, 1000
 
 
 def growth_sweep(
@@ -41,7 +42,7 @@ def growth_sweep(
 
 
 def _ends_too_early(rates: Array, errors: Array, steps: int) -> bool:
-    return bool(_worth_a_column(rates, errors, steps).all())
+    return _useful_columns(rates, errors, steps) == len(rates) < _most_columns(rates, steps)
 
 
 def measure_spectrum(
@@ -81,10 +82,21 @@ def _require_room(run: Run, columns: int) -> None:
         ) from None
 
 
-def _worth_a_column(rates: Array, errors: Array, steps: int) -> Array:
-    """Unstable, not clearly stable, or so weakly stable that shadowing is steadier with it."""
-    noise = 3 * errors + 1 / (steps * _TRIAL_SEGMENTS)
-    return rates > -np.maximum(noise, 0.4 * rates.max(initial=0.0))
+def _noise(errors: Array, steps: int) -> Array:
+    """How far from zero a trial's exponent may be by chance."""
+    return 3 * errors + 1 / (steps * _TRIAL_SEGMENTS)
+
+
+def _most_columns(rates: Array, steps: int) -> int:
+    """A diffusive field has any number of weakly stable directions, so the spares are rationed."""
+    unstable = int(np.sum(rates > 0.1 / (steps * _TRIAL_SEGMENTS)))
+    return unstable + max(unstable // 2, 3)
+
+
+def _useful_columns(rates: Array, errors: Array, steps: int) -> int:
+    """Unstable, not clearly stable, or so weakly stable that shadowing is steadier with them."""
+    is_useful = rates > -np.maximum(_noise(errors, steps), 0.4 * rates.max(initial=0.0))
+    return int(np.flatnonzero(is_useful).max(initial=-1)) + 1
 
 
 def choose_settings(run: Run) -> None:
@@ -97,8 +109,8 @@ def choose_settings(run: Run) -> None:
     rates, errors = run.state.tables["spectrum"]
     trial_steps = run.count("pilot.steps")
     if request.unstable_dim is None:
-        wanted = np.flatnonzero(_worth_a_column(rates, errors, trial_steps))
-        plan.columns = int(wanted[-1]) + 1 if len(wanted) else min(len(rates), 1)
+        useful = min(_useful_columns(rates, errors, trial_steps), _most_columns(rates, trial_steps))
+        plan.columns = min(max(useful, 1), len(rates))
     else:
         plan.columns = request.unstable_dim
     plan.segment_steps = request.segment_steps or segment_length(run, rates, plan.columns)
@@ -109,9 +121,10 @@ def choose_settings(run: Run) -> None:
         plan.columns -= int(((spread > room) & (rates[: plan.columns] < 0)).sum())
 
     plan.segments = request.segments or DEFAULT_SEGMENTS
-    is_chaotic = bool((rates > 3 * errors + 1 / (trial_steps * _TRIAL_SEGMENTS)).any())
+    is_chaotic = bool((rates > _noise(errors, trial_steps)).any())
     if request.segments is None and request.segment_steps is None and is_chaotic:
-        steps = min(_LYAPUNOV_TIMES / rates.max(), affordable_steps(stepper, plan.columns))
+        wanted = max(_LYAPUNOV_TIMES / rates.max(), _RELAXATION_TIMES * _relaxation_steps(run))
+        steps = min(wanted, affordable_steps(stepper, plan.columns))
         plan.segments = max(DEFAULT_SEGMENTS, int(round(steps / plan.segment_steps, -2)))
 
 
@@ -130,12 +143,12 @@ def segment_length(run: Run, rates: Array, columns: int) -> int:
     return max(round(min(max(min(2.5 / leading, thrifty, longest), columns / 4), safe)), 1)
 
 
+def _relaxation_steps(run: Run) -> float:
+    """The time scale of the slowest clearly stable direction, or 0 if none was measured."""
+    rates, errors = run.state.tables.get("spectrum", np.empty((2, 0)))
+    return -1 / rates[rates < -3 * errors - 1e-12].max(initial=-np.inf)
+
+
 def settling_steps(run: Run) -> int:
-    """Steps for the slowest clearly stable direction to forget the start."""
-    if "spectrum" not in run.state.tables:
-        return 0
-    rates, errors = run.state.tables["spectrum"]
-    stable = rates[rates < -3 * errors]
-    if len(stable) == 0:
-        return 0
-    return int(min(20 / -stable.max(), affordable_steps(run.stepper, 0) / 4))
+    """Steps for the orbit to forget its start."""
+    return int(min(20 * _relaxation_steps(run), affordable_steps(run.stepper, 0) / 4))

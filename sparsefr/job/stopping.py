@@ -6,9 +6,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from time import monotonic, time
-
-import psutil
+from time import monotonic
 
 from sparsefr.errors import UsageError
 
@@ -29,11 +27,6 @@ def parse_walltime(walltime: float | str) -> float:
     if not total >= 0:
         raise UsageError(f"The wall time must be HH:MM:SS or D-HH:MM:SS, not {walltime!r}.")
     return total
-
-
-def process_age() -> float:
-    """Seconds since this process started: the queue's clock also counts imports and set-up."""
-    return max(time() - psutil.Process().create_time(), 0.0)
 
 
 @contextmanager

@@ -36,16 +36,16 @@ class Halo:
         self.start, self.stop = int(bounds[rank]), int(bounds[rank + 1])
 
         # Only lines within `width` of a rank's ends are ever wanted, so only they are put up.
-        line = np.arange(lines)
-        owner = np.searchsorted(bounds, line, side="right") - 1
-        is_edge = (line < bounds[owner] + width) | (line >= bounds[owner + 1] - width)
-        self._edges = np.flatnonzero(is_edge[self.start : self.stop])
+        near = (bounds[:, None] + np.arange(-width, width)).ravel()
+        edges = np.unique(near[(near >= 0) & (near < lines)])
+        self._edges = edges[(edges >= self.start) & (edges < self.stop)] - self.start
         wanted = np.r_[self.start - width : self.start, self.stop : self.stop + width]
         self._exists = np.full(2 * width, True) if periodic else (wanted >= 0) & (wanted < lines)
         self._periodic = periodic
         self._wanted = wanted = wanted[self._exists] % lines
-        self._ghosts, self._order = np.unique((np.cumsum(is_edge) - 1)[wanted], return_inverse=True)
-        self._sources = np.unique(owner[wanted][owner[wanted] != rank], return_counts=True)[1]
+        self._ghosts, self._order = np.unique(np.searchsorted(edges, wanted), return_inverse=True)
+        owners = np.searchsorted(bounds, wanted, side="right") - 1
+        self._sources = np.unique(owners[owners != rank], return_counts=True)[1]
         self._vectors: dict[int, tuple[Any, Array]] = {}
 
     def exchange(self, *arrays: Array) -> list[Array]:

@@ -1,6 +1,7 @@
 """Tables of numbers as people, spreadsheets and Fortran programs write them."""
 
 import codecs
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,13 +16,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _COMMENT = re.compile(r"#|!|//|^\s*%")
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 # Fortran writes D exponents, and drops the letter when the exponent has three digits.
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|(?<=\.\d)([+-]\d{3})|(?<=\d\d)([+-]\d{3}))?",
-    re.I | re.A,
-)
-_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|\*+)", re.I)
-_MINUS_SIGNS = str.maketrans({"\u2212": "-", "\x1a": None, "\ufeff": None})
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+))?", re.IGNORECASE | re.ASCII)
+_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|\*+)", re.IGNORECASE)
+_STRAY_CHARACTERS = str.maketrans({"\u2212": "-", "\x1a": None, "\ufeff": None})
 
 
 class Row(NamedTuple):
@@ -31,7 +31,24 @@ class Row(NamedTuple):
     is_ended: bool  # by a line break or a comment, so that its last number is whole
 
 
-def _open_text(path: Path) -> Iterator[str]:
+def read_rows(path: Path) -> Iterator[Row]:
+    """The rows of numbers in a file, one at a time. Whatever is unclear is an error."""
+    header: list[str] = []
+    has_started = False
+    for line, raw in enumerate(_lines(path), 1):
+        if error := _SPREADSHEET_ERROR.search(raw):
+            raise UsageError(f"{path}, line {line}: {error[0]} stands where a number should.")
+        text = _COMMENT.split(raw, maxsplit=1)[0]
+        fields = _fields(text)
+        if not has_started and _is_wording(fields, text):
+            header = fields or _fields(_COMMENT.sub("", raw)) or header
+        elif fields:
+            has_started = True
+            numbers = [_number(field, path, line) for field in fields]
+            yield Row(line, numbers, header, raw != text.rstrip("\n"))
+
+
+def _lines(path: Path) -> Iterator[str]:
     with open(path, "rb") as file:
         start = file.read(4)
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
@@ -39,64 +56,40 @@ def _open_text(path: Path) -> Iterator[str]:
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
     # Only comments and headers can hold other bytes than ASCII, so a wrong guess harms no number.
     with open(path, encoding=encoding, errors="replace") as text:
-        yield from text
+        for line in text:
+            yield line.translate(_STRAY_CHARACTERS)
+
+
+def _separator(text: str) -> str | None:
+    return ";" if ";" in text else "," if "," in text else None
 
 
 def _fields(text: str) -> list[str]:
-    separator = ";" if ";" in text else "," if "," in text else None
-    fields = [field.strip().strip("\"'").strip() for field in text.split(separator)]
+    fields = [field.strip().strip("\"'").strip() for field in text.split(_separator(text))]
     while fields and not fields[-1]:
         fields.pop()
     return fields
 
 
-def _number(field: str) -> float | None:
-    match = _NUMBER.fullmatch(field)
-    return float(f"{match[1]}e{match[2] or match[3] or match[4] or 0}") if match else None
-
-
-def read_rows(path: Path) -> Iterator[Row]:
-    """The rows of numbers in a file, one at a time. Whatever is unclear is an error."""
-    header: list[str] = []
-    started = False
-    for line, raw in enumerate(_open_text(path), 1):
-        raw = raw.translate(_MINUS_SIGNS)
-        text = _COMMENT.split(raw, maxsplit=1)[0]
-        fields = _fields(text)
-        if not fields:
-            if not started and (words := _fields(_COMMENT.sub("", raw))):
-                header = words
-            continue
-        numbers = [_number(field) for field in fields]
-        if not started and not any(map(_looks_numeric, fields[:1] if len(fields) < 2 else fields)):
-            header = fields
-            continue
-        if (
-            not started
-            and not _looks_numeric(fields[0])
-            and fields[0]
-            and "," not in text
-            and ";" not in text
-        ):
-            header = fields  # a title such as "state at step 100"
-            continue
-        for field, number in zip(fields, numbers, strict=True):
-            if number is None or abs(number) == float("inf"):
-                raise UsageError(f"{path}, line {line}: {_explain(field)}")
-        started = True
-        yield Row(line, numbers, header, raw != text.rstrip("\n"))  # type: ignore[arg-type]
-
-
-def _looks_numeric(field: str) -> bool:
-    return bool(re.match(r"[(\[]?[+-]?[.,]?\d", field) or _NOT_FINITE.fullmatch(field))
-
-
-def _explain(field: str) -> str:
-    if not field:
-        return "a value is missing. Fill it in."
-    if _NOT_FINITE.fullmatch(field) or _NUMBER.fullmatch(field):
-        return f"{field!r} is not a finite number."
-    return (
-        f"{field[:40]!r} is not a number. Write numbers like -1.5e3, with a decimal point, and "
-        "start comments with #."
+def _is_wording(fields: list[str], text: str) -> bool:
+    """A header has no numbers. A title, such as "state at step 100", just starts without one."""
+    return not any(
+        re.match(r"[(\[]?[+-]?[.,]?\d", field) or _NOT_FINITE.fullmatch(field)
+        for field in (fields if _separator(text) else fields[:1])
     )
+
+
+def _number(field: str, path: Path, line: int) -> float:
+    match = _NUMBER.fullmatch(field) or _BARE_EXPONENT.fullmatch(field)
+    if match and math.isfinite(number := float(f"{match[1]}e{match[2] or 0}")):
+        return number
+    if not field:
+        problem = "a value is missing. Fill it in."
+    elif match or _NOT_FINITE.fullmatch(field):
+        problem = f"{field!r} is not a finite number."
+    else:
+        problem = (
+            f"{field[:40]!r} is not a number. Write numbers like -1.5e3, with a decimal point, "
+            "and start comments with #."
+        )
+    raise UsageError(f"{path}, line {line}: {problem}")
