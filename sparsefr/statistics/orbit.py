@@ -97,18 +97,17 @@ class Orbit:
 
     def _psi(self, objective: int, window: int) -> Array:
         """Phi - mean Phi summed over each segment, widened by the window on each side."""
-        running = self._running_sums[objective]
-        start, stop = self.segments * self.steps, (self.segments + 1) * self.steps
+        # A flow's correlations oscillate, so it averages over the windows from W / 3 to W.
         shortest = window // 3 if self.settings["flow"] else window
-        if shortest == window:
-            return running.take(stop + window, mode="clip") - running.take(
-                start - window, mode="clip"
-            )
-        # A flow's correlations oscillate, so average over windows from W / 3 to W.
-        from scipy import fft
-
         weights = np.hanning(window - shortest + 3)[1:-1]
-        padded = np.pad(running, window, mode="edge")
-        size = fft.next_fast_len(len(padded), real=True)
-        smooth = fft.irfft(fft.rfft(padded, size) * fft.rfft(weights / weights.sum(), size), size)
-        return smooth[stop + 2 * window] - smooth[start + window - shortest]
+        weights = np.pad(weights / weights.sum(), (0, -len(weights) % self.steps))
+        running = np.pad(self._running_sums[objective], (window, window + self.steps), mode="edge")
+
+        def smoothed(offset: int) -> Array:
+            """weights . running, from `offset` steps after the start of each kept segment."""
+            start, count = window + self.kept.start * self.steps + offset, len(self.segments)
+            pieces = weights.reshape(-1, self.steps)
+            rows = running[start:][: (count + len(pieces) - 1) * self.steps].reshape(-1, self.steps)
+            return sum((rows[j : j + count] @ piece for j, piece in enumerate(pieces)), np.zeros(1))
+
+        return smoothed(self.steps + shortest) - smoothed(-window)
