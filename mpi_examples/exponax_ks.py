@@ -2,25 +2,27 @@
 
     python exponax_ks.py
 
-On a periodic domain the mean is conserved and every shift is a solution too. Both are neutral
-directions: `project` removes the first, and a weak fixed forcing breaks the second.
+The parameter is a linear damping. On a periodic domain every shift of a solution is one too, and
+the mean is conserved but for the damping. Both are neutral directions: a weak fixed forcing breaks the
+first, and `project` removes the second.
 """
 
 import exponax
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import sparsefr
 
-LENGTH, POINTS, DT = 36.0, 48, 0.25
-PINNING = 0.03 * np.sin(6 * np.pi * np.arange(POINTS) / POINTS)
+jax.config.update("jax_enable_x64", True)  # before the stepper makes its arrays
+
+LENGTH, POINTS, DT = 60.0, 64, 0.5
+STEPPER = exponax.stepper.KuramotoSivashinskyConservative(1, LENGTH, POINTS, DT)
+PINNING = 0.01 * np.sin(4 * np.pi * np.arange(POINTS) / POINTS)
 
 
-def step(u: jnp.ndarray, p: dict[str, float]) -> jnp.ndarray:
-    stepper = exponax.stepper.KuramotoSivashinskyConservative(
-        1, LENGTH, POINTS, DT, second_order_scale=p["instability"], dealiasing_fraction=1.0
-    )
-    return stepper(u) + DT * PINNING
+def step(u: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
+    return jnp.exp(-DT * p["damping"]) * STEPPER(u) + DT * PINNING
 
 
 def start(rng: np.random.Generator) -> np.ndarray:
@@ -28,11 +30,11 @@ def start(rng: np.random.Generator) -> np.ndarray:
     return u - u.mean()
 
 
-def system(instability: float = 1.0) -> sparsefr.System:
+def system(damping: float = 0.005) -> sparsefr.System:
     return sparsefr.adapters.from_jax(
         step,
         start,
-        {"instability": instability},
+        {"damping": damping},
         {"u2": lambda u: jnp.mean(u**2)},
         dt=DT,
         project=lambda x, e: e - e.mean(axis=0),
@@ -41,5 +43,5 @@ def system(instability: float = 1.0) -> sparsefr.System:
 
 if __name__ == "__main__":
     ks = system()
-    print(sparsefr.linear_response(ks, segments=1000), end="\n\n")
-    print(sparsefr.sweep(ks, "instability", np.linspace(0.95, 1.05, 5), steps=400_000, tangents=0))
+    print(sparsefr.linear_response(ks, segments=300), end="\n\n")
+    print(sparsefr.sweep(ks, "damping", [0.0, 0.01], steps=400_000, tangents=0))

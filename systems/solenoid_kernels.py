@@ -56,11 +56,9 @@ def advance(
         y = x[0]
         if k + columns:
             for i in range(1, m):
-                square = (sin := np.sin(x[i])) ** 2  # one call gives cos 2 theta and sin 5 theta
-                cos2[i], arrow[0, i] = (
-                    1 - 2 * square,
-                    -0.5 * sin * (5 - (20 - 16 * square) * square),
-                )
+                sin = np.sin(x[i])  # one call gives cos 2 theta and sin 5 theta
+                cos2[i] = 1 - 2 * sin * sin
+                arrow[0, i] = -0.5 * sin * (5 - (20 - 16 * sin * sin) * sin * sin)
         objectives[n, 0] = _step(gamma, x, sin2, cos5)
         if k + columns == 0:
             continue

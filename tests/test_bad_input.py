@@ -40,6 +40,7 @@ from sparsefr.systems.solenoid import Solenoid
         ("run solenoid --walltime 30", 2, "HH:MM:SS"),
         ("run solenoid --unstable-dim 19", 1, "Too few columns"),
         ("run solenoid --unstable-dim 0", 1, "Too few columns"),
+        ("run solenoid --segment-steps 30", 1, "Segments of 30 steps are too long"),
         ("run solenoid --segment-steps 200", 1, "lose rank"),
         ("run solenoid --unstable-dim 21 --segment-steps 20", 1, "lose rank"),
         ("run solenoid --segment-steps 3000", 1, "overflow"),

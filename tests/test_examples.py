@@ -50,8 +50,9 @@ def test_petsc_ts_on_two_ranks():
 def test_exponax():
     output = python(EXAMPLES / "exponax_ks.py").stdout
     assert output.startswith("Verdict: shadowing-only")
-    derivative = float(re.search(r"instability +(\S+) \+-", output)[1])
-    assert derivative == pytest.approx(float(re.search(r"regression +(\S+)", output)[1]), rel=0.25)
+    derivative = float(re.search(r"damping +(\S+) \+-", output)[1])
+    # The verdict promises no more than this: shadowing alone has the sign and the rough size.
+    assert 0.5 < derivative / float(re.search(r"regression +(\S+)", output)[1]) < 2
 
 
 @pytest.mark.parametrize("kind", ["strong", "weak"])

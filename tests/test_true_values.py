@@ -46,7 +46,7 @@ def test_the_answer_does_not_depend_on_the_segment_length_or_the_weights():
         result = sparsefr.linear_response(system, method="fast-response", **options)
         return result.derivative["phi", "gamma"]
 
-    first, *others = run(5), run(30), run(5, np.geomspace(1e-3, 1e3, 21))
+    first, *others = run(5), run(20), run(5, np.geomspace(1e-3, 1e3, 21))
     assert_matches(first, SOLENOID, 0.012)
     for other in others:  # the orbit is the same, so only the ends differ
         assert other.value == pytest.approx(first.value, abs=first.error / 10)

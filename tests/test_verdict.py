@@ -3,7 +3,9 @@ import pytest
 from models import TWO_PI, Circle, Henon, Relaxation, lorenz96
 
 import sparsefr
+from sparsefr.statistics.tails import has_heavy_tails
 from sparsefr.systems.kolmogorov import Kolmogorov
+from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.plate import Plate
 from sparsefr.systems.solenoid import Solenoid
@@ -25,6 +27,19 @@ def test_the_papers_settings_are_reliable():
 def test_henon(method, seed):
     result = sparsefr.linear_response(Henon(), method=method, segments=400, seed=seed)
     assert_warns(result, "not hyperbolic")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_short_runs_of_a_small_pde_are_not_called_reliable(seed):
+    result = sparsefr.linear_response(Kuramoto(n=35, length=36, c=0), segments=100, seed=seed)
+    assert_warns(result, "not hyperbolic")
+
+
+def test_one_huge_spike_counts_as_a_heavy_tail():
+    samples = np.random.default_rng(0).normal(size=500)
+    assert not has_heavy_tails(samples)
+    assert has_heavy_tails(np.r_[samples, 1e3])
+    assert has_heavy_tails(np.r_[samples, 1e20])
 
 
 def test_lorenz96():

@@ -103,14 +103,16 @@ class JaxSolver(Adapter):
         return jnp.concatenate(values).astype(float)
 
     def _F(self, x: Any, p: Any) -> Any:
-        import jax.numpy as jnp
+        import jax
 
-        total, periods = 0.0, np.where(self.periods > 0, self.periods, np.inf)
-        for weight in SNAPSHOT_WEIGHTS:
+        periods = np.where(self.periods > 0, self.periods, np.inf)
+
+        def one_step(x: Any, _: None) -> Any:
             new = self._f(x, p)
-            total += weight * (new - x - self.periods * jnp.rint((new - x) / periods))
-            x = new
-        return total / (self.dt or 1.0)
+            return new, new - x - self.periods * jax.numpy.rint((new - x) / periods)
+
+        changes = jax.lax.scan(one_step, x, length=len(SNAPSHOT_WEIGHTS))[1]
+        return jax.numpy.array(SNAPSHOT_WEIGHTS) @ changes / (self.dt or 1.0)
 
     def _Df(self, x: Any, p: Any, e: Any) -> Any:
         return _on_columns(self._f, x, p, e)

@@ -15,6 +15,8 @@ from sparsefr.system import Array, Segment
 
 # A flow that moves by less than this share of |x| in a step is at a steady state.
 _AT_REST = 1e-10
+# After this much growth, one projection leaves enough of v' along Q to matter to pass 2.
+_REPROJECT = 1e4
 
 
 class CameToRest(Exception):
@@ -87,7 +89,7 @@ class Interface:
             )
 
     def _renormalize(self, a: Array | None, with_r: bool) -> None:
-        segment, algebra = self.segment, self.algebra
+        segment, algebra, own = self.segment, self.algebra, int(self.flow)
         e, v, r = segment.e, segment.v, segment.r
         if self._projects:
             self._keep_admissible()
@@ -102,6 +104,8 @@ class Interface:
             self.R = algebra.orthonormalize(e)
         with PROJECTION:
             self.b = algebra.set_coefficients(e, v, self._zero if a is None else a)
+            if self._has_probe and len(self.growth) and self.R[own, own] > _REPROJECT:
+                self.b += algebra.set_coefficients(e, v, self._zero)
             if with_r:
                 u = r.shape[2]
                 R = self.R[:u, :u].copy()

@@ -17,11 +17,12 @@ from sparsefr.engine.state import Progress, Run
 from sparsefr.errors import RunError
 from sparsefr.parallel.timing import SMALL_PROBLEM
 from sparsefr.statistics.averages import average
-from sparsefr.statistics.tails import has_heavy_tails, wanders
+from sparsefr.statistics.tails import changes_sign, has_heavy_tails, wanders
 from sparsefr.system import Array, Segment
 
 # The probe may grow for a while in a stable direction, but not by e^40.
 _PROBE_LIMIT = 40.0
+_LARGEST_JUMP = 0.3  # relative to |v|, in the mean square
 
 
 def _psi(run: Run) -> tuple[Psi | None, tuple[str, ...]]:
@@ -127,8 +128,10 @@ def _relax_where_unbounded(run: Run, a: Array) -> list[str]:
     lengths = np.hypot(
         tables["first.lengths"][:, plain - 1], np.linalg.norm(a[1:, :, plain], axis=1)
     )
-    inner = lengths[len(lengths) // 10 : len(lengths) - len(lengths) // 10]
-    wild = plain[[wanders(column) or has_heavy_tails(column) for column in inner.T]]
+    middle = slice(len(lengths) // 10, len(lengths) - len(lengths) // 10)
+    inner = lengths[middle]
+    varies = len(inner) >= 30 and any(map(changes_sign, tables["first.growth"][middle].T))
+    wild = plain[[varies or wanders(column) or has_heavy_tails(column) for column in inner.T]]
     if len(wild):
         slack = relaxation.SLACK * tables["first.growth"].mean(axis=0).max()
         b = tables["first.b"][:, :, wild]
@@ -154,6 +157,7 @@ def second_pass(run: Run) -> Iterator[Progress]:
     sensitivity = run.table("second.sensitivity", total, *segment.sensitivity[:, plain].shape)
     slip = run.table("second.slip", total, len(run.request.parameters))
     trace = run.table("second.trace", total, len(segment.r))
+    b = run.table("second.b", total, plan.width, len(parameters))
 
     if run.count("second") == 0:
         interface.start(a[0])
@@ -164,7 +168,29 @@ def second_pass(run: Run) -> Iterator[Progress]:
         interface.cross(a[index + 1])
         replay.compare_growth(interface.growth, growth[index], index)
         sensitivity[index], trace[index] = segment.sensitivity[:, plain], interface.trace
+        b[index] = interface.b
         if plan.flow:
             slip[index] = interface.slip
+        if (index + 1) & index == 0 or index + 1 == total:  # at 1, 2, 4, ..., and the end
+            _require_continuous(run, index + 1)
         run.state.counts["second"] = index + 1
         yield Progress("pass 2", index + 1, total)
+
+
+def _require_continuous(run: Run, count: int) -> None:
+    """Each segment of pass 2 must end where the next starts, at Q^T v = a.
+
+    Pass 1 grows round-off once in v', and pass 2 grows that again, so this fails long before the
+    columns lose rank. Small jumps only add noise, which the error bar includes.
+    """
+    tables, names, own = run.state.tables, run.request.parameters, int(run.plan.flow)
+    exact = [j - len(names) for j, name in enumerate(names) if name not in run.plan.relaxed]
+    a, b = tables["second.a"][1 : count + 1, own:, exact], tables["second.b"][:count, own:, exact]
+    squares = (a**2).sum(axis=1) + tables["first.lengths"][:count, :-1][:, exact] ** 2
+    jumps = ((b - a) ** 2).sum(axis=(0, 1))
+    if (jumps > _LARGEST_JUMP**2 * squares.mean(axis=0) * max(count, 100)).any():
+        steps = run.plan.segment_steps
+        raise RunError(
+            f"Segments of {steps} steps are too long: round-off grows to the size of the shadowing "
+            f"direction, and the columns lose rank. Try --segment-steps {max(steps // 2, 1)}."
+        )

@@ -24,7 +24,9 @@ class Orbit:
         self.total = len(series.sensitivity) or len(series.growth)
         self.is_regular = self.unstable_dim == 0
         self.average = regular_average if self.is_regular else average
-        self.kept, self.ends_converged = self._discard_ends()
+        growth = np.column_stack([series.growth, series.next_growth])
+        self.kept, self.ends_converged = self._discard_ends(growth)
+        self.growth = growth[self.kept]  # of each column, and of the first direction beyond them
         self.segments = np.arange(self.total)[self.kept]
         self.length = len(self.segments) * self.steps
 
@@ -36,9 +38,8 @@ class Orbit:
         self.centred = series.objectives - origin - offset
         self.centred_by_segment = by_segment - offset
 
-    def _discard_ends(self) -> tuple[slice, bool]:
-        series, total = self.series, self.total
-        growth = np.column_stack([series.growth, series.next_growth])
+    def _discard_ends(self, growth: Array) -> tuple[slice, bool]:
+        total = self.total
         rates = growth[len(growth) // 4 :].mean(axis=0)  # per segment
         decay = max(-rates[rates <= 0].max(initial=-np.inf), 1e-9)
         if self.is_regular:
@@ -54,12 +55,9 @@ class Orbit:
         converged = min(head * decay, tail * rise) > _E_FOLDS / 3
         return slice(int(head), max(total - max(int(tail), 1), 1)), bool(converged)
 
-    def exponents(self, with_next: bool = False) -> tuple[Array, Array]:
+    def exponents(self) -> tuple[Array, Array]:
         """Per step, in the order of the columns."""
-        growth = self.series.growth
-        if with_next:
-            growth = np.column_stack([growth, self.series.next_growth])
-        return average(growth[self.kept] / self.steps)
+        return average(self.growth[:, :-1] / self.steps)
 
     @cached_property
     def shadowing(self) -> Array:

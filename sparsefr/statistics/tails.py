@@ -2,7 +2,18 @@
 
 import numpy as np
 
+from sparsefr.statistics.averages import average
 from sparsefr.system import Array
+
+
+def _tail(samples: Array) -> Array:
+    """The 2 sqrt(n) largest distances from the median, over the next one. Empty for round-off."""
+    if len(samples) < 30:
+        return np.empty(0)
+    centre = np.median(samples)
+    sizes = np.sort(np.abs(samples - centre))[-int(2 * np.sqrt(len(samples))) - 1 :]
+    noise = 1e-9 * abs(centre) + 1e-14
+    return sizes[1:] / (sizes[0] + noise) if sizes[-1] > 1e3 * noise else np.empty(0)
 
 
 def tail_index(samples: Array) -> tuple[float, float]:
@@ -10,17 +21,28 @@ def tail_index(samples: Array) -> tuple[float, float]:
 
     The variance is finite only above 2, and the mean only above 1.
     """
-    sizes = np.sort(np.abs(samples - np.median(samples))) if len(samples) >= 30 else np.zeros(1)
-    count = int(2 * np.sqrt(len(samples)))
-    if len(sizes) == 1 or not sizes[-1] > sizes[-count - 1] > 1e-9 * np.abs(samples).max():
+    logs = np.log(np.maximum(_tail(samples), 1.0))
+    if not logs.any():
         return np.inf, 0.0
-    alpha = 1 / float(np.mean(np.log(sizes[-count:] / sizes[-count - 1])))
-    return alpha, alpha / np.sqrt(count)
+    return float(1 / logs.mean()), float(1 / logs.mean() / np.sqrt(len(logs)))
 
 
 def has_heavy_tails(samples: Array) -> bool:
-    alpha, error = tail_index(samples)
-    return alpha + error < 1.7
+    """By the tail as a whole, or by one spike: a short run may have met only one near tangency."""
+    tail = _tail(samples)
+    return sum(tail_index(samples)) < 1.7 or bool(tail.max(initial=0) > 7 * np.sqrt(len(tail)))
+
+
+def changes_sign(growth: Array) -> bool:
+    """Whether a direction spends long spells growing against its own Lyapunov exponent.
+
+    Its log length is a random walk with a drift. Spells against the drift then give v a tail of
+    index 2 |drift| / variance, however rarely the run has met them.
+    """
+    drift, error = average(growth)
+    walk = np.cumsum(np.sign(drift) * growth)
+    setback = (np.maximum.accumulate(walk) - walk).max()
+    return bool(2 * abs(drift) < 1.5 * error**2 * len(growth) and setback > 1.5)
 
 
 def wanders(lengths: Array) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr.statistics.averages import BATCHES, average, pool
 from sparsefr.statistics.orbit import Orbit
-from sparsefr.statistics.tails import has_heavy_tails, tail_index, wanders
+from sparsefr.statistics.tails import changes_sign, has_heavy_tails, tail_index, wanders
 from sparsefr.system import Array
 
 RELIABLE, SHADOWING_ONLY, UNRELIABLE = VERDICTS = ("reliable", "shadowing-only", "unreliable")
@@ -87,7 +87,7 @@ def _spin_up(orbit: Orbit) -> Iterator[Finding]:
 
 
 def _spectrum(orbit: Orbit) -> Iterator[Finding]:
-    rates, errors = orbit.exponents(with_next=True)
+    rates, errors = average(orbit.growth / orbit.steps)
     # Even an exactly neutral direction changes length by a bounded factor over the run.
     is_neutral = np.abs(rates) < 3 * errors + 3 / orbit.length
     if is_neutral.any():
@@ -106,6 +106,12 @@ def _spectrum(orbit: Orbit) -> Iterator[Finding]:
     elif rates[-1] > 0:
         text = "A direction outside the block is unstable: there are too few columns."
         yield Finding(UNRELIABLE, f"{text} Raise --unstable-dim.")
+    elif not orbit.is_regular and any(map(changes_sign, orbit.growth.T)):
+        yield Finding(
+            SHADOWING_ONLY,
+            "The number of unstable directions varies along the orbit, so the system is not "
+            f"hyperbolic. {_SWEEP}",
+        )
     elif not orbit.ends_converged:
         yield Finding(
             UNRELIABLE if orbit.is_regular else SHADOWING_ONLY,
@@ -116,7 +122,7 @@ def _spectrum(orbit: Orbit) -> Iterator[Finding]:
 
 def _keeps_its_length(orbit: Orbit, j: int) -> bool:
     """Whether direction j is exactly neutral: its growth cancels, and makes no random walk."""
-    growth = np.column_stack([orbit.series.growth, orbit.series.next_growth])[orbit.kept, j]
+    growth = orbit.growth[:, j]
     batch = len(growth) // BATCHES
     walk = average(growth)[1] * np.sqrt(len(growth))
     return bool(growth.std() < 1e-6 or (batch >= 16 and walk < 2 * growth.std() / np.sqrt(batch)))
@@ -182,7 +188,7 @@ def _unstable_part(orbits: Sequence[Orbit]) -> Iterator[Finding]:
         if has_heavy_tails(column):
             yield Finding(
                 SHADOWING_ONLY,
-                f"The unstable part for {name} diverges: U has heavy tails (index "
+                f"The unstable part for {name} diverges: U has spikes (tail index "
                 f"{tail_index(column)[0]:.2f}), so the system is not hyperbolic and a longer run "
                 f"will not help. {_SWEEP}",
             )
