@@ -249,10 +249,10 @@ def small_problem() -> None:
 
 
 def flows() -> None:
-    # Both have 16 unstable directions or just under at these settings; the trace takes them all.
+    # Settings with 16 unstable directions or just under, so that the trace takes all the columns.
     for name, system, steps, segments, spinup in (
         ("kuramoto", Kuramoto(n=139, length=140), 100, 200, 3000),
-        ("kolmogorov", Kolmogorov(n=40, viscosity=0.02), 100, 30, 5000),
+        ("kolmogorov", Kolmogorov(n=32, viscosity=0.008), 100, 30, 5000),
     ):
         found = []
 

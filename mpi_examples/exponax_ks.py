@@ -3,8 +3,8 @@
     python exponax_ks.py
 
 The parameter is a linear damping. On a periodic domain every shift of a solution is one too, and
-the mean is conserved but for the damping. Both are neutral directions: a weak fixed forcing breaks the
-first, and `project` removes the second.
+the mean is conserved but for the damping. Both are neutral directions: a weak fixed forcing breaks
+the first, and `project` removes the second.
 """
 
 import exponax

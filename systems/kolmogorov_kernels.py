@@ -46,6 +46,25 @@ def _outflow(a: Any, b: Any) -> Any:
 
 
 @kernel(inline="always")
+def _rates(a: Any, stencil: Any, scales: Any, force_u: Any, force_v: Any, force_p: Any) -> Any:
+    """The forced tangent equation, at the state whose sums are `a`."""
+    (sums, waves, laplacians), (nu, sound, carry) = stencil, scales
+    out_u, out_v = _outflow(a, sums)
+    return (
+        force_u + nu * laplacians[0] - sound * waves[0] - carry * out_u,
+        force_v + nu * laplacians[1] - sound * waves[1] - carry * out_v,
+        force_p + nu * laplacians[2] - sound * waves[2],
+    )
+
+
+@kernel(inline="always")
+def _add(T: Array, target: int, start: int, row: int, change: Any) -> None:
+    store(T, target, load(T, start) + change[0])
+    store(T, target + row, load(T, start + row) + change[1])
+    store(T, target + 2 * row, load(T, start + 2 * row) + change[2])
+
+
+@kernel(inline="always")
 def _neighbours(j: int, n: int) -> tuple[int, int]:
     return -3 if j else 3 * (n - 1), 3 if j + 1 < n else -3 * (n - 1)
 
@@ -58,6 +77,7 @@ def stage(
     n, rows, row, first = len(push_v), X.shape[1], T.shape[2], layout.r_start
     carry, sound, spread = h / (4 * dx), h * sound_speed / dx, h / dx**2
     nu = viscosity * spread
+    scales = (nu, sound, carry)
     for i in range(len(push_u)):
         for j in range(n):
             cell, (west, east) = 3 * ((i + 1) * n + j), _neighbours(j, n)
@@ -69,29 +89,28 @@ def stage(
             X[target, cell], X[target, cell + 1] = X[0, cell] + du, X[0, cell + 1] + dv
             X[target, cell + 2] = X[0, cell + 2] + (nu * lap[2] - sound * s[2])
 
-            for c in range(0, row, WIDTH):
-                b, ds, dlap = _stencil(load, T, at * row + c, row, 3 * n, west, east)
-                on_u, on_v = _outflow(a, b)
-                tu = nu * dlap[0] - sound * ds[0] - carry * on_u
-                tv = nu * dlap[1] - sound * ds[1] - carry * on_v
-                tp = nu * dlap[2] - sound * ds[2]
-                if c < first:
-                    by_nu, by_force = spread * load(W, c), h * load(W, first + c)
-                    tu = tu + lap[0] * by_nu + push_u[i] * by_force
-                    tv = tv + lap[1] * by_nu + push_v[j] * by_force
-                    tp = tp + lap[2] * by_nu
-                else:
-                    block, e = divmod(c - first, layout.r_width)
-                    v = layout.v_start + block
+            # Each stencil of e serves both e itself and the block of r that it drives.
+            for block in range(max(layout.r_blocks, 1)):
+                v, along = layout.v_start + block, a
+                if layout.r_blocks:
                     along = _stencil(load_number, T, at * row + v, row, 3 * n, west, east)[0]
-                    b, ds, dlap = _stencil(load, T, at * row + e, row, 3 * n, west, east)
-                    on_u, on_v = _outflow(along, b)
-                    tu = tu + spread * W[0, v] * dlap[0] - carry * on_u
-                    tv = tv + spread * W[0, v] * dlap[1] - carry * on_v
-                    tp = tp + spread * W[0, v] * dlap[2]
-                store(T, to * row + c, load(T, cell * row + c) + tu)
-                store(T, (to + 1) * row + c, load(T, (cell + 1) * row + c) + tv)
-                store(T, (to + 2) * row + c, load(T, (cell + 2) * row + c) + tp)
+                for c in range(0, layout.r_width if block else first, WIDTH):
+                    e = _stencil(load, T, at * row + c, row, 3 * n, west, east)
+                    if block == 0:
+                        by_nu, by_force = spread * load(W, c), h * load(W, first + c)
+                        force_u = lap[0] * by_nu + push_u[i] * by_force
+                        force_v = lap[1] * by_nu + push_v[j] * by_force
+                        rates = _rates(a, e, scales, force_u, force_v, lap[2] * by_nu)
+                        _add(T, to * row + c, cell * row + c, row, rates)
+                    if c < layout.r_width and layout.r_blocks:
+                        bend_u, bend_v = _outflow(along, e[0])
+                        w, own = spread * W[0, v], first + block * layout.r_width + c
+                        force_u = w * e[2][0] - carry * bend_u
+                        force_v = w * e[2][1] - carry * bend_v
+                        force_p = w * e[2][2]
+                        r = _stencil(load, T, at * row + own, row, 3 * n, west, east)
+                        rates = _rates(a, r, scales, force_u, force_v, force_p)
+                        _add(T, to * row + own, cell * row + own, row, rates)
 
 
 @kernel(**NO_ALLOCATION)

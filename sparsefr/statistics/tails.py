@@ -49,5 +49,5 @@ def wanders(lengths: Array) -> bool:
     """Whether the typical size of a positive series differs widely between its sixths."""
     if len(lengths) < 30:
         return False
-    typical = np.array([np.median(part) for part in np.array_split(lengths, 6)])
+    typical = np.array([np.quantile(part, 0.75) for part in np.array_split(lengths, 6)])
     return bool(typical.max() > (2.5 + 100 / len(lengths)) * typical.min() > 0)
