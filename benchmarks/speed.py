@@ -1,6 +1,7 @@
 """Every speed and memory figure, beside its baseline from the same run. Name cases to run fewer.
 
 All are for the whole method on one core, with one parameter, unless a row says otherwise.
+REPEATS in the environment sets how many runs each median is over.
 """
 
 import argparse
@@ -35,7 +36,7 @@ from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.plate import Plate
 from sparsefr.systems.solenoid import Solenoid
 
-REPEATS = 3
+REPEATS = int(os.environ.get("REPEATS", "3"))
 SPARSEFR = [sys.executable, "-m", "sparsefr"]
 BIG = ["run", "plate", "--json", "--set", "n=1024", "rotors=32", "--segment-steps=10"]
 BLOCK_BYTES = 8 * 2**20 * 32
@@ -252,7 +253,7 @@ def flows() -> None:
     # Settings with 16 unstable directions or just under, so that the trace takes all the columns.
     for name, system, steps, segments, spinup in (
         ("kuramoto", Kuramoto(n=139, length=140), 100, 200, 3000),
-        ("kolmogorov", Kolmogorov(n=32, viscosity=0.008), 100, 30, 5000),
+        ("kolmogorov", Kolmogorov(viscosity=0.015, wavenumber=6, forcing=3), 50, 20, 3000),
     ):
         found = []
 

@@ -11,8 +11,10 @@ python=$venv/bin/python
 petsc_version=3.26
 mpich_version=5.0.2
 
-# Look for the site's MPI outside the environment, which may hold links from an earlier run.
-site_path=$(tr : '\n' <<<"$PATH" | grep -vxF "$venv/bin" | paste -sd:)
+# Look for the site's MPI outside any environment that holds links from this script.
+site_path=$(tr : '\n' <<<"$PATH" | while read -r folder; do
+    [ "$folder" -ef "$venv/bin" ] || [ -e "$folder/../parallel-stack" ] || echo "$folder"
+done | paste -sd:)
 site_mpicc=${MPICC:-$(PATH=$site_path command -v mpicc || true)}
 # Debian's runtime-only Open MPI, which other packages pull in, has an mpicc but no headers.
 if [ -n "$site_mpicc" ] && ! "$site_mpicc" -E -x c - <<<'#include <mpi.h>' >/dev/null 2>&1; then
@@ -33,11 +35,12 @@ build_stack() {
     "$python" -m venv "$stack"
     local pip=("$stack/bin/python" -m pip --quiet --no-cache-dir)
     local petsc4py="petsc4py==$petsc_version.*"
+    local glue="-O0 -g0" # the bindings are huge files that gain little from optimisation
     export PATH=$stack/bin:$site_path
     "${pip[@]}" install --upgrade pip setuptools wheel cython numpy
     if [ -n "$site_mpicc" ]; then
         export MPICC=$site_mpicc
-        "${pip[@]}" wheel --no-deps --no-binary mpi4py -w "$stack/wheels" mpi4py
+        CFLAGS=$glue "${pip[@]}" wheel --no-deps --no-binary mpi4py -w "$stack/wheels" mpi4py
     else
         "${pip[@]}" install "mpich==$mpich_version"
         "${pip[@]}" wheel --no-deps -w "$stack/wheels" mpi4py
@@ -52,8 +55,7 @@ build_stack() {
             --with-64-bit-indices --with-x=0" "${pip[@]}" install "petsc==$petsc_version.*"
     fi
     echo "Compiling petsc4py"
-    # The bindings are one huge file of glue, which gains nothing from optimisation.
-    CFLAGS="-O0 -g0" "${pip[@]}" wheel --no-deps --no-build-isolation -w "$stack/wheels" "$petsc4py"
+    CFLAGS=$glue "${pip[@]}" wheel --no-deps --no-build-isolation -w "$stack/wheels" "$petsc4py"
     touch "$stack/complete"
 }
 
@@ -67,7 +69,7 @@ if [ "$(cat "$venv/parallel-stack" 2>/dev/null)" != "$stack" ]; then
     "$python" -m pip install --quiet --no-deps --force-reinstall "$stack"/wheels/*.whl
     packages=$("$python" -c "import sysconfig; print(sysconfig.get_path('platlib'))")
     # Links, not a second install: mpi4py and PETSc must load the very same libmpi.
-    for name in bin/{mpiexec,mpirun,hydra_pmi_proxy,mpicc} include/{mpi,mpio,mpi_proto}.h \
+    for name in bin/{mpiexec,mpirun,hydra_pmi_proxy,mpicc} include/{mpi,mpi_proto}.h \
         lib/{libmpi.so,libmpi.so.12,mpich} "${packages#"$venv/"}/petsc"; do
         if [ -L "$venv/$name" ]; then rm "$venv/$name"; fi
         if [ -e "$stack/$name" ]; then ln -sfn "$stack/$name" "$venv/$name"; fi
