@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --only-binary=:all:
 .PHONY: demo parallel test lint openfoam packaging bench calibration faults paper
 
 demo: .venv/core
-	$(BIN)/sparsefr run solenoid --segments 40000
+	$(BIN)/sparsefr run solenoid --segments 50000
 
 test: lint parallel
 	scripts/install-system-packages.sh fortran

@@ -1,5 +1,6 @@
 """From the series of one or more independent orbits to a Result."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
@@ -55,15 +56,27 @@ def analyse(records: Sequence[Series], window: int | None = None) -> Result:
             float(value), float(np.hypot(error, 100 * first.settings["precision"] * value))
         )
 
+    def with_unstable(along: list[Array], k: int, p: int, steps: int) -> tuple[Estimate, Estimate]:
+        across = [orbit.unstable(k, steps)[:, p] for orbit in orbits]
+        return estimate(across), estimate([s - u for s, u in zip(along, across, strict=True)])
+
+    is_chosen = window is None and first.settings["window"] is None
     shadowing, unstable, derivative = {}, {}, {}
     for k, p, pair in pairs(first):
         along = [orbit.shadowing[:, k, p] for orbit in orbits]
         shadowing[pair] = derivative[pair] = estimate(along)
         if has_unstable:
-            across = [orbit.unstable(k, windows[pair])[:, p] for orbit in orbits]
-            unstable[pair] = estimate(across)
+            unstable[pair], whole = with_unstable(along, k, p, windows[pair])
+            if is_chosen:
+                # The window was chosen on the same noise, which spreads the estimate about as much
+                # as the next longer window would.
+                wider = with_unstable(along, k, p, math.ceil(math.sqrt(2) * windows[pair]))
+                unstable[pair], whole = (
+                    Estimate(own.value, max(own.error, other.error))
+                    for own, other in zip((unstable[pair], whole), wider, strict=True)
+                )
             if verdict == RELIABLE:
-                derivative[pair] = estimate([s - u for s, u in zip(along, across, strict=True)])
+                derivative[pair] = whole
 
     result = _summarise(orbits, windows)
     result.derivative, result.shadowing, result.unstable = derivative, shadowing, unstable
