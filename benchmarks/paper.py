@@ -65,7 +65,7 @@ def spread_against(
     left.plot(x, means, "k_", ms=14, label="mean of the runs")
     left.axhline(TRUE, color="grey", ls="--", label="finite differences")
     left.set_xscale("log" if x[0] else "symlog", **({} if x[0] else {"linthresh": 1}))
-    left.set(xlabel=symbol, ylabel="derivative")
+    left.set(xlabel=symbol, ylabel="derivative", xlim=(0.7 * x[0] or -0.3, 1.5 * x[-1]))
     level = np.exp(np.mean(np.log(spreads[fitted] / x[fitted] ** power)))
     right.loglog(x[x > 0], spreads[x > 0], "o", label="measured")
     right.loglog(

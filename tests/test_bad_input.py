@@ -1,9 +1,10 @@
 import json
+import re
 
 import numpy as np
 import pytest
 from models import Circle, NoisyCircle, Relaxation
-from support import TESTS, cli, cli_json
+from support import TESTS, cli, cli_json, python
 
 import sparsefr
 from sparsefr.cli.main import main
@@ -166,6 +167,13 @@ def test_a_batch_log_gets_plain_progress_lines():
     assert "pass 2: 200/200\n" in run.stderr
     assert "\r" not in run.stderr
     assert run.stdout.startswith("Verdict: reliable")
+
+
+def test_a_terminal_gets_a_progress_bar():
+    script = "import pty, sys; pty.spawn([sys.executable, '-m', 'sparsefr', *sys.argv[1:]])"
+    assert re.search(
+        r"pass 2: +\d+%\|", python("-c", script, "run", "solenoid", "--segments=200").stdout
+    )
 
 
 def test_listing_and_version(capsys):

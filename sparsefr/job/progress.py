@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, and plain lines in a batch log."""
 
+import os
 import sys
 from collections.abc import Iterator
 from time import monotonic
@@ -21,6 +22,7 @@ def shown(updates: Iterator[Progress], enabled: bool) -> Iterator[Progress]:
 def _as_bar(updates: Iterator[Progress]) -> Iterator[Progress]:
     from tqdm import tqdm
 
+    size = os.get_terminal_size(sys.stderr.fileno())  # zero in some pseudo-terminals
     bar: Any = None
     try:
         for update in updates:
@@ -34,6 +36,8 @@ def _as_bar(updates: Iterator[Progress]) -> Iterator[Progress]:
                     initial=update.done,
                     unit=unit,
                     leave=False,
+                    ncols=(size.columns or 80) - 1,
+                    nrows=size.lines or 24,
                     mininterval=_BAR_SECONDS,
                 )
             bar.total = update.total
