@@ -18,11 +18,14 @@ from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.plate import Plate
 from sparsefr.systems.solenoid import Solenoid
 
+# From lorenz_reference.py. The tests' values are differences at one step, 0.5.
+LORENZ_EXTRAPOLATED = {"rho": (1.00299, 0.00038), "sigma": (0.14769, 0.00036)}
+LORENZ_TRUTHS = [*LORENZ_EXTRAPOLATED.items(), *LORENZ.items()]
 CASES = {
-    "solenoid": (Solenoid, {("phi", "gamma"): SOLENOID}),
-    "lorenz63": (Lorenz63, {("z", name): truth for name, truth in LORENZ.items()}),
-    "circle map": (Circle, {("cos", "g"): CIRCLE}),
-    "plate": (Plate, PLATE),
+    "solenoid": (Solenoid, [(("phi", "gamma"), SOLENOID)]),
+    "circle map": (Circle, [(("cos", "g"), CIRCLE)]),
+    "plate": (Plate, list(PLATE.items())),
+    "lorenz63": (Lorenz63, [(("z", name), truth) for name, truth in LORENZ_TRUTHS]),
 }
 
 
@@ -34,7 +37,7 @@ def one_run(name: str, seed: int) -> sparsefr.Result:
 
 def rows(name: str, results: list[sparsefr.Result]) -> None:
     reliable = np.mean([result.verdict == "reliable" for result in results])
-    for pair, (truth, doubt) in CASES[name][1].items():
+    for pair, (truth, doubt) in CASES[name][1]:
         values, errors = np.transpose([[*vars(r.derivative[pair]).values()] for r in results])
         covered = np.mean(np.abs(values - truth) < 2 * errors)
         spread = values.std(ddof=1)

@@ -61,7 +61,7 @@ class Differenced(Adapter):
         return self._velocities([x])[0]
 
     def apply_velocity_jacobian(self, e: Array) -> Array:
-        h = self._h2 / _sizes(e, self._scale_along(self.x))
+        h = self._h1 / _sizes(e, self._scale_along(self.x))
         here, *there = self._velocities([self.x, *(self.x + (h * e).T)])
         return (np.transpose(there) - here[:, None]) / h
 

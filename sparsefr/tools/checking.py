@@ -146,7 +146,7 @@ class _Checker:
             with parameter_at(self.system, name, value + h * scale):
                 return function()
 
-        return self.compare.with_differences(shifted, scale * derivative)
+        return self.compare.with_differences(shifted, scale * derivative, operator == "apply_dX")
 
     def linear(self, name: str, *fixed: Array) -> float:
         """Linear in e, the same column by column as on a block, and the same when called again."""
@@ -173,7 +173,7 @@ class _Checker:
 
         def hessian() -> float:
             return self.compare.with_differences(
-                lambda h: jacobian(x + h * v), self.at(x, "apply_hessian", v, e)
+                lambda h: jacobian(x + h * v), self.at(x, "apply_hessian", v, e), of_tangent=True
             )
 
         yield attempt("apply_jacobian", "Taylor", lambda: self.taylor(self.step, jacobian(x)))

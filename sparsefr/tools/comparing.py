@@ -42,16 +42,19 @@ class Comparer:
         self.stepper.randomize(block, stream)
         return block * (np.abs(x) + 0.05 * (self.size(x) or 20.0))[:, None]
 
-    def with_differences(self, function: Callable[[float], Array], derivative: Array) -> float:
+    def with_differences(
+        self, function: Callable[[float], Array], derivative: Array, of_tangent: bool = False
+    ) -> float:
         """`derivative` against central differences of `function` at 0, within their own error.
 
         That error is read off where the differences at two steps agree best: a longer step sees
-        curvature or a wrapped angle, and a shorter one round-off.
+        curvature or a wrapped angle, and a shorter one round-off, of which a tangent may have more.
         """
         slopes = [(function(h) - function(-h)) / (2 * h) for h in _STEPS]
         value = self.size(function(0.0))
+        noise = self.stepper.hints.precision if of_tangent else 2e-16
         doubts = [
-            self.size(long - short) + self.stepper.hints.precision * value / h
+            self.size(long - short) + noise * value / h
             for (long, short), h in zip(pairwise(slopes), _STEPS[1:], strict=True)
         ]
         best = int(np.argmin(doubts))
