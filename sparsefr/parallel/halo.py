@@ -45,7 +45,7 @@ class Halo:
         self._wanted = wanted = wanted[self._exists] % lines
         self._ghosts, self._order = np.unique(np.searchsorted(edges, wanted), return_inverse=True)
         owners = np.searchsorted(bounds, wanted, side="right") - 1
-        self._sources = np.unique(owners[owners != rank], return_counts=True)[1]
+        self._sources = np.unique(np.extract(owners != rank, owners), return_counts=True)[1]
         self._vectors: dict[int, tuple[Any, Array]] = {}
 
     def exchange(self, *arrays: Array) -> list[Array]:
