@@ -15,6 +15,8 @@ _TILE_NUMBERS = 1 << 15
 _EPS = np.finfo(float).eps
 # One Cholesky round loses eps * condition^2 of orthogonality: under 1e-13 up to this condition.
 _WELL_CONDITIONED = 16.0
+# A product with the inverse is faster than a solve, but leaves a residual of eps * condition.
+_INVERTIBLE = 200.0
 _MOST_ROUNDS = 4
 
 
@@ -36,7 +38,7 @@ def local_qr(block: Array) -> tuple[Array, Array]:
             R = factor @ R
             if condition <= _WELL_CONDITIONED:
                 return R, lapack.dtrtri(factor)[0]
-            gram = _divide(block, factor)
+            gram = _divide(block, factor, may_invert=condition <= _INVERTIBLE)
     factor, pending = householder_qr(block)
     return factor @ R, pending
 
@@ -57,12 +59,15 @@ def _cholesky(gram: Array, rows: int) -> tuple[Array | None, float]:
     return factor * lengths, np.inf if shift else float(np.sqrt(largest / smallest))
 
 
-def _divide(block: Array, factor: Array) -> Array:
-    """block <- block / factor, and the new Gram matrix. A solve keeps the residual at round-off."""
-    factor = np.asfortranarray(factor)
+def _divide(block: Array, factor: Array, may_invert: bool) -> Array:
+    """block <- block / factor, and the new Gram matrix."""
+    factor, inverse = np.asfortranarray(factor), lapack.dtrtri(factor)[0]
     gram = np.zeros(factor.shape)
     for tile in tiles(*block.shape):
-        blas.dtrsm(1.0, factor, block[tile].T, trans_a=1, overwrite_b=1)
+        if may_invert:
+            block[tile] = block[tile] @ inverse
+        else:
+            blas.dtrsm(1.0, factor, block[tile].T, trans_a=1, overwrite_b=1)
         gram += block[tile].T @ block[tile]
     return gram
 
