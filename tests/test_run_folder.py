@@ -193,6 +193,19 @@ def test_a_solver_with_round_off_noise_runs_on_a_stored_orbit(tmp_path):
     assert abs(value - CIRCLE[0]) < 5 * error  # the noise is unseeded, so each run is a new draw
 
 
+def test_noise_that_shows_only_in_the_replay_falls_back_to_a_stored_orbit(tmp_path):
+    class Rare(Circle):
+        calls = 0
+
+        def step(self, x):
+            self.calls += 1
+            return super().step(x) + 1e-14 * (self.calls == 300)
+
+    result = run(tmp_path, Rare(), unstable_dim=1)
+    assert result.settings["store_orbit"]
+    assert result.derivative == run(system=Circle(), unstable_dim=1).derivative
+
+
 def test_a_stored_orbit_gives_the_replayed_result_and_is_checked(tmp_path):
     assert run(tmp_path, store_orbit=True).derivative == run().derivative
     (tmp_path / "orbit/rank-00000.bin").write_bytes(bytes(range(200)))

@@ -8,10 +8,15 @@ from sparsefr.system import Array, Segment
 
 # The relative change in diag R that a replay may show, from round-off in the solver.
 _GROWTH_TOLERANCE = 1e-3
+_TRIAL_STEPS = 32  # noise in the last bit can round the same way for a few steps
 _CURE = (
     "Make the solver bitwise repeatable (`sparsefr check` tests it), or store the orbit: "
     "give a new --out folder and --store-orbit."
 )
+
+
+class Drifted(RunError):
+    """The replay left the recorded orbit."""
 
 
 class Replay:
@@ -34,7 +39,7 @@ class Replay:
         elif self.store:
             self.store.read(index, segment.x)
         elif mark != self.fingerprints[index]:
-            raise RunError(f"The replay drifted from the orbit in segment {index}. {_CURE}")
+            raise Drifted(f"The replay drifted from the orbit in segment {index}. {_CURE}")
 
     def compare_growth(self, growth: Array, recorded: Array, index: int) -> None:
         if growth.tobytes() == recorded.tobytes():
@@ -52,12 +57,9 @@ def choose_replay(run: Run) -> None:
     plan, stepper = run.plan, run.stepper
     if plan.store_orbit:
         return
-    marks = {
-        stepper.advance(
-            stepper.segment(run.state.rows["x"].copy(), plan.segment_steps), plan.spinup
-        )
-        for _ in range(2)
-    }
+    steps = max(plan.segment_steps, _TRIAL_STEPS)
+    trials = (stepper.segment(run.state.rows["x"].copy(), steps) for _ in range(2))
+    marks = {stepper.advance(trial, plan.spinup) for trial in trials}
     if len(marks) > 1:
         if run.store is None:
             raise RunError(

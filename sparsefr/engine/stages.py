@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsefr.engine import paper_estimator, passes, pilot
 from sparsefr.engine.interface import CameToRest
-from sparsefr.engine.replay import choose_replay
+from sparsefr.engine.replay import Drifted, choose_replay
 from sparsefr.engine.series import series_so_far
 from sparsefr.engine.spinup import advance_to, spin_up
 from sparsefr.engine.state import Progress, Run
@@ -89,6 +89,19 @@ def _require_room(run: Run, columns: int) -> None:
 
 
 def _both_passes(run: Run) -> Iterator[Progress]:
+    """Noise too rare for `choose_replay` to see costs a second try, on a stored orbit."""
+    try:
+        yield from _try_both_passes(run)
+    except Drifted:
+        if run.store is None:
+            raise
+        run.plan.store_orbit = True
+        for stage in ("recorded", "orbit", "first", "second"):
+            run.forget(stage)
+        yield from _try_both_passes(run)
+
+
+def _try_both_passes(run: Run) -> Iterator[Progress]:
     plan, tables = run.plan, run.state.tables
     if "second.a" not in tables:
         if run.method == "fast-response":

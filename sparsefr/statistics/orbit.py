@@ -43,7 +43,7 @@ class Orbit:
         rates = growth[len(growth) // 4 :].mean(axis=0)  # per segment
         decay = max(-rates[rates <= 0].max(initial=-np.inf), 1e-9)
         if self.is_regular:
-            head = min(int(_REGULAR_E_FOLDS / decay) + 1, total // 2)
+            head = min(int(_REGULAR_E_FOLDS / decay) + 1, total // 2, max(total - 2, 0))
             return slice(head, max(total - 1, 1)), head * decay > _E_FOLDS
         rise = rates[rates > 0].min(initial=np.inf)
         # A random column holds only 1 / sqrt(M) of any one direction.
