@@ -33,7 +33,7 @@ packaging: .venv/tools parallel
 	$(BIN)/pytest -m packaging
 
 bench: .venv/tools parallel
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed
 	env mpiexec -n 4 $(BIN)/python benchmarks/traffic.py
 
 calibration paper: .venv/core

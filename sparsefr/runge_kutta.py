@@ -65,10 +65,8 @@ class RungeKutta(System):
 
     @made_from("rhs_perturbation")
     def perturbation(self) -> Array:
-        rows = len(self.x)
-        return self._step_from_point(np.empty((rows, 0)), np.zeros((rows, 1)), self.parameter, 0)[
-            :, 0
-        ]
+        e, v = np.empty((len(self.x), 0)), np.zeros((len(self.x), 1))
+        return self._step_from_point(e, v, self.parameter, 0)[:, 0]
 
     @made_from("rhs_hessian")
     def apply_hessian(self, v: Array, e: Array) -> Array:

@@ -99,9 +99,8 @@ class Kolmogorov(RungeKutta):
 
     def _body_force(self) -> Array:
         zero = np.zeros((self.lines, self.n, 1))
-        return self._rows(zero + self.push_u[:, None, None], zero + self.push_v[:, None], zero)[
-            :, 0
-        ]
+        on_u, on_v = zero + self.push_u[:, None, None], zero + self.push_v[:, None]
+        return self._rows(on_u, on_v, zero)[:, 0]
 
     def rhs(self, x: Array) -> Array:
         rates = self._linear(x[:, None]) + self.rhs_hessian(x, x, x[:, None]) / 2

@@ -96,10 +96,8 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
     """Like `load`, but touches only the first `count` numbers. The other lanes are zero."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, mask = (
-            _address(context, builder, signature, arguments),
-            _mask(builder, arguments[2]),
-        )
+        address = _address(context, builder, signature, arguments)
+        mask = _mask(builder, arguments[2])
         return _masked(builder, "load", _VECTOR, [address, _INDEX(8), mask, _VECTOR(None)])
 
     return _LANES(array, types.intp, types.intp), emit
@@ -108,10 +106,8 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
 @intrinsic
 def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, mask = (
-            _address(context, builder, signature, arguments),
-            _mask(builder, arguments[2]),
-        )
+        address = _address(context, builder, signature, arguments)
+        mask = _mask(builder, arguments[2])
         _masked(builder, "store", ir.VoidType(), [arguments[3], address, _INDEX(8), mask])
 
     return types.void(array, types.intp, types.intp, _LANES), emit

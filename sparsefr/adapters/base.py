@@ -60,9 +60,8 @@ class Adapter(System):
 
     def call_on_state(self, name: str, function: Callable[..., Any], x: Array, *rest: Any) -> Array:
         """Solvers often step in place or reuse their output, so both sides are copied."""
-        return np.array(
-            as_result(name, function(x.reshape(self.shape).copy(), *rest), self.shape)
-        ).reshape(-1)
+        value = function(x.reshape(self.shape).copy(), *rest)
+        return as_result(name, value, self.shape).flatten()
 
     def evaluate(self, objectives: Objectives, x: Array) -> Array:
         state = x.reshape(self.shape)

@@ -153,9 +153,8 @@ class CallbackSolver(Adapter):
         return _STEP if self._given.jacobian else _NESTED_STEP
 
     def _operator(self, name: str, *rest: Any) -> Any:
-        self._jacobian = (
-            None  # any callback may assemble into the matrix that the last one returned
-        )
+        # Any callback may assemble into the matrix that the last one returned.
+        self._jacobian = None
         return getattr(self._given, name)(self.x.reshape(self.shape), dict(self.parameters), *rest)
 
     def _step(self, x: Array, p: Parameters) -> Array:
@@ -175,9 +174,8 @@ class CallbackSolver(Adapter):
         if self._given.jacobian is None:
             return self._by_columns(self._step, x, p, e, self.difference)
         self._jacobian = None
-        return self._apply(
-            "jacobian", self._given.jacobian(x.reshape(self.shape), dict(p)), e
-        ).copy()
+        operator = self._given.jacobian(x.reshape(self.shape), dict(p))
+        return self._apply("jacobian", operator, e).copy()
 
     def _apply(self, name: str, operator: Any, e: Array, rows: int | None = None) -> Array:
         shape = (len(e) if rows is None else rows, e.shape[1])
@@ -197,12 +195,10 @@ class CallbackSolver(Adapter):
             raise UsageError(f"{name} must return a matrix or a function, not {operator!r}.")
         if self._given.blocks:
             return as_result(name, operator(e), shape)
-        result = np.empty(shape)
+        result, each = np.empty(shape), self.shape if rows is None else (rows,)
         for j, column in enumerate(e.T):
             value = operator(column.reshape(self.shape).copy())
-            result[:, j] = as_result(name, value, self.shape if rows is None else (rows,)).reshape(
-                -1
-            )
+            result[:, j] = as_result(name, value, each).reshape(-1)
         return result
 
     def _along_state(

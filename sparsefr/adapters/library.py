@@ -78,26 +78,25 @@ class _Library:
                 f"{path} was built for version {version} of sparsefr.h, and this is version "
                 f"{_ABI_VERSION}. Rebuild it, or upgrade sparsefr."
             )
-        self._context, self.description = ctypes.c_void_p(), _Description()
-        context, about = ctypes.byref(self._context), ctypes.byref(self.description)
-        self._raise_for(
-            "create",
-            self._code.sparsefr_create(context, fortran_handle(comm), options.encode(), about),
+        self._context = ctypes.c_void_p()
+        self.description = about = _Description()
+        code = self._code.sparsefr_create(
+            ctypes.byref(self._context), fortran_handle(comm), options.encode(), ctypes.byref(about)
         )
+        self._raise_for("create", code)
         if self._has("destroy"):
             weakref.finalize(self, self._code.sparsefr_destroy, self._context)
 
-        about_ = self.description
-        if not (about_.parameters and about_.values and about_.objectives and about_.rows >= 0):
+        if not (about.parameters and about.values and about.objectives and about.rows >= 0):
             raise UsageError(
                 f"sparsefr_create in {path} must fill in rows, parameters, values and objectives."
             )
         names, self.objectives = (
             [n.strip() for n in text.decode().split(",")]
-            for text in (about_.parameters, about_.objectives)
+            for text in (about.parameters, about.objectives)
         )
-        self.defaults = dict(zip(names, about_.values[: len(names)], strict=True))
-        self.rows: int = about_.rows
+        self.defaults = dict(zip(names, about.values[: len(names)], strict=True))
+        self.rows: int = about.rows
 
     def _has(self, name: str) -> bool:
         return hasattr(self._code, f"sparsefr_{name}")

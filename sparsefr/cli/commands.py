@@ -52,10 +52,10 @@ def _show(answer: Any, as_json: bool, output: TextIO) -> None:
             print(f"Warning: {warning}", file=sys.stderr, flush=True)
     if as_json:
         text = json.dumps(answer if isinstance(answer, dict) else answer.to_dict(), allow_nan=False)
+    elif isinstance(answer, Result):
+        text = result_text(answer, with_warnings=False)
     else:
-        text = (
-            result_text(answer, with_warnings=False) if isinstance(answer, Result) else str(answer)
-        )
+        text = str(answer)
     print(text, file=output, flush=True)
 
 
@@ -109,7 +109,7 @@ def _lyapunov(arguments: Namespace, ranks: int) -> Any:
 
 
 def _sweep(arguments: Namespace, ranks: int) -> Any:
-    groups = arguments.groups
+    groups, (low, high) = arguments.groups, arguments.range
     if groups is None:
         groups = 1 if "comm" in keywords_of(find_factory(arguments.system)) else ranks
     plot = None if arguments.plot is None else Path(arguments.plot)
@@ -120,9 +120,7 @@ def _sweep(arguments: Namespace, ranks: int) -> Any:
     sweep = sparsefr.sweep(
         _system(arguments, ranks, groups),
         arguments.wrt,
-        np.linspace(
-            arguments.range[0], arguments.range[1], whole_number("points", arguments.points, 2)
-        ),
+        np.linspace(low, high, whole_number("points", arguments.points, 2)),
         groups=groups,
         progress=True,
         **_pick(arguments, *_ORBIT, *_METHOD, "steps", "tangents"),

@@ -90,14 +90,10 @@ def is_coming_to_rest(speed: Array) -> bool:
 
 
 def _too_few_columns(run: Run) -> RunError:
+    other = "" if run.request.unstable_dim is None else ", or leave it out to have it measured"
     return RunError(
-        f"Too few columns: a direction outside the block grows exponentially, "
-        f"so there are more than {run.plan.columns} unstable directions. Raise --unstable-dim"
-        + (
-            ", or leave it out to have it measured."
-            if run.request.unstable_dim is not None
-            else "."
-        )
+        "Too few columns: a direction outside the block grows exponentially, so there are more "
+        f"than {run.plan.columns} unstable directions. Raise --unstable-dim{other}."
     )
 
 

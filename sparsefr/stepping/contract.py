@@ -2,7 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Real
 
 import numpy as np
@@ -99,6 +100,15 @@ def chosen_parameters(system: System, names: str | Sequence[str] | None) -> tupl
         if name not in system.parameters:
             raise unknown("parameter", name, system.parameters)
     return chosen
+
+
+@contextmanager
+def parameter_at(system: System, name: str, value: float) -> Iterator[None]:
+    before, system.parameters[name] = system.parameters[name], value
+    try:
+        yield
+    finally:
+        system.parameters[name] = before
 
 
 def root_weights(system: System, rows: int) -> Array | None:

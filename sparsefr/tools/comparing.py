@@ -1,28 +1,18 @@
 """Judging an operator's result against differences, or against another result."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Array, System
+from sparsefr.system import Array
 
 _STEPS = 10.0 ** -np.arange(2, 9)
 
 
 class Mismatch(Exception):
     """Carries the relative error, and what to tell the user."""
-
-
-@contextmanager
-def parameter_at(system: System, name: str, value: float) -> Iterator[None]:
-    before, system.parameters[name] = system.parameters[name], value
-    try:
-        yield
-    finally:
-        system.parameters[name] = before
 
 
 class Comparer:
@@ -70,7 +60,7 @@ class Comparer:
             )
         return error / max(scale, 1e-3 * value, 1e-300)
 
-    def exact(self, value: Array, expected: Array, complaint: str = "") -> float:
+    def exact(self, value: Array, expected: Array, complaint: str) -> float:
         error = self.size(value - expected) / max(self.size(expected), 1e-300)
         if error > self.tolerance and self.size(value - expected) > 1e-12:
             raise Mismatch(error, complaint)

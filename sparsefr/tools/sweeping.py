@@ -18,7 +18,6 @@ from sparsefr.statistics.averages import average, regular_average
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import Array, System
-from sparsefr.tools.comparing import parameter_at
 
 _SAMPLES = 240
 
@@ -84,7 +83,7 @@ def sweep(
         contract.validate_attributes(system)
         contract.chosen_parameters(system, parameter)
         for i, is_tangent in tasks[member::groups]:
-            with parameter_at(system, parameter, float(points[i])):
+            with contract.parameter_at(system, parameter, float(points[i])):
                 if is_tangent:
                     done[i, True] = linear_response(
                         system, parameter, spinup=spinup, seed=seed, **options

@@ -1,0 +1,28 @@
+"""Every speed and memory figure, beside its baseline from the same run. Name cases to run fewer.
+
+All are for the whole method on one core, with one parameter, unless a row says otherwise.
+REPEATS in the environment sets how many runs each median is over.
+"""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+
+from large import memory, plate, qr, scaling, two_ranks
+from overheads import objectives, overhead, startup
+from small import flows, small_problem, solenoid
+
+CASES = [plate, memory, two_ranks, qr, scaling]
+CASES += [solenoid, small_problem, flows, overhead, objectives, startup]
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("cases", nargs="*", help=", ".join(case.__name__ for case in CASES))
+names = parser.parse_args().cases
+print("| case | target | measured | |\n| --- | --- | --- | --- |")
+for case in CASES:
+    if not names or case.__name__ in names:
+        case()

@@ -1,0 +1,177 @@
+"""The single tests behind `check`. Each returns a relative error, or raises `Mismatch`."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from sparsefr.stepping import contract
+from sparsefr.stepping.guard import fingerprint
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.system import Array, Segment
+from sparsefr.tools.comparing import Comparer, Mismatch
+
+_COLUMNS = 3
+_WARM_UP = 10  # steps, to leave a first state that may be too special to show a mistake
+
+
+class Trials:
+    """Collective. `warm_up` comes first: it picks the point x and the directions e and v."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper, self.system = stepper, stepper.system
+        self.compare = Comparer(stepper)
+
+    def warm_up(self) -> float:
+        x, directions = self.stepper.origin, self.compare.directions
+        for self.stepper.guard.step in range(1, _WARM_UP + 1):
+            x = self._step(x)
+        self.x = x = x + 1e-3 * directions(x, 1, 4)[:, 0]
+        self.e, self.v = directions(x, _COLUMNS), directions(x, 1, 5)[:, 0]
+        return np.nan
+
+    def observable(self) -> float:
+        self._observe(self.x)
+        return np.nan
+
+    def repeatable(self) -> float:
+        marks = set()
+        for _ in range(4):
+            marks.add(fingerprint(self._step(self.x)))
+            self._step(self.x + 1e-6 * self.v)  # a solver with a memory shows it after other work
+        if self.stepper.group.max(len(marks)) > 1:
+            cure = "Fix that, or run with --out to store the orbit."
+            raise Mismatch(np.nan, f"gives other bits on the same x. {cure}")
+        return np.nan
+
+    def jacobian(self) -> float:
+        return self._taylor(self._step, self._tangents(self.x))
+
+    def gradient(self) -> float:
+        return self._taylor(self._observe, self._at(self.x, "apply_gradient", self.e))
+
+    def hessian(self) -> float:
+        x, v = self.x, self.v
+        claimed = self._at(x, "apply_hessian", v, self.e)
+        return self.compare.with_differences(
+            lambda h: self._tangents(x + h * v), claimed, of_tangent=True
+        )
+
+    def perturbation(self, name: str) -> float:
+        return self._by_parameter(name, self._step, "perturbation")
+
+    def dX(self, name: str) -> float:
+        return self._by_parameter(name, self._tangents, "apply_dX", self.e)
+
+    def objective_perturbation(self, name: str) -> float:
+        return self._by_parameter(name, self._observe, "objective_perturbation")
+
+    def linear(self, name: str) -> float:
+        """Linear in e, the same column by column as on a block, and the same when called again."""
+        operator = partial(self._at, self.x, name, *[self.v] * (name == "apply_hessian"))
+        whole, mix, exact = operator(self.e), np.array([[0.5], [-2.0], [1.25]]), self.compare.exact
+        return max(
+            exact(operator(self.e @ mix), whole @ mix, "is not linear in e, or mixes its columns."),
+            exact(operator(self.e), whole, "gives another result when called again."),
+        )
+
+    def segment_against_operators(self) -> float:
+        second_order = all(contract.provides(self.system, name) for name in contract.SECOND_ORDER)
+        own, plain = self._segment(second_order), self._segment(second_order)
+        self.stepper.advance(own, 0)
+        self.stepper.is_fused = False
+        try:
+            self.stepper.advance(plain, 0)
+        finally:
+            self.stepper.is_fused = True
+        complaint = "gives another {} than the operators.".format
+        return max(
+            self.compare.exact(getattr(own, part), getattr(plain, part), complaint(part))
+            for part in ("x", "e", "v", "r", "objectives", "sensitivity")
+        )
+
+    def segment_against_step(self) -> float:
+        segment = self._segment(second_order=False)
+        self.stepper.advance(segment, 0)
+
+        def orbit(x: Array) -> Array:
+            alone = self.stepper.segment(x, segment.steps)
+            self.stepper.advance(alone, 0)
+            return alone.x
+
+        return self._taylor(orbit, segment.e)
+
+    def velocity(self) -> float:
+        start = self.x
+        for _ in range(_WARM_UP):  # lets the stiff part of the random offset die away
+            start = self._step(start)
+        end = self._step(start)
+        trapezoid = (self.system.dt or 1.0) * (self._velocity(start) + self._velocity(end)) / 2
+        complaint = "is not the direction and speed at which step moves. Check it, and dt."
+        return self.compare.roughly(trapezoid, end - start, start, complaint)
+
+    def velocity_jacobian(self) -> float:
+        return self._taylor(self._velocity, self._at(self.x, "apply_velocity_jacobian", self.e))
+
+    def projection(self) -> float:
+        """A step keeps projected tangents admissible, so projecting them again changes nothing."""
+        project = partial(self.stepper.call, self.e.shape, "project_tangents")
+        segment = self.stepper.segment(self.x.copy(), 1, project(self.x, self.e.copy()))
+        self.stepper.advance(segment, 0)
+        complaint = "removes something that a step does not conserve."
+        return self.compare.exact(project(segment.x, segment.e.copy()), segment.e, complaint)
+
+    def _step(self, x: Array) -> Array:
+        return self.stepper.call(x.shape, "step", x.copy())
+
+    def _velocity(self, x: Array) -> Array:
+        return self.stepper.call(x.shape, "velocity", x.copy())
+
+    def _observe(self, x: Array) -> Array:
+        share = self.stepper.call((len(self.system.objectives),), "observe", x.copy())
+        return self.stepper.group.sum(share)
+
+    def _tangents(self, x: Array) -> Array:
+        return self._at(x, "apply_jacobian", self.e)
+
+    def _at(self, x: Array, name: str, *arguments: Array) -> Array:
+        """An operator, linearised at x."""
+        self.system.linearize(x.copy())
+        on_objectives = name in ("apply_gradient", "objective_perturbation")
+        rows = len(self.system.objectives if on_objectives else x)
+        shape = (rows, arguments[-1].shape[1]) if arguments else (rows,)
+        value = self.stepper.call(shape, name, *(argument.copy() for argument in arguments))
+        return self.stepper.group.sum(value) if on_objectives else value
+
+    def _taylor(self, function: Callable[[Array], Array], derivative: Array) -> float:
+        """`derivative` against differences of `function` along each column of e."""
+
+        def moved(direction: Array, h: float) -> Array:
+            return function(self.x + h * direction)
+
+        return max(
+            self.compare.with_differences(partial(moved, direction), column)
+            for direction, column in zip(self.e.T, derivative.T, strict=True)
+        )
+
+    def _by_parameter(
+        self, name: str, function: Callable[[Array], Array], operator: str, *arguments: Array
+    ) -> float:
+        """`operator` against differences of `function` at x in one parameter."""
+        self.system.parameter = name
+        value = self.system.parameters[name]
+        scale = abs(value) or 1.0
+        derivative = self._at(self.x, operator, *arguments)
+
+        def shifted(h: float) -> Array:
+            with contract.parameter_at(self.system, name, value + h * scale):
+                return function(self.x)
+
+        return self.compare.with_differences(shifted, scale * derivative, operator == "apply_dX")
+
+    def _segment(self, second_order: bool) -> Segment:
+        names = tuple(self.system.parameters)
+        v = self.compare.directions(self.x, len(names), 6)
+        r = np.zeros((len(names) * second_order, len(v), _COLUMNS - 1))
+        r[:] = self.e[:, 1:]
+        return self.stepper.segment(self.x.copy(), 2, self.e.copy(), v, r, names, sensitive=True)
