@@ -115,7 +115,7 @@ def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> 
 
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start fetching array.flat[index] into the cache. Harmless beyond the array's end."""
+    """Start fetching array.flat[index] into the second cache. Harmless beyond the array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = builder.bitcast(
@@ -123,7 +123,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         )
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
 
     return types.void(array, types.intp), emit
 

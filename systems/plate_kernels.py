@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 _FAST = {"contract"}
 _ONE = np.uint64(1)
-_FAR, _NEAR = 512, 128  # numbers to prefetch ahead: from memory, and from the outer caches
+_AHEAD = 512  # numbers to prefetch
 
 
 def advance(plate: "Plate", segment: Segment) -> None:
@@ -109,7 +109,7 @@ def _add_strip_sums(field: Array, edges: Any, sums: Array, start: int) -> None:
                 at = strip * sums.shape[1] + start + c
                 total = load_first(sums, at, k - c)
                 for j in range(np.intp(edges[strip]), np.intp(edges[strip + 1])):
-                    prefetch(field, (i * n + j) * k + c + _FAR)
+                    prefetch(field, (i * n + j) * k + c + _AHEAD)
                     total = total + load_first(field, (i * n + j) * k + c, k - c)
                 store_first(sums, at, k - c, total)
 
@@ -138,48 +138,62 @@ def _sweep_block(
     heating: Array,
     sums: Array,
 ) -> None:
-    """block <- Df block, plus D2f(v[:, column], e) unless `column` is negative."""
+    """block <- Df block, plus D2f(v[:, column], e) unless `column` is negative.
+
+    It goes down one strip at a time, so that the lines under the stencil stay in the cache.
+    """
     lines, n, k = block.shape
     wide = -(-k // WIDTH) * WIDTH
-    # Two lines as they were, each with a ghost cell at both ends: the one being written, and the
-    # one before it, which the one after it replaces along the way.
-    old, total, source = aligned(2 * (n + 2) * wide), aligned(wide), aligned(wide)
-    middle, outer = wide, (n + 3) * wide
-    for j in range(n if lines else 0):
+    # Two of the strip's lines as they were, each with a ghost cell at both ends: the one being
+    # written, and the one before it, which the one after it replaces along the way.
+    span = (n // len(sums) + 3) * wide
+    old, total, source = aligned(2 * span), aligned(wide), aligned(wide)
+    # The cells of each line that a later strip needs, as they were.
+    previous, first = aligned(lines * wide), aligned(lines * wide)
+    for strip in range(len(sums) if lines else 0):
+        low, cells = np.intp(edges[strip]), np.intp(edges[strip + 1] - edges[strip])
+        middle, outer, shared = wide, span + wide, strip * sums.shape[1] + start
         for c in range(0, k, WIDTH):
-            store(old, middle + j * wide + c, load_first(block, j * k + c, k - c))
-            store(old, outer + j * wide + c, load_first(ghosts, j * k + c, k - c))
-    for i in range(lines):
-        ahead, offset = (block, (i + 1) * n * k) if i + 1 < lines else (ghosts, n * k)
-        for c in range(0, k, WIDTH):
-            store(old, middle - wide + c, load(old, middle + (n - 1) * wide + c))
-            store(old, middle + n * wide + c, load(old, middle + c))
-        for strip in range(len(sums)):
-            shared = strip * sums.shape[1] + start
+            store(total, c, load_first(sums, shared + c, k - c))
+            for j in range(cells):
+                store(old, middle + j * wide + c, load_first(block, (low + j) * k + c, k - c))
+                store(old, outer + j * wide + c, load_first(ghosts, (low + j) * k + c, k - c))
+        for i in range(lines):
+            ahead, offset = (block, (i + 1) * n * k) if i + 1 < lines else (ghosts, n * k)
             for c in range(0, k, WIDTH):
+                side, beyond = i * wide + c, (i * n + low + cells) * k + c
+                if strip == 0:
+                    store(first, side, load(old, middle + c))
+                    store(previous, side, load_first(block, (i * n + n - 1) * k + c, k - c))
+                prefetch(block, beyond + n * k)
+                right = load_first(block, beyond, k - c) if low + cells < n else load(first, side)
+                store(old, middle - wide + c, load(previous, side))
+                store(old, middle + cells * wide + c, right)
+                store(previous, side, load(old, middle + (cells - 1) * wide + c))
                 store(source, c, profile[i] * load_first(heating, shared + c, k - c))
-                store(total, c, load_first(sums, shared + c, k - c))
-            for j in range(np.intp(edges[strip]), np.intp(edges[strip + 1])):
-                cell = i * n + j
+            for cell in range((i + 1) * n + low, (i + 1) * n + low + cells + WIDTH - 1, WIDTH):
+                prefetch(T, cell)
+                prefetch(v, cell * v.shape[2])
+            for j in range(cells):
+                cell = i * n + low + j
                 centre = 0.3 - 0.15 * load_number(T, cell) ** 2
-                bend = -0.3 * load_number(T, cell) * v[i, j, column] if column >= 0 else 0.0
+                bend = -0.3 * load_number(T, cell) * v[i, low + j, column] if column >= 0 else 0.0
                 for c in range(0, k, WIDTH):
                     at, kept, count = cell * k + c, j * wide + c, k - c
-                    prefetch(block, at + n * k + _FAR)
-                    prefetch(block, at + _NEAR)
-                    after = load_first(ahead, offset + j * k + c, count)
+                    prefetch(block, at + 2 * n * k)
+                    after = load_first(ahead, offset + (low + j) * k + c, count)
                     beside = load(old, middle + kept - wide) + load(old, middle + kept + wide)
                     around = load(old, outer + kept) + after + beside
                     new = centre * load(old, middle + kept) + 0.05 * around + load(source, c)
                     if column >= 0:
-                        prefetch(e, cell * e.shape[2] + c + _FAR)
+                        prefetch(e, (cell + n) * e.shape[2] + c)
                         new = new + bend * load_first(e, cell * e.shape[2] + c, count)
                     store(old, outer + kept, after)
                     store_first(block, at, count, new)
                     store(total, c, load(total, c) + new)
-            for c in range(0, k, WIDTH):
-                store_first(sums, shared + c, k - c, load(total, c))
-        middle, outer = outer, middle
+            middle, outer = outer, middle
+        for c in range(0, k, WIDTH):
+            store_first(sums, shared + c, k - c, load(total, c))
 
 
 @kernel(inline="always")

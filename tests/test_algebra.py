@@ -37,13 +37,13 @@ def test_qr_is_orthonormal_at_any_condition(
     assert not np.tril(R, -1).any()
 
 
-@given(SEEDS, st.integers(1, 9), st.integers(0, 3))
-def test_the_compiled_interface_matches_the_general_one(seed, u, spare):
+@given(SEEDS, st.sampled_from([15, 9000]), st.integers(1, 9), st.integers(0, 3), st.booleans())
+def test_the_compiled_interface_matches_the_general_one(seed, m, u, spare, is_flow):
     rng = np.random.default_rng(seed)
-    Q = np.ascontiguousarray(np.linalg.qr(rng.normal(size=(15, u + spare)))[0])
-    v, r, a = rng.normal(size=(15, 2)), rng.normal(size=(15, u)), rng.normal(size=(u + spare, 2))
+    Q = np.ascontiguousarray(np.linalg.qr(rng.normal(size=(m, u + spare)))[0])
+    v, r, a = rng.normal(size=(m, 2)), rng.normal(size=(m, u)), rng.normal(size=(u + spare, 2))
     R = np.triu(rng.normal(size=(u, u))) + 5 * np.eye(u)
-    R[:, 0] += 0.1 * rng.normal(size=u)  # as for a flow
+    R[:, 0] += is_flow * 0.1 * rng.normal(size=u)
     outcomes = []
     for algebra in (BlockAlgebra(Group()), algebra_small):
         own_v, own_r = v.copy(), r.copy()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsefr.parallel.group import Group
-from sparsefr.parallel.local_qr import tiles
+from sparsefr.parallel.tiles import Multiplier, add_product, one_thread, solve, tiles
 from sparsefr.parallel.tsqr import tsqr
 from sparsefr.system import Array
 
@@ -13,27 +13,33 @@ class BlockAlgebra:
 
     def __init__(self, group: Group) -> None:
         self.group = group
+        solve(np.empty((0, 1)), np.eye(1))  # compiles now, and not in the middle of a pass
 
+    @one_thread()
     def orthonormalize(self, e: Array) -> Array:
         """e <- Q, returning R."""
         return tsqr(self.group, e)
 
+    @one_thread()
     def set_coefficients(self, Q: Array, v: Array, a: Array) -> Array:
         """v <- v - Q Q^T v + Q a, returning b = Q^T v."""
         b = self._inner(Q, v)
         if Q.shape[1]:
             change = a - b
             for tile in tiles(*Q.shape):
-                v[tile] += Q[tile] @ change
+                add_product(v[tile], Q[tile], change)
         return b
 
+    @one_thread()
     def rescale(self, Q: Array, r: Array, R: Array) -> float:
         """r <- (r - Q Q^T r) R^-1 on the leading columns, returning trace(R^-1 Q^T r)."""
-        Q = Q[:, : len(R)]
-        inverse = np.linalg.inv(R)
-        along = self._inner(Q, r) @ inverse
+        Q, by_inverse, along = Q[:, : len(R)], Multiplier(np.linalg.inv(R)), np.zeros(R.shape)
         for tile in tiles(*r.shape):
-            np.subtract(r[tile] @ inverse, Q[tile] @ along, out=r[tile])
+            by_inverse(r[tile])
+            along += Q[tile].T @ r[tile]
+        along = self.group.sum(along)
+        for tile in tiles(*r.shape):
+            add_product(r[tile], Q[tile], -along)
         return float(np.trace(along))
 
     def lengths(self, v: Array) -> Array:

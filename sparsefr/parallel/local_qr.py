@@ -1,28 +1,21 @@
-"""The QR factorisation of one rank's rows, in place, on tiles that stay in cache.
+"""The QR factorisation of one rank's rows, in place.
 
 Each routine returns (R, pending): the rank's Q is what is left in the block's leading columns times
 `pending`. TSQR folds that product into its own last sweep over the block.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
+from sparsefr.parallel.tiles import Multiplier, solve, tiles
 from sparsefr.system import Array
 
-_TILE_NUMBERS = 1 << 15
 _EPS = np.finfo(float).eps
 # One Cholesky round loses eps * condition^2 of orthogonality: under 1e-13 up to this condition.
 _WELL_CONDITIONED = 16.0
 # A product with the inverse is faster than a solve, but leaves a residual of eps * condition.
 _INVERTIBLE = 200.0
 _MOST_ROUNDS = 4
-
-
-def tiles(rows: int, columns: int) -> Iterator[slice]:
-    height = max(_TILE_NUMBERS // max(columns, 1), 8 * columns)
-    return (slice(start, start + height) for start in range(0, rows, height))
 
 
 def local_qr(block: Array) -> tuple[Array, Array]:
@@ -61,13 +54,12 @@ def _cholesky(gram: Array, rows: int) -> tuple[Array | None, float]:
 
 def _divide(block: Array, factor: Array, may_invert: bool) -> Array:
     """block <- block / factor, and the new Gram matrix."""
-    factor, inverse = np.asfortranarray(factor), lapack.dtrtri(factor)[0]
-    gram = np.zeros(factor.shape)
+    by_inverse, gram = Multiplier(lapack.dtrtri(factor)[0]), np.zeros(factor.shape)
     for tile in tiles(*block.shape):
         if may_invert:
-            block[tile] = block[tile] @ inverse
+            by_inverse(block[tile])
         else:
-            blas.dtrsm(1.0, factor, block[tile].T, trans_a=1, overwrite_b=1)
+            solve(block[tile], np.ascontiguousarray(factor))
         gram += block[tile].T @ block[tile]
     return gram
 
@@ -85,6 +77,5 @@ def householder_qr(block: Array) -> tuple[Array, Array]:
         return factors[-1], np.eye(len(factors[-1]))
     Q, R = np.linalg.qr(np.concatenate(factors))
     for number, part in enumerate(parts):
-        mix = Q[number * columns : (number + 1) * columns]
-        part[:] = part[:, : len(mix)] @ mix
+        Multiplier(Q[number * columns : (number + 1) * columns])(part)
     return R, np.eye(columns)

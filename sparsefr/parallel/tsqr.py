@@ -3,7 +3,8 @@
 import numpy as np
 
 from sparsefr.parallel.group import Group
-from sparsefr.parallel.local_qr import local_qr, tiles
+from sparsefr.parallel.local_qr import local_qr
+from sparsefr.parallel.tiles import Multiplier, tiles
 from sparsefr.system import Array
 
 
@@ -41,7 +42,7 @@ def tsqr(group: Group, block: Array) -> Array:
         group.send(np.concatenate([R, theirs @ mix]), child)
         mix = ours @ mix
 
-    mix = pending @ mix
+    multiply = Multiplier(pending @ mix)
     for tile in tiles(*block.shape):
-        block[tile] = block[tile, : len(mix)] @ mix
+        multiply(block[tile])
     return R
