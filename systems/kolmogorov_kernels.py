@@ -7,8 +7,8 @@ from typing import Any
 
 from sparsefr import kernel
 
-from .lanes import WIDTH, load, load_number, store
-from .packed_flow import NO_ALLOCATION, Array, Layout, integrate, wrap_around
+from .lanes import NO_ALLOCATION, WIDTH, load, load_number, store
+from .packed_flow import Array, Layout, integrate, wrap_around
 
 
 @kernel(inline="always")

@@ -4,8 +4,8 @@ from typing import Any
 
 from sparsefr import kernel
 
-from .lanes import WIDTH, load, store
-from .packed_flow import NO_ALLOCATION, Array, Layout, integrate, keep_zero
+from .lanes import NO_ALLOCATION, WIDTH, load, store
+from .packed_flow import Array, Layout, integrate, keep_zero
 
 
 @kernel(**NO_ALLOCATION)

@@ -17,6 +17,8 @@ from numba.extending import intrinsic, models, overload, register_model
 from sparsefr import kernel
 
 WIDTH = 8
+# Numba then counts no references to arrays, which would cost more than a stencil's arithmetic.
+NO_ALLOCATION: dict[str, Any] = {"_nrt": False}
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
 

@@ -20,8 +20,6 @@ from sparsefr import Halo, RungeKutta, Segment, kernel
 from .lanes import WIDTH, aligned, load, store
 
 Array = NDArray[np.float64]
-# Numba then counts no references to arrays, which would cost more than a stencil's arithmetic.
-NO_ALLOCATION: dict[str, Any] = {"_nrt": False}
 SCRATCH = 6.0  # four stages, and their padding
 
 

@@ -12,16 +12,8 @@ from numpy.typing import NDArray
 
 from sparsefr import Segment, kernel
 
-from .lanes import (
-    WIDTH,
-    aligned,
-    load,
-    load_first,
-    load_number,
-    prefetch,
-    store,
-    store_first,
-)
+from . import plate_blocks
+from .lanes import WIDTH, load_first, prefetch, store_first
 
 if TYPE_CHECKING:
     from .plate import Plate
@@ -51,19 +43,20 @@ def advance(plate: "Plate", segment: Segment) -> None:
     codes = segment.parameter_codes(("gamma", "heat"))
     by_gamma, by_heat = segment.forcing * (codes == 0), segment.forcing * (codes == 1)
     k, u = segment.e.shape[1], segment.r.shape[2]
-    (T, e, v), cells = fields[:3], segment.x[: lines * n]
+    T, v = fields[0], fields[2]
     for step in range(segment.steps):
         ghosts = plate.halo.exchange(*fields)
         heating = _turn_rotors(theta, sums, plate.strip_cells, gamma, by_gamma[step], k, u)
         sums.fill(0.0)
         grid = (plate.profile, edges, heating, sums)
-        for j in range(len(segment.r)):
-            _sweep_block(fields[3 + j], ghosts[3 + j], starts[3 + j], j, T, e, v, *grid)
         if k:
-            _sweep_block(e, ghosts[1], starts[1], -1, T, e, v, *grid)
+            r_ghosts = np.array(ghosts[3:]).reshape(len(segment.r), 2 * n, u)
+            plate_blocks.sweep(
+                segment.e, segment.r, ghosts[1].reshape(2 * n, k), r_ghosts, T, v, grid
+            )
         _sweep_v(v, ghosts[2], starts[2], T, by_heat[step], *grid)
         _sweep_T(T, ghosts[0], heat, plate.quantum, *grid)
-        _observe(cells, segment.v, float(n * n), segment.objectives[step], segment.sensitivity)
+        _observe(T, v, segment.objectives[step], segment.sensitivity)
         if step + 1 < segment.steps:
             sums = plate.halo.sum(sums)
     for block, start in zip(blocks, starts, strict=False):
@@ -124,78 +117,6 @@ def _add_exact_sums(T: Array, edges: Any, quantum: float, sums: Array) -> None:
             sums[strip, 0] += np.rint(total / quantum) * quantum
 
 
-@kernel
-def _sweep_block(
-    block: Array,
-    ghosts: Array,
-    start: int,
-    column: int,
-    T: Array,
-    e: Array,
-    v: Array,
-    profile: Array,
-    edges: Any,
-    heating: Array,
-    sums: Array,
-) -> None:
-    """block <- Df block, plus D2f(v[:, column], e) unless `column` is negative.
-
-    It goes down one strip at a time, so that the lines under the stencil stay in the cache.
-    """
-    lines, n, k = block.shape
-    wide = -(-k // WIDTH) * WIDTH
-    # Two of the strip's lines as they were, each with a ghost cell at both ends: the one being
-    # written, and the one before it, which the one after it replaces along the way.
-    span = (n // len(sums) + 3) * wide
-    old, total, source = aligned(2 * span), aligned(wide), aligned(wide)
-    # The cells of each line that a later strip needs, as they were.
-    previous, first = aligned(lines * wide), aligned(lines * wide)
-    for strip in range(len(sums) if lines else 0):
-        low, cells = np.intp(edges[strip]), np.intp(edges[strip + 1] - edges[strip])
-        middle, outer, shared = wide, span + wide, strip * sums.shape[1] + start
-        for c in range(0, k, WIDTH):
-            store(total, c, load_first(sums, shared + c, k - c))
-            for j in range(cells):
-                store(old, middle + j * wide + c, load_first(block, (low + j) * k + c, k - c))
-                store(old, outer + j * wide + c, load_first(ghosts, (low + j) * k + c, k - c))
-        for i in range(lines):
-            ahead, offset = (block, (i + 1) * n * k) if i + 1 < lines else (ghosts, n * k)
-            for c in range(0, k, WIDTH):
-                side, beyond = i * wide + c, (i * n + low + cells) * k + c
-                if strip == 0:
-                    store(first, side, load(old, middle + c))
-                    store(previous, side, load_first(block, (i * n + n - 1) * k + c, k - c))
-                prefetch(block, beyond + n * k)
-                right = load_first(block, beyond, k - c) if low + cells < n else load(first, side)
-                store(old, middle - wide + c, load(previous, side))
-                store(old, middle + cells * wide + c, right)
-                store(previous, side, load(old, middle + (cells - 1) * wide + c))
-                store(source, c, profile[i] * load_first(heating, shared + c, k - c))
-            for cell in range((i + 1) * n + low, (i + 1) * n + low + cells + WIDTH - 1, WIDTH):
-                prefetch(T, cell)
-                prefetch(v, cell * v.shape[2])
-            for j in range(cells):
-                cell = i * n + low + j
-                centre = 0.3 - 0.15 * load_number(T, cell) ** 2
-                bend = -0.3 * load_number(T, cell) * v[i, low + j, column] if column >= 0 else 0.0
-                for c in range(0, k, WIDTH):
-                    at, kept, count = cell * k + c, j * wide + c, k - c
-                    prefetch(block, at + 2 * n * k)
-                    after = load_first(ahead, offset + (low + j) * k + c, count)
-                    beside = load(old, middle + kept - wide) + load(old, middle + kept + wide)
-                    around = load(old, outer + kept) + after + beside
-                    new = centre * load(old, middle + kept) + 0.05 * around + load(source, c)
-                    if column >= 0:
-                        prefetch(e, (cell + n) * e.shape[2] + c)
-                        new = new + bend * load_first(e, cell * e.shape[2] + c, count)
-                    store(old, outer + kept, after)
-                    store_first(block, at, count, new)
-                    store(total, c, load(total, c) + new)
-            middle, outer = outer, middle
-        for c in range(0, k, WIDTH):
-            store_first(sums, shared + c, k - c, load(total, c))
-
-
 @kernel(inline="always")
 def _take_line(field: Array, ghosts: Array, i: int, c: int, old: Array) -> None:
     """Put line i of column c, which may be a ghost line, into old[i % 3], wrapped at both ends."""
@@ -222,8 +143,9 @@ def _sweep_v(
     sums: Array,
 ) -> None:
     """v <- Df v + w df/dheat. It has too few columns to fill the lanes."""
-    old = np.empty((3, v.shape[1] + 2))
-    for c in range(v.shape[2]):
+    _, n, columns = v.shape
+    old = np.empty((3, n + 2))
+    for c in range(columns):
         _take_line(v, ghosts, -1, c, old)
         _take_line(v, ghosts, 0, c, old)
         for i in range(len(v)):
@@ -233,6 +155,8 @@ def _sweep_v(
                 source, total = profile[i] * heating[strip, start + c] + w[c], 0.0
                 for j in range(edges[strip], edges[strip + 1]):
                     mid = j + _ONE
+                    prefetch(v, ((i + 2) * n + np.intp(j)) * columns)
+                    prefetch(T, (i + 1) * n + np.intp(j))
                     around = (
                         old[before, mid] + old[after, mid] + old[here, j] + old[here, mid + _ONE]
                     )
@@ -271,16 +195,20 @@ def _sweep_T(
 
 
 @kernel(fastmath={"reassoc", "contract"})
-def _observe(T: Array, v: Array, area: float, objectives: Array, sensitivity: Array) -> None:
-    mean, square = 0.0, 0.0
-    for cell in range(len(T)):
-        mean += T[cell]
-        square += T[cell] * T[cell]
-    objectives[0], objectives[1] = mean / area, square / area
-    for c in range(sensitivity.shape[1]):
+def _observe(T: Array, v: Array, objectives: Array, sensitivity: Array) -> None:
+    lines, n, _ = T.shape
+    objectives[:] = 0.0
+    for i in range(lines):
         mean, square = 0.0, 0.0
-        for cell in range(len(T)):
-            mean += v[cell, c]
-            square += 2 * T[cell] * v[cell, c]
-        sensitivity[0, c] += mean / area
-        sensitivity[1, c] += square / area
+        for j in range(n):
+            mean += T[i, j, 0]
+            square += T[i, j, 0] ** 2
+        objectives[0] += mean / n**2
+        objectives[1] += square / n**2
+        for c in range(sensitivity.shape[1]):
+            mean, square = 0.0, 0.0
+            for j in range(n):
+                mean += v[i, j, c]
+                square += 2 * T[i, j, 0] * v[i, j, c]
+            sensitivity[0, c] += mean / n**2
+            sensitivity[1, c] += square / n**2

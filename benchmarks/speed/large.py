@@ -19,8 +19,8 @@ BIG = ["run", "plate", "--json", "--set", "n=1024", "rotors=32", "--segment-step
 BLOCK_BYTES = 8 * 2**20 * 32
 
 
-def copy_cost() -> float:
-    source, target = np.ones(BLOCK_BYTES // 8), np.ones(BLOCK_BYTES // 8)
+def copy_cost(numbers: int = BLOCK_BYTES // 8) -> float:
+    source, target = np.ones(numbers), np.ones(numbers)
     return seconds(lambda: np.copyto(target, source), 15)
 
 
@@ -106,11 +106,12 @@ def qr() -> None:
 def scaling() -> None:
     sides, widths = [512, 724, 1024, 1448, 2048], [8, 16, 32, 64]
     by_size = interleaved(*(lambda n=n: step_cost(Plate(n, 8), 8, 10, 4) for n in sides))
-    exponent = np.polyfit(np.log(np.square(sides)), np.log(by_size), 1)[0]
+    copies = interleaved(*(lambda n=n: copy_cost(8 * n * n) for n in sides))
+    exponent, of_copy = np.polyfit(2 * np.log(sides), np.log([by_size, copies]).T, 1)[0]
     row(
         "M from 2^18 to 2^22, u = 8",
         "exponent 1.0 +- 0.1",
-        f"{exponent:.2f}",
+        f"{exponent:.2f}; a copy has {of_copy:.2f}",
         bool(abs(exponent - 1) <= 0.1),
     )
     by_width = interleaved(*(lambda u=u: step_cost(Plate(1024, u), u, 20, 3) for u in widths))

@@ -33,7 +33,8 @@ class BlockAlgebra:
     @one_thread()
     def rescale(self, Q: Array, r: Array, R: Array) -> float:
         """r <- (r - Q Q^T r) R^-1 on the leading columns, returning trace(R^-1 Q^T r)."""
-        Q, by_inverse, along = Q[:, : len(R)], Multiplier(np.linalg.inv(R)), np.zeros(R.shape)
+        Q, along = Q[:, : len(R)], np.zeros(R.shape)
+        by_inverse = Multiplier(np.asarray(np.linalg.inv(R)))
         for tile in tiles(*r.shape):
             by_inverse(r[tile])
             along += Q[tile].T @ r[tile]
