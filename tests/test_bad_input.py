@@ -20,6 +20,7 @@ from sparsefr.systems.solenoid import Solenoid
         ("rnu solenoid", 2, "Did you mean 'run'?"),
         ("run solenoid --wrt gama", 2, "Did you mean 'gamma'?"),
         ("run plate --set rotor=3", 2, "Did you mean 'rotors'?"),
+        ("run plate --segment-step 3", 2, "Did you mean '--segment-steps'?"),
         ("run plate --set n", 2, "NAME=VALUE"),
         ("run plate --set n=big", 2, "takes a finite number"),
         ("run plate --set gamma=nan", 2, "takes a finite number"),

@@ -35,7 +35,9 @@ def test_a_clean_install_runs_without_and_with_mpi(interpreter, source, wheel, t
 
     venv = tmp_path / "venv"
     pip, sparsefr = [venv / "bin/python", "-m", "pip", "install"], venv / "bin/sparsefr"
-    url = wheel.as_uri() if source == "wheel" else f"git+{ROOT.as_uri()}"
+    # With the host left out, the pip that Python 3.11 ships refuses `name @ git+file:///...`.
+    checkout = ROOT.as_uri().replace("file://", "git+file://localhost")
+    url = wheel.as_uri() if source == "wheel" else checkout
     run(interpreter, "-m", "venv", venv)
     run(*pip, f"sparsefr @ {url}")
     result = json.loads(run(sparsefr, "run", "solenoid", "--json").stdout)
