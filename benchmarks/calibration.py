@@ -19,8 +19,9 @@ from sparsefr.systems.plate import Plate
 from sparsefr.systems.solenoid import Solenoid
 
 # From lorenz_reference.py. The tests' values are differences at one step, 0.5.
-LORENZ_EXTRAPOLATED = {"rho": (1.00299, 0.00038), "sigma": (0.14769, 0.00036)}
+LORENZ_EXTRAPOLATED = {"rho": (1.00287, 0.00013), "sigma": (0.14738, 0.00013)}
 LORENZ_TRUTHS = [*LORENZ_EXTRAPOLATED.items(), *LORENZ.items()]
+FIRST_SEED = 1000  # the error rules were tuned on lower ones
 CASES = {
     "solenoid": (Solenoid, [(("phi", "gamma"), SOLENOID)]),
     "circle map": (Circle, [(("cos", "g"), CIRCLE)]),
@@ -56,9 +57,10 @@ def main() -> None:
         "| system | derivative | true | mean of runs | spread | mean error | covered | reliable |"
     )
     print("| --- " * 8 + "|")
+    seeds = range(FIRST_SEED, FIRST_SEED + options.seeds)
     with ProcessPoolExecutor() as pool:
         for name in options.systems:
-            rows(name, list(pool.map(one_run, [name] * options.seeds, range(options.seeds))))
+            rows(name, list(pool.map(one_run, [name] * len(seeds), seeds)))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 DT, BETA, ORBITS = 0.01, 8 / 3, 256
-STEPS = {0.25: 30_000_000, 0.5: 10_000_000}  # on each orbit, by the step in the parameter
+STEPS = {0.25: 300_000_000, 0.5: 40_000_000}  # on each orbit, by the step in the parameter
 
 
 @numba.njit(inline="always")
