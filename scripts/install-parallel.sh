@@ -9,6 +9,7 @@ set -euo pipefail
 venv=$(cd "$1" && pwd -P)
 python=$venv/bin/python
 petsc_version=3.26
+oldest_petsc=3.20
 mpich_version=5.0.2
 
 # Look for the site's MPI outside any environment that holds links from this script.
@@ -23,6 +24,17 @@ fi
 if [ -z "$site_mpicc" ] && [ -n "${PETSC_DIR:-}" ]; then
     echo "PETSC_DIR is set but mpicc is not on PATH: load the MPI that PETSc was built with." >&2
     exit 1
+fi
+
+if [ -n "${PETSC_DIR:-}" ]; then
+    # petsc4py's major and minor version must be PETSc's.
+    petsc_version=$(awk '/define PETSC_VERSION_(MAJOR|MINOR) /{print $3}' \
+        "$PETSC_DIR/include/petscversion.h" | paste -sd.) || true
+    if ! printf '%s\n' "$oldest_petsc" "$petsc_version" | sort -CV; then
+        echo "PETSC_DIR must hold PETSc $oldest_petsc or later, and holds ${petsc_version:-none}." \
+            "Load a newer one, or unset PETSC_DIR to have one compiled." >&2
+        exit 1
+    fi
 fi
 
 identity="$petsc_version $mpich_version $("$python" -V) $(uname -m)"
@@ -45,11 +57,7 @@ build_stack() {
         "${pip[@]}" install "mpich==$mpich_version"
         "${pip[@]}" wheel --no-deps -w "$stack/wheels" mpi4py
     fi
-    if [ -n "${PETSC_DIR:-}" ]; then
-        # petsc4py's major and minor version must be PETSc's.
-        petsc4py="petsc4py==$(awk '/define PETSC_VERSION_(MAJOR|MINOR) /{printf "%s.", $3}' \
-            "$PETSC_DIR/include/petscversion.h")*"
-    else
+    if [ -z "${PETSC_DIR:-}" ]; then
         echo "Compiling PETSc into $stack (once, about ten minutes)"
         PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-debugging=0 \
             --with-64-bit-indices --with-x=0" "${pip[@]}" install "petsc==$petsc_version.*"
@@ -66,14 +74,20 @@ mkdir -p "$cache"
 ) 9>"$stack.lock"
 
 if [ "$(cat "$venv/parallel-stack" 2>/dev/null)" != "$stack" ]; then
-    "$python" -m pip install --quiet --no-deps --force-reinstall "$stack"/wheels/*.whl
     packages=$("$python" -c "import sysconfig; print(sysconfig.get_path('platlib'))")
-    # Links, not a second install: mpi4py and PETSc must load the very same libmpi.
-    for name in bin/{mpiexec,mpirun,hydra_pmi_proxy,mpicc} include/{mpi,mpi_proto}.h \
-        lib/{libmpi.so,libmpi.so.12,mpich} "${packages#"$venv/"}/petsc"; do
+    # Links, not a second install: mpi4py and PETSc must load the very same libmpi. Their metadata
+    # is linked too, or pip would miss them and install others through the links, into the cache.
+    shared() {
+        (cd "$1" && ls -d bin/{mpiexec,mpirun,hydra_pmi_proxy,mpicc} include/{mpi,mpi_proto}.h \
+            lib/{libmpi.so,libmpi.so.12,mpich} \
+            "${packages#"$venv/"}"/{petsc,{petsc,mpich}-*.dist-info} 2>/dev/null) || true
+    }
+    shared "$venv" | while read -r name; do
         if [ -L "$venv/$name" ]; then rm "$venv/$name"; fi
-        if [ -e "$stack/$name" ]; then ln -sfn "$stack/$name" "$venv/$name"; fi
     done
+    "$python" -m pip uninstall --quiet --quiet --yes petsc mpich
+    "$python" -m pip install --quiet --no-deps --force-reinstall "$stack"/wheels/*.whl
+    shared "$stack" | while read -r name; do ln -sT "$stack/$name" "$venv/$name"; done
     echo "$stack" >"$venv/parallel-stack"
 fi
 "$python" -c "from petsc4py import PETSc; from mpi4py import MPI"

@@ -46,6 +46,6 @@ def test_a_clean_install_runs_without_and_with_mpi(interpreter, source, wheel, t
     assert "MPI support is not installed" in refusal
 
     run(ROOT / "scripts/install-parallel.sh", venv)
-    run(*pip, f"sparsefr[mpi] @ {url}")
+    assert "Requirement already satisfied: petsc<" in run(*pip, f"sparsefr[mpi] @ {url}").stdout
     job = [sparsefr, "run", "plate", "--segments=100", "--json"]
     assert json.loads(run("mpiexec", "-n", "2", *job).stdout)["settings"]["ranks"] == 2

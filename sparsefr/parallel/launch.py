@@ -24,13 +24,22 @@ def launched_rank() -> int:
 
 def require_mpi(reason: str) -> Any:
     """mpi4py's MPI module, with PETSc started."""
+    cure = (
+        "Run `make parallel` in the checkout, or `scripts/install-parallel.sh VENV` for another "
+        "environment. The extra `sparsefr[mpi]` is enough only if an mpicc is on PATH as it builds."
+    )
     try:
         mpi = import_module("mpi4py.MPI")
-        import_module("petsc4py.PETSc")
+        import_module("petsc4py")
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise UsageError(f"{reason}, but MPI support is not installed ({cause}). {cure}") from None
+    try:
+        import_module("petsc4py.PETSc").Comm(mpi.COMM_WORLD).getSize()
     except (ImportError, RuntimeError) as error:
         raise UsageError(
-            f"{reason}, but MPI support is not installed ({str(error).splitlines()[0]}). "
-            "Run `make parallel` in the checkout, or install the extra `sparsefr[mpi]`."
+            f"{reason}, but PETSc does not start on mpi4py's MPI ({str(error).splitlines()[0]}). "
+            f"It may have been built without MPI, or with another. {cure}"
         ) from None
     return mpi
 
