@@ -87,7 +87,9 @@ if [ "$(cat "$venv/parallel-stack" 2>/dev/null)" != "$stack" ]; then
     done
     "$python" -m pip uninstall --quiet --quiet --yes petsc mpich
     "$python" -m pip install --quiet --no-deps --force-reinstall "$stack"/wheels/*.whl
+    mkdir -p "$venv/include" # pip deletes it with the last header
     shared "$stack" | while read -r name; do ln -sT "$stack/$name" "$venv/$name"; done
+    "$python" -m pip install --quiet numpy
     echo "$stack" >"$venv/parallel-stack"
 fi
 "$python" -c "from petsc4py import PETSc; from mpi4py import MPI"
