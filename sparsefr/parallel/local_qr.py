@@ -7,7 +7,7 @@ Each routine returns (R, pending): the rank's Q is what is left in the block's l
 import numpy as np
 from scipy.linalg import lapack
 
-from sparsefr.parallel.tiles import Multiplier, solve, tiles
+from sparsefr.parallel.tiles import Multiplier, gram_of, solve, tiles
 from sparsefr.system import Array
 
 _EPS = np.finfo(float).eps
@@ -23,7 +23,7 @@ def local_qr(block: Array) -> tuple[Array, Array]:
     rows, columns = block.shape
     R = np.eye(columns)
     if rows >= 8 * columns:
-        gram = sum(block[tile].T @ block[tile] for tile in tiles(rows, columns))
+        gram = sum(gram_of(block[tile]) for tile in tiles(rows, columns))
         for _ in range(_MOST_ROUNDS):
             factor, condition = _cholesky(np.asarray(gram), rows)
             if factor is None:
@@ -60,7 +60,7 @@ def _divide(block: Array, factor: Array, may_invert: bool) -> Array:
             by_inverse(block[tile])
         else:
             solve(block[tile], np.ascontiguousarray(factor))
-        gram += block[tile].T @ block[tile]
+        gram += gram_of(block[tile])
     return gram
 
 

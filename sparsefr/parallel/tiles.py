@@ -13,9 +13,12 @@ from threadpoolctl import ThreadpoolController
 from sparsefr.compiling import kernel
 from sparsefr.system import Array
 
-_TILE_NUMBERS = 1 << 15
+_TILE_NUMBERS = 1 << 14
 _SOLVED_TOGETHER = 64  # rows
 _LIBRARIES = ThreadpoolController().select(user_api="blas")
+# With AVX-512, OpenBLAS does a dgemm of up to a million products without packing its operands.
+_AVX512 = {"SkylakeX", "Cooperlake", "SapphireRapids"}
+_MOST_UNPACKED = 10**6 if _AVX512 & {lib.get("architecture") for lib in _LIBRARIES.info()} else 0
 
 
 @contextmanager
@@ -43,6 +46,13 @@ class Multiplier:
             blas.dtrmm(1.0, self._matrix, tile.T, trans_a=1, overwrite_b=1)
         else:
             tile[:] = tile[:, : len(self._matrix)] @ self._matrix
+
+
+def gram_of(tile: Array) -> Array:
+    """tile^T tile. An unpacked dgemm beats NumPy's dsyrk, although it does twice the work."""
+    if tile.size * tile.shape[1] <= _MOST_UNPACKED:
+        return blas.dgemm(1.0, tile.T, tile.T, trans_b=1)
+    return tile.T @ tile
 
 
 def add_product(tile: Array, left: Array, right: Array) -> None:
