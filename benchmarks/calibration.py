@@ -18,15 +18,12 @@ from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.plate import Plate
 from sparsefr.systems.solenoid import Solenoid
 
-# From lorenz_reference.py. The tests' values are differences at one step, 0.5.
-LORENZ_EXTRAPOLATED = {"rho": (1.00287, 0.00013), "sigma": (0.14738, 0.00013)}
-LORENZ_TRUTHS = [*LORENZ_EXTRAPOLATED.items(), *LORENZ.items()]
 FIRST_SEED = 1000  # the error rules were tuned on lower ones
 CASES = {
     "solenoid": (Solenoid, [(("phi", "gamma"), SOLENOID)]),
     "circle map": (Circle, [(("cos", "g"), CIRCLE)]),
     "plate": (Plate, list(PLATE.items())),
-    "lorenz63": (Lorenz63, [(("z", name), truth) for name, truth in LORENZ_TRUTHS]),
+    "lorenz63": (Lorenz63, [(("z", name), truth) for name, truth in LORENZ.items()]),
 }
 
 

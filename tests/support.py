@@ -16,7 +16,7 @@ EXAMPLES = ROOT / "mpi_examples"
 SOLENOID = (0.1735, 0.0022)
 CIRCLE = (0.0633388, 0.0)
 ROD = (0.0633388 / 0.3, 0.0)
-LORENZ = {"rho": (1.0018, 0.0006), "sigma": (0.1488, 0.0004)}
+LORENZ = {"rho": (1.00287, 0.00013), "sigma": (0.14738, 0.00013)}  # lorenz_reference.py
 PLATE = {
     ("T", "gamma"): (0.0485, 0.0004),
     ("T2", "gamma"): (-0.0098, 0.0002),

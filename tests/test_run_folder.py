@@ -251,16 +251,17 @@ def test_signals_and_the_lock(ranks, tmp_path):
         before = committed(tmp_path)
         job = start(sys.executable, "-m", "sparsefr", *command, "--checkpoint-every=0", ranks=ranks)
         wait_for(lambda: committed(tmp_path)[:1] != before[:1])  # noqa: B023
+        started = psutil.Process(job.pid)
+        workers = started.children(recursive=True)[-2:] or [started]
         if number == signal.SIGUSR1:
-            workers = psutil.Process(job.pid).children(recursive=True)[-2:] or [
-                psutil.Process(job.pid)
-            ]
             for worker in workers:
                 worker.suspend()
             assert "Another job is running" in cli(*command, ranks=ranks, status=1).stderr
             for worker in workers:
                 worker.resume()
-        job.send_signal(number)
+        # Open MPI's launcher passes on only SIGUSR1 as it is. On the others it ends the job itself.
+        is_open_mpi = ranks and "OMPI_COMM_WORLD_SIZE" in workers[-1].environ()
+        (workers[-1] if is_open_mpi and number != signal.SIGUSR1 else job).send_signal(number)
         assert "Stopped by a signal" in finish(job, status=75).stderr
     assert (
         "for the wall time" in cli(*command, "--walltime=00:00:00", ranks=ranks, status=75).stderr

@@ -58,7 +58,8 @@ def launched_world() -> Any:
     if size is not None and world.size != size:
         raise UsageError(
             f"The launcher started {size} processes, but MPI sees {world.size}: this mpiexec "
-            "belongs to another MPI than mpi4py's. Use the mpiexec that goes with mpi4py."
+            "belongs to another MPI than mpi4py's. Use the mpiexec that goes with mpi4py, or give "
+            "srun the plugin for that MPI, such as --mpi=pmix or --mpi=pmi2."
         )
     return world
 
