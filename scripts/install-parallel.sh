@@ -12,6 +12,8 @@ petsc_version=3.26
 oldest_petsc=3.20
 mpich_version=5.0.2
 
+petsc_is_at_least() { printf '%s\n' "$1" "$petsc_version" | sort -CV; }
+
 # Look for the site's MPI outside any environment that holds links from this script.
 site_path=$(tr : '\n' <<<"$PATH" | while read -r folder; do
     [ "$folder" -ef "$venv/bin" ] || [ -e "$folder/../parallel-stack" ] || echo "$folder"
@@ -30,7 +32,7 @@ if [ -n "${PETSC_DIR:-}" ]; then
     # petsc4py's major and minor version must be PETSc's.
     petsc_version=$(awk '/define PETSC_VERSION_(MAJOR|MINOR) /{print $3}' \
         "$PETSC_DIR/include/petscversion.h" | paste -sd.) || true
-    if ! printf '%s\n' "$oldest_petsc" "$petsc_version" | sort -CV; then
+    if ! petsc_is_at_least "$oldest_petsc"; then
         echo "PETSC_DIR must hold PETSc $oldest_petsc or later, and holds ${petsc_version:-none}." \
             "Load a newer one, or unset PETSC_DIR to have one compiled." >&2
         exit 1
@@ -49,7 +51,10 @@ build_stack() {
     local petsc4py="petsc4py==$petsc_version.*"
     local glue="-O0 -g0" # the bindings are huge files that gain little from optimisation
     export PATH=$stack/bin:$site_path
-    "${pip[@]}" install --upgrade pip setuptools wheel cython numpy
+    # Cython 3.1 and 3.3 and setuptools 81 each broke the petsc4py releases before them.
+    local builders=("cython<3.4" "setuptools<85")
+    petsc_is_at_least 3.26 || builders=("cython<3.1" "setuptools<75")
+    "${pip[@]}" install --upgrade pip wheel numpy "${builders[@]}"
     if [ -n "$site_mpicc" ]; then
         export MPICC=$site_mpicc
         CFLAGS=$glue "${pip[@]}" wheel --no-deps --no-binary mpi4py -w "$stack/wheels" mpi4py
