@@ -73,7 +73,7 @@ def objectives() -> None:
         return total - system.spent["observe"] - system.spent["apply_gradient"]
 
     one, ten = interleaved(
-        lambda: without_their_own_cost(1), lambda: without_their_own_cost(10), repeats=5
+        lambda: without_their_own_cost(1), lambda: without_their_own_cost(10), repeats=21
     )
     row(
         "10 objectives against 1",
