@@ -6,19 +6,21 @@ Everything public is named here, in `sparsefr.adapters` or in `sparsefr.plots`.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from sparsefr.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from sparsefr import adapters, plots
     from sparsefr.compiling import kernel
     from sparsefr.errors import RunError, SparsefrError, Stopped, UsageError
+    from sparsefr.estimate import Estimate
     from sparsefr.job.response import linear_response
     from sparsefr.parallel.halo import Halo
     from sparsefr.parallel.launch import ensemble_comm
-    from sparsefr.result import Estimate, Result
+    from sparsefr.result import Result
     from sparsefr.runge_kutta import RungeKutta
+    from sparsefr.stepping.segment import Segment
     from sparsefr.storage.results import load, merge
-    from sparsefr.system import Hints, Segment, System
+    from sparsefr.system import Hints, System
     from sparsefr.tools.checking import check
     from sparsefr.tools.paths import path_perturbation
     from sparsefr.tools.spectrum import lyapunov
@@ -56,10 +58,12 @@ _HOMES = {
     "job.response": ["linear_response"],
     "parallel.halo": ["Halo"],
     "parallel.launch": ["ensemble_comm"],
-    "result": ["Estimate", "Result"],
+    "estimate": ["Estimate"],
+    "result": ["Result"],
     "runge_kutta": ["RungeKutta"],
     "storage.results": ["load", "merge"],
-    "system": ["Hints", "Segment", "System"],
+    "stepping.segment": ["Segment"],
+    "system": ["Hints", "System"],
     "tools.checking": ["check"],
     "tools.paths": ["path_perturbation"],
     "tools.spectrum": ["lyapunov"],

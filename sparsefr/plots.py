@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
 from sparsefr.result import Result
 from sparsefr.statistics.averages import pool
 from sparsefr.statistics.orbit import Orbit
 from sparsefr.statistics.window import Curve
-from sparsefr.system import Array
 
 if TYPE_CHECKING:
     from sparsefr.tools.sweeping import Sweep

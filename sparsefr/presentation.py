@@ -1,9 +1,12 @@
-"""A Result in words and tables, for a terminal and for HTML."""
+"""A result's JSON document in words and tables, for a terminal and for HTML."""
 
 from collections.abc import Sequence
 from html import escape
+from typing import Any
 
-from sparsefr.result import Result
+from sparsefr.estimate import estimate_from_dict
+
+Document = dict[str, Any]
 
 MEANINGS = {
     "reliable": "Both parts converge, and the derivative is shadowing - unstable.",
@@ -27,18 +30,21 @@ def html_table(rows: Sequence[Sequence[str]]) -> str:
     return f"<table>{''.join(lines)}</table>"
 
 
-def _estimates(result: Result) -> list[list[str]]:
+def _estimates(result: Document) -> list[list[str]]:
     rows = [["objective", "mean", "parameter", "derivative", "shadowing", "unstable"]]
-    tables = (result.derivative, result.shadowing, result.unstable)
-    for objective, mean in result.mean.items():
-        for parameter in result.settings["wrt"]:
-            parts = [str(table.get((objective, parameter), "-")) for table in tables]
-            rows.append([objective, str(mean), parameter, *parts])
+    for objective, mean in result["mean"].items():
+        for parameter in result["settings"]["wrt"]:
+            entries = [result[table].get(objective, {}).get(parameter) for table in rows[0][3:]]
+            parts = [str(estimate_from_dict(entry)) if entry else "-" for entry in entries]
+            rows.append([objective, str(estimate_from_dict(mean)), parameter, *parts])
     return rows
 
 
-def _facts(result: Result) -> list[list[str]]:
-    s, rates = result.settings, [f"{rate:.4g}" for rate in result.lyapunov]
+def _facts(result: Document) -> list[list[str]]:
+    s, rates = (
+        result["settings"],
+        ["nan" if rate is None else f"{rate:.4g}" for rate in result["lyapunov"]],
+    )
     if len(rates) > 6:
         rates[3:-2] = ["..."]
     unit = "step" if s["dt"] is None else "unit time"
@@ -57,25 +63,25 @@ def _facts(result: Result) -> list[list[str]]:
     ]
     if s["dt"] is not None and not s["flow"]:
         facts.append(["steady state", "the flow is at rest, so time does not slip"])
-    if "seconds_per_step" in result.timing:
-        facts.append(["cost", f"{result.timing['seconds_per_step']:.2g} s a step"])
+    if "seconds_per_step" in result["timing"]:
+        facts.append(["cost", f"{result['timing']['seconds_per_step']:.2g} s a step"])
     return facts
 
 
-def result_text(result: Result, with_warnings: bool = True) -> str:
-    lines = [f"Verdict: {result.verdict}. {MEANINGS[result.verdict]}"]
+def result_text(result: Document, with_warnings: bool = True) -> str:
+    lines = [f"Verdict: {result['verdict']}. {MEANINGS[result['verdict']]}"]
     if with_warnings:
-        lines += [f"Warning: {warning}" for warning in result.warnings]
+        lines += [f"Warning: {warning}" for warning in result["warnings"]]
     return "\n\n".join(
         ["\n".join(lines), text_table(_estimates(result)), text_table(_facts(result))]
     )
 
 
-def result_html(result: Result) -> str:
-    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result.warnings)
+def result_html(result: Document) -> str:
+    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result["warnings"])
     return (
-        f'<div class="verdict {escape(result.verdict)}"><strong>Verdict: {escape(result.verdict)}.'
-        f"</strong> {MEANINGS[result.verdict]}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"
+        f'<div class="verdict {escape(result["verdict"])}"><strong>Verdict: {escape(result["verdict"])}.'
+        f"</strong> {MEANINGS[result['verdict']]}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"
         + html_table(_estimates(result))
         + html_table([["setting", "value"], *_facts(result)])
     )

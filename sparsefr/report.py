@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from sparsefr import __version__, plots
+from sparsefr import plots
 from sparsefr.presentation import result_html
 from sparsefr.result import Result
+from sparsefr.version import __version__
 
 if TYPE_CHECKING:
     from sparsefr.tools.sweeping import Sweep
@@ -92,7 +93,7 @@ def page(result: Result) -> str:
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
-        f"<p>At {escape(values)}. Errors are one standard error.</p>\n{result_html(result)}\n"
+        f"<p>At {escape(values)}. Errors are one standard error.</p>\n{result_html(result.to_dict())}\n"
         + "\n".join(sections)
         + f"\n<p>Made by sparsefr {__version__}.</p></body></html>\n"
     )

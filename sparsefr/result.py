@@ -1,43 +1,17 @@
 """What a run returns."""
 
-import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from sparsefr.system import Array
+from sparsefr.arrays import Array
+from sparsefr.estimate import Estimate, estimate_from_dict, json_number
+from sparsefr.presentation import result_html, result_text
+from sparsefr.statistics.series import Series
+from sparsefr.version import FORMAT_VERSION
 
-if TYPE_CHECKING:
-    from sparsefr.statistics.series import Series
-
-FORMAT_VERSION = 1
 _TABLES = ("derivative", "shadowing", "unstable")
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value and one standard error, which is NaN if the run is too short to give one."""
-
-    value: float
-    error: float
-
-    def __str__(self) -> str:
-        if not (math.isfinite(self.value) and 0 < self.error < math.inf):
-            return f"{self.value:.6g} +- {self.error:.2g}"
-        decimals = 1 - math.floor(math.log10(self.error))
-        if 0 <= decimals <= 7:
-            return f"{self.value:.{decimals}f} +- {self.error:.{decimals}f}"
-        digits = decimals + math.floor(math.log10(abs(self.value) or 1.0)) + 1
-        return f"{self.value:.{min(max(digits, 2), 10)}g} +- {self.error:.2g}"
-
-    def to_dict(self) -> dict[str, float | None]:
-        return {"value": json_number(self.value), "error": json_number(self.error)}
-
-
-def json_number(value: float) -> float | None:
-    """Strict JSON has no NaN or infinity."""
-    return float(value) if math.isfinite(value) else None
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -54,12 +28,13 @@ class Result:
     lyapunov_error: Array
     settings: dict[str, Any]
     timing: dict[str, float] = field(default_factory=dict)
-    series: tuple["Series", ...] = ()  # one for each orbit
+    series: tuple[Series, ...] = ()  # one for each orbit
+    format_version: int = FORMAT_VERSION
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         document: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.format_version,
             "verdict": self.verdict,
             "warnings": self.warnings,
             "settings": self.settings,
@@ -74,23 +49,16 @@ class Result:
         return {**document, "timing": self.timing}
 
     def __repr__(self) -> str:
-        from sparsefr.presentation import result_text
-
-        return result_text(self)
+        return result_text(self.to_dict())
 
     def _repr_html_(self) -> str:
-        from sparsefr.presentation import result_html
-
-        return result_html(self)
+        return result_html(self.to_dict())
 
 
-def result_from_dict(document: dict[str, Any], series: tuple["Series", ...]) -> Result:
-    def estimate(entry: dict[str, float | None]) -> Estimate:
-        return Estimate(*np.array([entry["value"], entry["error"]], dtype=float).tolist())
-
+def result_from_dict(document: dict[str, Any], series: tuple[Series, ...]) -> Result:
     tables: dict[str, Any] = {
         table: {
-            (objective, parameter): estimate(entry)
+            (objective, parameter): estimate_from_dict(entry)
             for objective, row in document[table].items()
             for parameter, entry in row.items()
         }
@@ -99,11 +67,12 @@ def result_from_dict(document: dict[str, Any], series: tuple["Series", ...]) -> 
     return Result(
         verdict=document["verdict"],
         warnings=document["warnings"],
-        mean={name: estimate(entry) for name, entry in document["mean"].items()},
+        mean={name: estimate_from_dict(entry) for name, entry in document["mean"].items()},
         lyapunov=np.array(document["lyapunov"], dtype=float),
         lyapunov_error=np.array(document["lyapunov_error"], dtype=float),
         settings=document["settings"],
         timing=document["timing"],
         series=series,
+        format_version=document["format_version"],
         **tables,
     )

@@ -4,10 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.guard import Guard, as_result
+from sparsefr.stepping.markers import made_from, placeholder
 from sparsefr.stepping.operator_loop import add_sensitivity
-from sparsefr.system import Array, Segment, System, made_from, placeholder
+from sparsefr.stepping.segment import Segment
+from sparsefr.system import System
 
 Tableau = tuple[Sequence[Sequence[float]], Sequence[float]]
 

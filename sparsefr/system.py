@@ -1,72 +1,16 @@
 """The contract between a dynamical system and the engine."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sparsefr.errors import unknown
-
-Array = NDArray[np.float64]
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def placeholder(method: Method) -> Method:
-    """Marks a method that a subclass is expected to replace."""
-    method.is_placeholder = True  # type: ignore[attr-defined]
-    return method
-
-
-def made_from(source: str) -> Callable[[Method], Method]:
-    """Marks an operator that works only once a subclass has defined `source`."""
-
-    def mark(method: Method) -> Method:
-        method.made_from = source  # type: ignore[attr-defined]
-        return method
-
-    return mark
-
-
-@dataclass(slots=True)
-class Segment:
-    """A stretch of orbit for `System.advance_segment` to advance in place.
-
-    Each step n does the following, with w_j = forcing[n, j] and every derivative taken at x:
-
-        r[l]    <- Df r[l] + D2f(v[:, l], e[:, :u]) + w_l dX_l e[:, :u]
-        e       <- Df e
-        v[:, j] <- Df v[:, j] + w_j df/dparameters[j]
-        x       <- f(x)
-
-    It then writes this rank's share of the objectives at the new x to `objectives[n]` and, unless
-    `sensitivity` is empty, adds that of dPhi . v[:, j] + w_j dPhi/dparameters[j] to its column j.
-    Any of k, J, L and u may be 0. The new x must not depend on them, to the last bit.
-    """
-
-    x: Array  # (m,)
-    e: Array  # (m, k)
-    v: Array  # (m, J)
-    r: Array  # (L, m, u) with L <= J and u <= k
-    parameters: tuple[str | None, ...]  # J names; None where nothing forces the column
-    forcing: Array  # (steps, J)
-    objectives: Array  # (steps, K)
-    sensitivity: Array  # (K, J) and zero on entry, or (K, 0)
-    _codes: dict[tuple[str, ...], NDArray[np.int64]] = field(default_factory=dict, init=False)
-
-    @property
-    def steps(self) -> int:
-        return len(self.objectives)
-
-    def parameter_codes(self, names: tuple[str, ...]) -> NDArray[np.int64]:
-        """For compiled kernels: the place in `names` of each column's parameter, -1 for none."""
-        if names not in self._codes:
-            for name in set(self.parameters) - {*names, None}:
-                raise unknown("parameter for this system's kernels,", name, names)
-            codes = [names.index(name) if name in names else -1 for name in self.parameters]
-            self._codes[names] = np.array(codes, dtype=np.int64)
-        return self._codes[names]
+from sparsefr.arrays import Array
+from sparsefr.stepping.guard import Guard
+from sparsefr.stepping.markers import placeholder
+from sparsefr.stepping.operator_loop import advance_by_operators
+from sparsefr.stepping.segment import Segment
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,7 +107,4 @@ class System:
     @placeholder
     def advance_segment(self, segment: Segment) -> None:
         """Advance a whole segment in place. Optional: the default loops over the operators."""
-        from sparsefr.stepping.guard import Guard
-        from sparsefr.stepping.operator_loop import advance_by_operators
-
         advance_by_operators(Guard(self), segment)

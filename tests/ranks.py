@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sparsefr
-from sparsefr.parallel.group import open_group
+from sparsefr.parallel.opening import open_group
 from sparsefr.parallel.timing import traffic
 from sparsefr.parallel.tsqr import tsqr
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.guard import as_result
-from sparsefr.system import Array, System
+from sparsefr.system import System
 
 Parameters = dict[str, float]
 Objectives = Mapping[str, Callable[[Any], Any]]

@@ -17,10 +17,11 @@ from sparsefr.adapters.base import (
     Start,
     objective_names,
 )
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
 from sparsefr.stepping.guard import as_result
-from sparsefr.system import Array, Hints, System
+from sparsefr.system import Hints, System
 
 Callback = Callable[..., Any] | None
 # Central differences: of an exact function, and of one that is itself a difference.

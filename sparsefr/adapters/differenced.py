@@ -14,8 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter
+from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
-from sparsefr.system import Array, Hints, Segment
+from sparsefr.stepping.segment import Segment
+from sparsefr.system import Hints
 
 # Beyond this growth a difference is no longer linear enough, so the segment is taken in pieces.
 _MOST_GROWTH = 200.0

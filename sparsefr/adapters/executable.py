@@ -18,9 +18,10 @@ from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Parameters, Projection, Start
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.processes import LOG, Launcher, log_tail
+from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.storage.files import writing_to
-from sparsefr.system import Array, System
+from sparsefr.system import System
 
 
 def from_executable(

@@ -13,8 +13,10 @@ from sparsefr.adapters.base import (
     Start,
     objective_names,
 )
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.system import Array, Hints, Segment, System
+from sparsefr.stepping.segment import Segment
+from sparsefr.system import Hints, System
 
 
 def from_jax(

@@ -11,9 +11,10 @@ import numpy as np
 
 from sparsefr.adapters.base import Parameters, Projection
 from sparsefr.adapters.callbacks import Callbacks, CallbackSolver
+from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError, unknown
 from sparsefr.parallel.solver_objects import fortran_handle
-from sparsefr.system import Array, System
+from sparsefr.system import System
 
 _ABI_VERSION = 1
 _REQUIRED = ("abi_version", "create", "initial_state", "step", "observe")

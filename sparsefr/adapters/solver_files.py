@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.storage.text_tables import Row, read_rows
-from sparsefr.system import Array
 
 
 def write_input(folder: Path, x: Array, parameters: Mapping[str, float], steps: int) -> None:

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from sparsefr.adapters.base import Objectives, Parameters, Projection, Start, objective_names
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
+from sparsefr.arrays import Array
 from sparsefr.stepping.guard import as_result
-from sparsefr.system import Array, System
+from sparsefr.system import System
 
 
 def from_step(

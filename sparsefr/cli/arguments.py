@@ -3,8 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
-from sparsefr import __version__
 from sparsefr.errors import UsageError, unknown
+from sparsefr.version import __version__
 
 _EXAMPLES = {
     "": """\

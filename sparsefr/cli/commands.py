@@ -15,8 +15,8 @@ import sparsefr
 from sparsefr.cli.loading import build, find_factory, installed_systems, keywords_of
 from sparsefr.errors import UsageError, whole_number
 from sparsefr.job.stopping import catching_signals, parse_walltime
-from sparsefr.parallel.group import open_group
 from sparsefr.parallel.launch import ensemble_comm, launched_world
+from sparsefr.parallel.opening import open_group
 from sparsefr.presentation import result_text, text_table
 from sparsefr.result import Result
 from sparsefr.storage.files import writing_to
@@ -53,7 +53,7 @@ def _show(answer: Any, as_json: bool, output: TextIO) -> None:
     if as_json:
         text = json.dumps(answer if isinstance(answer, dict) else answer.to_dict(), allow_nan=False)
     elif isinstance(answer, Result):
-        text = result_text(answer, with_warnings=False)
+        text = result_text(answer.to_dict(), with_warnings=False)
     else:
         text = str(answer)
     print(text, file=output, flush=True)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.tiles import Multiplier, add_product, one_thread, solve, tiles
 from sparsefr.parallel.tsqr import tsqr
-from sparsefr.system import Array
 
 
 class BlockAlgebra:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
-from sparsefr.system import Array
 
 LARGEST_BLOCK = 16384
 _FAST = {"reassoc", "contract"}

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.engine import algebra_small
 from sparsefr.engine.algebra import BlockAlgebra
 from sparsefr.errors import RunError
 from sparsefr.parallel.timing import PROJECTION, TSQR
-from sparsefr.stepping.contract import provides
+from sparsefr.stepping.markers import provides
+from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Array, Segment
 
 # A flow that moves by less than this share of |x| in a step is at a steady state.
 _AT_REST = 1e-10

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.engine.replay import Replay
 from sparsefr.engine.state import Progress, Run
-from sparsefr.system import Array, Segment
+from sparsefr.stepping.segment import Segment
 
 
 def orbit_pass(run: Run) -> Iterator[Progress]:

@@ -8,6 +8,7 @@ from time import perf_counter
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.engine import relaxation
 from sparsefr.engine.interface import CameToRest, Interface
 from sparsefr.engine.paper_estimator import Psi
@@ -18,7 +19,7 @@ from sparsefr.errors import RunError
 from sparsefr.parallel.timing import SMALL_PROBLEM
 from sparsefr.statistics.averages import average
 from sparsefr.statistics.tails import changes_sign, has_heavy_tails, wanders
-from sparsefr.system import Array, Segment
+from sparsefr.stepping.segment import Segment
 
 # The probe may grow for a while in a stable direction, but not by e^40.
 _PROBE_LIMIT = 40.0

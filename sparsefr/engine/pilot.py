@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.engine.budget import affordable_steps
 from sparsefr.engine.interface import CameToRest, Interface
 from sparsefr.engine.passes import is_coming_to_rest
 from sparsefr.engine.state import DEFAULT_SEGMENTS, Progress, Run
 from sparsefr.errors import RunError
 from sparsefr.statistics.averages import average
-from sparsefr.system import Array
 
 _TRIAL_SEGMENTS = 48
 _UNCONVERGED = 16  # segments at the start of a trial, while the columns turn into place

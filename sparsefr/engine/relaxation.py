@@ -11,7 +11,7 @@ The price is a bias that no error bar shows, so such a result is never `reliable
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sparsefr.system import Array
+from sparsefr.arrays import Array
 
 # The slack over the leading exponent's growth in a segment. Directions that grow or decay much
 # more slowly than this share of it are damped, and the others hardly change.

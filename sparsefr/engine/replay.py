@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.engine.state import Run
 from sparsefr.errors import RunError
-from sparsefr.system import Array, Segment
+from sparsefr.stepping.segment import Segment
 
 # The relative change in diag R that a replay may show, from round-off in the solver.
 _GROWTH_TOLERANCE = 1e-3

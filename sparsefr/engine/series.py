@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.statistics.series import Series
-from sparsefr.system import Array
 
 if TYPE_CHECKING:
     from sparsefr.engine.state import Run

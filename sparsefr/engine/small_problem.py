@@ -12,8 +12,8 @@ All of R, L, S and T are upper triangular, and |L| and |T^-1| never exceed 1.
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
-from sparsefr.system import Array
 
 _FAST = {"reassoc", "contract"}
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.engine.budget import affordable_steps
 from sparsefr.engine.state import Progress, Request, Run
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Array
 
 _SAMPLES = 32
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from sparsefr.system import Array
+from sparsefr.arrays import Array
 
 if TYPE_CHECKING:  # reading a run folder needs no Numba
     from sparsefr.stepping.stepper import Stepper

@@ -13,7 +13,8 @@ from sparsefr.errors import RunError, Stopped, UsageError, unknown, whole_number
 from sparsefr.job.identity import identify
 from sparsefr.job.orbit_job import FolderJob, Outcome, refuse_to_shorten, run_in_memory
 from sparsefr.job.stopping import Clock, catching_signals, parse_walltime
-from sparsefr.parallel.group import Group, open_ensemble
+from sparsefr.parallel.group import Group
+from sparsefr.parallel.opening import open_ensemble
 from sparsefr.result import Result
 from sparsefr.statistics.analysis import analyse
 from sparsefr.statistics.series import require_long_enough

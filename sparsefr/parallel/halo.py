@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, whole_number
 from sparsefr.parallel.launch import require_mpi
 from sparsefr.parallel.timing import COMMUNICATION, count_message
-from sparsefr.system import Array
 
 
 class Halo:

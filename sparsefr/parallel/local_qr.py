@@ -7,8 +7,8 @@ Each routine returns (R, pending): the rank's Q is what is left in the block's l
 import numpy as np
 from scipy.linalg import lapack
 
+from sparsefr.arrays import Array
 from sparsefr.parallel.tiles import Multiplier, gram_of, solve, tiles
-from sparsefr.system import Array
 
 _EPS = np.finfo(float).eps
 # One Cholesky round loses eps * condition^2 of orthogonality: under 1e-13 up to this condition.

@@ -12,10 +12,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
+from sparsefr.arrays import Array
 from sparsefr.errors import SparsefrError, UsageError
 from sparsefr.parallel.group import Group, T
 from sparsefr.parallel.timing import COMMUNICATION, SECTIONS, count_message
-from sparsefr.system import Array
 
 # How long a failing rank waits to learn whether all the others fail with it.
 _PATIENCE_SECONDS = 3.0

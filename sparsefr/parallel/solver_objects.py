@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.system import Array
 
 
 def largest_over(comm: Any, value: float) -> float:

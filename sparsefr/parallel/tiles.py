@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import blas
 from threadpoolctl import ThreadpoolController
 
+from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
-from sparsefr.system import Array
 
 _TILE_NUMBERS = 1 << 14
 _SOLVED_TOGETHER = 64  # rows

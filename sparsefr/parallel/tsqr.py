@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.local_qr import local_qr
 from sparsefr.parallel.tiles import Multiplier, tiles
-from sparsefr.system import Array
 
 
 def tsqr(group: Group, block: Array) -> Array:

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, whole_or_none
-from sparsefr.result import Estimate, Result
+from sparsefr.estimate import Estimate
+from sparsefr.result import Result
 from sparsefr.statistics.averages import BATCHES, pool
 from sparsefr.statistics.orbit import Orbit
 from sparsefr.statistics.series import Series, require_long_enough
 from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding, examine, worst
 from sparsefr.statistics.window import Curve
-from sparsefr.system import Array
 
 Pair = tuple[str, str]
 _REPORTED = [

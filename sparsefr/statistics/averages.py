@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sparsefr.system import Array
+from sparsefr.arrays import Array
 
 BATCHES = 24
 

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.statistics.averages import average, regular_average
 from sparsefr.statistics.series import Series
-from sparsefr.system import Array
 
 _E_FOLDS = 9.0  # how far an end effect decays before a segment is kept
 _REGULAR_E_FOLDS = 25.0  # without chaos, no noise hides what is left

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.system import Array
 
 
 @dataclass(frozen=True)

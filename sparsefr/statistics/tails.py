@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.statistics.averages import average
-from sparsefr.system import Array
 
 
 def _tail(samples: Array) -> Array:

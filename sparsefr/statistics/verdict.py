@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.statistics.averages import BATCHES, average, pool
 from sparsefr.statistics.orbit import Orbit
 from sparsefr.statistics.tails import changes_sign, has_heavy_tails, tail_index, wanders
-from sparsefr.system import Array
 
 RELIABLE, SHADOWING_ONLY, UNRELIABLE = VERDICTS = ("reliable", "shadowing-only", "unreliable")
 _SWEEP = "Check the shadowing part against `sparsefr sweep`."

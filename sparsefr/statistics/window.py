@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from sparsefr.arrays import Array
 from sparsefr.statistics.averages import BATCHES, average, pool
 from sparsefr.statistics.orbit import Orbit
-from sparsefr.system import Array
 
 _LOOK_AHEAD = 4  # grid points, which span a factor of 4 in W
 _SIGNIFICANT = 2.5  # standard errors

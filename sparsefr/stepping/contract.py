@@ -8,22 +8,14 @@ from numbers import Real
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
-from sparsefr.system import Array, System
+from sparsefr.stepping.markers import provides, written_as
+from sparsefr.system import System
 
 FIRST_ORDER = ("apply_jacobian", "perturbation", "apply_gradient")
 SECOND_ORDER = ("apply_hessian", "apply_dX")
 _OUTSIDE_SEGMENTS = {"initial_state", "project_tangents", "advance_segment"}
-
-
-def written_as(system: System, name: str) -> str:
-    """The method that a system's author writes for an operator: `rhs` for a RungeKutta's `step`."""
-    return getattr(getattr(system, name), "made_from", name)
-
-
-def provides(system: System, name: str) -> bool:
-    method = getattr(system, written_as(system, name))
-    return method is not None and not getattr(method, "is_placeholder", False)
 
 
 def has_own_segments(system: System) -> bool:

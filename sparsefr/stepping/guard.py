@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import RunError, SparsefrError, UsageError
-from sparsefr.system import Array, System
 
 # Whole numbers are natural for these, as in np.array([0, 1]); elsewhere they mean truncation.
 _MAY_BE_WHOLE = {
@@ -72,7 +72,7 @@ class Guard:
     notes the fault, goes on with zeros, and all raise together at the end of the segment.
     """
 
-    def __init__(self, system: System, defer: bool = False) -> None:
+    def __init__(self, system: Any, defer: bool = False) -> None:
         self.system = system
         self.defer = defer
         self.step = 0

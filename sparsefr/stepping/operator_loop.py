@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from sparsefr.stepping.contract import provides
+from sparsefr.arrays import Array
 from sparsefr.stepping.guard import Guard
-from sparsefr.system import Array, Segment
+from sparsefr.stepping.markers import provides
+from sparsefr.stepping.segment import Segment
 
 
 def advance_by_operators(guard: Guard, segment: Segment) -> None:

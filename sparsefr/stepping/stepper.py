@@ -5,6 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.group import Group
@@ -12,8 +13,10 @@ from sparsefr.parallel.memory import require_room
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.stepping import contract
 from sparsefr.stepping.guard import Guard, as_result, fingerprint
+from sparsefr.stepping.markers import provides
 from sparsefr.stepping.operator_loop import advance_by_operators
-from sparsefr.system import Array, Segment, System
+from sparsefr.stepping.segment import Segment
+from sparsefr.system import System
 
 _NUDGE = 1e-8
 
@@ -53,7 +56,7 @@ class Stepper:
             self.root_weights = contract.root_weights(system, self.rows)
         self._segment_start = np.empty(self.rows)
         self._span = (0, 0)
-        if self.is_fused and contract.provides(system, "observe"):
+        if self.is_fused and provides(system, "observe"):
             # Kernels trust these shapes, and would write out of bounds.
             self.call((len(system.objectives),), "observe", self.origin.copy())
 
@@ -80,7 +83,7 @@ class Stepper:
         nudge = np.empty(self.rows)
         self.randomize(nudge, 2)
         nudge = (_NUDGE * self.origin * nudge)[:, None]
-        if contract.provides(self.system, "project_tangents"):
+        if provides(self.system, "project_tangents"):
             nudge = self.call(nudge.shape, "project_tangents", self.origin, nudge)
         self.origin = self.origin + nudge[:, 0]
 
@@ -172,10 +175,10 @@ class Stepper:
     def explain_overflow(self, segment: Segment) -> NoReturn:
         """Name the operator and the step behind a NaN in the last segment, by retracing it."""
         first, last = self._span
-        if self.is_fused and contract.provides(self.system, "observe"):
+        if self.is_fused and provides(self.system, "observe"):
             segment.x[:] = self._segment_start
             operators = contract.FIRST_ORDER + (contract.SECOND_ORDER if len(segment.r) else ())
-            if all(contract.provides(self.system, name) for name in operators):
+            if all(provides(self.system, name) for name in operators):
                 self.randomize(segment.e, 0)
                 segment.v.fill(0.0)
                 segment.r.fill(0.0)

@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import RunError
-from sparsefr.system import Array
 
 PARTIAL = ".partial"
 # What reading a truncated or garbled file can raise.

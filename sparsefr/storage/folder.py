@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr import __version__
 from sparsefr.errors import RunError, UsageError
-from sparsefr.result import FORMAT_VERSION
 from sparsefr.storage import files
+from sparsefr.version import FORMAT_VERSION, __version__
 
 _LOCK = "run.lock"
 

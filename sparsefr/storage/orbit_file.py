@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.timing import IO
 from sparsefr.storage.files import writing_to
-from sparsefr.system import Array
 
 
 class OrbitFile:

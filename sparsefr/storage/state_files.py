@@ -8,11 +8,11 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.storage.text_tables import read_rows
-from sparsefr.system import Array
 
 
 def own_rows(stepper: Stepper, source: str | PathLike[str] | ArrayLike) -> Array:

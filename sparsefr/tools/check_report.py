@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.estimate import json_number
 from sparsefr.presentation import text_table
-from sparsefr.result import json_number
 
 
 @dataclass(frozen=True)

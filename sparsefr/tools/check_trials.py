@@ -5,10 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.stepping import contract
 from sparsefr.stepping.guard import fingerprint
+from sparsefr.stepping.markers import provides
+from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Array, Segment
 from sparsefr.tools.comparing import Comparer, Mismatch
 
 _COLUMNS = 3
@@ -76,7 +78,7 @@ class Trials:
         )
 
     def segment_against_operators(self) -> float:
-        second_order = all(contract.provides(self.system, name) for name in contract.SECOND_ORDER)
+        second_order = all(provides(self.system, name) for name in contract.SECOND_ORDER)
         own, plain = self._segment(second_order), self._segment(second_order)
         self.stepper.advance(own, 0)
         self.stepper.is_fused = False

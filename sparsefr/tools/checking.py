@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from sparsefr.errors import SparsefrError, whole_number
-from sparsefr.parallel.group import open_group
+from sparsefr.parallel.opening import open_group
 from sparsefr.stepping import contract
+from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
 from sparsefr.tools.check_report import CheckReport, Test
@@ -29,7 +30,7 @@ def check(system: System, *, seed: int = 0) -> CheckReport:
 class _Checker:
     def __init__(self, stepper: Stepper) -> None:
         self.system, self.trials = stepper.system, Trials(stepper)
-        self.has = partial(contract.provides, self.system)
+        self.has = partial(provides, self.system)
         self.wrong: set[str] = set()
 
     def run(self) -> Iterator[Test]:
@@ -56,7 +57,7 @@ class _Checker:
         yield attempt("apply_gradient", "Taylor", trials.gradient, "observe")
         yield attempt("apply_hessian", "Taylor", trials.hessian, "apply_jacobian")
         # A RungeKutta builds each of these on the ones before it, and inherits their mistakes.
-        is_derived = contract.written_as(self.system, "step") != "step"
+        is_derived = written_as(self.system, "step") != "step"
         before = ["apply_jacobian", "apply_hessian", "perturbation"] if is_derived else []
         for name in self.system.parameters:
             test = f"Taylor in {name}"
@@ -81,7 +82,7 @@ class _Checker:
 
     def attempt(self, operator: str, test: str, trial: Callable[[], float], *trusted: str) -> Test:
         """Run one test, unless an operator that it takes on trust is itself wrong or missing."""
-        name = contract.written_as(self.system, operator)
+        name = written_as(self.system, operator)
         if not self.has(operator):
             if operator in (*contract.SECOND_ORDER, "apply_velocity_jacobian"):
                 return Test(name, test, "skipped", note='missing, so use method="shadowing".')

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Array
 
 _STEPS = 10.0 ** -np.arange(2, 9)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from sparsefr.engine.spinup import settled_run
 from sparsefr.errors import whole_number, whole_or_none
-from sparsefr.parallel.group import open_group
-from sparsefr.result import Estimate
+from sparsefr.estimate import Estimate
+from sparsefr.parallel.opening import open_group
 from sparsefr.statistics.averages import average
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper

@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.engine import pilot
 from sparsefr.engine.budget import affordable_steps
 from sparsefr.engine.spinup import advance_to, spin_up
 from sparsefr.engine.stages import as_map_at_rest, require_fitting_block
 from sparsefr.engine.state import DEFAULT_SEGMENTS, Progress, Request, Run
 from sparsefr.errors import whole_number, whole_or_none
+from sparsefr.estimate import Estimate, json_number
 from sparsefr.job.progress import shown
-from sparsefr.parallel.group import open_group
+from sparsefr.parallel.opening import open_group
 from sparsefr.presentation import text_table
-from sparsefr.result import Estimate, json_number
 from sparsefr.statistics.averages import average
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Array, System
+from sparsefr.system import System
 
 _LYAPUNOV_TIMES = 4000
 

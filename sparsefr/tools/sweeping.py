@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsefr.arrays import Array
 from sparsefr.engine.budget import affordable_steps
 from sparsefr.engine.spinup import settled_run
 from sparsefr.errors import UsageError, whole_number, whole_or_none
+from sparsefr.estimate import Estimate
 from sparsefr.job.response import linear_response
-from sparsefr.parallel.group import open_ensemble
+from sparsefr.parallel.opening import open_ensemble
 from sparsefr.presentation import text_table
-from sparsefr.result import Estimate, Result
+from sparsefr.result import Result
 from sparsefr.statistics.averages import average, regular_average
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Array, System
+from sparsefr.system import System
 
 _SAMPLES = 240
 
