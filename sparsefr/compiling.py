@@ -11,9 +11,14 @@ from typing import Any
 
 import numba
 
+from sparsefr.kernel_sources import digest
+
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """`numba.njit(cache=True)` that also works from a read-only install and on many ranks."""
+    """`numba.njit` with a disk cache that works from a read-only install and on many ranks.
+
+    The cache is renewed when the kernel changes, or any kernel or constant that it uses.
+    """
     if function is None:
         return partial(kernel, **options)
     compile_ = partial(numba.njit, function, error_model="numpy", **options)
@@ -21,7 +26,10 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         compiled = compile_(cache=True)
     except RuntimeError:  # neither the source's folder nor the home folder is writable
         compiled = _cache_in_temporary_folder(compile_)
-    _serialize_saves(compiled)
+    cache = getattr(compiled, "_cache", None)
+    if cache is not None and cache.cache_path:
+        _key_on_sources(cache, function)
+        _serialize_saves(cache)
     return compiled
 
 
@@ -40,11 +48,14 @@ def _cache_in_temporary_folder(compile_: Callable[..., Any]) -> Any:
         numba.config.CACHE_DIR = configured
 
 
-def _serialize_saves(compiled: Any) -> None:
+def _key_on_sources(cache: Any, function: Any) -> None:
+    """The digest waits for the first call, when the kernels that this one calls are defined."""
+    key = cache._index_key
+    cache._index_key = lambda *arguments: (*key(*arguments), digest(function))
+
+
+def _serialize_saves(cache: Any) -> None:
     """Numba's cache index has no lock: two ranks could file different code under one name."""
-    cache = getattr(compiled, "_cache", None)
-    if cache is None or not cache.cache_path:
-        return
     save = cache.save_overload
 
     def save_under_lock(*arguments: Any) -> None:
@@ -52,7 +63,7 @@ def _serialize_saves(compiled: Any) -> None:
         with suppress(OSError), ExitStack() as stack:
             lock = stack.enter_context(open(Path(cache.cache_path, "kernels.lock"), "a"))
             with suppress(OSError):  # some cluster file systems have no locks
-                fcntl.flock(lock, fcntl.LOCK_EX)
+                fcntl.lockf(lock, fcntl.LOCK_EX)
             save(*arguments)
 
     cache.save_overload = save_under_lock

@@ -32,3 +32,16 @@ def test_a_second_run_compiles_nothing_where_neither_the_install_nor_home_is_wri
     assert f"data saved to '{tmp_path}/sparsefr-kernels-" in first
     assert "data loaded" in second
     assert "saved" not in second
+
+
+def test_a_kernel_is_compiled_again_when_a_kernel_or_constant_in_another_file_changes(tmp_path):
+    (tmp_path / "outer.py").write_text(
+        "import inner, sparsefr\nfrom sizes import SIZE\n"
+        "@sparsefr.kernel\ndef outer(x):\n    return SIZE * inner.inner(x)\nprint(outer(1.0))"
+    )
+    for factor, size in [(2, 1), (3, 1), (3, 5)]:
+        (tmp_path / "sizes.py").write_text(f"SIZE = {size}")
+        (tmp_path / "inner.py").write_text(
+            f"import sparsefr\n@sparsefr.kernel\ndef inner(x):\n    return {factor} * x"
+        )
+        assert float(python("-B", "outer.py", cwd=tmp_path).stdout) == factor * size
