@@ -16,7 +16,8 @@ if [ $# -eq 0 ]; then
     set -- plate --set n=4096 rotors=32 --segments 20000 --out "runs/$SLURM_JOB_NAME"
 fi
 
-srun sparsefr run "$@"
+# Where the site sets KillOnBadExit, the first rank to exit 75 would get the others killed.
+srun --kill-on-bad-exit=0 sparsefr run "$@"
 status=$?
 
 if [ $status -eq 75 ]; then

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from sparsefr.job.response import linear_response
     from sparsefr.parallel.halo import Halo
     from sparsefr.parallel.launch import ensemble_comm
+    from sparsefr.parallel.vectors import petsc_vector
     from sparsefr.result import Result
     from sparsefr.runge_kutta import RungeKutta
     from sparsefr.stepping.segment import Segment
@@ -47,6 +48,7 @@ __all__ = [
     "lyapunov",
     "merge",
     "path_perturbation",
+    "petsc_vector",
     "plots",
     "sweep",
 ]
@@ -58,6 +60,7 @@ _HOMES = {
     "job.response": ["linear_response"],
     "parallel.halo": ["Halo"],
     "parallel.launch": ["ensemble_comm"],
+    "parallel.vectors": ["petsc_vector"],
     "estimate": ["Estimate"],
     "result": ["Result"],
     "runge_kutta": ["RungeKutta"],

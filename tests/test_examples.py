@@ -69,7 +69,7 @@ def test_scaling_tests_write_a_table_and_a_plot(kind, tmp_path):
 def test_batch_scripts_queue_again_until_the_run_is_done(script, again, tmp_path):
     """The scripts' own logic, around a real run. The scheduler's three commands are one-liners."""
     for name, body in {
-        "srun": 'exec mpiexec -n 2 "$@"',
+        "srun": 'shift; exec mpiexec -n 2 "$@"',
         "scontrol": 'echo "$@"',
         "qsub": 'echo "$@"',
     }.items():

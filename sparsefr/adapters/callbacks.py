@@ -18,9 +18,8 @@ from sparsefr.adapters.base import (
     objective_names,
 )
 from sparsefr.arrays import Array
-from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
-from sparsefr.stepping.guard import as_result
+from sparsefr.stepping.guard import as_result, refuse
 from sparsefr.system import Hints, System
 
 Callback = Callable[..., Any] | None
@@ -186,14 +185,15 @@ class CallbackSolver(Adapter):
             operator = np.array(operator, dtype=float)
         if hasattr(operator, "shape"):
             if tuple(operator.shape) != (shape[0], len(e)):
-                raise UsageError(
-                    f"{name} returned shape {operator.shape}; it must be {(shape[0], len(e))}."
+                wanted = (shape[0], len(e))
+                return refuse(
+                    f"{name} returned shape {operator.shape}; it must be {wanted}.", shape
                 )
             if operator.dtype == np.float32:
-                raise UsageError(f"{name} returned dtype float32; it must compute in float64.")
+                return refuse(f"{name} returned dtype float32; it must compute in float64.", shape)
             return as_result(name, operator @ e, shape)
         if not callable(operator):
-            raise UsageError(f"{name} must return a matrix or a function, not {operator!r}.")
+            return refuse(f"{name} must return a matrix or a function, not {operator!r}.", shape)
         if self._given.blocks:
             return as_result(name, operator(e), shape)
         result, each = np.empty(shape), self.shape if rows is None else (rows,)

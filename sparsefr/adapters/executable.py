@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Parameters, Projection, Start
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
-from sparsefr.adapters.processes import LOG, Launcher, log_tail
+from sparsefr.adapters.processes import LOG, Interrupted, Launcher, log_tail
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.storage.files import writing_to
@@ -122,7 +122,7 @@ class ExecutableSolver(Differenced):
             values[trip.parameter] += float(trip.shifts[0])
         return values
 
-    def _run(self, launcher: Launcher, trip: Trip, steps: int) -> Arrival:
+    def _run(self, launcher: Launcher, trip: Trip, steps: int, may_retry: bool = True) -> Arrival:
         setup, values = self._setup, self._values(trip)
         with writing_to(setup.workdir):
             setup.workdir.mkdir(parents=True, exist_ok=True)
@@ -139,8 +139,12 @@ class ExecutableSolver(Differenced):
             launcher.run(command, folder)
             arrival = self._read(folder, steps)
         except (SparsefrError, OSError) as error:
-            if launcher.is_cancelled:
+            # A solver that unblocks signals, as mpirun does, must still get to the checkpoint.
+            retries = isinstance(error, Interrupted) and may_retry and not launcher.is_cancelled
+            if retries or launcher.is_cancelled:
                 shutil.rmtree(folder, ignore_errors=True)
+            if retries:
+                return self._run(launcher, trip, steps, may_retry=False)
             raise RunError(
                 f"The solver failed in {folder}: {error}\nThat folder is kept. With --out, the "
                 f"same command resumes the run. The end of {LOG}:\n{log_tail(folder)}"

@@ -8,24 +8,31 @@ from contextlib import suppress
 from pathlib import Path
 from threading import Event, Timer
 
+from sparsefr import signals
 from sparsefr.errors import RunError
+from sparsefr.parallel.launch import environment_for_children
 
 LOG = "solver.log"
-# An MPI program that inherited these would try to join the job that started it.
-_LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "HYDI_")
+# A queue's warning goes to every process of the job, and a shell reports it as 128 plus its number.
+_ENDED_BY_THE_QUEUE = {s for n in (signal.SIGUSR1, signal.SIGTERM) for s in (-n, 128 + n)}
+
+
+class Interrupted(RunError):
+    """The solver may have died of a signal that was meant for sparsefr."""
 
 
 class Launcher:
-    """One batch of runs, from any number of threads."""
+    """One batch of runs, from any number of threads other than the main one."""
 
     def __init__(self, timeout: float, env: Mapping[str, str]) -> None:
         self._timeout = timeout
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
-        self._env = {**inherited, **env}
+        self._env = {**environment_for_children(), **env}
         self._running: set[int] = set()
         self.is_cancelled = False
 
     def run(self, command: Sequence[str], folder: Path) -> None:
+        # The solver inherits this thread's mask, and so outlives a queue's SIGUSR1.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
         with open(folder / LOG, "wb") as log:
             # A session of its own: a timeout then ends its children too, and Ctrl-C spares it.
             process = subprocess.Popen(
@@ -55,7 +62,8 @@ class Launcher:
             ending = (
                 f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
             )
-            raise RunError(f"it {ending}.")
+            is_interrupted = status in _ENDED_BY_THE_QUEUE or signals.received
+            raise (Interrupted if is_interrupted else RunError)(f"it {ending}.")
 
     def cancel(self) -> None:
         self.is_cancelled = True

@@ -14,11 +14,12 @@ import numpy as np
 import sparsefr
 from sparsefr.cli.loading import build, find_factory, installed_systems, keywords_of
 from sparsefr.errors import UsageError, whole_number
-from sparsefr.job.stopping import catching_signals, parse_walltime
+from sparsefr.job.stopping import parse_walltime
 from sparsefr.parallel.launch import ensemble_comm, launched_world
 from sparsefr.parallel.opening import open_group
 from sparsefr.presentation import result_text, text_table
 from sparsefr.result import Result
+from sparsefr.signals import catching_signals
 from sparsefr.storage.files import writing_to
 from sparsefr.system import System
 
@@ -32,8 +33,6 @@ def execute(arguments: Namespace, output: TextIO) -> int:
             stack.enter_context(catching_signals())
         world = launched_world()
         group = stack.enter_context(open_group(world))
-        if getattr(arguments, "out", None):  # again, over the handlers that PETSc installs
-            stack.enter_context(catching_signals())
         answer = None
         if hasattr(arguments, "system"):
             answer = _ON_SYSTEMS[arguments.command](arguments, group.size)

@@ -120,7 +120,7 @@ class Run:
     def release(self, stage: str) -> None:
         """Free the blocks of a stage."""
         for name in [name for name in self.state.rows if name.startswith(f"{stage}.")]:
-            self.stepper.group.release(self.state.rows.pop(name))
+            del self.state.rows[name]
 
     def forget(self, stage: str) -> None:
         """Make a stage start over."""

@@ -12,10 +12,11 @@ from sparsefr.engine.state import METHODS, Request
 from sparsefr.errors import RunError, Stopped, UsageError, unknown, whole_number, whole_or_none
 from sparsefr.job.identity import identify
 from sparsefr.job.orbit_job import FolderJob, Outcome, refuse_to_shorten, run_in_memory
-from sparsefr.job.stopping import Clock, catching_signals, parse_walltime
+from sparsefr.job.stopping import Clock, parse_walltime
 from sparsefr.parallel.group import Group
-from sparsefr.parallel.opening import open_ensemble
+from sparsefr.parallel.opening import open_team
 from sparsefr.result import Result
+from sparsefr.signals import catching_signals
 from sparsefr.statistics.analysis import analyse
 from sparsefr.statistics.series import require_long_enough
 from sparsefr.stepping import contract
@@ -73,7 +74,8 @@ def linear_response(
     seed = whole_number("seed", seed, 0)
 
     with ExitStack() as stack:
-        world, group, member = stack.enter_context(open_ensemble(system.comm, ensemble))
+        team = stack.enter_context(open_team(system.comm, ensemble))
+        world, group, member = team.world, team.group, team.place
         if out is not None:
             stack.enter_context(catching_signals())
         stepper = Stepper(system, group, seed, member)

@@ -2,17 +2,10 @@
 
 import math
 import re
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from time import monotonic
 
+from sparsefr import signals
 from sparsefr.errors import UsageError
-
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-_received: list[int] = []
-_watchers = 0
 
 
 def parse_walltime(walltime: float | str) -> float:
@@ -29,32 +22,6 @@ def parse_walltime(walltime: float | str) -> float:
     return total
 
 
-@contextmanager
-def catching_signals() -> Iterator[None]:
-    """Note SIGUSR1, SIGTERM and Ctrl-C instead of dying. A second Ctrl-C interrupts as usual.
-
-    Enter it after PETSc has started, which installs handlers of its own.
-    """
-    global _watchers
-
-    def note(number: int, frame: object) -> None:
-        if number == signal.SIGINT and number in _received:
-            raise KeyboardInterrupt
-        _received.append(number)
-
-    can_catch = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, note) for number in _SIGNALS if can_catch}
-    _watchers += 1
-    try:
-        yield
-    finally:
-        _watchers -= 1
-        if not _watchers:
-            _received.clear()
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
 class Clock:
     """This rank's view of what is due at an interface. The most urgent view of any rank wins."""
 
@@ -67,7 +34,7 @@ class Clock:
         self._segment_seconds = self._save_seconds = 0.0
 
     def due(self, keeps_time: bool) -> int:
-        if _received:
+        if signals.received:
             return self.SIGNALLED
         if not keeps_time:
             return self.GO_ON

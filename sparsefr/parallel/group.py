@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from math import prod
 from typing import TypeVar
 
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.errors import SparsefrError
+from sparsefr.errors import RunError, SparsefrError
+from sparsefr.parallel.memory import address_limit, usable_bytes
 
 T = TypeVar("T")
 
@@ -18,7 +20,10 @@ class Group:
 
     rank = 0
     size = 1
-    index_limit = np.iinfo(np.int64).max
+
+    def __init__(self) -> None:
+        self.sharing_node = 1.0  # all groups' ranks on this node, over this group's
+        self._usable = usable_bytes()  # read before any group on the node has allocated
 
     def sum(self, values: Array) -> Array:
         return values
@@ -56,8 +61,20 @@ class Group:
         start = -memory.ctypes.data % 64 // 8
         return memory[start : start + count].reshape(shape)
 
-    def release(self, block: Array) -> None:
-        """Let go of what `block` returned."""
+    def require_room(self, numbers: float, what: str, cure: str) -> None:
+        """Refuse work that needs more memory than the node has. `numbers` is this rank's need."""
+        needed, usable = self.sum_on_node(8.0 * numbers) * self.sharing_node, float(self._usable)
+        if 8.0 * numbers > address_limit():
+            needed, usable = 8.0 * numbers, address_limit()
+        with self.agreed():
+            if needed > usable:
+                raise RunError(
+                    f"{what} need {needed / 1e9:,.1f} GB of memory on this node, which has "
+                    f"{usable / 1e9:,.1f} GB. {cure}"
+                )
+
+    def require_shared(self, error: BaseException) -> None:
+        """Call this before going on from a caught error. It ends the job if any rank lacks one."""
 
     @contextmanager
     def agreed(self) -> Iterator[None]:
@@ -71,3 +88,17 @@ class Group:
             error = caught
         if error := self.first(error):
             raise error
+
+
+@dataclass(frozen=True)
+class Team:
+    """All the ranks of a job. They form `groups` groups, each with its own copy of the system."""
+
+    world: Group
+    group: Group  # this rank's
+    place: int = 0  # that group's number
+    groups: int = 1
+
+    def alone(self) -> "Team":
+        """This rank's group, as if it were the whole job."""
+        return Team(self.group, self.group)

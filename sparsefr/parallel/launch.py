@@ -1,6 +1,9 @@
 """How this process was started, and how its ranks are divided."""
 
 import os
+import signal
+import sys
+import threading
 from importlib import import_module
 from typing import Any
 
@@ -8,9 +11,44 @@ from sparsefr.errors import UsageError, whole_number
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID")
+_SET_BY_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE")
+# What a launcher tells its own ranks. An MPI program that inherits these tries to join their job.
+_OF_ONE_RANK = (
+    *("PMI_", "PMIX_", "HYDI_", "PALS_", "MV2_COMM_WORLD_", "MPI_LOCALNRANKS", "MPI_LOCALRANKID"),
+    *("SLURM_STEP", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_PMI", "SLURM_SRUN_COMM"),
+    *("OMPI_MCA_orte_", "OMPI_MCA_ess", "OMPI_MCA_pmix", "OMPI_MCA_initial_wdir"),
+    *("OMPI_MCA_num_procs", "OMPI_MCA_shmem_RUNTIME_QUERY_hint"),
+)
+_USERS_OPEN_MPI_SETTINGS = ("OMPI_MCA_", "OMPI_ALLOW_RUN_AS_ROOT")
+
+
+def environment_for_children() -> dict[str, str]:
+    """This process's environment, as it would be had no launcher started it."""
+
+    def is_inherited(name: str) -> bool:
+        is_open_mpi = name.startswith("OMPI_") and not name.startswith(_USERS_OPEN_MPI_SETTINGS)
+        return not (is_open_mpi or name.startswith(_OF_ONE_RANK))
+
+    return {name: value for name, value in os.environ.items() if is_inherited(name)}
+
+
+def _is_typed_into_slurms_terminal() -> bool:
+    """`srun -n 4 --pty bash` gives its shell the variables of four ranks, of which three are idle.
+
+    The ranks of an srun started from that shell inherit the port, but not the terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or any(name in os.environ for name in _SET_BY_MPIEXEC):
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return os.environ.get("SLURM_TASK_PID") != str(os.getpid())
 
 
 def _from_environment(names: tuple[str, ...]) -> int | None:
+    if _is_typed_into_slurms_terminal():
+        return None
     return next((int(os.environ[n]) for n in names if os.environ.get(n, "").isdigit()), None)
 
 
@@ -29,6 +67,9 @@ def require_mpi(reason: str) -> Any:
         "environment. The extra `sparsefr[mpi]` is enough only if an mpicc is on PATH as it builds."
     )
     try:
+        settings = import_module("mpi4py").rc
+        if "mpi4py.MPI" not in sys.modules and "thread_level" not in vars(settings):
+            settings.thread_level = "funneled"  # only the main thread calls MPI
         mpi = import_module("mpi4py.MPI")
         import_module("petsc4py")
     except (ImportError, RuntimeError) as error:
@@ -41,7 +82,18 @@ def require_mpi(reason: str) -> Any:
             f"{reason}, but PETSc does not start on mpi4py's MPI ({str(error).splitlines()[0]}). "
             f"It may have been built without MPI, or with another. {cure}"
         ) from None
+    _take_signals_back()
     return mpi
+
+
+def _take_signals_back() -> None:
+    """PETSc and MPICH install handlers as they start, and PETSc's reports SIGTERM as a crash."""
+    if threading.current_thread() is not threading.main_thread():
+        return
+    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+        handler = signal.getsignal(number)  # Python's own record, which C code does not change
+        if handler is not None and (number == signal.SIGTERM or callable(handler)):
+            signal.signal(number, handler)
 
 
 def launched_world() -> Any:
@@ -64,23 +116,12 @@ def launched_world() -> Any:
     return world
 
 
-def world_for(groups: int) -> Any:
-    """The communicator that `groups` independent groups share; None for a single group."""
-    if whole_number("ensemble", groups, 1) == 1:
-        return None
-    world = require_mpi(f"An ensemble of {groups} runs on MPI").COMM_WORLD
-    if groups > world.size:
-        raise UsageError(
-            f"An ensemble of {groups} needs at least {groups} ranks, and there are {world.size}. "
-            f"Start it with mpiexec -n {groups}, or merge separate runs with `sparsefr merge`."
-        )
-    return world
-
-
 def ensemble_comm(groups: int) -> Any:
     """Split COMM_WORLD into `groups` runs of consecutive ranks, and return this rank's.
 
-    Collective. Build the system on it, then call `linear_response(system, ensemble=groups)`.
+    Collective. Build the system on it, then call `linear_response(system, ensemble=groups)`. With
+    fewer ranks than groups, each rank is a group, and takes several orbits in turn.
     """
-    world = world_for(groups) or require_mpi("An ensemble runs on MPI").COMM_WORLD
+    world = require_mpi("An ensemble of distributed systems runs on MPI").COMM_WORLD
+    groups = min(whole_number("ensemble", groups, 1), world.size)
     return world.Split(world.rank * groups // world.size, world.rank)

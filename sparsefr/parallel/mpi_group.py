@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
@@ -36,12 +37,13 @@ class MpiGroup(Group):
     def __init__(self, comm: Any) -> None:
         if PETSc.ScalarType != np.float64:
             raise UsageError("This PETSc is not built for real doubles. Point PETSC_DIR at one.")
+        super().__init__()
         self._given = as_mpi_comm(comm)
+        self._pickling: Any = pkl5.Intracomm(self._given.Dup())  # has no limit at 2 GiB
         self.comm = self._given.Dup()  # keeps our messages apart from the solver's
         self._failures = self._given.Dup()
         self.rank, self.size = self.comm.rank, self.comm.size
         self.index_limit = int(np.iinfo(PETSc.IntType).max)
-        self.vectors: dict[int, Any] = {}
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -52,14 +54,17 @@ class MpiGroup(Group):
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if error is not None and not self._all_ranks_fail():
-            self._abort(error)
+        if error is not None:
+            self.require_shared(error)
         self._cleanup.close()
-        for vector in self.vectors.values():
-            vector.destroy()
         PETSc.garbage_cleanup(self._given)
         self.comm.Free()
+        self._pickling.Free()
         self._failures.Free()
+
+    def require_shared(self, error: BaseException) -> None:
+        if not self._all_ranks_fail():
+            self._abort(error)
 
     def _all_ranks_fail(self) -> bool:
         arrived = self._failures.Ibarrier()
@@ -100,15 +105,15 @@ class MpiGroup(Group):
 
     def broadcast(self, value: T) -> T:
         with COMMUNICATION:
-            return self.comm.bcast(value)
+            return self._pickling.bcast(value)
 
     def gather(self, value: T) -> list[T]:
         with COMMUNICATION:
-            return self.comm.gather(value) or []
+            return self._pickling.gather(value) or []
 
     def first(self, value: T | None) -> T | None:
         owner = -int(self.max(-(self.size if value is None else self.rank)))
-        return None if owner == self.size else self.comm.bcast(value, root=owner)
+        return None if owner == self.size else self._pickling.bcast(value, root=owner)
 
     def send(self, matrix: Array, rank: int) -> None:
         with COMMUNICATION:
@@ -122,16 +127,13 @@ class MpiGroup(Group):
         return matrix[: status.Get_count(MPI.DOUBLE) // columns]
 
     def block(self, *shape: int) -> Array:
-        # NumPy owns the memory, so a view that a system keeps stays valid after the run.
-        block = super().block(*shape)
-        columns = shape[-1] if len(shape) > 1 else 1
-        if columns:
-            self.vectors[id(block)] = vector = PETSc.Vec().createWithArray(
-                block.reshape(-1), size=(block.size, PETSc.DECIDE), bsize=columns, comm=self._given
-            )
-            vector.setAttr("block", block)  # keeps the key alive
-        return block
+        """A view of a PETSc vector, which it keeps alive.
 
-    def release(self, block: Array) -> None:
-        if (vector := self.vectors.pop(id(block), None)) is not None:
-            vector.destroy()
+        The vector holds this rank's rows alone, so that a PETSc with 32-bit indices sets no limit
+        on the whole block. Rows that are beyond the indices even so stay with NumPy.
+        """
+        memory = super().block(*shape)
+        if not 0 < memory.size <= self.index_limit:
+            return memory
+        vector = PETSc.Vec().createWithArray(memory.reshape(-1), comm=PETSc.COMM_SELF)
+        return vector.getArray().reshape(shape)

@@ -1,12 +1,13 @@
 """From a system's communicator to the groups of ranks that work on it."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from sparsefr.errors import UsageError
-from sparsefr.parallel.group import Group
-from sparsefr.parallel.launch import require_mpi, world_for
+from sparsefr.errors import UsageError, whole_number
+from sparsefr.parallel.group import Group, Team
+from sparsefr.parallel.launch import launched_world, require_mpi
 
 
 @contextmanager
@@ -23,18 +24,22 @@ def open_group(comm: Any) -> Iterator[Group]:
 
 
 @contextmanager
-def open_ensemble(comm: Any, count: int) -> Iterator[tuple[Group, Group, int]]:
-    """All the ranks of `count` groups, the group of `comm`, and its number among them."""
-    everyone = world_for(count)
+def open_team(comm: Any, wanted: int) -> Iterator[Team]:
+    """`wanted` groups, or one for each rank if the ranks are fewer. This rank's is `comm`."""
+    everyone = None
+    if whole_number("ensemble", wanted, 1) > 1:
+        is_started = "mpi4py.MPI" in sys.modules
+        everyone = require_mpi("MPI is started").COMM_WORLD if is_started else launched_world()
     if everyone is None:
         with open_group(comm) as group:
-            yield group, group, 0
+            yield Team(group, group)
         return
     with open_group(everyone) as world, open_group(comm) as group:
         leaders = world.gather_everywhere(group.rank == 0)
-        if sum(leaders) != count:
+        if sum(leaders) != min(wanted, world.size):
             raise UsageError(
-                f"The ranks form {sum(leaders)} group(s), not {count}. Build the system on "
-                f"sparsefr.ensemble_comm({count}); a serial system needs one rank for each group."
+                f"The ranks form {sum(leaders)} group(s), not {wanted}. Build the system on "
+                f"sparsefr.ensemble_comm({wanted}); a serial system needs one rank for each group."
             )
-        yield world, group, group.broadcast(sum(leaders[: world.rank]))
+        group.sharing_node = world.sum_on_node(1.0) / group.sum_on_node(1.0)
+        yield Team(world, group, group.broadcast(sum(leaders[: world.rank])), sum(leaders))

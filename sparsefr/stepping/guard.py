@@ -53,16 +53,27 @@ def fingerprint(array: Array) -> int:
 def as_result(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """What operator `name` returned, as a C-ordered float64 array of the right shape."""
     if value is None:
-        raise UsageError(f"{name} returned None. Operators return their result.")
+        return refuse(f"{name} returned None. Operators return their result.", shape)
     try:
         array = np.asarray(value)
     except ValueError:
-        raise UsageError(f"{name} returned a ragged list; it must have shape {shape}.") from None
+        return refuse(f"{name} returned a ragged list; it must have shape {shape}.", shape)
     if array.shape != shape:
-        raise UsageError(f"{name} returned shape {array.shape}; it must return shape {shape}.")
+        return refuse(f"{name} returned shape {array.shape}; it must return shape {shape}.", shape)
     if array.dtype != np.float64 and not (name in _MAY_BE_WHOLE and array.dtype.kind in "iub"):
-        raise UsageError(f"{name} returned dtype {array.dtype}; it must compute in float64.")
+        return refuse(f"{name} returned dtype {array.dtype}; it must compute in float64.", shape)
     return np.ascontiguousarray(array, dtype=np.float64)
+
+
+def refuse(message: str, shape: tuple[int, ...]) -> Array:
+    """Raise a UsageError. Inside a guard that defers, note it and give zeros to go on with."""
+    if not _entered:
+        raise UsageError(message)
+    _entered[-1].fail(UsageError(message))
+    return np.zeros(shape)
+
+
+_entered: list["Guard"] = []
 
 
 class Guard:
@@ -79,6 +90,13 @@ class Guard:
         self.fault: SparsefrError | None = None
         self.fault_step = 0
         self._trusted: set[str] = set()
+
+    def __enter__(self) -> None:
+        """Take the faults that operators find in the callbacks that they are made from."""
+        _entered.append(self)
+
+    def __exit__(self, *exception: object) -> None:
+        _entered.pop()
 
     def store(self, target: Array, name: str, *arguments: Array) -> None:
         values = self._call(name, target.shape, arguments)
@@ -107,17 +125,14 @@ class Guard:
             and value.flags.c_contiguous
         ):
             return value
-        try:
+        with self:
             return as_result(name, value, shape)
-        except UsageError as error:
-            self._fail(error)
-            return np.zeros(shape)
 
     def _first_call(self, name: str, arguments: tuple[Array, ...]) -> Any:
         before = [fingerprint(argument) for argument in arguments]
         value = getattr(self.system, name)(*arguments)
         if before != [fingerprint(argument) for argument in arguments]:
-            self._fail(UsageError(f"{name} changed its argument. Work on a copy and return that."))
+            self.fail(UsageError(f"{name} changed its argument. Work on a copy and return that."))
         if all(before):  # zeros show nothing
             self._trusted.add(name)
         return value
@@ -126,10 +141,10 @@ class Guard:
         cure = "Run `sparsefr check` on the system, and try shorter segments (--segment-steps)."
         if name == "step":
             cure = "The solver blew up: check its parameters, initial state and time step."
-        self._fail(RunError(f"{name} returned NaN or overflowed at step {self.step}. {cure}"))
+        self.fail(RunError(f"{name} returned NaN or overflowed at step {self.step}. {cure}"))
         target[...] = 0.0
 
-    def _fail(self, error: SparsefrError) -> None:
+    def fail(self, error: SparsefrError) -> None:
         if not self.defer:
             raise error from None
         if self.fault is None:

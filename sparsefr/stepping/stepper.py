@@ -9,7 +9,6 @@ from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.group import Group
-from sparsefr.parallel.memory import require_room
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.stepping import contract
 from sparsefr.stepping.guard import Guard, as_result, fingerprint
@@ -43,7 +42,8 @@ class Stepper:
         self.guard = Guard(system, defer=group.size > 1)
         if self.hints.rows is not None:
             total = int(group.sum(np.array([float(self.hints.rows)]))[0])
-            require_room(group, self.hints.rows, total, 1, 8)
+            cure = "Spread the run over more nodes."
+            group.require_room(8 * self.hints.rows, f"{total:,} unknowns", cure)
 
         self.origin = self.initial_state()
         self.rows = len(self.origin)
@@ -82,7 +82,8 @@ class Stepper:
             return
         nudge = np.empty(self.rows)
         self.randomize(nudge, 2)
-        nudge = (_NUDGE * self.origin * nudge)[:, None]
+        is_zero = self.norm(self.origin) == 0
+        nudge = (_NUDGE * (nudge + 0.5 if is_zero else self.origin * nudge))[:, None]
         if provides(self.system, "project_tangents"):
             nudge = self.call(nudge.shape, "project_tangents", self.origin, nudge)
         self.origin = self.origin + nudge[:, 0]
@@ -96,7 +97,12 @@ class Stepper:
 
     def require_room(self, widest: int, columns: int) -> None:
         scratch = self.hints.scratch * columns if self.is_fused else 2 * widest
-        require_room(self.group, self.rows, self.total_rows, widest, columns + scratch + 4)
+        self.group.require_room(
+            self.rows * (columns + scratch + 4),
+            f"{self.total_rows:,} unknowns with {widest} columns",
+            "Spread the run over more nodes, or ask for fewer parameters (--wrt) or columns "
+            "(--unstable-dim).",
+        )
 
     def segment(
         self,
@@ -126,7 +132,7 @@ class Stepper:
         self._segment_start[:] = segment.x
         self._span = (first_step, first_step + segment.steps)
         segment.sensitivity.fill(0.0)
-        with OPERATORS:
+        with OPERATORS, self.guard:
             if self.is_fused:
                 self.system.advance_segment(segment)
                 self.guard.step = self._span[1]
@@ -152,7 +158,7 @@ class Stepper:
 
     def call(self, shape: tuple[int, ...], name: str, *arguments: Array) -> Array:
         """One operator's checked result, outside a segment."""
-        with OPERATORS:
+        with OPERATORS, self.guard:
             value = self.guard.value(shape, name, *arguments)
         self.raise_fault()
         return value
@@ -185,7 +191,7 @@ class Stepper:
             else:
                 segment = self.segment(segment.x, segment.steps)
             self.guard.step = first
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), self.guard:
                 advance_by_operators(self.guard, segment)
             self.raise_fault()
         source = "advance_segment gave" if self.is_fused else "The tangents reached"

@@ -95,6 +95,7 @@ class _Checker:
         except Mismatch as mismatch:
             error, note = mismatch.args
         except SparsefrError as fault:
+            self.trials.stepper.group.require_shared(fault)
             error, note = np.nan, str(fault)
         if test != "bitwise repeatable":
             self.wrong.add(operator)

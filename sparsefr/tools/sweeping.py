@@ -13,7 +13,7 @@ from sparsefr.engine.spinup import settled_run
 from sparsefr.errors import UsageError, whole_number, whole_or_none
 from sparsefr.estimate import Estimate
 from sparsefr.job.response import linear_response
-from sparsefr.parallel.opening import open_ensemble
+from sparsefr.parallel.opening import open_team
 from sparsefr.presentation import text_table
 from sparsefr.result import Result
 from sparsefr.statistics.averages import average, regular_average
@@ -81,7 +81,8 @@ def sweep(
     tasks = [(i, True) for i in touching] + [(i, False) for i in range(len(points))]
 
     done: dict[tuple[int, bool], Any] = {}
-    with open_ensemble(system.comm, groups) as (world, group, member):
+    with open_team(system.comm, groups) as team:
+        world, group, member = team.world, team.group, team.place
         contract.validate_attributes(system)
         contract.chosen_parameters(system, parameter)
         for i, is_tangent in tasks[member::groups]:
@@ -122,7 +123,6 @@ def _averages(stepper: Stepper, steps: int | None, spinup: int | None) -> tuple[
     for index, sample in enumerate(samples):
         stepper.advance(segment, run.plan.spinup + index * segment.steps)
         sample[:] = segment.objectives.mean(axis=0)
-    stepper.group.release(segment.x)
     plain, smooth = average(samples), regular_average(samples)
     # On a periodic orbit the smooth mean is better by orders of magnitude; in chaos it never is.
     is_regular = smooth[1] < 0.02 * plain[1]
