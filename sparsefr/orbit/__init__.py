@@ -1,0 +1,1 @@
+"""The orbit, and what is done along it whatever is being estimated."""

@@ -1,0 +1,83 @@
+"""What an estimator's state is made of.
+
+A state is a dataclass whose fields are numbers, text, lists, small arrays, other such dataclasses,
+and the types below. Its annotations are all that a checkpoint needs to save and restore it.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from sparsefr.arrays import Array
+
+
+class Table:
+    """Rows that are only ever appended, so that a checkpoint writes each of them once.
+
+    A row keeps its number when earlier ones are forgotten, and slices use those numbers.
+    """
+
+    __slots__ = ("_memory", "_offset", "saved", "start", "stop")
+
+    def __init__(self, rows: Array | None = None, start: int = 0) -> None:
+        self._memory = np.empty(0) if rows is None else rows
+        self._offset = self.start = start
+        self.stop = start + len(self._memory)
+        self.saved = 0  # the rows before this one are as the last checkpoint has them
+
+    def __len__(self) -> int:
+        return self.stop
+
+    def __getitem__(self, place: Any) -> Any:
+        if not isinstance(place, slice):
+            return self._memory[place - self._offset]
+        start = self.start if place.start is None else place.start
+        stop = self.stop if place.stop is None else min(place.stop, self.stop)
+        return self._memory[start - self._offset : max(start, stop) - self._offset]
+
+    def append(self, row: Any) -> None:
+        place = self.stop - self._offset
+        if place == len(self._memory):
+            place = self._make_room(1, np.shape(row))
+        self._memory[place] = row
+        self.stop += 1
+
+    def extend(self, rows: Array) -> None:
+        place, count = self.stop - self._offset, len(rows)
+        if place + count > len(self._memory):
+            place = self._make_room(count, rows.shape[1:])
+        if count:
+            self._memory[place : place + count] = rows
+        self.stop += count
+
+    def _make_room(self, count: int, shape: tuple[int, ...]) -> int:
+        kept = self[:]
+        self._memory, self._offset = np.empty((2 * (len(kept) + count), *shape)), self.start
+        if len(kept):
+            self._memory[: len(kept)] = kept
+        return len(kept)
+
+    def forget_before(self, row: int) -> None:
+        self.start = min(max(self.start, row), self.stop)
+
+    def truncate(self, stop: int) -> None:
+        self.stop = max(min(self.stop, stop), self.start)
+        self.saved = min(self.saved, self.stop)
+
+
+ROWS, ROOT = "rows", "root"
+# This rank's rows of a state (m,), a block (m, k), or a stack of blocks (L, m, k).
+Rows = Annotated[Array, ROWS]
+# A table that rank 0 alone fills. Other tables are the same on every rank.
+RootTable = Annotated[Table, ROOT]
+
+
+class Progress(NamedTuple):
+    """What an estimator yields wherever its state can be saved."""
+
+    stage: str
+    done: int
+    total: int
+    share: float | None = None  # of the estimator's whole work, once that is known
+    is_fork: bool = False  # from here on, a longer run would go another way
+    note: str = ""  # something to tell the user

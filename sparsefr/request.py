@@ -1,0 +1,54 @@
+"""What the caller asked for."""
+
+import math
+from dataclasses import asdict, dataclass
+from numbers import Real
+from typing import Any
+
+from sparsefr.errors import UsageError, whole_number, whole_or_none
+
+# These say how long to run. A run folder accepts other values, and extends its run.
+LENGTHS = ("segments", "tolerance")
+_LEAST = {"unstable_dim": 0, "segments": 1, "segment_steps": 1, "window": 0, "spinup": 0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The settings of `linear_response`, checked. None leaves a choice to the data."""
+
+    parameters: tuple[str, ...] = ()
+    method: str = "covariance"
+    unstable_dim: int | None = None
+    segments: int | None = None
+    segment_steps: int | None = None
+    window: int | None = None
+    spinup: int | None = None
+    seed: int = 0
+    store_orbit: bool = False
+    ensemble: int = 1
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            name: whole_or_none(name, getattr(self, name), least) for name, least in _LEAST.items()
+        }
+        checked["seed"] = whole_number("seed", self.seed, 0)
+        checked["ensemble"] = whole_number("ensemble", self.ensemble, 1)
+        checked["store_orbit"] = bool(self.store_orbit)
+        if self.tolerance is not None:
+            if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < math.inf):
+                raise UsageError(
+                    "tolerance is a share of the derivative, such as 0.05 for 5%. It must be a "
+                    f"positive number, not {self.tolerance!r}."
+                )
+            checked["tolerance"] = float(self.tolerance)
+        vars(self).update(checked)
+
+    def lengths(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in LENGTHS}
+
+    def fixed_settings(self) -> dict[str, Any]:
+        """Those that a resumed run must repeat."""
+        settings = {name: value for name, value in asdict(self).items() if name not in LENGTHS}
+        settings["wrt"] = list(settings.pop("parameters"))
+        return settings
