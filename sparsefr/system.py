@@ -36,6 +36,7 @@ class System:
     comm: Any = None
     dt: float | None = None
     weights: Array | None = None
+    row_numbers: Any = None
     parameter: str
     segment_hints: Hints = Hints()
 

@@ -5,11 +5,13 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
+from sparsefr.parallel.layout import Numbers
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.system import System
 
@@ -95,12 +97,13 @@ def chosen_parameters(system: System, names: str | Sequence[str] | None) -> tupl
 
 
 @contextmanager
-def parameter_at(system: System, name: str, value: float) -> Iterator[None]:
-    before, system.parameters[name] = system.parameters[name], value
+def parameters_at(system: System, values: Mapping[str, Any]) -> Iterator[None]:
+    before = {name: system.parameters[name] for name in values}
+    system.parameters.update(values)
     try:
         yield
     finally:
-        system.parameters[name] = before
+        system.parameters.update(before)
 
 
 def root_weights(system: System, rows: int) -> Array | None:
@@ -112,3 +115,16 @@ def root_weights(system: System, rows: int) -> Array | None:
     if not (np.isfinite(weights) & (weights > 0)).all():
         raise UsageError("weights must all be positive and finite, as cell volumes are.")
     return np.sqrt(weights)
+
+
+def row_numbers(system: System, rows: int, total: int) -> Numbers | None:
+    if system.row_numbers is None:
+        return None
+    numbers = np.asarray(system.row_numbers)
+    is_whole = numbers.shape == (rows,) and (numbers.dtype.kind in "iu" or rows == 0)
+    if not (is_whole and ((numbers >= 0) & (numbers < total)).all()):
+        raise UsageError(
+            f"row_numbers must give each of this rank's {rows} rows its place in the whole state, "
+            f"as a whole number from 0 to {total - 1}."
+        )
+    return numbers.astype(np.int64)

@@ -1,7 +1,7 @@
 """A system on its ranks: makes segments, advances them, and raises faults on every rank."""
 
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.group import Group
+from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.stepping import contract
 from sparsefr.stepping.guard import Guard, as_result, fingerprint
@@ -47,18 +48,33 @@ class Stepper:
 
         self.origin = self.initial_state()
         self.rows = len(self.origin)
-        self.row_counts = group.gather_everywhere(self.rows)
-        self.first_row = sum(self.row_counts[: group.rank])
-        self.total_rows = sum(self.row_counts)
+        counts = group.gather_everywhere(self.rows)
+        self.total_rows = sum(counts)
         if self.total_rows == 0:
             raise UsageError("initial_state returned no unknowns. It must return shape (m,).")
         with group.agreed():
             self.root_weights = contract.root_weights(system, self.rows)
+            numbers = contract.row_numbers(system, self.rows, self.total_rows)
+        self.layout = Layout(counts, group.rank, numbers)
+        self.latest: tuple[Array, Array] | None = None  # a segment's start and objectives
         self._segment_start = np.empty(self.rows)
-        self._span = (0, 0)
+        self._span, self.was_zero = (0, 0), False
         if self.is_fused and provides(system, "observe"):
             # Kernels trust these shapes, and would write out of bounds.
             self.call((len(system.objectives),), "observe", self.origin.copy())
+
+    def description(self) -> dict[str, Any]:
+        """What every result says of its system."""
+        system = self.system
+        return {
+            "system": type(system).__name__,
+            "parameters": {name: float(value) for name, value in system.parameters.items()},
+            "objectives": list(system.objectives),
+            "dt": None if system.dt is None else float(system.dt),
+            "unknowns": self.total_rows,
+            "ranks": self.group.size,
+            "precision": self.hints.precision,
+        }
 
     def initial_state(self, seed: tuple[int, int] | None = None) -> Array:
         rng = np.random.default_rng([*(seed or self._seed), 0, self.group.rank])
@@ -82,23 +98,28 @@ class Stepper:
             return
         nudge = np.empty(self.rows)
         self.randomize(nudge, 2)
-        is_zero = self.norm(self.origin) == 0
-        nudge = (_NUDGE * (nudge + 0.5 if is_zero else self.origin * nudge))[:, None]
+        self.was_zero = self.norm(self.origin) == 0
+        nudge = (_NUDGE * (nudge + 0.5 if self.was_zero else self.origin * nudge))[:, None]
         if provides(self.system, "project_tangents"):
             nudge = self.call(nudge.shape, "project_tangents", self.origin, nudge)
         self.origin = self.origin + nudge[:, 0]
 
     def randomize(self, block: Array, stream: int) -> None:
         """Fill with numbers that depend on the global row, and not on how the rows are split."""
-        bits = np.random.PCG64([*self._seed, 1, stream])
-        bits.advance(self.first_row * (block.shape[1] if block.ndim == 2 else 1))
-        np.random.Generator(bits).random(out=block)
+        columns = block.shape[1] if block.ndim == 2 else 1
+        bits, drawn = np.random.PCG64([*self._seed, 1, stream]), 0
+        generator = np.random.Generator(bits)
+        for first, part in self.layout.runs:
+            bits.advance((first * columns - drawn) % 2**128)
+            generator.random(out=block[part])
+            drawn = first * columns + block[part].size
         block -= 0.5
 
-    def require_room(self, widest: int, columns: int) -> None:
+    def require_room(self, widest: int, columns: int, more: float = 0.0) -> None:
+        """Refuse `columns` columns in all, and `more` numbers, if they will not fit."""
         scratch = self.hints.scratch * columns if self.is_fused else 2 * widest
         self.group.require_room(
-            self.rows * (columns + scratch + 4),
+            self.rows * (columns + scratch + 4) + more,
             f"{self.total_rows:,} unknowns with {widest} columns",
             "Spread the run over more nodes, or ask for fewer parameters (--wrt) or columns "
             "(--unstable-dim).",
@@ -146,6 +167,7 @@ class Stepper:
         if failed:
             self.raise_fault()
             self.explain_overflow(segment)
+        self.latest = self._segment_start, segment.objectives
         return mark
 
     def _sum_over_ranks(self, segment: Segment, failed: bool, mark: int) -> tuple[bool, int]:

@@ -1,0 +1,75 @@
+"""Bringing the orbit onto the attractor."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.orbit.budget import affordable_steps
+from sparsefr.orbit.state import Progress, Rows
+from sparsefr.stepping.stepper import Stepper
+
+SPIN_UP = "spin-up"
+_SAMPLES = 32
+_STRIDE = 100  # steps between two chances to save
+
+
+@dataclass
+class Start:
+    """Where the orbit proper begins, and the spin-up that leads there."""
+
+    x: Rows
+    is_flow: bool  # False for a map, and for a flow that has come to rest
+    samples: Array  # the objectives and |x| over the current round
+    largest: Array
+    steps: int = 0
+    sampled: int = 0
+    is_settled: bool = False
+
+    @classmethod
+    def of(cls, stepper: Stepper) -> Self:
+        x, watched = stepper.group.block(stepper.rows), len(stepper.system.objectives) + 1
+        x[:] = stepper.origin
+        is_flow = stepper.system.dt is not None
+        return cls(x, is_flow, np.zeros((_SAMPLES, watched)), np.zeros(watched))
+
+
+def spin_up(
+    stepper: Stepper, start: Start, steps: int | None, stride: int | None = None
+) -> Iterator[Progress]:
+    """Lengthen the spin-up to `steps`; with None, until the orbit has settled."""
+    if steps is None:
+        yield from _until_settled(stepper, start)
+        return
+    while start.steps < steps:
+        count = min(max(stride or 0, _STRIDE), steps - start.steps)
+        stepper.advance(stepper.segment(start.x, count), start.steps)
+        start.steps += count
+        yield Progress(SPIN_UP, start.steps, steps)
+
+
+def _until_settled(stepper: Stepper, start: Start) -> Iterator[Progress]:
+    """Watch the objectives and |x| over rounds of doubling length, until one shows no trend."""
+    while not start.is_settled:
+        rounds, index = divmod(start.sampled, _SAMPLES)
+        segment = stepper.segment(start.x, 8 << rounds)
+        stepper.advance(segment, start.steps)
+        start.samples[index] = *segment.objectives.mean(axis=0), stepper.norm(start.x)
+        np.maximum(start.largest, np.abs(start.samples[index]), out=start.largest)
+        start.steps += segment.steps
+        start.sampled += 1
+        if index + 1 == _SAMPLES:
+            is_last = 2 * start.steps > affordable_steps(stepper, 0)
+            start.is_settled = is_last or _is_level(start.samples, start.largest)
+        yield Progress(SPIN_UP, start.steps, 8 * _SAMPLES * ((2 << rounds) - 1))
+
+
+def _is_level(samples: Array, largest: Array) -> bool:
+    early, late = np.split(samples, 2)
+    noise = 1e-11 * largest
+    shift = np.abs(early.mean(axis=0) - late.mean(axis=0))
+    spread = np.minimum(early.std(axis=0), late.std(axis=0))
+    is_steady = np.abs(early.std(axis=0) - late.std(axis=0)) <= 2 * spread + noise
+    return bool(((shift <= 1.5 * spread + noise) & is_steady).all())
