@@ -1,0 +1,69 @@
+"""What the job needs of an estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
+from sparsefr.orbit.replay import OrbitStore
+from sparsefr.orbit.state import Progress
+from sparsefr.request import Request
+from sparsefr.statistics.series import Record
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.storage.format1 import OldCheckpoint
+from sparsefr.system import System
+
+
+class Estimator(ABC):
+    """Something that is computed along an orbit. Collective.
+
+    All that it has done is in `state`, a dataclass as `orbit/state.py` describes. The job may save
+    that whenever `run` yields, and may put a saved one in its place before `run` is called. So
+    checkpoints, signals and wall time need no code here.
+    """
+
+    state: Any
+
+    def __init__(self, stepper: Stepper, request: Request) -> None:
+        self.stepper, self.request = stepper, request
+        self.store: OrbitStore | None = None  # the job sets it, in a run folder
+
+    @classmethod
+    def operators(cls, system: System, request: Request) -> list[str]:
+        """What the system must provide beyond `step` and `observe`."""
+        return []
+
+    @abstractmethod
+    def run(self) -> Iterator[Progress]:
+        """Carry on from `state` to the end."""
+
+    @abstractmethod
+    def record(self) -> Record:
+        """What the statistics read, so far. Its tables must be part of `state`."""
+
+    def is_past_fork(self) -> bool:
+        """Whether the request is for a longer run, which left this one's way at its fork."""
+        return False
+
+    def resume(self, on_other_ranks: bool) -> None:  # noqa: B027
+        """Fit a restored state to the request, and to ranks that round differently."""
+
+    def adopt(self, old: OldCheckpoint) -> None:
+        """Take the state from a checkpoint of format 1."""
+        raise UsageError("This folder holds another kind of run. Give another --out.")
+
+    def oldest_replayed(self) -> int:
+        """The first segment of a stored orbit that this state still needs."""
+        return 0
+
+    def final_state(self) -> Array | None:
+        return None
+
+
+def refuse_to_shorten(name: str, stored: int, asked: int | None) -> None:
+    if asked is not None and asked < stored:
+        raise UsageError(
+            f"The run folder holds a run with other settings: {name} is {stored} there and {asked} "
+            "here. A run can be extended but not shortened; give another --out."
+        )

@@ -1,0 +1,96 @@
+"""The Lyapunov spectrum, by repeated QR (Benettin and others, Meccanica 15, 1980)."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sparsefr.estimators.base import Estimator, refuse_to_shorten
+from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
+from sparsefr.orbit.pilot import Growth, Pilot, require_fitting_block
+from sparsefr.orbit.spinup import Start, spin_up
+from sparsefr.orbit.state import Progress
+from sparsefr.request import Request
+from sparsefr.statistics.series import Record
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.system import System
+
+_LYAPUNOV_TIMES = 4000
+
+
+@dataclass
+class SpectrumPlan:
+    columns: int
+    segment_steps: int
+    segments: int
+
+
+@dataclass
+class SpectrumState:
+    start: Start
+    pilot: Pilot = field(default_factory=Pilot)
+    plan: SpectrumPlan | None = None
+    growth: Growth = field(default_factory=Growth)
+
+
+class Exponents(Estimator):
+    """The leading `count` exponents, or with None enough for the Kaplan-Yorke dimension."""
+
+    state: SpectrumState
+
+    def __init__(self, stepper: Stepper, request: Request, count: int | None) -> None:
+        super().__init__(stepper, request)
+        self.state, self.count = SpectrumState(Start.of(stepper)), count
+
+    @classmethod
+    def operators(cls, system: System, request: Request) -> list[str]:
+        return ["apply_jacobian", *["velocity"] * (system.dt is not None)]
+
+    def run(self) -> Iterator[Progress]:
+        state = self.state
+        state.plan = plan = state.plan or (yield from self._prepare())
+        steps, total = plan.segment_steps, plan.segments
+        for done in state.growth.measure(
+            self.stepper, state.start, plan.columns, steps, total, strict=steps > 1
+        ):
+            yield Progress("exponents", done, total, done / total)
+
+    def _prepare(self) -> Generator[Progress, None, SpectrumPlan]:
+        stepper, request, start, pilot = (
+            self.stepper,
+            self.request,
+            self.state.start,
+            self.state.pilot,
+        )
+        require_fitting_block(stepper, start.is_flow, self.count or 0)
+        yield from spin_up(stepper, start, request.spinup, request.segment_steps)
+        yield from pilot.run(stepper, start, self.count, request.spinup is None, _sum_is_positive)
+        if request.spinup is None:
+            yield from spin_up(stepper, start, pilot.settling_steps(stepper), request.segment_steps)
+
+        rates, enough = pilot.rates, np.flatnonzero(np.cumsum(pilot.rates + 2 * pilot.errors) < 0)
+        columns = int(enough[0]) + 1 if self.count is None and len(enough) else len(rates)
+        # Short enough that the most stable column stays well above round-off.
+        spread = max(rates.max(initial=0.0) - rates[:columns].min(initial=0.0), 1e-12)
+        safe = max(int(-0.2 * np.log(stepper.hints.precision) / spread), 1)
+        steps = request.segment_steps or min(pilot.segment_steps(stepper, columns), safe)
+        wanted = min(_LYAPUNOV_TIMES / rates.max(initial=1e-9), affordable_steps(stepper, columns))
+        usual = max(int(wanted / steps) if rates.max(initial=0.0) > 0 else 0, LEAST_SEGMENTS)
+        return SpectrumPlan(columns, steps, request.segments or usual)
+
+    def resume(self, on_other_ranks: bool) -> None:
+        if plan := self.state.plan:
+            refuse_to_shorten("segments", plan.segments, self.request.segments)
+            plan.segments = self.request.segments or plan.segments
+
+    def record(self) -> Record:
+        state = self.state
+        settings = {**self.stepper.description(), "seed": self.request.seed}
+        settings |= {"flow": state.start.is_flow, "spinup": state.start.steps}
+        return Record(
+            settings | vars(state.plan or SpectrumPlan(0, 0, 0)), {"growth": state.growth.logs}
+        )
+
+
+def _sum_is_positive(pilot: Pilot) -> bool:
+    return bool(pilot.rates.sum() + 2 * pilot.errors.sum() > 0)

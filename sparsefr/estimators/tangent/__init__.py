@@ -1,0 +1,1 @@
+"""The fast response algorithm, forwards in time. Start at `algorithm.py`."""

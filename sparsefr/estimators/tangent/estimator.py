@@ -1,0 +1,250 @@
+"""The tangent methods as estimators: how a run is prepared, carried on, extended and ended."""
+
+import warnings
+from collections.abc import Generator, Iterator
+
+from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
+from sparsefr.estimators.base import Estimator, refuse_to_shorten
+from sparsefr.estimators.tangent import format1, planning
+from sparsefr.estimators.tangent.algorithm import run_leg
+from sparsefr.estimators.tangent.psi import Psi, WindowedPsi
+from sparsefr.estimators.tangent.shadowing import filters_at
+from sparsefr.estimators.tangent.state import Passes, Plan, TangentState
+from sparsefr.estimators.tangent.sweeps import Sweeps
+from sparsefr.orbit.interface import CameToRest
+from sparsefr.orbit.pilot import require_fitting_block
+from sparsefr.orbit.replay import Drifted, Replay, Trail, must_store
+from sparsefr.orbit.spinup import Start, spin_up
+from sparsefr.orbit.state import Progress
+from sparsefr.request import Request
+from sparsefr.statistics.analysis import analyse
+from sparsefr.statistics.series import SERIES_ARRAYS, Record, Series, require_long_enough
+from sparsefr.statistics.tolerance import meets_tolerance
+from sparsefr.stepping import contract
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.storage.format1 import OldCheckpoint
+from sparsefr.system import System
+
+_CHECK_GROWTH = 1.1  # the statistics read the whole run, so they wait until it has grown this much
+
+
+class Covariance(Estimator):
+    """The default tangent method. psi = 1, and the window is applied to the trace afterwards."""
+
+    name = "covariance"
+    has_unstable_part = True
+    state: TangentState
+
+    def __init__(self, stepper: Stepper, request: Request) -> None:
+        super().__init__(stepper, request)
+        passes, has_tolerance = (
+            Passes(Trail(is_stored=request.store_orbit)),
+            bool(request.tolerance),
+        )
+        self.state = TangentState(Start.of(stepper), passes, has_tolerance=has_tolerance)
+
+    @classmethod
+    def operators(cls, system: System, request: Request) -> list[str]:
+        is_flow = system.dt is not None
+        needed = [*contract.FIRST_ORDER, *["velocity"] * is_flow]
+        if cls.has_unstable_part and request.unstable_dim != 0:
+            needed += [*contract.SECOND_ORDER, *["apply_velocity_jacobian"] * is_flow]
+        return needed
+
+    def psi(self, replay: Replay, plan: Plan) -> Psi:
+        return Psi(self.request.parameters, self.r_blocks())
+
+    def r_blocks(self) -> int:
+        return len(self.request.parameters) * self.has_unstable_part
+
+    def run(self) -> Iterator[Progress]:
+        plan = self.state.plan or (yield from self._prepare())
+        planning.require_room(self.stepper, self.request, plan, self.r_blocks())
+        yield from self._legs(plan)
+
+    def _prepare(self) -> Generator[Progress, None, Plan]:
+        stepper, request, state = self.stepper, self.request, self.state
+        start, u = state.start, request.unstable_dim
+        require_fitting_block(stepper, start.is_flow, u or 0)
+        planning.require_room(stepper, request, None, self.r_blocks())
+        self._require_long_enough(request.segments, request.segment_steps)
+        yield from spin_up(stepper, start, request.spinup, request.segment_steps)
+        if u is None or request.segment_steps is None:
+            columns = None if u is None else max(u, 1)
+            yield from state.pilot.run(stepper, start, columns, request.spinup is None)
+        if request.spinup is None:
+            settled = state.pilot.settling_steps(stepper)
+            yield from spin_up(stepper, start, settled, request.segment_steps)
+        plan = planning.make_plan(stepper, request, state.pilot)
+        self._require_long_enough(plan.segments, plan.segment_steps)
+        trail = state.passes.trail
+        trail.is_stored = trail.is_stored or must_store(
+            stepper, start, plan.segment_steps, self.store
+        )
+        state.plan = plan
+        return plan
+
+    def _require_long_enough(self, segments: int | None, steps: int | None) -> None:
+        if segments and steps and self.request.window is not None and self.has_unstable_part:
+            require_long_enough(segments * steps, self.request.window)
+
+    def _legs(self, plan: Plan) -> Iterator[Progress]:
+        state = self.state
+        if state.met_goal != self.goal():
+            state.met_goal = ""
+        while state.passes.done < plan.segments and not state.met_goal:
+            passes = state.passes
+            replay = Replay(self.stepper, state.start, passes.trail, passes.objectives, self.store)
+            try:
+                yield from run_leg(
+                    Sweeps(replay, self.request, plan, passes, self.psi(replay, plan))
+                )
+            except CameToRest:
+                state.start.is_flow = False
+                self._start_over()
+            except Drifted:
+                if self.store is None:
+                    raise
+                if passes.trail.is_stored and self.stepper.group.rank == 0:
+                    text = "The stored orbit is missing or damaged, so this leg is computed again."
+                    warnings.warn(text, RuntimeWarning, stacklevel=1)
+                passes.trail.is_stored = True
+                self._drop_look_ahead(plan)
+            else:
+                self._check_goal(plan)
+        if state.passes.is_past_fork and state.passes.second:  # a longer run starts from the fork
+            state.passes.close_leg(state.passes.filters)
+            state.passes.second.keep_state_only()
+
+    def has_goal(self) -> bool:
+        return self.request.tolerance is not None
+
+    def goal(self) -> str:
+        """Names the condition on which the run may end early."""
+        return f"tolerance {self.request.tolerance}"
+
+    def meets_goal(self, series: Series) -> bool:
+        """The orbits of an ensemble each do their share."""
+        share = (self.request.tolerance or 0.0) * self.request.ensemble**0.5
+        return share > 0 and meets_tolerance(analyse([series]), share)
+
+    def _check_goal(self, plan: Plan) -> None:
+        group, state, done = self.stepper.group, self.state, self.state.passes.done
+        if self.has_goal() and _CHECK_GROWTH * state.checked <= done < plan.segments:
+            is_met = group.rank == 0 and self.meets_goal(Series.of(self.record()))
+            state.met_goal, state.checked = self.goal() if group.broadcast(is_met) else "", done
+
+    def _start_over(self) -> None:
+        self.state.passes = Passes(Trail(is_stored=self.state.passes.trail.is_stored))
+        self.state.met_goal, self.state.checked = "", 0
+
+    def _drop_look_ahead(self, plan: Plan) -> None:
+        passes = self.state.passes
+        if passes.leg:
+            passes.close_leg(filters_at(passes, passes.leg, len(self.request.parameters)))
+        passes.drop_look_ahead(plan.segment_steps)
+
+    def _wanted_segments(self, plan: Plan) -> int:
+        return max(planning.most_segments(self.request, plan.usual_segments), plan.segments)
+
+    def is_past_fork(self) -> bool:
+        plan = self.state.plan
+        is_longer = plan is not None and self._wanted_segments(plan) > plan.segments
+        return is_longer and self.state.passes.is_past_fork
+
+    def resume(self, on_other_ranks: bool) -> None:
+        plan, passes, request = self.state.plan, self.state.passes, self.request
+        was_budget, self.state.has_tolerance = self.state.has_tolerance, bool(request.tolerance)
+        if plan is None:
+            return
+        if self.is_past_fork():  # and the checkpoint at the fork is gone
+            self._start_over()
+        if was_budget and not passes.is_past_fork:
+            # The length was only a budget, so it may come down to where pass 1 stands.
+            refuse_to_shorten("segments", len(passes.growth), request.segments)
+            wanted = planning.most_segments(request, plan.usual_segments)
+            plan.segments = max(wanted, len(passes.growth))
+        else:
+            refuse_to_shorten("segments", plan.segments, request.segments)
+            plan.segments = self._wanted_segments(plan)
+        if on_other_ranks and self.state.passes.done < plan.segments:
+            self._drop_look_ahead(plan)
+
+    def adopt(self, old: OldCheckpoint) -> None:
+        format1.convert(old, self.stepper, self.request, self.state)
+
+    def oldest_replayed(self) -> int:
+        return self.state.passes.done
+
+    def final_state(self) -> Array | None:
+        second = self.state.passes.second
+        return second.x if second else None
+
+    def record(self) -> Record:
+        state, request, passes = self.state, self.request, self.state.passes
+        plan, choices = state.plan, passes.choices
+        settings = {
+            **self.stepper.description(),
+            "wrt": list(request.parameters),
+            "method": self.name,
+            "has_unstable_part": self.has_unstable_part,
+            "has_psi": False,
+            "seed": request.seed,
+            "flow": state.start.is_flow,
+            "spinup": state.start.steps,
+            "store_orbit": passes.trail.is_stored,
+            "columns": plan.columns if plan else 0,
+            "segments": (passes.done if state.met_goal else plan.segments) if plan else 0,
+            "segment_steps": plan.segment_steps if plan else 0,
+            "window": plan.window if plan else request.window,
+            "requested_unstable_dim": request.unstable_dim,
+            "unstable_dim": choices.unstable_dim,
+            "relaxed": choices.damped,
+            "settled_from": choices.settled_from,
+            "overturned": choices.overturned,
+        }
+        return Record(settings, {name: getattr(passes, name) for name in SERIES_ARRAYS})
+
+
+class Shadowing(Covariance):
+    """The shadowing part alone, which needs no second derivatives."""
+
+    name = "shadowing"
+    has_unstable_part = False
+
+
+class FastResponse(Covariance):
+    """The paper's estimator. Without a window, a covariance run comes first, to choose one."""
+
+    name = "fast-response"
+
+    @classmethod
+    def operators(cls, system: System, request: Request) -> list[str]:
+        if system.dt is not None:
+            raise UsageError(
+                'The fast-response estimator is for maps only. Use method="covariance".'
+            )
+        return super().operators(system, request)
+
+    def r_blocks(self) -> int:
+        return len(self.request.parameters) * len(self.stepper.system.objectives)
+
+    def psi(self, replay: Replay, plan: Plan) -> Psi:
+        if plan.window is None:
+            return Psi(self.request.parameters, len(self.request.parameters))
+        return WindowedPsi(self.request.parameters, replay, plan, self.state.passes)
+
+    def _legs(self, plan: Plan) -> Iterator[Progress]:
+        if plan.window is None:
+            yield from super()._legs(plan)
+            # The covariance estimator's window lies outside a segment's own steps.
+            window = analyse([Series.of(self.record())]).settings["window"]
+            plan.window = window + plan.segment_steps // 2
+            self._start_over()
+        yield from super()._legs(plan)
+
+    def record(self) -> Record:
+        record = super().record()
+        record.settings["has_psi"] = record.settings["window"] is not None
+        return record

@@ -1,0 +1,60 @@
+"""Choosing the columns, the segments and the legs, and refusing what will not fit."""
+
+import numpy as np
+
+from sparsefr.estimators.tangent.state import Plan
+from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
+from sparsefr.orbit.legs import Legs
+from sparsefr.orbit.pilot import Pilot
+from sparsefr.request import Request
+from sparsefr.stepping.stepper import Stepper
+
+# The least length of an automatic run, cost allowing.
+_LYAPUNOV_TIMES, _RELAXATION_TIMES = 20_000, 1000
+_TOLERANCE_BUDGET = 100  # times the usual length
+_STATISTICS_COPIES = 6  # of the series, while the statistics work on it
+
+
+def make_plan(stepper: Stepper, request: Request, pilot: Pilot) -> Plan:
+    rates, columns = pilot.rates, request.unstable_dim
+    if columns is None:
+        columns = min(max(min(pilot.useful_columns(), pilot.most_columns()), 1), len(rates))
+    steps = request.segment_steps or pilot.segment_steps(stepper, columns)
+    if request.unstable_dim is None:
+        # A spare column that shrinks too much in a segment would be lost in round-off.
+        spread = steps * (rates.max(initial=0.0) - rates[:columns])
+        room = -0.4 * np.log(stepper.hints.precision)
+        columns -= int(((spread > room) & (rates[:columns] < 0)).sum())
+
+    usual, affordable = LEAST_SEGMENTS, affordable_steps(stepper, columns)
+    if request.segment_steps is None:
+        if (rates > pilot.noise()).any():
+            relaxed = _RELAXATION_TIMES * pilot.relaxation_steps()
+            wanted = min(max(_LYAPUNOV_TIMES / rates.max(), relaxed), affordable)
+            usual = max(usual, int(round(wanted / steps, -2)))
+        usual = max(usual, 100 * (request.window or 0) // steps)
+    legs = Legs.for_run(columns, affordable // steps)
+    return Plan(columns, steps, usual, most_segments(request, usual), legs, request.window)
+
+
+def most_segments(request: Request, usual: int) -> int:
+    return request.segments or usual * (_TOLERANCE_BUDGET if request.tolerance else 1)
+
+
+def require_room(stepper: Stepper, request: Request, plan: Plan | None, r_blocks: int) -> None:
+    """Without a plan, this counts the least that the request can need."""
+    k = plan.columns if plan else request.unstable_dim or 0
+    steps = plan.segment_steps if plan else request.segment_steps or 1
+    segments = request.segments or (plan.usual_segments if plan else 0)
+    count, objectives = len(request.parameters), len(stepper.system.objectives)
+    width = k + (stepper.system.dt is not None)
+    has_legs = plan is not None and segments > plan.legs.shortest
+    blocks = 1 + has_legs + r_blocks * (k > 0)
+    leg = min(segments, 2 * plan.legs.longest) if plan else 0
+    for_leg = 4 * leg * k * (k + count) if stepper.group.rank == 0 else 0
+    per_segment = objectives * (steps + count) + k + 4 * count + 2
+    series = segments * per_segment * (_STATISTICS_COPIES if stepper.group.rank == 0 else 2)
+    stepper.group.require_room(
+        series, f"The records of {segments:,} segments of {steps} step(s)", "Lower --segments."
+    )
+    stepper.require_room(max(width, 1), blocks * (width + 1) + 2 * count, series + for_leg)

@@ -1,0 +1,92 @@
+"""Step iii for one leg: rank 0 reviews the choices, finds a, and sends it out."""
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.estimators.tangent.damping import SLACK, damped_coefficients
+from sparsefr.estimators.tangent.small_problem import shadowing_coefficients
+from sparsefr.estimators.tangent.state import Choices, Filters, Leg, Passes
+from sparsefr.estimators.tangent.sweeps import Sweeps
+from sparsefr.orbit.state import Table
+from sparsefr.parallel.timing import SMALL_PROBLEM
+from sparsefr.statistics import hyperbolicity
+
+_REVIEW_GROWTH = 1.2  # a review reads the whole run, so one is due when that has grown this much
+
+
+def solve_leg(sweeps: Sweeps, stop: int, ahead: int, is_far_enough: bool) -> Leg:
+    """Collective. Pass 1 has reached segment `ahead`."""
+    passes, start = sweeps.passes, sweeps.passes.done
+    sweeps.psi.centre(ahead)
+    a, filters = np.empty(0), Filters()
+    if sweeps.is_root:
+        shadowing_coefficients(np.ones((1, 1, 1)), np.ones((1, 1, 1)))  # compiles, off the clock
+        with SMALL_PROBLEM:
+            a, filters = _solve(sweeps, start, stop, ahead)
+            if not (is_far_enough or passes.choices.damped):
+                _unsettle(passes.choices, stop, "the look-ahead was too short for a weak exponent")
+    a, passes.choices = sweeps.stepper.group.broadcast((a, passes.choices))
+    passes.shadowing_length.extend(_lengths(passes, a[:, :, sweeps.plain], start))
+    a = np.pad(a, ((0, 0), (int(sweeps.start.is_flow), 0), (0, 0)))
+    return Leg(start, stop, Table(a, start), Table(start=start), filters)
+
+
+def filters_at(passes: Passes, leg: Leg, parameters: int) -> Filters:
+    """The filters where pass 2 stands, from which a new leg can start. They live on rank 0."""
+    R, b = passes.R[leg.start : passes.done], passes.b[leg.start : passes.done]
+    if not len(R):
+        return passes.filters
+    filters = Filters(shadowing_coefficients(R, b, passes.filters.exact)[1])
+    if passes.choices.damped:
+        slack, past = _slack(passes, passes.done), passes.filters.damped
+        filters.damped = damped_coefficients(R, b[:, :, -parameters:], slack, past)[1]
+    return filters
+
+
+def _solve(sweeps: Sweeps, start: int, stop: int, ahead: int) -> tuple[Array, Filters]:
+    passes, names, plain = sweeps.passes, sweeps.request.parameters, sweeps.plain
+    R, b, count = passes.R[start:ahead], passes.b[start:ahead], stop - start
+    a, exact = shadowing_coefficients(R, b, passes.filters.exact, count)
+    longest = passes.exact_length[:].max(axis=0, initial=0.0)
+    passes.exact_length.extend(lengths := _lengths(passes, a[:, :, plain], start))
+    is_due = stop >= _REVIEW_GROWTH * passes.choices.reviewed or stop == ahead
+    if is_due or (lengths > longest).any():
+        _review(passes, names, start, stop, ahead)
+    if not passes.choices.damped:
+        return a, Filters(exact)
+    slack = _slack(passes, ahead)
+    jumping, damped = damped_coefficients(R, b[:, :, plain], slack, passes.filters.damped, count)
+    is_damped = np.isin(names, passes.choices.damped)
+    a[:, :, plain][:, :, is_damped] = jumping[:, :, is_damped]
+    return a, Filters(exact, damped)
+
+
+def _lengths(passes: Passes, a: Array, start: int) -> Array:
+    """|v| after each segment of the leg, for the last columns of v."""
+    across = passes.v_length[start : start + len(a) - 1][:, -a.shape[2] - 1 : -1]
+    return np.hypot(across, np.linalg.norm(a[1:], axis=1))
+
+
+def _slack(passes: Passes, stop: int) -> float:
+    return max(SLACK * passes.growth[:stop].mean(axis=0).max(), 1e-6)
+
+
+def _review(passes: Passes, names: tuple[str, ...], start: int, stop: int, ahead: int) -> None:
+    """Choose u, and which parameters to damp, from all that pass 1 has seen."""
+    choices, growth = passes.choices, passes.growth[ahead // 10 : ahead]
+    u = hyperbolicity.unstable_dimension(growth, choices.unstable_dim if start else None)
+    damped: list[str] = []
+    if u:
+        end = stop - (stop - start) // 10 if stop == ahead else stop
+        lengths = passes.exact_length[stop // 10 : end]
+        is_wild = hyperbolicity.needs_damping(lengths, passes.growth[stop // 10 : end])
+        damped = [name for name, wild in zip(names, is_wild, strict=True) if wild]
+    if start and u != choices.unstable_dim:
+        _unsettle(choices, start, f"the unstable dimension was {choices.unstable_dim}, not {u}")
+    if start and damped != choices.damped:
+        _unsettle(choices, start, f"v was damped for {', '.join(choices.damped) or 'no parameter'}")
+    choices.unstable_dim, choices.damped, choices.reviewed = u, damped, stop
+
+
+def _unsettle(choices: Choices, segment: int, how: str) -> None:
+    choices.settled_from, choices.overturned = max(segment, choices.settled_from), how
