@@ -1,0 +1,140 @@
+"""Taking the numbers by which a run folder knows its system, from every operator."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.errors import RunError
+from sparsefr.orbit.budget import affordable_steps
+from sparsefr.stepping import contract
+from sparsefr.stepping.markers import provides
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.storage.signatures import Reading, Signature
+
+_NUDGE = 1e-13  # what moves a number this much, other hardware may move a hundredth as much
+_MARGIN = 100.0
+_MOST_PARAMETERS, _MOST_OBJECTIVES = 12, 4
+_STRETCHES, _READ_AFTER = 4, (0, 1, 4)
+
+
+class Signer:
+    """Collective. The stepper must have seed 0, so that every run reads in the same directions."""
+
+    def __init__(self, stepper: Stepper, operators: Sequence[str], parameters: Sequence[str]):
+        self.stepper, self._operators = stepper, operators
+        self._names = tuple(parameters[:: len(parameters) // _MOST_PARAMETERS + 1])
+        self._values = dict(stepper.system.parameters)
+        self._mix = np.empty(stepper.rows)
+        stepper.randomize(self._mix, 3)
+
+    def mark(self, vector: Array) -> list[float]:
+        """A random component of a vector, and its length."""
+        along, square = self.stepper.group.sum(np.array([self._mix @ vector, vector @ vector]))
+        return [float(along), float(np.sqrt(square))]
+
+    def reading(self, x: Array) -> Reading:
+        with contract.parameters_at(self.stepper.system, self._values):
+            exact = self._outputs(x)
+            nudged = [self._outputs(x * (1 + sign * _NUDGE * self._mix)) for sign in (1, -1)]
+        precision, reading = self.stepper.hints.precision, {}
+        for name in [name for name in exact if all(name in other for other in nudged)]:
+            values, sizes = np.transpose(exact[name])
+            noise = np.max([np.abs(np.array(other[name])[:, 0] - values) for other in nudged], 0)
+            floor = 1e-9 if name.startswith(("step", "observe")) else max(1e-9, 1e3 * precision)
+            doubts = _MARGIN * noise + floor * sizes
+            if np.isfinite([values, doubts]).all():
+                reading[name] = np.column_stack([values, doubts, sizes]).tolist()
+        return reading
+
+    def _outputs(self, x: Array) -> dict[str, Any]:
+        stepper, system = self.stepper, self.stepper.system
+        stepper.advance(plain := stepper.segment(x.copy(), 1), 0)
+        outputs = {"step": [self.mark(plain.x)], "observe": _sized(plain.objectives[0])}
+        if stepper.root_weights is not None:
+            outputs["weights"] = [self.mark(stepper.root_weights)]
+        e = np.empty((stepper.rows, 1))
+        stepper.randomize(e, 4)
+        if "apply_jacobian" in self._operators:
+            self._attempt(lambda: outputs.update(self._tangents(x, e)))
+
+        def call(name: str, shape: tuple[int, ...], *arguments: Array) -> None:
+            system.linearize(x.copy())
+            outputs[name] = [self.mark(stepper.call(shape, name, *arguments).ravel())]
+
+        if "velocity" in self._operators:
+            self._attempt(lambda: call("velocity", x.shape, x.copy()))
+        if "apply_velocity_jacobian" in self._operators:
+            self._attempt(lambda: call("apply_velocity_jacobian", e.shape, e))
+        if self._operators and provides(system, "project_tangents"):
+            self._attempt(lambda: call("project_tangents", e.shape, x.copy(), e))
+        return outputs
+
+    def _tangents(self, x: Array, e: Array) -> dict[str, Any]:
+        """One step. Its first column of v is random and not forced, and the rest start at zero."""
+        names = self._names[:1] + self._names
+        v = np.zeros((len(x), len(names)))
+        v[:, :1] = self._mix[:, None]
+        r = np.zeros((len(names) * ("apply_hessian" in self._operators), len(x), 1))
+        segment = self.stepper.segment(x.copy(), 1, e.copy(), v, r, names, bool(names))
+        segment.forcing[:, :1] = 0.0
+        self.stepper.advance(segment, 0)
+        outputs: dict[str, Any] = {"apply_jacobian": [self.mark(segment.e[:, 0])]}
+        for j, name in enumerate(names):
+            first, second = (
+                (f"perturbation for {name}", f"apply_dX for {name}")
+                if j
+                else ("apply_jacobian on v", "apply_hessian")
+            )
+            outputs[first] = [self.mark(v[:, j])]
+            if len(r):
+                outputs[second] = [self.mark(r[j, :, 0])]
+            gradient = f"objective_perturbation for {name}" if j else "apply_gradient"
+            outputs[gradient] = _sized(segment.sensitivity[:, j])
+        return outputs
+
+    def _attempt(self, part: Callable[[], None]) -> None:
+        """What fails here is left out, and fails with its own message if the run needs it."""
+        try:
+            with np.errstate(all="ignore"):
+                part()
+        except RunError as error:
+            self.stepper.group.require_shared(error)
+
+    def signature(self) -> Signature:
+        """Readings along the orbit from the system's own start, which no seed changes."""
+        stepper = self.stepper
+        signature: Signature = {"ranks": stepper.group.size, "stops": [], "objectives": []}
+        if not stepper.group.max(float((stepper.initial_state() != stepper.origin).any())):
+            self._attempt(lambda: self._follow(signature))
+        return signature
+
+    def _follow(self, signature: Signature) -> None:
+        stepper = self.stepper
+        steps = min(max(affordable_steps(stepper, 0) // 2000, 2), 128)
+        segment, twin = (stepper.segment(stepper.origin.copy(), steps) for _ in range(2))
+        for stretch in range(_STRETCHES + 1):
+            if stretch in _READ_AFTER and np.isfinite(state := self.mark(segment.x)).all():
+                signature["stops"].append({"state": state, "reading": self.reading(segment.x)})
+            if stretch == _STRETCHES:
+                return
+            mark = stepper.advance(segment, stretch * steps)
+            if stretch == 0 and stepper.advance(twin, 0) != mark:
+                return  # a solver that does not repeat leaves no trail
+            signature["objectives"] += segment.objectives[:, :_MOST_OBJECTIVES].tolist()
+
+    def of_format_1(self, seeded: Stepper) -> list[float]:
+        """A few sums over the run's first step, which is all that format 1 kept."""
+        x = seeded.origin * (not seeded.was_zero)  # its seeds did not move such a start
+        seeded.advance(segment := seeded.segment(x.copy(), 1), 0)
+        mix = np.empty(seeded.rows)
+        seeded.randomize(mix, 3)
+        weights = 1.0 if seeded.root_weights is None else seeded.root_weights
+        sums = seeded.group.sum(np.array([mix @ x, mix @ (weights * segment.x)]))
+        numbers = np.concatenate([sums, segment.objectives[0]])
+        return [seeded.norm(segment.x) + float(np.abs(numbers).max()), *numbers.tolist()]
+
+
+def _sized(values: Array) -> Array:
+    return np.column_stack([values, np.abs(values)])
