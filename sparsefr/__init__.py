@@ -13,17 +13,18 @@ if TYPE_CHECKING:
     from sparsefr.compiling import kernel
     from sparsefr.errors import RunError, SparsefrError, Stopped, UsageError
     from sparsefr.estimate import Estimate
-    from sparsefr.job.response import linear_response
     from sparsefr.parallel.halo import Halo
     from sparsefr.parallel.launch import ensemble_comm
     from sparsefr.parallel.vectors import petsc_vector
     from sparsefr.result import Result
     from sparsefr.runge_kutta import RungeKutta
     from sparsefr.stepping.segment import Segment
-    from sparsefr.storage.results import load, merge
+    from sparsefr.storage.merging import merge
+    from sparsefr.storage.results import load
     from sparsefr.system import Hints, System
     from sparsefr.tools.checking import check
     from sparsefr.tools.paths import path_perturbation
+    from sparsefr.tools.response import linear_response
     from sparsefr.tools.spectrum import lyapunov
     from sparsefr.tools.sweeping import sweep
 
@@ -57,14 +58,15 @@ __all__ = [
 _HOMES = {
     "compiling": ["kernel"],
     "errors": ["RunError", "SparsefrError", "Stopped", "UsageError"],
-    "job.response": ["linear_response"],
+    "tools.response": ["linear_response"],
     "parallel.halo": ["Halo"],
     "parallel.launch": ["ensemble_comm"],
     "parallel.vectors": ["petsc_vector"],
     "estimate": ["Estimate"],
     "result": ["Result"],
     "runge_kutta": ["RungeKutta"],
-    "storage.results": ["load", "merge"],
+    "storage.merging": ["merge"],
+    "storage.results": ["load"],
     "stepping.segment": ["Segment"],
     "system": ["Hints", "System"],
     "tools.checking": ["check"],

@@ -4,7 +4,7 @@
 along the orbit are those of its first member.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,9 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
 from sparsefr.result import Result
 from sparsefr.statistics.averages import pool
-from sparsefr.statistics.orbit import Orbit
+from sparsefr.statistics.samples import Samples
+from sparsefr.statistics.sweep import Sweep
 from sparsefr.statistics.window import Curve
-
-if TYPE_CHECKING:
-    from sparsefr.tools.sweeping import Sweep
 
 __all__ = [
     "running_estimate",
@@ -47,10 +45,10 @@ def _place(kind: str, name: str | None, names: list[str]) -> tuple[int, str]:
     return place, names[place]
 
 
-def _orbits(result: Result) -> list[Orbit]:
+def _orbits(result: Result) -> list[Samples]:
     if not result.shadowing:
         raise UsageError("This run has not reached pass 2, so there is nothing to draw yet.")
-    return [Orbit(series) for series in result.series]
+    return [Samples(series) for series in result.series]
 
 
 def _band(ax: Any, x: Array, values: Array, errors: Array, colour: str, label: str) -> None:
@@ -87,7 +85,7 @@ def window_curve(
     orbits = _orbits(result)
     k, objective = _place("objective", objective, list(result.mean))
     p, parameter = _place("parameter", parameter, result.settings["wrt"])
-    if orbits[0].is_paper or not orbits[0].has_trace:
+    if orbits[0].has_psi or not orbits[0].has_trace:
         raise UsageError('Only method="covariance" on a chaotic orbit gives the curve U.C.(W).')
     curve, used = Curve(orbits, k), result.settings["windows"][objective][parameter]
     grid = np.array(sorted({used, *(w for w in curve.grid if used / 300 <= w <= 8 * used + 8)}))
@@ -110,7 +108,7 @@ def spectrum(result: Result, ax: Any) -> Any:
     return _label(ax, "Lyapunov spectrum", "index", f"exponent per {unit}")
 
 
-def _along_orbit(ax: Any, orbit: Orbit, values: Array) -> None:
+def _along_orbit(ax: Any, orbit: Samples, values: Array) -> None:
     """Long series are drawn as the range of each stretch, so that no spike is lost."""
     starts = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))
     low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
@@ -158,7 +156,7 @@ def timing(result: Result, ax: Any) -> Any:
     return _label(ax, "Where the time went", "seconds, compilation included")
 
 
-def sweep(swept: "Sweep", ax: Any, objective: str | None = None) -> Any:
+def sweep(swept: Sweep, ax: Any, objective: str | None = None) -> Any:
     """The averages with two errors, their regression line, and the derivatives as tangents."""
     _, objective = _place("objective", objective, list(swept.mean))
     x, slope = swept.values, swept.slope[objective]

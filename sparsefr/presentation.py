@@ -78,10 +78,11 @@ def result_text(result: Document, with_warnings: bool = True) -> str:
 
 
 def result_html(result: Document) -> str:
+    verdict = result["verdict"]
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result["warnings"])
     return (
-        f'<div class="verdict {escape(result["verdict"])}"><strong>Verdict: {escape(result["verdict"])}.'
-        f"</strong> {MEANINGS[result['verdict']]}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"
+        f'<div class="verdict {escape(verdict)}"><strong>Verdict: {escape(verdict)}.</strong> '
+        f"{MEANINGS[verdict]}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"
         + html_table(_estimates(result))
         + html_table([["setting", "value"], *_facts(result)])
     )

@@ -5,17 +5,15 @@ import io
 import warnings
 from collections.abc import Callable
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from sparsefr import plots
 from sparsefr.presentation import result_html
 from sparsefr.result import Result
+from sparsefr.statistics.sweep import Sweep
 from sparsefr.version import __version__
-
-if TYPE_CHECKING:
-    from sparsefr.tools.sweeping import Sweep
 
 _SIZE = (5.0, 3.3)
 _STYLE = """
@@ -33,7 +31,7 @@ img { width: 31rem; max-width: 100%; margin: 0.5rem 1rem 0 0; }
 """
 
 
-def sweep_figure(sweep: "Sweep") -> Figure:
+def sweep_figure(sweep: Sweep) -> Figure:
     figure = Figure((_SIZE[0] * len(sweep.mean), _SIZE[1]), dpi=150, layout="constrained")
     for ax, objective in zip(
         figure.subplots(1, len(sweep.mean), squeeze=False)[0], sweep.mean, strict=True
@@ -58,7 +56,7 @@ def _section(title: str, guide: str, images: list[str]) -> str:
 
 def page(result: Result) -> str:
     has_trace = bool(result.shadowing) and all(series.trace.size for series in result.series)
-    has_curve = has_trace and result.settings["method"] == "covariance"
+    has_curve = has_trace and not result.series[0].settings["has_psi"]
     convergence = [plots.running_estimate, *[plots.window_curve] * has_curve]
     along: list[Any] = [plots.shadowing_length, *[plots.trace] * has_trace]
     parameters = result.settings["wrt"] if result.shadowing else []
@@ -93,7 +91,8 @@ def page(result: Result) -> str:
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
-        f"<p>At {escape(values)}. Errors are one standard error.</p>\n{result_html(result.to_dict())}\n"
+        f"<p>At {escape(values)}. Errors are one standard error.</p>\n"
+        f"{result_html(result.to_dict())}\n"
         + "\n".join(sections)
         + f"\n<p>Made by sparsefr {__version__}.</p></body></html>\n"
     )

@@ -183,3 +183,23 @@ class Doubling(sparsefr.System):
 
     def apply_dX(self, e):
         return (1 - 6 * self.x * (1 - self.x)) * e
+
+
+class CountedCircle(Circle):
+    steps = 0
+
+    def step(self, x):
+        self.steps += 1
+        return super().step(x)
+
+
+def heated(damping=0.5, objective=lambda x: x[1], source=np.cos):
+    """The circle map, and a variable that it drives."""
+
+    def step(x, p):
+        angle = (2 * x[0] + p["g"] * np.sin(x[0])) % TWO_PI
+        return np.array([angle, damping * x[1] + source(x[0])])
+
+    return sparsefr.adapters.from_step(
+        step, [1.0, 0.0], {"g": 0.3}, {"J": objective}, periods=[TWO_PI, 0]
+    )

@@ -73,10 +73,17 @@ def halo(group):
 
 
 def blocks_live_in_petsc(group):
-    block = group.block(group.rank + 1, 3)
-    vector = group.vectors[id(block)]
-    block[:] = 2.0
+    from petsc4py import PETSc
+
+    block = owner = group.block(group.rank + 1, 3)
+    while isinstance(owner, np.ndarray | memoryview):
+        owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+    assert "petsc4py" in type(owner).__module__
+    vector = sparsefr.petsc_vector(block, group.comm)
+    vector.set(2.0)
+    assert isinstance(vector, PETSc.Vec)
     assert vector.getBlockSize() == 3
+    assert (block == 2).all()
     assert vector.sum() == 3 * group.size * (group.size + 1)
 
 
@@ -92,11 +99,40 @@ def faults_raise_everywhere(group):
             sparsefr.linear_response(faulty_plate(fault, group.comm), segments=20)
 
 
-def index_limit(group):
-    from sparsefr.parallel.memory import require_room
+def a_wrong_shape_in_one_ranks_rhs_is_named_by_check(group):
+    from sparsefr.systems.kuramoto import Kuramoto
 
-    with pytest.raises(sparsefr.RunError, match="index type"):
-        require_room(group, 1, group.index_limit // 16, 32, 32)
+    class Short(Kuramoto):
+        def rhs(self, x):
+            return super().rhs(x)[group.rank :]
+
+    report = sparsefr.check(Short(n=9, length=10, comm=group.comm))
+    assert report.failed == ["rhs"]
+    assert "On rank 1, rhs returned shape" in repr(report)
+
+
+def mpi_starts_without_threads(group):
+    from mpi4py import MPI
+
+    assert MPI.Query_thread() <= MPI.THREAD_FUNNELED
+
+
+def the_memory_guard_counts_other_groups(group):
+    from sparsefr.parallel.memory import usable_bytes
+    from sparsefr.parallel.opening import open_team
+
+    numbers = 0.7 * usable_bytes() / 8
+    with open_team(None, 1) as team:
+        team.group.require_room(numbers, "They", "")
+    with pytest.raises(sparsefr.RunError, match="GB of memory"), open_team(None, 2) as team:
+        team.group.require_room(numbers, "They", "")
+
+
+def only_rank_0_gets_every_series(group):
+    from sparsefr.systems.solenoid import Solenoid
+
+    result = sparsefr.linear_response(Solenoid(dim=3), segments=40, ensemble=2)
+    assert len(result.series) == 2 - group.rank
 
 
 def same_result_everywhere(group):
@@ -107,8 +143,6 @@ def same_result_everywhere(group):
 
 
 if __name__ == "__main__":
-    from mpi4py import MPI
-
-    with open_group(MPI.COMM_WORLD) as world:
+    with open_group(sparsefr.ensemble_comm(1)) as world:
         for name in sys.argv[1:]:
             globals()[name](world)

@@ -1,3 +1,5 @@
+import contextlib
+import itertools
 import json
 import os
 import signal
@@ -7,6 +9,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+
+import sparsefr
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
@@ -85,3 +89,10 @@ def wait_for(condition, timeout=200):
 
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def resumed_until_done(call, **job):
+    """The outcome of a call that is stopped at every chance, and how often that was."""
+    for stops in itertools.count():
+        with contextlib.suppress(sparsefr.Stopped):
+            return call(walltime=0, **job), stops

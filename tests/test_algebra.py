@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from ranks import conditioned_block
 from scipy.linalg import block_diag
 
-from sparsefr.engine import algebra_small
-from sparsefr.engine.algebra import BlockAlgebra
-from sparsefr.engine.relaxation import relaxed_coefficients
-from sparsefr.engine.small_problem import shadowing_coefficients
+from sparsefr.estimators.tangent.damping import damped_coefficients
+from sparsefr.estimators.tangent.small_problem import shadowing_coefficients
+from sparsefr.orbit import algebra_small
+from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.group import Group
 from sparsefr.statistics.averages import average
 
@@ -67,7 +67,7 @@ def constraints(seed, count, rates):
 def test_small_problem_matches_dense_least_squares(seed, count, rates):
     R, b, B = constraints(seed, count, rates)
     dense = np.linalg.lstsq(B, b.reshape(-1, 2))[0]
-    a = shadowing_coefficients(R, b).reshape(-1, 2)
+    a = shadowing_coefficients(R, b)[0].reshape(-1, 2)
     np.testing.assert_allclose(a, dense, atol=1e-13 * np.linalg.cond(B) * np.abs(dense).max())
 
 
@@ -77,14 +77,14 @@ def test_relaxed_problem_matches_dense_least_squares(seed, count, rates):
     size = B.shape[1]
     right = np.vstack([b.reshape(-1, 2) / 0.3, np.zeros((size, 2))])
     dense = np.linalg.lstsq(np.vstack([B / 0.3, np.eye(size)]), right)[0]
-    np.testing.assert_allclose(relaxed_coefficients(R, b, 0.3).reshape(-1, 2), dense, atol=1e-9)
+    np.testing.assert_allclose(damped_coefficients(R, b, 0.3)[0].reshape(-1, 2), dense, atol=1e-9)
 
 
 def test_small_problem_stays_bounded_over_a_long_orbit_with_stable_columns():
     rng = np.random.default_rng(0)
     R = np.exp([14, 3, -3, -14])[:, None] * (np.eye(4) + np.triu(rng.normal(size=(5000, 4, 4)), 1))
     b = np.einsum("nii->ni", np.maximum(R, 1))[:, :, None] * rng.normal(size=(5000, 4, 1))
-    a = shadowing_coefficients(R, b)
+    a = shadowing_coefficients(R, b)[0]
     assert np.abs(a).max() < 100
     assert np.abs(a[1:] - R @ a[:-1] - b).max() < 1e-14 * np.abs(R).max() * 100
 

@@ -49,6 +49,8 @@ from sparsefr.systems.solenoid import Solenoid
         ("run lorenz63 --set dt=1", 1, "NaN or overflowed at step"),
         ("run plate --set n=1000000", 1, "GB of memory"),
         ("run plate --set n=1024 rotors=32 --unstable-dim 100000", 1, "GB of memory"),
+        ("run solenoid --segments 10000000000 --spinup 10000000000", 1, "Lower --segments"),
+        ("run solenoid --tolerance 0", 2, "a share of the derivative"),
         ("report nowhere", 2, "not a sparsefr run folder"),
     ],
 )

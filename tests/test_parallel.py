@@ -14,7 +14,23 @@ def test_tsqr_halo_and_blocks(ranks):
 
 
 def test_errors_and_results_reach_every_rank():
-    python(RANKS, "faults_raise_everywhere", "index_limit", "same_result_everywhere", ranks=2)
+    python(
+        RANKS,
+        "faults_raise_everywhere",
+        "same_result_everywhere",
+        "a_wrong_shape_in_one_ranks_rhs_is_named_by_check",
+        ranks=2,
+    )
+
+
+def test_ranks_are_spared_threads_memory_and_series():
+    python(
+        RANKS,
+        "mpi_starts_without_threads",
+        "the_memory_guard_counts_other_groups",
+        "only_rank_0_gets_every_series",
+        ranks=2,
+    )
 
 
 @pytest.mark.parametrize(

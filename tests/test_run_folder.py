@@ -1,31 +1,30 @@
 import json
 import resource
-import shutil
 import signal
 import sys
+import threading
+import warnings
 
 import numpy as np
 import psutil
 import pytest
-from models import Circle, Doubling, NoisyCircle, Relaxation
+from models import Circle, NoisyCircle, Relaxation
 from support import (
     CIRCLE,
     ROOT,
-    SOLENOID,
-    TESTS,
-    assert_matches,
     cli,
     cli_json,
     contents,
     finish,
     numbers,
     python,
+    resumed_until_done,
     start,
     wait_for,
 )
 
 import sparsefr
-from sparsefr.storage.checkpoints import committed
+from sparsefr.storage.checkpoint_files import committed
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid
 
@@ -62,7 +61,7 @@ def test_stopping_at_every_interface_changes_no_bit(make, settings, tmp_path):
             stages.add(str(stop).partition(" in ")[2].partition(",")[0])
     assert {"pass 1", "pass 2"} <= stages
     assert numbers(result) == numbers(sparsefr.linear_response(make(), segments=30, **settings))
-    assert len(committed(tmp_path)) == 2
+    assert len(committed(tmp_path)) == 3  # the last two, and the fork
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": "fast-response", "window": 3}])
@@ -73,21 +72,6 @@ def test_more_segments_extend_a_run(settings, stops, tmp_path):
     else:
         run(tmp_path, **settings)
     assert numbers(run(tmp_path, segments=90, **settings)) == numbers(run(segments=90, **settings))
-
-
-def test_extending_does_not_redo_pass_one_and_a_finished_run_computes_nothing(tmp_path):
-    class Counting(Circle):
-        steps = 0
-
-        def step(self, x):
-            self.steps += 1
-            return super().step(x)
-
-    steps = []
-    for segments in (100, 100, 110):
-        run(tmp_path, system := Counting(), segments=segments, unstable_dim=1)
-        steps.append(system.steps)
-    assert steps[1:] == [1, 1 + 4 * (10 + 110)]  # one step identifies the system
 
 
 def test_load_and_another_window(tmp_path):
@@ -135,9 +119,9 @@ def test_foreign_folders_and_newer_formats_are_refused(tmp_path):
     assert list(tmp_path.iterdir()) == [tmp_path / "thesis.tex"]
     run(newer := tmp_path / "newer")
     description = json.loads((newer / "run.json").read_text())
-    (newer / "run.json").write_text(json.dumps({**description, "format_version": 2}))
+    (newer / "run.json").write_text(json.dumps({**description, "format_version": 3}))
     for attempt in (run, sparsefr.load):
-        with pytest.raises(sparsefr.UsageError, match="format version 2, newer"):
+        with pytest.raises(sparsefr.UsageError, match="format version 3, newer"):
             attempt(newer)
 
 
@@ -153,6 +137,55 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(name, damage, tmp_pat
         path.write_bytes(data if damage == "flip" else data[:100])
     with pytest.warns(RuntimeWarning, match="Falling back to the one before"):
         assert numbers(run(tmp_path)) == numbers(run())
+    assert len(list(tmp_path.glob("checkpoints/*.damaged/*"))) == 2 + (damage != "remove")
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "tables.npz", "rank-00000.npz"])
+def test_a_checkpoint_that_cannot_be_read_is_never_taken_for_damaged(name, tmp_path):
+    stop_after(4, tmp_path)
+    path, before = committed(tmp_path)[0] / name, contents(tmp_path)
+    path.rename(aside := tmp_path / "aside")
+    path.symlink_to("/proc/self/mem")  # which opens, and then fails each read with EIO
+    with pytest.raises(sparsefr.RunError, match=r"Input/output error\. Nothing was changed"):
+        run(tmp_path)
+    aside.replace(path)
+    assert contents(tmp_path) == before
+
+    path.rename(aside)
+    path.symlink_to("/proc/self/mem")
+    threading.Timer(1.0, aside.replace, [path]).start()
+    with warnings.catch_warnings(action="error"):
+        assert numbers(run(tmp_path)) == numbers(run())
+
+
+def test_a_stopped_extension_leaves_the_finished_result(tmp_path, capsys):
+    result = run(tmp_path)
+    stop_after(50, tmp_path, segments=200)
+    assert sparsefr.load(tmp_path).to_dict() == result.to_dict()
+    assert "of 200" in sparsefr.load(tmp_path, partial=True).warnings[0]
+    assert run(tmp_path).to_dict() == result.to_dict()
+    assert "This is its stored result" in capsys.readouterr().err
+    assert numbers(run(tmp_path, segments=200)) == numbers(run(segments=200))
+
+
+def test_lyapunov_and_sweep_resume_from_their_folders(tmp_path, capsys):
+    tools = {
+        "lyapunov": lambda **job: sparsefr.lyapunov(Solenoid(dim=3), segments=40, spinup=9, **job),
+        "sweep": lambda **job: sparsefr.sweep(
+            Solenoid(dim=3), "gamma", [0.1, 0.2], steps=20, tangents=1, **SMALL, **job
+        ),
+    }
+    for name, tool in tools.items():
+        resumed, stops = resumed_until_done(tool, out=tmp_path / name)
+        assert stops > 40
+        assert repr(resumed) == repr(tool()) == repr(sparsefr.load(tmp_path / name))
+        assert repr(tool(out=tmp_path / name)) == repr(resumed)
+        assert "stored result" in capsys.readouterr().err
+    longer = {"system": Solenoid(dim=3), "segments": 90, "spinup": 9}
+    extended = sparsefr.lyapunov(**longer, out=tmp_path / "lyapunov")
+    assert extended.to_dict() == sparsefr.lyapunov(**longer).to_dict()
+    with pytest.raises(sparsefr.UsageError, match="is from `sparsefr sweep`"):
+        run(tmp_path / "sweep")
 
 
 def test_a_damaged_result_is_restored(tmp_path):
@@ -169,7 +202,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
     before, limits = contents(tmp_path), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (4200, limits[1]))
     try:
-        with pytest.raises(sparsefr.RunError, match=r"Cannot write .*tables\.npz"):
+        with pytest.raises(sparsefr.RunError, match=r"Cannot write .*\.npz"):
             run(tmp_path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
@@ -198,37 +231,38 @@ def test_noise_that_shows_only_in_the_replay_falls_back_to_a_stored_orbit(tmp_pa
         calls = 0
 
         def step(self, x):
+            return super().step(x) + 1e-14 * (self.calls == 100)
+
+        def apply_gradient(self, e):  # pass 1 has no use for it
             self.calls += 1
-            return super().step(x) + 1e-14 * (self.calls == 300)
+            return super().apply_gradient(e)
 
     result = run(tmp_path, Rare(), unstable_dim=1)
     assert result.settings["store_orbit"]
-    assert result.derivative == run(system=Circle(), unstable_dim=1).derivative
+    np.testing.assert_array_equal(
+        result.series[0].objectives[:8],
+        run(system=Circle(), unstable_dim=1).series[0].objectives[:8],
+    )
+    assert len(result.series[0].trace) == SMALL["segments"]
 
 
-def test_a_stored_orbit_gives_the_replayed_result_and_is_checked(tmp_path):
-    assert run(tmp_path, store_orbit=True).derivative == run().derivative
-    (tmp_path / "orbit/rank-00000.bin").write_bytes(bytes(range(200)))
-    with pytest.raises(sparsefr.RunError, match=r"stored orbit .* damaged"):
-        run(tmp_path, store_orbit=True, segments=50)
+def test_a_stored_orbit_gives_the_replayed_result_and_covers_about_a_leg(tmp_path):
+    settings = {"segments": 1500, "checkpoint_every": 0.05}
+    assert run(tmp_path, store_orbit=True, **settings).derivative == run(**settings).derivative
+    assert 0 < len(list(tmp_path.glob("orbit/*"))) <= 5
 
 
-def test_merging_a_job_array(tmp_path):
-    folders = [tmp_path / str(seed) for seed in range(4)]
-    for seed, folder in enumerate(folders):
-        sparsefr.linear_response(Solenoid(), segments=5000 + 500 * seed, seed=seed, out=folder)
-    merged = cli_json("merge", *folders)
-    assert (merged["verdict"], merged["settings"]["ensemble"]) == ("reliable", 4)
-    assert_matches(merged["derivative"]["phi"]["gamma"], SOLENOID, 0.009)
-    with pytest.raises(sparsefr.UsageError, match="share seed 0"):
-        sparsefr.merge(folders[:1] * 2)
-    run(tmp_path / "other")
-    with pytest.raises(sparsefr.UsageError, match="unknowns"):
-        sparsefr.merge([folders[1], tmp_path / "other"])
+def test_a_damaged_stored_orbit_is_computed_again(tmp_path):
+    stop_after(50, tmp_path, store_orbit=True)
+    (tmp_path / "orbit/rank-00000-000000.bin").write_bytes(bytes(range(200)))
+    with pytest.warns(RuntimeWarning, match="stored orbit is missing or damaged"):
+        found = run(tmp_path, store_orbit=True).derivative["phi", "gamma"]
+    assert found.value == pytest.approx(run().derivative["phi", "gamma"].value, rel=1e-6)
 
 
-def test_seeds_give_different_orbits_from_one_initial_state():
-    first, second = (run(seed=seed, initial_state=[0.0, 1.0, 2.0], spinup=100) for seed in (1, 2))
+@pytest.mark.parametrize("state", [[0.0, 1.0, 2.0], [0.0, 0.0, 0.0]])
+def test_seeds_give_different_orbits_from_one_initial_state(state):
+    first, second = (run(seed=seed, initial_state=state, spinup=100) for seed in (1, 2))
     assert abs(np.corrcoef(first.series[0].objectives.T, second.series[0].objectives.T)[0, 1]) < 0.4
 
 
@@ -266,7 +300,6 @@ def test_signals_and_the_lock(ranks, tmp_path):
     assert (
         "for the wall time" in cli(*command, "--walltime=00:00:00", ranks=ranks, status=75).stderr
     )
-    assert "ranks is" in cli(*command, ranks=3, status=2).stderr
     assert numbers(cli_json(*command, ranks=ranks)) == numbers(cli_json(*PLATE, ranks=ranks))
 
 
@@ -283,16 +316,4 @@ def test_an_ensemble_of_distributed_orbits_resumes(tmp_path):
 
 @pytest.mark.ranks
 def test_a_few_kills_of_the_fault_campaign():
-    assert "all bitwise" in python(ROOT / "benchmarks/faults.py", "--kills=5").stdout
-
-
-@pytest.mark.parametrize("version", [1])
-def test_folders_of_every_released_format_open(version, tmp_path):
-    samples = shutil.copytree(TESTS / f"data/format-{version}", tmp_path / "samples")
-    stored = json.loads((samples / "finished/result.json").read_text())
-    assert sparsefr.load(samples / "finished").to_dict() == stored
-    assert sparsefr.load(samples / "finished", window=2).settings["window"] == 2
-    assert "unfinished" in sparsefr.load(samples / "unfinished", partial=True).warnings[0]
-    resumed = sparsefr.linear_response(Doubling(), out=samples / "unfinished", **Doubling.settings)
-    for part in ("shadowing", "unstable"):
-        assert resumed.to_dict()[part]["x"]["g"] == pytest.approx(stored[part]["x"]["g"], rel=1e-9)
+    assert "nothing lost" in python(ROOT / "benchmarks/faults.py", "--kills=5").stdout

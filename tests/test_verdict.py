@@ -3,7 +3,7 @@ import pytest
 from models import TWO_PI, Circle, Henon, Relaxation, lorenz96
 
 import sparsefr
-from sparsefr.statistics.tails import has_heavy_tails
+from sparsefr.statistics.hyperbolicity import has_heavy_tails
 from sparsefr.systems.kolmogorov import Kolmogorov
 from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63

@@ -212,8 +212,8 @@ class CallbackSolver(Adapter):
         subtract: Any = np.subtract,
     ) -> Array:
         size = largest_over(self.comm, float(np.max(np.abs(v) / self.scale_at(x), initial=0.0)))
-        h = step / (size or 1.0)
-        return subtract(function(x + h * v, p), function(x - h * v, p)) / (2 * h)
+        shift = step * (v / (size or 1.0))  # in this order, since v may be near underflow
+        return subtract(function(x + shift, p), function(x - shift, p)) / (2 * step) * size
 
     def _by_columns(
         self,

@@ -102,9 +102,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="K",
         help="split the ranks into K groups, and pool their orbits",
     )
-    add("--out", metavar="DIR", help="a run folder; the same command resumes it")
-    add("--checkpoint-every", type=float, default=300.0, metavar="SECONDS", help="(default: 300)")
-    add("--walltime", metavar="HH:MM:SS", help="checkpoint and exit 75 by this time")
+    _add_queue(add)
     add("--store-orbit", action="store_true", help="for a solver that is not bitwise repeatable")
 
     command("check", "test a system's operators against its step")
@@ -112,6 +110,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("lyapunov", "compute Lyapunov exponents and the Kaplan-Yorke dimension")
     add("--count", type=int, metavar="K", help="exponents (default: enough for the dimension)")
     _add_orbit(add)
+    _add_queue(add)
 
     add = command("sweep", "check a derivative against averages over a range of a parameter")
     add("--wrt", required=True, metavar="NAME", help="the parameter to vary")
@@ -141,6 +140,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--plot", metavar="FILE", help="draw the sweep, as .png, .svg or .pdf")
     _add_method(add)
     _add_orbit(add)
+    _add_queue(add)
 
     add = command("merge", "pool finished runs that differ in their seed", takes_system=False)
     add("folders", nargs="+", metavar="DIR")
@@ -161,6 +161,12 @@ def _add_method(add: Any) -> None:
         metavar="M",
         help="covariance (the default), fast-response or shadowing",
     )
+    add(
+        "--tolerance",
+        type=float,
+        metavar="SHARE",
+        help="run until every error is below this share of its derivative",
+    )
     add("--unstable-dim", type=int, metavar="U", help="unstable directions (default: measured)")
     add("--window", type=int, metavar="W", help="in steps (default: from the data)")
 
@@ -179,3 +185,9 @@ def _add_orbit(add: Any) -> None:
         metavar="STEPS",
         help="steps before the orbit (default: from the data)",
     )
+
+
+def _add_queue(add: Any) -> None:
+    add("--out", metavar="DIR", help="a run folder; the same command resumes it")
+    add("--checkpoint-every", type=float, default=300.0, metavar="SECONDS", help="(default: 300)")
+    add("--walltime", metavar="HH:MM:SS", help="checkpoint and exit 75 by this time")

@@ -24,7 +24,7 @@ from sparsefr.storage.files import writing_to
 from sparsefr.system import System
 
 _ORBIT = ("segments", "segment_steps", "spinup", "seed")
-_METHOD = ("method", "unstable_dim", "window")
+_METHOD = ("method", "tolerance", "unstable_dim", "window")
 
 
 def execute(arguments: Namespace, output: TextIO) -> int:
@@ -64,7 +64,9 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
     """The system, on its share of the ranks. It must really span that share."""
-    comm = launched_world() if groups == 1 else ensemble_comm(groups)
+    comm = launched_world()
+    if comm is not None and groups != 1:
+        comm = ensemble_comm(groups)
     system = build(find_factory(arguments.system), arguments.set, comm)
     share, spanned = (1 if c is None else c.size for c in (comm, system.comm))
     if spanned < share:
@@ -84,17 +86,21 @@ def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
     return system
 
 
+def _queueing(arguments: Namespace) -> dict[str, Any]:
+    """Call this last: the wall time that is left counts from now."""
+    walltime = None
+    if arguments.walltime is not None:
+        spent = time.monotonic() - arguments.started
+        walltime = max(parse_walltime(arguments.walltime) - spent, 0.0)
+    return {"walltime": walltime, "progress": True, **_pick(arguments, "out", "checkpoint_every")}
+
+
 def _run(arguments: Namespace, ranks: int) -> Result:
-    walltime = None if arguments.walltime is None else parse_walltime(arguments.walltime)
-    system = _system(arguments, ranks, arguments.ensemble)
-    spent = time.monotonic() - arguments.started
     return sparsefr.linear_response(
-        system,
+        _system(arguments, ranks, arguments.ensemble),
         arguments.wrt,
-        walltime=None if walltime is None else max(walltime - spent, 0.0),
-        progress=True,
-        **_pick(arguments, *_ORBIT, *_METHOD, "initial_state", "ensemble"),
-        **_pick(arguments, "out", "checkpoint_every", "store_orbit"),
+        **_pick(arguments, *_ORBIT, *_METHOD, "initial_state", "ensemble", "store_orbit"),
+        **_queueing(arguments),
     )
 
 
@@ -104,7 +110,9 @@ def _check(arguments: Namespace, ranks: int) -> Any:
 
 def _lyapunov(arguments: Namespace, ranks: int) -> Any:
     system = _system(arguments, ranks)
-    return sparsefr.lyapunov(system, arguments.count, progress=True, **_pick(arguments, *_ORBIT))
+    return sparsefr.lyapunov(
+        system, arguments.count, **_pick(arguments, *_ORBIT), **_queueing(arguments)
+    )
 
 
 def _sweep(arguments: Namespace, ranks: int) -> Any:
@@ -121,8 +129,8 @@ def _sweep(arguments: Namespace, ranks: int) -> Any:
         arguments.wrt,
         np.linspace(low, high, whole_number("points", arguments.points, 2)),
         groups=groups,
-        progress=True,
         **_pick(arguments, *_ORBIT, *_METHOD, "steps", "tangents"),
+        **_queueing(arguments),
     )
     world = launched_world()
     if plot and (world is None or world.rank == 0):
@@ -140,7 +148,13 @@ def _merge(arguments: Namespace) -> Result:
 def _report(arguments: Namespace) -> str:
     from sparsefr.report import page
 
-    text = page(sparsefr.load(arguments.folder, partial=True))
+    result = sparsefr.load(arguments.folder, partial=True)
+    if not isinstance(result, Result):
+        raise UsageError(
+            "A report needs a folder from `sparsefr run`. To see the result in "
+            f"{arguments.folder}, run its command again."
+        )
+    text = page(result)
     path = Path(arguments.output or Path(arguments.folder, "report.html"))
     with writing_to(path):
         path.write_text(text, encoding="utf-8")

@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from sparsefr.errors import UsageError, unknown
+from sparsefr.job.identity import KEYWORDS
 from sparsefr.stepping.contract import require_system
 from sparsefr.system import System
 
@@ -92,6 +93,9 @@ def build(factory: Callable[..., Any], settings: Sequence[str], comm: Any) -> Sy
             raise UsageError(f"This system needs a value for {name}. Give --set {name}=VALUE.")
     system = factory(**keywords)
     require_system(system)
+    defaults = {name: keyword.default for name, keyword in known.items()}
+    changed = {n: v for n, v in keywords.items() if n != "comm" and v != defaults.get(n, ...)}
+    setattr(system, KEYWORDS, changed)  # a run folder tells systems apart by these too
     return system
 
 

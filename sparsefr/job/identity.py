@@ -1,55 +1,107 @@
-"""What a run folder remembers of its run, so that it is never resumed as another."""
+"""Making sure that a run folder is never resumed as another run, or by another system."""
 
-from dataclasses import asdict
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sparsefr.engine.state import Request
+from sparsefr.errors import UsageError
+from sparsefr.job.signing import Signer
+from sparsefr.job.witnesses import Witnesses
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.storage import files, signatures
+from sparsefr.storage.folder import SIGNATURE, Description, differences, other_keywords
+
+KEYWORDS = "_sparsefr_keywords"  # the attribute in which the command line leaves its --set
 
 
-def identify(
-    stepper: Stepper, request: Request, ranks: int, ensemble: int, is_start_given: bool
-) -> dict[str, Any]:
-    """Collective. `segments` is left out: a run may be extended."""
-    system = stepper.system
-    settings = asdict(request)
-    del settings["segments"]
-    settings["wrt"] = list(settings.pop("parameters"))
+def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Description:
+    about = stepper.description()
     return {
+        "command": command,
         "system": {
-            "name": type(system).__name__,
-            "parameters": {name: float(value) for name, value in system.parameters.items()},
-            "objectives": list(system.objectives),
-            "unknowns": stepper.total_rows,
-            "dt": None if system.dt is None else float(system.dt),
+            "name": about["system"],
+            **{key: about[key] for key in ("parameters", "objectives", "unknowns", "dt")},
         },
-        "request": {
-            **settings,
-            "ensemble": ensemble,
-            "ranks": ranks,
-            "rows": stepper.row_counts,
-            "initial_state": "given" if is_start_given else None,
-        },
-        "signature": _signature(stepper, is_start_given),
+        "request": settings,
+        "keywords": getattr(stepper.system, KEYWORDS, None),
     }
 
 
-def _signature(stepper: Stepper, is_start_given: bool) -> list[float] | None:
-    """A few sums over the first step, which change with the code and with any hidden setting.
+def require_same_run(folder: Path, stored: Description, given: Description) -> None:
+    if stored["command"] != given["command"]:
+        raise UsageError(f"{folder} is from `sparsefr {stored['command']}`. Give another --out.")
+    for other, changes in (
+        ("another system", differences(stored["system"], given["system"])),
+        ("another system", other_keywords(stored, given)),
+        ("other settings", differences(stored["request"], given["request"])),
+    ):
+        if changes:
+            raise UsageError(
+                f"{folder} holds a run with {other}: {'; '.join(changes)}. "
+                "Repeat its command to resume it, or give another --out."
+            )
 
-    The first is a scale for the rest. None if the initial state is not repeatable.
-    """
-    if not is_start_given:
-        differs = (stepper.initial_state() != stepper.initial_state()).any()
-        if stepper.group.max(float(differs)):
-            return None
-    segment = stepper.segment(stepper.origin.copy(), 1)
-    stepper.advance(segment, 0)
-    mix = np.empty(stepper.rows)
-    stepper.randomize(mix, 3)
-    weights = 1.0 if stepper.root_weights is None else stepper.root_weights
-    sums = [mix @ stepper.origin, mix @ (weights * segment.x)]
-    numbers = np.concatenate([stepper.group.sum(np.array(sums)), segment.objectives[0]])
-    return [stepper.norm(segment.x) + float(np.abs(numbers).max()), *numbers.tolist()]
+
+def sign(signer: Signer, seeded: Stepper, is_start_given: bool) -> signatures.Signature:
+    """Collective. The system's signature, and a mark of the state that this run starts from."""
+    signature = signer.signature()
+    is_repeatable = is_start_given or bool(signature["stops"])
+    return {
+        **signature,
+        "origin": signer.mark(seeded.origin) if is_repeatable else None,
+        "counts": None if is_start_given else seeded.layout.counts,
+    }
+
+
+def require_same_system(
+    folder: Path,
+    signature: signatures.Signature,
+    witnesses: Witnesses,
+    stepper: Stepper,
+    warn: Callable[[str], None],
+) -> None:
+    """Collective."""
+    name = None
+    with stepper.group.agreed():
+        if stepper.group.rank == 0:
+            try:
+                name = _changed_since(files.read_json(folder / SIGNATURE), signature)
+            except files.DAMAGE as error:
+                warn(f"{folder / SIGNATURE} is damaged ({error}), so fewer checks are made.")
+    name = stepper.group.broadcast(name) or witnesses.changed_operator(warn)
+    if name and witnesses.on_other_ranks and stepper.system.row_numbers is None:
+        raise UsageError(
+            f"{folder} was written by another number of ranks, and its states give other numbers "
+            f"here in {name}. If the system orders its unknowns by rank, set its `row_numbers` "
+            "or resume on the number of ranks that it had. If it was edited, give another --out."
+        )
+    if name:
+        raise _another_system(folder, name)
+
+
+def _changed_since(there: signatures.Signature, here: signatures.Signature) -> str | None:
+    if there["origin"] and here["origin"] and there["counts"] == here["counts"]:
+        doubt = 1e-10 * there["origin"][1]
+        if not np.allclose(there["origin"], here["origin"], rtol=0, atol=doubt):
+            return "initial state"
+    return signatures.changed_along_trail(there, here)
+
+
+def require_same_first_step(
+    folder: Path, stored: Description, signer: Signer, seeded: Stepper
+) -> None:
+    """Collective. The check of format 1."""
+    there = stored["signature"]
+    if there and stored["request"]["rows"] == seeded.layout.counts:
+        here = signer.of_format_1(seeded)
+        if not np.allclose(there, here, rtol=0, atol=1e-7 * abs(there[0])):
+            raise _another_system(folder, "initial state, step or observe")
+
+
+def _another_system(folder: Path, name: str) -> UsageError:
+    return UsageError(
+        f"{folder} holds a run with another system: the names match, but its {name} gives other "
+        "numbers. Undo the change, or give another --out."
+    )

@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal, and plain lines in a batch log."""
+"""Progress on standard error: a bar in a terminal or notebook, and plain lines in a batch log."""
 
 import os
 import sys
@@ -6,62 +6,92 @@ from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
-from sparsefr.engine.state import Progress
+from sparsefr.orbit.state import Progress
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 30.0
+_FORECAST_SECONDS = 2.0  # of steady work, before the first word on how long the rest will take
+
+
+def _is_terminal() -> bool:
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+
+
+def is_watched() -> bool:
+    """Whether a person is likely to be looking at standard error."""
+    return _is_terminal() or type(sys.stderr).__module__.startswith("ipykernel")
 
 
 def shown(updates: Iterator[Progress], enabled: bool) -> Iterator[Progress]:
     """Pass the updates on, showing them along the way."""
     if not enabled:
         return updates
-    return _as_bar(updates) if sys.stderr.isatty() else _as_lines(updates)
+    return _as_bar(updates) if is_watched() else _as_lines(updates)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+class _Forecast:
+    """The time left, from the pace since the last stage began, which leaves compilation out."""
+
+    def __init__(self) -> None:
+        self.stages: set[str] = set()
+        self._since, self._share = 0.0, 0.0
+
+    def is_new_stage(self, update: Progress, now: float) -> bool:
+        if update.stage in self.stages:
+            return False
+        self.stages.add(update.stage)
+        self._since, self._share = now, update.share or 0.0
+        return True
+
+    def text(self, update: Progress, now: float) -> str:
+        share = update.share or 0.0
+        if not self._share < share < 1 or now - self._since < _FORECAST_SECONDS:
+            return ""
+        return f"about {duration((now - self._since) / (share - self._share) * (1 - share))} left"
 
 
 def _as_bar(updates: Iterator[Progress]) -> Iterator[Progress]:
     from tqdm import tqdm
 
-    size = os.get_terminal_size(sys.stderr.fileno())  # zero in some pseudo-terminals
-    bar: Any = None
-    try:
+    size = os.get_terminal_size(sys.stderr.fileno()) if _is_terminal() else os.terminal_size((0, 0))
+    bar: Any = tqdm(
+        desc="starting, and compiling if need be",
+        total=1.0,
+        leave=False,
+        ncols=(size.columns or 80) - 1,  # the size is zero in some pseudo-terminals
+        nrows=size.lines or 24,
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
+    )
+    forecast, drawn = _Forecast(), 0.0
+    with bar:
         for update in updates:
-            if bar is None or bar.desc != update.stage or update.done < bar.n:
-                if bar is not None:
-                    bar.close()
-                unit = "step" if update.stage == "spin-up" else "segment"
-                bar = tqdm(
-                    desc=update.stage,
-                    total=update.total,
-                    initial=update.done,
-                    unit=unit,
-                    leave=False,
-                    ncols=(size.columns or 80) - 1,
-                    nrows=size.lines or 24,
-                    mininterval=_BAR_SECONDS,
-                )
-            bar.total = update.total
-            bar.update(update.done - bar.n)
+            now = monotonic()
+            if update.note:
+                bar.write(update.note, file=sys.stderr)
+            if forecast.is_new_stage(update, now) or now - drawn >= _BAR_SECONDS:
+                share = update.done / update.total if update.share is None else update.share
+                bar.desc, bar.n, drawn = update.stage, min(share, 1.0), now
+                bar.set_postfix_str(forecast.text(update, now))
             yield update
-    finally:
-        if bar is not None:
-            bar.close()
 
 
 def _as_lines(updates: Iterator[Progress]) -> Iterator[Progress]:
-    stage, first, started, printed = "", 0, 0.0, 0.0
+    forecast, printed, has_forecast = _Forecast(), 0.0, False
     for update in updates:
         now = monotonic()
-        if update.stage != stage or update.done < first:
-            is_new = update.stage != stage
-            stage, first, started = update.stage, update.done, now
-            printed = -_LINE_SECONDS if is_new else printed
-        is_end = update.done == update.total and stage.startswith("pass")
-        if now - printed >= _LINE_SECONDS or is_end:
-            line = f"{stage}: {update.done}/{update.total}"
-            if first < update.done < update.total:
-                left = (now - started) / (update.done - first) * (update.total - update.done)
-                line += f", about {left:.0f} s left"
-            print(line, file=sys.stderr, flush=True)
-            printed = now
+        if update.note:
+            print(update.note, file=sys.stderr, flush=True)
+        is_due = forecast.is_new_stage(update, now) or now - printed >= _LINE_SECONDS
+        if is_due or update.share == 1 or (not has_forecast and forecast.text(update, now)):
+            left = forecast.text(update, now)
+            line = f"{update.stage}: {update.done}/{update.total}"
+            print(f"{line}, {left}" if left else line, file=sys.stderr, flush=True)
+            printed, has_forecast = now, has_forecast or bool(left)
         yield update

@@ -45,6 +45,10 @@ class Clock:
             return self.OUT_OF_TIME
         return self.CHECKPOINT if now - self._saved >= self._interval else self.GO_ON
 
+    def restart(self) -> None:
+        """Setting up is not a segment, and says nothing of how long the next will take."""
+        self._last = monotonic()
+
     def saved(self) -> None:
         now = monotonic()
         self._save_seconds, self._saved, self._last = now - self._last, now, now

@@ -2,55 +2,51 @@
 
 from collections.abc import Iterator
 from time import perf_counter
+from typing import Any
 
-from sparsefr.engine.state import Progress, Run
-from sparsefr.parallel.timing import SECTIONS, seconds_by_section
-
-_PASSES = ("orbit", "pass 1", "pass 2")
+from sparsefr.orbit.state import Progress
+from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, seconds_by_section
 
 
 class Stopwatch:
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
         self._readings = self._read()
 
     def timed(self, updates: Iterator[Progress]) -> Iterator[Progress]:
         """Time each segment. The first of a stage also allocates and compiles, so is set apart."""
-        seconds, stage = self.run.state.seconds, ""
-        start = perf_counter()
+        seconds, counted = self.seconds, dict[str, str]()
+        start = perf_counter() - SMALL_PROBLEM.seconds
         for update in updates:
-            spent = perf_counter() - start
-            if update.stage != stage:
-                stage, counted = update.stage, f"{update.stage} segments"
-                seconds[f"{stage} first"] = spent
-            else:
-                seconds[stage] = seconds.get(stage, 0.0) + spent
-                seconds[counted] = seconds.get(counted, 0.0) + 1
+            if update.share is not None and not update.is_fork:
+                stage, spent = update.stage, perf_counter() - SMALL_PROBLEM.seconds - start
+                if stage in counted:
+                    seconds[stage] = seconds.get(stage, 0.0) + spent
+                    seconds[counted[stage]] = seconds.get(counted[stage], 0.0) + 1
+                else:
+                    counted[stage], seconds[f"{stage} first"] = f"{stage} segments", spent
             yield update
-            start = perf_counter()
+            start = perf_counter() - SMALL_PROBLEM.seconds
 
     @staticmethod
     def _read() -> dict[str, float]:
         return {**seconds_by_section(), "total": perf_counter()}
 
     def note(self) -> None:
-        """Put the time since the last note into the run's state."""
-        seconds, readings = self.run.state.seconds, self._read()
+        """Add the time since the last note to `seconds`."""
+        seconds, readings = self.seconds, self._read()
         for name, reading in readings.items():
             seconds[f"in {name}"] = seconds.get(f"in {name}", 0.0) + reading - self._readings[name]
         self._readings = readings
 
-    def timing(self) -> dict[str, float]:
+    def timing(self, settings: dict[str, Any]) -> dict[str, float]:
         self.note()
-        seconds, plan = self.run.state.seconds, self.run.plan
-        per_segment = seconds.get("solve", 0.0) / plan.segments
-        for stage in _PASSES:
-            if stage in seconds:
-                per_segment += seconds[stage] / seconds[f"{stage} segments"]
-            else:
-                per_segment += seconds.get(f"{stage} first", 0.0)
-        names = [*(section.name for section in SECTIONS), "total"]
-        return {
-            "seconds_per_step": per_segment / plan.segment_steps,
-            **{name: seconds[f"in {name}"] for name in names},
-        }
+        seconds = self.seconds
+        timing = {name: seconds[f"in {name}"] for name in [*(s.name for s in SECTIONS), "total"]}
+        if not settings.get("segments"):
+            return timing
+        per_segment = timing[SMALL_PROBLEM.name] / settings["segments"]
+        for stage in [name.removesuffix(" first") for name in seconds if name.endswith(" first")]:
+            count = seconds.get(f"{stage} segments")
+            per_segment += seconds[stage] / count if count else seconds[f"{stage} first"]
+        return {"seconds_per_step": per_segment / settings["segment_steps"], **timing}

@@ -41,6 +41,10 @@ class Group:
         """Every rank's value on rank 0, and an empty list elsewhere."""
         return [value]
 
+    def in_turn(self, value: T) -> Iterator[T]:
+        """Every rank's value on rank 0, one at a time. The other ranks yield nothing."""
+        yield value
+
     def gather_everywhere(self, value: T) -> list[T]:
         return self.broadcast(self.gather(value))
 

@@ -4,6 +4,7 @@ import os
 import sys
 import time
 import traceback
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -110,6 +111,14 @@ class MpiGroup(Group):
     def gather(self, value: T) -> list[T]:
         with COMMUNICATION:
             return self._pickling.gather(value) or []
+
+    def in_turn(self, value: T) -> Iterator[T]:
+        if self.rank:
+            self._pickling.ssend(value, 0)
+            return
+        yield value
+        for rank in range(1, self.size):
+            yield self._pickling.recv(source=rank)
 
     def first(self, value: T | None) -> T | None:
         owner = -int(self.max(-(self.size if value is None else self.rank)))

@@ -13,8 +13,8 @@ from sparsefr.errors import UsageError, whole_or_none
 from sparsefr.estimate import Estimate
 from sparsefr.result import Result
 from sparsefr.statistics.averages import BATCHES, pool
-from sparsefr.statistics.orbit import Orbit
-from sparsefr.statistics.series import Series, require_long_enough
+from sparsefr.statistics.samples import Samples
+from sparsefr.statistics.series import FEWEST_SEGMENTS, Series, require_long_enough
 from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding, examine, worst
 from sparsefr.statistics.window import Curve
 
@@ -42,12 +42,12 @@ _REPORTED = [
 def analyse(records: Sequence[Series], window: int | None = None) -> Result:
     """`window` replaces the one that the run asked for or would choose."""
     _require_independent(records)
-    orbits = [Orbit(series) for series in records]
+    orbits = [Samples(series) for series in records]
     first, lengths = orbits[0], [orbit.length for orbit in orbits]
     findings = examine(orbits)
     windows = _windows(orbits, window, findings)
     verdict = worst(findings)
-    has_unstable = first.settings["method"] != "shadowing"
+    has_unstable = first.settings["has_unstable_part"]
 
     def estimate(samples: Sequence[Array]) -> Estimate:
         parts = [orbit.average(s) for orbit, s in zip(orbits, samples, strict=True)]
@@ -73,8 +73,8 @@ def analyse(records: Sequence[Series], window: int | None = None) -> Result:
                 # as the next longer window would.
                 wider = with_unstable(along, k, p, math.ceil(math.sqrt(2) * windows[pair]))
                 unstable[pair], whole = (
-                    Estimate(own.value, max(own.error, other.error))
-                    for own, other in zip((unstable[pair], whole), wider, strict=True)
+                    Estimate(chosen.value, max(chosen.error, other.error))
+                    for chosen, other in zip((unstable[pair], whole), wider, strict=True)
                 )
             if verdict == RELIABLE:
                 derivative[pair] = whole
@@ -96,20 +96,17 @@ def _require_independent(records: Sequence[Series]) -> None:
         )
 
 
-def analyse_unfinished(records: Sequence[Series]) -> Result:
+def analyse_unfinished(records: Sequence[Series], window: int | None = None) -> Result:
     """What can be said of a run so far. Pass 1 gives means and exponents, pass 2 derivatives."""
-    settings, first = records[0].settings, len(records[0].growth)
-    if ready := [series for series in records if len(series.sensitivity) >= 6]:
-        result = analyse(ready)
-    elif ready := [_first_pass_only(series) for series in records if len(series.growth) >= 6]:
-        result = _summarise([Orbit(series) for series in ready], {})
+    settings, where = records[0].settings, "the spin-up"
+    if ready := [series for series in records if len(series.sensitivity) >= FEWEST_SEGMENTS]:
+        result = analyse(ready, window)
+        where = f"pass 2, segment {len(ready[0].sensitivity)} of {settings['segments']}"
+    elif ready := [_first_pass_only(s) for s in records if len(s.growth) >= FEWEST_SEGMENTS]:
+        result = _summarise([Samples(series) for series in ready], {})
+        where = f"pass 1, segment {len(ready[0].growth)} of {settings['segments']}"
     else:
         result = _empty_result(settings)
-    where = "the spin-up"
-    if first:
-        second, total = len(records[0].sensitivity), settings["segments"]
-        where = f"pass {2 if second else 1}, segment {second or first} of {total}"
-    result.verdict = UNRELIABLE
     result.warnings.insert(0, f"The run is unfinished: its last checkpoint is in {where}.")
     return result
 
@@ -120,7 +117,7 @@ def _first_pass_only(series: Series) -> Series:
     return replace(series, settings=settings, sensitivity=series.sensitivity[:0])
 
 
-def pairs(orbit: Orbit) -> list[tuple[int, int, Pair]]:
+def pairs(orbit: Samples) -> list[tuple[int, int, Pair]]:
     objectives, parameters = (enumerate(orbit.settings[key]) for key in ("objectives", "wrt"))
     return [(k, p, (phi, gamma)) for (k, phi), (p, gamma) in product(objectives, parameters)]
 
@@ -140,7 +137,7 @@ def _empty_result(settings: dict[str, Any]) -> Result:
     )
 
 
-def _summarise(orbits: Sequence[Orbit], windows: dict[Pair, int]) -> Result:
+def _summarise(orbits: Sequence[Samples], windows: dict[Pair, int]) -> Result:
     """A Result with the means, the exponents and the settings filled in."""
     first, lengths = orbits[0], [orbit.length for orbit in orbits]
     result = _empty_result(first.settings)
@@ -159,22 +156,25 @@ def _summarise(orbits: Sequence[Orbit], windows: dict[Pair, int]) -> Result:
     for (objective, parameter), window in windows.items():
         settings["windows"].setdefault(objective, {})[parameter] = window
     settings["discarded"] = [first.kept.start, first.total - first.kept.stop]
+    spreads = np.sqrt(np.mean([(orbit.centred**2).mean(axis=0) for orbit in orbits], axis=0))
+    settings["spread"] = dict(zip(result.mean, spreads.tolist(), strict=True))
     settings["ensemble"] = len(orbits)
     settings["ranks"] = sum(orbit.settings["ranks"] for orbit in orbits)
     return result
 
 
 def _windows(
-    orbits: Sequence[Orbit], window: int | None, findings: list[Finding]
+    orbits: Sequence[Samples], window: int | None, findings: list[Finding]
 ) -> dict[Pair, int]:
     """The window of each objective and parameter. Doubts about it join the `findings`."""
     first = orbits[0]
-    own = first.settings["window"]
+    built_in = first.settings["window"]
     if whole_or_none("window", window, 0) is None:
-        window = own
-    elif first.is_paper and window != own:
+        window = built_in
+    elif first.has_psi and window != built_in:
         raise UsageError(
-            f"The fast-response method has its window ({own}) built into the passes. Run it again "
+            f"The fast-response method has its window ({built_in}) built into the passes. Run it "
+            "again "
             'for another, or use method="covariance", whose window can be changed afterwards.'
         )
     else:
@@ -195,7 +195,7 @@ def _windows(
                 )
         else:
             windows[pair] = window
-            if not first.is_paper and (longer := curves[k].still_moves(window, p)):
+            if not first.has_psi and (longer := curves[k].still_moves(window, p)):
                 doubts.append(
                     f"The window is too short: U.C.(W) for {pair[0]} / {pair[1]} still moves "
                     f"between W = {window} and {longer}. Raise --window, or leave it out."

@@ -42,6 +42,13 @@ def regular_average(samples: Array) -> tuple[Array, Array]:
     return mean, np.maximum(spread, 1e-14 * np.abs(samples).max(axis=0))
 
 
+def best_average(samples: Array) -> tuple[Array, Array]:
+    """On a periodic orbit the smooth mean is far the better one; in chaos it never is."""
+    plain, smooth = average(samples), regular_average(samples)
+    is_regular = smooth[1] < 0.02 * plain[1]
+    return np.where(is_regular, smooth[0], plain[0]), np.where(is_regular, smooth[1], plain[1])
+
+
 def pool(estimates: Sequence[tuple[Array, Array]], lengths: Sequence[int]) -> tuple[Array, Array]:
     """Combine independent orbits. Weighting by their noisy errors would bias the mean."""
     weights = np.array(lengths) / sum(lengths)

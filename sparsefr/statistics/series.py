@@ -1,17 +1,30 @@
-"""The per-segment record of one orbit, which is all that the statistics need."""
+"""What an estimator records along one orbit, which is all that the statistics need."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.orbit.state import Table
+
+
+class Record(NamedTuple):
+    """The same for every estimator, so that one can be read from any checkpoint."""
+
+    settings: dict[str, Any]
+    tables: dict[str, Table]
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: table[:] for name, table in self.tables.items()}
 
 
 @dataclass(frozen=True)
 class Series:
-    """A segments of N steps, with K objectives, P parameters and k columns.
+    """A fast response run of A segments of N steps, with K objectives, P parameters and k columns.
 
-    Rows are segments unless stated. In an unfinished run, pass 2's arrays are shorter.
+    Rows are segments unless stated. Before the first leg is done, pass 2's arrays are shorter.
     """
 
     settings: dict[str, Any]
@@ -23,8 +36,33 @@ class Series:
     slip: Array  # (A, P) a flow's shift in time, in steps
     trace: Array  # (A, P) U; (A, K P) for the paper's estimator; (A, 0) if not computed
 
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        """Without the part that pass 1 alone has seen, once pass 2 has enough to go by."""
+        settings, arrays = record.settings, record.arrays()
+        K, P, done = len(settings["objectives"]), len(settings["wrt"]), len(arrays["sensitivity"])
+        seen = done if done >= FEWEST_SEGMENTS else len(arrays["growth"])
+
+        def head(name: str, rows: int, *shape: int) -> Array:
+            return arrays[name][:rows] if rows else np.empty((0, *shape))
+
+        return cls(
+            settings,
+            head("objectives", seen * settings["segment_steps"], K),
+            head("growth", seen, settings["columns"]),
+            head("next_growth", seen),
+            head("shadowing_length", done, P),
+            head("sensitivity", done, K, P),
+            head("slip", done, P),
+            head("trace", done, 0)[:, : None if settings["unstable_dim"] else 0],
+        )
+
     def arrays(self) -> dict[str, Array]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "settings"}
+        return {name: getattr(self, name) for name in SERIES_ARRAYS}
+
+
+SERIES_ARRAYS = [field.name for field in fields(Series)][1:]
+FEWEST_SEGMENTS = 6  # from which an unfinished run is worth reading
 
 
 def require_long_enough(steps: int, window: int) -> None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.statistics.averages import BATCHES, average, pool
-from sparsefr.statistics.orbit import Orbit
-from sparsefr.statistics.tails import changes_sign, has_heavy_tails, tail_index, wanders
+from sparsefr.statistics import hyperbolicity
+from sparsefr.statistics.averages import average, pool
+from sparsefr.statistics.samples import Samples
 
 RELIABLE, SHADOWING_ONLY, UNRELIABLE = VERDICTS = ("reliable", "shadowing-only", "unreliable")
 _SWEEP = "Check the shadowing part against `sparsefr sweep`."
@@ -23,22 +23,24 @@ def worst(findings: Sequence[Finding]) -> str:
     return max([RELIABLE, *(finding.verdict for finding in findings)], key=VERDICTS.index)
 
 
-def examine(orbits: Sequence[Orbit]) -> list[Finding]:
+def examine(orbits: Sequence[Samples]) -> list[Finding]:
     findings = [finding for orbit in orbits for finding in _length(orbit)]
     if not findings:
         for orbit in orbits:
             findings += [*_spin_up(orbit), *_spectrum(orbit), *_shadowing_direction(orbit)]
         findings += [*_agreement(orbits), *_shadowing_part(orbits), *_unstable_part(orbits)]
     for orbit in orbits:
-        findings += _columns(orbit)
-    if orbits[0].settings["method"] == "shadowing":
+        findings += [*_columns(orbit), *_overturned(orbit)]
+    if not orbits[0].settings["has_unstable_part"]:
         text = "The unstable part was not asked for, so the derivative has an unknown bias."
         findings.append(Finding(SHADOWING_ONLY, text))
     # The orbits of an ensemble say the same things in slightly different numbers.
-    return list({finding.message[:40]: finding for finding in reversed(findings)}.values())[::-1]
+    gravest = sorted(findings[::-1], key=lambda finding: VERDICTS.index(finding.verdict))
+    kept = {finding.message[:40]: finding for finding in gravest}
+    return [finding for finding in dict.fromkeys(findings) if finding in kept.values()]
 
 
-def _length(orbit: Orbit) -> Iterator[Finding]:
+def _length(orbit: Samples) -> Iterator[Finding]:
     kept = len(orbit.segments)
     if kept < (6 if orbit.is_regular else 30):
         text = f"The run is too short to tell: only {kept} segments lie away from its ends."
@@ -51,7 +53,7 @@ def _length(orbit: Orbit) -> Iterator[Finding]:
             yield from _spectrum(orbit)
 
 
-def _columns(orbit: Orbit) -> Iterator[Finding]:
+def _columns(orbit: Samples) -> Iterator[Finding]:
     asked, found = orbit.settings["requested_unstable_dim"], orbit.unstable_dim
     if asked is not None and found < asked:
         yield Finding(
@@ -61,7 +63,17 @@ def _columns(orbit: Orbit) -> Iterator[Finding]:
         )
 
 
-def _spin_up(orbit: Orbit) -> Iterator[Finding]:
+def _overturned(orbit: Samples) -> Iterator[Finding]:
+    segment, how = orbit.settings["settled_from"], orbit.settings["overturned"]
+    if segment and not orbit.settings["relaxed"]:
+        text = f"A later leg overturned an early choice: before segment {segment}, {how}."
+        if orbit.is_settled:
+            yield Finding(RELIABLE, f"{text} Those segments were left out of the averages.")
+        else:
+            yield Finding(SHADOWING_ONLY, f"{text} Raise --segments to at least {2 * segment}.")
+
+
+def _spin_up(orbit: Samples) -> Iterator[Finding]:
     values = orbit.centred_by_segment[orbit.kept]
     late = values[len(values) // 2 :]
     level, error = orbit.average(late)
@@ -86,17 +98,16 @@ def _spin_up(orbit: Orbit) -> Iterator[Finding]:
         )
 
 
-def _spectrum(orbit: Orbit) -> Iterator[Finding]:
+def _spectrum(orbit: Samples) -> Iterator[Finding]:
     rates, errors = average(orbit.growth / orbit.steps)
-    # Even an exactly neutral direction changes length by a bounded factor over the run.
-    is_neutral = np.abs(rates) < 3 * errors + 3 / orbit.length
+    is_neutral = hyperbolicity.are_neutral(rates, errors, orbit.length)
     if is_neutral.any():
         unit = orbit.settings["dt"] or 1.0
         j = int(np.flatnonzero(is_neutral)[0])
         cause = "a symmetry, or a conserved quantity (see project_tangents)"
         if orbit.settings["dt"] is None:
             cause = f"a flow passed off as a map (set dt and velocity), {cause}"
-        is_exact = any(_keeps_its_length(orbit, i) for i in np.flatnonzero(is_neutral).tolist())
+        is_exact = any(map(hyperbolicity.keeps_its_length, orbit.growth.T[is_neutral]))
         yield Finding(
             UNRELIABLE if orbit.is_regular or is_exact else SHADOWING_ONLY,
             f"A Lyapunov exponent cannot be told from zero: {rates[j] / unit:.2g} +- "
@@ -106,7 +117,7 @@ def _spectrum(orbit: Orbit) -> Iterator[Finding]:
     elif rates[-1] > 0:
         text = "A direction outside the block is unstable: there are too few columns."
         yield Finding(UNRELIABLE, f"{text} Raise --unstable-dim.")
-    elif not orbit.is_regular and any(map(changes_sign, orbit.growth.T)):
+    elif not orbit.is_regular and hyperbolicity.changes_sign(orbit.growth):
         yield Finding(
             SHADOWING_ONLY,
             "The number of unstable directions varies along the orbit, so the system is not "
@@ -120,23 +131,18 @@ def _spectrum(orbit: Orbit) -> Iterator[Finding]:
         )
 
 
-def _keeps_its_length(orbit: Orbit, j: int) -> bool:
-    """Whether direction j is exactly neutral: its growth cancels, and makes no random walk."""
-    growth = orbit.growth[:, j]
-    batch = len(growth) // BATCHES
-    walk = average(growth)[1] * np.sqrt(len(growth))
-    return bool(growth.std() < 1e-6 or (batch >= 16 and walk < 2 * growth.std() / np.sqrt(batch)))
-
-
-def _shadowing_direction(orbit: Orbit) -> Iterator[Finding]:
+def _shadowing_direction(orbit: Samples) -> Iterator[Finding]:
     if relaxed := orbit.settings["relaxed"]:
+        segment = orbit.settings["settled_from"]
+        since = f" The choices in force date from segment {segment}." if segment else ""
         yield Finding(
             SHADOWING_ONLY,
             f"The exact shadowing direction for {', '.join(relaxed)} has spikes or excursions, "
-            f"so the system is not hyperbolic. It was damped, which adds to the bias. {_SWEEP}",
+            f"so the system is not hyperbolic. It was damped, which adds to the bias.{since} "
+            f"{_SWEEP}",
         )
     for name, lengths in _by_parameter(orbit, orbit.series.shadowing_length[orbit.kept]):
-        if not orbit.is_regular and wanders(lengths):
+        if not orbit.is_regular and hyperbolicity.wanders(lengths):
             yield Finding(
                 UNRELIABLE,
                 f"The shadowing direction for {name} is not bounded: its length wanders from "
@@ -145,32 +151,38 @@ def _shadowing_direction(orbit: Orbit) -> Iterator[Finding]:
             )
 
 
-def _by_parameter(orbit: Orbit, samples: Array) -> Iterator[tuple[str, Array]]:
+def _by_parameter(orbit: Samples, samples: Array) -> Iterator[tuple[str, Array]]:
     names = orbit.settings["wrt"]
     columns = samples.reshape(len(samples), -1).T
     return ((names[j % len(names)], column) for j, column in enumerate(columns))
 
 
-def _agreement(orbits: Sequence[Orbit]) -> Iterator[Finding]:
+def _agreement(orbits: Sequence[Samples]) -> Iterator[Finding]:
     if len(orbits) < 2:
         return
-    means, errors = (np.array(column) for column in zip(*(o.mean for o in orbits), strict=True))
-    noise = np.sqrt((errors**2).mean(axis=0)) + 1e-7 * np.abs(means).max(axis=0)
-    if (means.std(axis=0, ddof=1) > 5 * noise).any():
-        yield Finding(
-            UNRELIABLE,
-            "The ensemble's orbits disagree on the mean objectives: they are on different "
-            "attractors, or the spin-up is too short. Run them separately, or raise --spinup.",
-        )
+    k = min(orbit.settings["columns"] for orbit in orbits)
+    leading = [np.array(orbit.exponents())[:, :k] for orbit in orbits]
+    for name, estimates, floor in (
+        ("mean objectives", np.array([orbit.mean for orbit in orbits]), 1e-7),
+        ("Lyapunov exponents", np.array(leading), 0.02),
+    ):
+        values, errors = estimates[:, 0], estimates[:, 1]
+        noise = np.sqrt((errors**2).mean(axis=0)) + floor * np.abs(values).max(axis=0)
+        if (values.std(axis=0, ddof=1) > 5 * noise).any():
+            yield Finding(
+                UNRELIABLE,
+                f"The ensemble's orbits disagree on the {name}: they are on different attractors, "
+                "or the spin-up is too short. Run them separately, or raise --spinup.",
+            )
 
 
-def _shadowing_part(orbits: Sequence[Orbit]) -> Iterator[Finding]:
+def _shadowing_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
     if any(orbit.is_regular for orbit in orbits):
         return
     samples = np.concatenate([orbit.shadowing for orbit in orbits])
     for name, column in _by_parameter(orbits[0], samples):
-        alpha, error = tail_index(column)
-        if alpha + error < 1.0:
+        if hyperbolicity.has_no_mean(column):
+            alpha = hyperbolicity.tail_index(column)[0]
             yield Finding(
                 UNRELIABLE,
                 f"The shadowing part for {name} does not converge: a few segments dominate it "
@@ -179,20 +191,20 @@ def _shadowing_part(orbits: Sequence[Orbit]) -> Iterator[Finding]:
             )
 
 
-def _unstable_part(orbits: Sequence[Orbit]) -> Iterator[Finding]:
+def _unstable_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
     if not all(orbit.has_trace for orbit in orbits):
         return
     first = orbits[0]
     traces = [orbit.series.trace[orbit.kept] / orbit.steps for orbit in orbits]
     for name, column in _by_parameter(first, np.concatenate(traces)):
-        if has_heavy_tails(column):
+        if hyperbolicity.has_heavy_tails(column):
             yield Finding(
                 SHADOWING_ONLY,
                 f"The unstable part for {name} diverges: U has spikes (tail index "
-                f"{tail_index(column)[0]:.2f}), so the system is not hyperbolic and a longer run "
-                f"will not help. {_SWEEP}",
+                f"{hyperbolicity.tail_index(column)[0]:.2f}), so the system is not hyperbolic and "
+                f"a longer run will not help. {_SWEEP}",
             )
-    if first.is_paper:
+    if first.has_psi:
         return
     mean, error = pool([average(trace) for trace in traces], [orbit.length for orbit in orbits])
     for name, value, bound in zip(first.settings["wrt"], mean, error, strict=True):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sparsefr.arrays import Array
 from sparsefr.statistics.averages import BATCHES, average, pool
-from sparsefr.statistics.orbit import Orbit
+from sparsefr.statistics.samples import Samples
 
 _LOOK_AHEAD = 4  # grid points, which span a factor of 4 in W
 _SIGNIFICANT = 2.5  # standard errors
@@ -17,7 +17,7 @@ _MARGIN = 2  # grid points past the plateau's start, since a bias below the nois
 class Curve:
     """U.C.(W) of one objective on a geometric grid of windows, computed as needed."""
 
-    def __init__(self, orbits: Sequence[Orbit], objective: int) -> None:
+    def __init__(self, orbits: Sequence[Samples], objective: int) -> None:
         self.orbits, self.objective = orbits, objective
         self.lengths = [orbit.length for orbit in orbits]
         # A window must fit in a batch, or the error bar would miss the correlation that it brings.
@@ -57,7 +57,7 @@ class Curve:
         return grid[-1], False
 
 
-def _memory(orbit: Orbit, objective: int) -> float:
+def _memory(orbit: Samples, objective: int) -> float:
     """Steps for which the objective is correlated with itself, less those that a segment covers.
 
     Before that, the curve can look level only because it has not started to move.

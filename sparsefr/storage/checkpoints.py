@@ -1,142 +1,205 @@
 """Checkpoints: each rank writes its own rows, and one rename commits them all."""
 
-import json
 import os
 import shutil
-import zlib
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
+from sparsefr.errors import RunError, UsageError
+from sparsefr.orbit.state import ROWS, Table
+from sparsefr.parallel.group import Team
+from sparsefr.parallel.layout import Layout
+from sparsefr.statistics.series import Record
+from sparsefr.storage import checkpoint_files, files, format1, row_files
+from sparsefr.storage.checkpoint_files import PIECES, Manifest, committed
+from sparsefr.storage.state_tree import Parts, put_together, root_tables, take_apart
 
-from sparsefr.engine.state import ROOT_TABLES, Plan, State
-from sparsefr.errors import RunError
-from sparsefr.parallel.group import Group
-from sparsefr.storage import files
-
-
-def committed(folder: Path) -> list[Path]:
-    """The checkpoints of an orbit's folder, newest first."""
-    paths = [path for path in folder.glob("checkpoints/*") if path.name.isdigit()]
-    return sorted(paths, key=lambda path: -int(path.name))
+_DAMAGED = ".damaged"
 
 
-def _seal(manifest: dict[str, Any]) -> int:
-    return zlib.crc32(json.dumps(manifest, sort_keys=True).encode())
+class Damaged(RunError):
+    """A checkpoint was read, and is not what was written."""
 
 
-def read_manifest(checkpoint: Path) -> dict[str, Any]:
-    document = files.read_json(checkpoint / "manifest.json")
-    if document["checksum"] != _seal(document["content"]):
-        raise ValueError("manifest.json fails its checksum")
-    return document["content"]
-
-
-def verify(path: Path, expected: int) -> None:
-    if files.checksum(path) != expected:
-        raise ValueError(f"{path.name} fails its checksum")
+class Restored(NamedTuple):
+    state: Any  # an OldCheckpoint, if the checkpoint is of format 1
+    manifest: Manifest
+    on_other_ranks: bool
 
 
 class Checkpoints:
-    """Collective. Keeps the newest checkpoint and the good one before it."""
+    """Collective over the team. Keeps the newest checkpoint, the one before, and the fork.
 
-    def __init__(self, folder: Path, group: Group) -> None:
-        self.folder, self.group = folder, group
-        self._rows_file = f"rank-{group.rank:05d}.npz"
-        self._last_good: Path | None = None
+    The fork is the last one that a longer run would share. Only checkpoints that this job has
+    read or written, or that are older than one of those, are ever removed.
+    """
 
-    def save(self, state: State, series_settings: dict[str, Any]) -> None:
-        group, home = self.group, self.folder / "checkpoints"
-        target = partial = home
-        with group.agreed(), files.writing_to(home):
-            if group.rank == 0:
-                self._remove_all_but(*committed(self.folder))
-                newest = max((int(path.name) for path in committed(self.folder)), default=0)
-                target = home / f"{newest + 1:06d}"
-                # A name of its own, in case ranks of a killed job are still writing.
-                partial = home / f"{target.name}-{os.urandom(4).hex()}{files.PARTIAL}"
-                partial.mkdir(parents=True)
-        target, partial = group.broadcast((target, partial))
+    def __init__(self, folder: Path, team: Team, layout: Layout) -> None:
+        self.folder, self.team, self.layout = folder, team, layout
+        self._home, self._is_root = folder / "checkpoints", team.world.rank == 0
+        self._fork: str | None = None
+        self._last: str | None = None
+        # Rank 0 alone keeps these.
+        self.kept: dict[str, Manifest] = {}
+        self._superseded: set[str] = set()
+
+    def save(self, state: Any, record: Record | None, is_fork: bool = False, **more: Any) -> None:
+        world, parts = self.team.world, Parts()
+        tree = take_apart(state, type(state), parts)
+        with world.agreed(), files.writing_to(self._home):
+            partial = self._begin() if self._is_root else self._home
+        partial = world.broadcast(partial)
+        name = partial.name.partition("-")[0]
+        fork = name if is_fork else self._fork
         try:
-            with group.agreed(), files.writing_to(partial):
-                files.write_arrays(partial / self._rows_file, state.rows)
-                own_checksum = files.checksum(partial / self._rows_file)
-            row_checksums = group.gather(own_checksum)
-            with group.agreed(), files.writing_to(partial):
-                if group.rank == 0:
-                    self._commit(state, series_settings, row_checksums, partial, target)
+            with world.agreed(), files.writing_to(partial):
+                entry = row_files.write_rows(partial, parts.rows, self.team, self.layout)
+            manifest = {"state": tree, "ranks": world.gather(entry), "fork": fork, **more}
+            with world.agreed(), files.writing_to(partial):
+                if self._is_root:
+                    self._commit(partial, name, {**manifest, **_located(record, parts)}, parts)
         except RunError:
-            if group.rank == 0:
+            if self._is_root:
                 shutil.rmtree(partial, ignore_errors=True)
             raise
-        self._last_good = target
+        if self._is_root:
+            self._remove_all_but({name, self._last, fork})
+        self._last, self._fork = name, fork
 
-    def _commit(
-        self, state: State, settings: dict[str, Any], rows: list[int], partial: Path, target: Path
-    ) -> None:
-        files.write_arrays(partial / "tables.npz", state.tables)
-        content = {
-            "plan": asdict(state.plan),
-            "counts": state.counts,
-            "seconds": state.seconds,
-            "series_settings": settings,
-            "row_checksums": rows,
-            "tables_checksum": files.checksum(partial / "tables.npz"),
-        }
-        files.write_json(
-            partial / "manifest.json", {"checksum": _seal(content), "content": content}
+    def _begin(self) -> Path:
+        names = files.names_in(self._home)
+        for name in names:
+            if name.endswith(files.PARTIAL):
+                shutil.rmtree(self._home / name, ignore_errors=True)
+        whole = [name.partition(".")[0] for name in names]
+        number = 1 + max((int(name) for name in whole if name.isdigit()), default=0)
+        # A name of its own, in case ranks of a killed job are still writing.
+        partial = self._home / f"{number:06d}-{os.urandom(4).hex()}{files.PARTIAL}"
+        partial.mkdir(parents=True)
+        return partial
+
+    def _commit(self, partial: Path, name: str, manifest: Manifest, parts: Parts) -> None:
+        last = self.kept.get(self._last or "", {})
+        manifest |= checkpoint_files.write_tables(
+            partial, int(name), parts.tables, parts.small, last
         )
+        checkpoint_files.write_manifest(partial, manifest)
         files.sync_folder(partial)
-        partial.rename(target)
-        files.sync_folder(target.parent)
-        self._remove_all_but(target, self._last_good)
+        partial.rename(self._home / name)
+        files.sync_folder(self._home)
+        self.kept[name] = manifest
+        for table in parts.tables.values():
+            table.saved = table.stop
 
-    def _remove_all_but(self, *kept: Path | None) -> None:
-        for path in list(self.folder.glob("checkpoints/*")):
-            if path in kept:
-                continue
-            if path.name.isdigit():  # so that a half-removed checkpoint never looks committed
-                path = path.rename(
-                    path.with_name(f"{path.name}-{os.urandom(4).hex()}{files.PARTIAL}")
-                )
-            if path.name.endswith(files.PARTIAL):
-                shutil.rmtree(path, ignore_errors=True)
+    def _remove_all_but(self, names: set[str | None]) -> None:
+        with suppress(OSError, RunError):  # what is left over costs only room
+            for name in (self._superseded | set(self.kept)) - names:
+                self.kept.pop(name, None)
+                # Renamed first, so that a half-removed checkpoint never looks committed.
+                doomed = self._home / f"{name}-{os.urandom(4).hex()}{files.PARTIAL}"
+                with suppress(FileNotFoundError):
+                    shutil.rmtree((self._home / name).rename(doomed))
+            self._superseded.clear()
+            needed = set().union(*map(checkpoint_files.pieces_of, self.kept.values()))
+            unread = [n.partition(".")[0] for n in files.names_in(self._home) if n not in self.kept]
+            protected = max((int(name) for name in unread if name.isdigit()), default=0)
+            for piece in set(files.names_in(self._home / PIECES)) - needed:
+                if int(piece.partition("-")[0]) > protected:
+                    (self._home / PIECES / piece).unlink()
 
-    def load(self, warn: Callable[[str], None]) -> State | None:
+    def load(self, kind: type, warn: Callable[[str], None]) -> Restored | None:
         """The newest checkpoint that is whole on every rank."""
-        group = self.group
-        candidates = group.broadcast(committed(self.folder) if group.rank == 0 else [])
-        for place, checkpoint in enumerate(candidates):
-            try:
-                state = self._read(checkpoint)
-            except RunError as damage:
-                fallback = "the one before" if place + 1 < len(candidates) else "the start"
-                warn(f"Checkpoint {checkpoint} is damaged ({damage}). Falling back to {fallback}.")
-            else:
-                self._last_good = checkpoint
-                return state
+        with self.team.world.agreed():
+            names = [path.name for path in committed(self.folder)] if self._is_root else []
+        names = self.team.world.broadcast(names)
+        for place, name in enumerate(names):
+            fallback = "the one before" if place + 1 < len(names) else "the start"
+            if restored := self._try(name, kind, warn, fallback):
+                self._superseded = set(names[place + 1 :])
+                self._fork = (
+                    name if format1.is_format_1(restored.manifest) else restored.manifest["fork"]
+                )
+                with self.team.world.agreed(), suppress(*files.DAMAGE):
+                    if self._is_root and self._fork not in (None, name):
+                        fork = self._home / str(self._fork)
+                        self.kept[fork.name] = checkpoint_files.read_manifest(fork)
+                return restored
         return None
 
-    def _read(self, checkpoint: Path) -> State:
-        group = self.group
-        manifest, tables = {}, {}
-        with group.agreed():
+    def load_fork(self, kind: type, warn: Callable[[str], None]) -> Restored | None:
+        return self._try(self._fork, kind, warn, "the start of the orbit") if self._fork else None
+
+    def _try(
+        self, name: str, kind: type, warn: Callable[[str], None], fallback: str
+    ) -> Restored | None:
+        checkpoint = self._home / name
+        try:
+            restored = self._read(checkpoint, kind)
+        except Damaged as damage:
+            warn(
+                f"Checkpoint {checkpoint} is damaged ({damage}), and is kept as {name}{_DAMAGED}. "
+                f"Falling back to {fallback}."
+            )
+            self.kept.pop(name, None)
+            with suppress(OSError):
+                if self._is_root:
+                    checkpoint.rename(self._home / f"{name}{_DAMAGED}")
+            return None
+        self._last, self.kept[name] = name, restored.manifest
+        return restored
+
+    @contextmanager
+    def _checking(self) -> Iterator[None]:
+        with self.team.world.agreed():
             try:
-                manifest = read_manifest(checkpoint)
-                verify(checkpoint / self._rows_file, manifest["row_checksums"][group.rank])
-                if group.rank == 0:
-                    verify(checkpoint / "tables.npz", manifest["tables_checksum"])
-                    tables = files.read_arrays(checkpoint / "tables.npz")
+                yield
             except files.DAMAGE as error:
-                raise RunError(str(error)) from None
-        shared = group.broadcast({n: t[:0] if n in ROOT_TABLES else t for n, t in tables.items()})
-        state = State(Plan(**manifest["plan"]), manifest["counts"], seconds=manifest["seconds"])
-        state.tables = tables if group.rank == 0 else shared
-        with np.load(checkpoint / self._rows_file, allow_pickle=False) as archive:
-            for name in sorted(archive):
-                rows = archive[name]
-                state.rows[name] = group.block(*rows.shape)
-                state.rows[name][...] = rows
-        return state
+                raise Damaged(str(error)) from None
+
+    def _read(self, checkpoint: Path, kind: type) -> Restored:
+        world = self.team.world
+        with self._checking():
+            manifest = checkpoint_files.read_manifest(checkpoint) if self._is_root else {}
+        manifest = world.broadcast(manifest)
+        if format1.is_format_1(manifest):
+            return Restored(self._read_format_1(checkpoint, manifest), manifest, False)
+
+        sources: dict[str, int] = {}
+        tree, arrays = manifest["state"], dict[str, Any]()
+        put_together(tree, kind, lambda leaf, path: leaf == ROWS and sources.setdefault(path, 0))
+        with self._checking():
+            rows, has_moved = row_files.read_rows(
+                checkpoint, manifest["ranks"], sources, self.team, self.layout
+            )
+            if self._is_root:
+                tables, small = checkpoint_files.read_tables(
+                    checkpoint, manifest, manifest["tables"]
+                )
+                arrays = {**tables, **small}
+        on_root = root_tables(tree, kind)
+        shared = world.broadcast({p: Table() if p in on_root else a for p, a in arrays.items()})
+        arrays = {**(arrays if self._is_root else shared), **rows}
+        state = put_together(tree, kind, lambda _, path: arrays[path])
+        return Restored(state, manifest, bool(world.max(has_moved)))
+
+    def _read_format_1(self, checkpoint: Path, manifest: Manifest) -> format1.OldCheckpoint:
+        if (ranks := len(manifest["row_checksums"])) != self.team.world.size:
+            raise UsageError(
+                f"{checkpoint} is of format 1, which only its own {ranks} rank(s) can read. Resume "
+                "it on those once. From its next checkpoint on, any number will do."
+            )
+        with self._checking():
+            return format1.read_checkpoint(checkpoint, manifest, self.team.world.rank)
+
+
+def _located(record: Record | None, parts: Parts) -> Manifest:
+    """Where a reader finds the record, without knowing the state's type."""
+    if record is None:
+        return {}
+    paths = {id(table): path for path, table in parts.tables.items()}
+    return {
+        "settings": record.settings,
+        "record": {n: paths[id(t)] for n, t in record.tables.items()},
+    }

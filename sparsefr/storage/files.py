@@ -1,13 +1,15 @@
-"""Writing files so that a kill at any moment leaves either the old one or the new one."""
+"""Files that a kill leaves either old or new, and reads that tell a hiccup from damage."""
 
+import io
 import json
 import os
+import time
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -15,8 +17,11 @@ from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 
 PARTIAL = ".partial"
-# What reading a truncated or garbled file can raise.
-DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+_PAUSES = (0.1, 0.5, 2.0, 0.0)  # seconds, after each try
+T = TypeVar("T")
+# What reading a missing, truncated or garbled file can raise.
+DAMAGE = (*_ABSENT, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 @contextmanager
@@ -55,13 +60,9 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def write_json(path: Path, document: Any) -> None:
+def write_json(path: Path, document: Any, indent: int | None = 1) -> None:
     with replacing(path) as file:
-        file.write(json.dumps(document, indent=1, allow_nan=False).encode() + b"\n")
-
-
-def read_json(path: Path) -> Any:
-    return json.loads(path.read_bytes())
+        file.write(json.dumps(document, indent=indent, allow_nan=False).encode() + b"\n")
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -69,12 +70,55 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
         np.savez(file, **arrays)
 
 
+def write_checked(path: Path, arrays: Mapping[str, Any]) -> int:
+    """Returns the checksum that `read_checked` takes."""
+    write_arrays(path, arrays)
+    return _patiently(path, lambda: _checksum(path))
+
+
+def _patiently(path: Path, read: Callable[[], T], passing: Any = OSError) -> T:
+    """A cluster's file system can fail a read and be well a moment later, so that is no damage."""
+    for pause in _PAUSES:
+        try:
+            return read()
+        except _ABSENT:
+            raise
+        except passing as error:
+            cause = getattr(error, "strerror", None) or error
+            time.sleep(pause)
+    raise RunError(
+        f"Cannot read {path}: {cause}. Nothing was changed or removed. Run the same command again "
+        "when the file system is well."
+    )
+
+
+def names_in(folder: Path) -> list[str]:
+    try:
+        return _patiently(folder, lambda: os.listdir(folder))
+    except _ABSENT:
+        return []
+
+
+def read_json(path: Path) -> Any:
+    return json.loads(_patiently(path, path.read_bytes))
+
+
 def read_arrays(path: Path) -> dict[str, Array]:
-    with np.load(path, allow_pickle=False) as archive:
+    return _unpack(io.BytesIO(_patiently(path, path.read_bytes)))
+
+
+def read_checked(path: Path, checksum: int) -> dict[str, Array]:
+    if all(_patiently(path, lambda: _checksum(path)) != checksum for _ in range(2)):
+        raise ValueError(f"{path.name} fails its checksum")
+    return _patiently(path, lambda: _unpack(path), passing=(OSError, *DAMAGE))  # it is whole
+
+
+def _unpack(source: Path | IO[bytes]) -> dict[str, Array]:
+    with np.load(source, allow_pickle=False) as archive:
         return dict(archive)
 
 
-def checksum(path: Path) -> int:
+def _checksum(path: Path) -> int:
     total = 0
     with open(path, "rb") as file:
         while chunk := file.read(1 << 20):

@@ -10,20 +10,22 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sparsefr.errors import RunError, UsageError
 from sparsefr.storage import files
 from sparsefr.version import FORMAT_VERSION, __version__
 
-_LOCK = "run.lock"
+Description = dict[str, Any]
+_LOCK, SIGNATURE = "run.lock", "signature.json"
+_WRITTEN_FIRST = {_LOCK, SIGNATURE, SIGNATURE + files.PARTIAL, "run.json" + files.PARTIAL}
+_held: set[Path] = set()  # a process's own POSIX locks do not exclude each other
 
 
-def orbit_folder(folder: Path, member: int, ensemble: int) -> Path:
-    return folder if ensemble == 1 else folder / f"member-{member:04d}"
+def member_name(member: int, ensemble: int) -> str:
+    """The subfolder of one orbit of an ensemble."""
+    return "" if ensemble == 1 else f"member-{member:04d}"
 
 
-def read_description(folder: Path) -> dict[str, Any]:
+def read_description(folder: Path) -> Description:
     """run.json, if this release can read the folder."""
     try:
         description = files.read_json(folder / "run.json")
@@ -37,44 +39,13 @@ def read_description(folder: Path) -> dict[str, Any]:
             f"{folder} has format version {found}, newer than this sparsefr reads "
             f"({FORMAT_VERSION}). Upgrade sparsefr."
         )
-    return description
+    return {"command": "run", **description}
 
 
-@contextmanager
-def claim(folder: Path, identity: dict[str, Any], warn: Callable[[str], None]) -> Iterator[None]:
-    """Hold `folder` for the run that `identity` describes, or refuse and leave it untouched."""
-    _require_ours(folder, identity)
-    with ExitStack() as stack:
-        with files.writing_to(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context(open(folder / _LOCK, "a"))
-        try:
-            # The kernel drops this lock when its process dies, so a killed job blocks nobody.
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise RunError(
-                    f"Another job is running in {folder} and holds its lock. Wait for it, stop it, "
-                    "or give another --out."
-                ) from None
-            warn(f"The file system of {folder} has no locks. Never start two jobs on this folder.")
-        if not _require_ours(folder, identity):  # again: a job may have come and gone meanwhile
-            header = {"format": "sparsefr-run", "format_version": FORMAT_VERSION}
-            files.write_json(folder / "run.json", {**header, **identity, "versions": _versions()})
-        yield
-
-
-def try_writing(folder: Path, rank: int) -> None:
-    """Fail now, and not at the first checkpoint, if this rank cannot write here."""
-    probe = folder / f"probe-{rank}{files.PARTIAL}"
-    with files.writing_to(folder):
-        folder.mkdir(exist_ok=True)
-        try:
-            with open(probe, "wb", buffering=0) as file:
-                file.write(bytes(4096))
-                os.fsync(file.fileno())
-        finally:
-            probe.unlink(missing_ok=True)
+def write_description(folder: Path, description: Description, signature: Any) -> None:
+    files.write_json(folder / SIGNATURE, signature, indent=None)
+    header = {"format": "sparsefr-run", "format_version": FORMAT_VERSION}
+    files.write_json(folder / "run.json", {**header, **description, "versions": _versions()})
 
 
 def _versions() -> dict[str, str]:
@@ -85,43 +56,78 @@ def _versions() -> dict[str, str]:
     return found
 
 
-def _require_ours(folder: Path, identity: dict[str, Any]) -> bool:
-    """Whether the folder already holds this run. It must otherwise be empty or absent."""
-    with files.writing_to(folder):
-        if not folder.exists():
-            return False
-        if not folder.is_dir():
-            raise UsageError(f"{folder} is a file, not a run folder. Give another --out.")
-        names = {path.name for path in folder.iterdir()} - {_LOCK, f"run.json{files.PARTIAL}"}
-    if not names:
-        return False
-    if "run.json" not in names:
+def stored_description(folder: Path) -> Description | None:
+    """That of the run in the folder, which must otherwise be empty or absent."""
+    if folder.is_file():
+        raise UsageError(f"{folder} is a file, not a run folder. Give another --out.")
+    names = set(files.names_in(folder)) - _WRITTEN_FIRST
+    if names and "run.json" not in names:
         raise UsageError(
             f"{folder} holds something else than a sparsefr run ({min(names)}). "
             "Give an empty or new folder as --out."
         )
-    stored = read_description(folder)
-    for part, other in (("system", "another system"), ("request", "other settings")):
-        if changes := differences(stored[part], identity[part]):
-            raise UsageError(
-                f"{folder} holds a run with {other}: {'; '.join(changes)}. "
-                "Repeat its command to resume it, or give another --out."
-            )
-    there, here = stored["signature"], identity["signature"]
-    if there and here and not np.allclose(there, here, rtol=0, atol=1e-7 * abs(there[0])):
-        raise UsageError(
-            f"{folder} holds a run with another system: the names match, but its initial state, "
-            "step or objectives give other numbers. Undo the change, or give another --out."
-        )
-    return True
+    return read_description(folder) if names else None
+
+
+@contextmanager
+def locked(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
+    """Hold the folder. The kernel drops the lock when its process dies, so none is ever stale."""
+    busy = RunError(
+        f"Another job is running in {folder} and holds its lock. Wait for it, stop it, or give "
+        "another --out."
+    )
+    if (key := folder.resolve()) in _held:
+        raise busy
+    with ExitStack() as stack:
+        with files.writing_to(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(open(folder / _LOCK, "a"))
+        # Jobs of format 1 hold a flock, which GPFS keeps to one node. A POSIX lock spans them all.
+        for call, operation in (
+            (fcntl.flock, fcntl.LOCK_EX | fcntl.LOCK_NB),
+            (fcntl.flock, fcntl.LOCK_UN),
+            (fcntl.lockf, fcntl.LOCK_EX | fcntl.LOCK_NB),
+        ):
+            try:
+                call(lock, operation)
+            except OSError as error:
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    raise busy from None
+                if call is fcntl.lockf:
+                    warn(f"The file system of {folder} has no locks. Never start two jobs in it.")
+        _held.add(key)
+        stack.callback(_held.discard, key)
+        yield
+
+
+def try_writing(folder: Path, rank: int) -> None:
+    """Fail now, and not at the first checkpoint, if this rank cannot write here."""
+    probe = folder / f"probe-{rank}{files.PARTIAL}"
+    with files.writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(probe, "wb", buffering=0) as file:
+                file.write(bytes(4096))
+                os.fsync(file.fileno())
+        finally:
+            probe.unlink(missing_ok=True)
 
 
 def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     def shown(value: Any) -> str:
-        return "left out" if value is None else repr(value)
+        text = "left out" if value is None else repr(value)
+        return text if len(text) <= 200 else f"{text[:200]}..."
 
     return [
         f"{key} is {shown(stored.get(key))} there and {shown(value)} here"
         for key, value in given.items()
         if stored.get(key) != value
     ]
+
+
+def other_keywords(stored: Description, given: Description) -> list[str]:
+    """How the values of --set differ, if both runs came from the command line."""
+    there, here = stored.get("keywords"), given.get("keywords")
+    if there is None or here is None:
+        return []
+    return [f"--set {change}" for change in differences(there, dict.fromkeys(there) | here)]

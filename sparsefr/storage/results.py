@@ -1,123 +1,109 @@
 """Results on disk. Reading them needs no MPI, and not the system."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sparsefr.engine.series import series_from_tables
 from sparsefr.errors import RunError, UsageError
 from sparsefr.result import Result, result_from_dict
 from sparsefr.statistics.analysis import analyse, analyse_unfinished
-from sparsefr.statistics.series import Series
-from sparsefr.storage import checkpoints, files
-from sparsefr.storage.folder import differences, orbit_folder, read_description
+from sparsefr.statistics.series import FEWEST_SEGMENTS, Series
+from sparsefr.statistics.spectrum import Spectrum, spectrum_of
+from sparsefr.statistics.sweep import Sweep
+from sparsefr.storage import files, format1
+from sparsefr.storage.checkpoint_files import newest_record
+from sparsefr.storage.folder import member_name, read_description
+
+RESULT = "result.json"
 
 
-def save_series(folder: Path, series: Series) -> None:
-    settings = np.array(json.dumps(series.settings))
-    files.write_arrays(folder / "series.npz", {"settings": settings, **series.arrays()})
+def save_result(folder: Path, result: Result) -> None:
+    """result.json goes last. Until it is replaced, the result of a shorter run stands."""
+    for member, series in enumerate(result.series):
+        arrays = {"settings": np.array(json.dumps(series.settings)), **series.arrays()}
+        files.write_arrays(folder / member_name(member, len(result.series)) / "series.npz", arrays)
+    files.write_json(folder / RESULT, result.to_dict())
 
 
-def _read_series(folder: Path) -> Series:
+def read_series(folder: Path) -> Series:
     arrays = files.read_arrays(folder / "series.npz")
-    return Series(settings=json.loads(str(arrays.pop("settings"))), **arrays)
+    return Series(format1.upgraded_settings(json.loads(str(arrays.pop("settings")))), **arrays)
 
 
 def is_finished(folder: Path) -> bool:
-    """The result is written last, and removed first when a run is extended."""
-    return (folder / "result.json").exists()
+    return RESULT in files.names_in(folder)
 
 
-def _orbit_folders(folder: Path) -> list[Path]:
-    ensemble = read_description(folder)["request"]["ensemble"]
-    return [orbit_folder(folder, member, ensemble) for member in range(ensemble)]
+def read_result(folder: Path) -> Result:
+    document = files.read_json(folder / RESULT)
+    return result_from_dict(document, tuple(map(read_series, _homes(folder, document["settings"]))))
 
 
-def load(
-    folder: str | PathLike[str], *, window: int | None = None, partial: bool = False
-) -> Result:
-    """The result in a run folder; with `window`, its statistics redone for that window.
+def _homes(folder: Path, settings: dict[str, Any]) -> list[Path]:
+    count = settings["ensemble"]
+    return [folder / member_name(member, count) for member in range(count)]
 
-    With `partial`, an unfinished run gives what its last checkpoint shows, marked unreliable.
+
+def tangent_name(place: int) -> str:
+    """The subfolder of a sweep's derivative at one of its values."""
+    return f"tangent-{place:04d}"
+
+
+def _read_sweep(folder: Path) -> Sweep:
+    names = sorted(name for name in files.names_in(folder) if name.startswith("tangent-"))
+    tangents = [read_result(folder / name) for name in names]
+    return Sweep.from_dict(files.read_json(folder / RESULT), tangents)
+
+
+def load(folder: str | PathLike[str], *, window: int | None = None, partial: bool = False) -> Any:
+    """What `linear_response`, `lyapunov` or `sweep` returned, from the folder that it ran in.
+
+    With `window`, a result's statistics are redone for that window. With `partial`, a run that is
+    unfinished, or being extended, gives the derivatives and the verdict of its last checkpoint.
     """
     folder = Path(folder)
-    homes = _orbit_folders(folder)
+    description = read_description(folder)
+    command = description["command"]
+    if window is not None and command != "run":
+        raise UsageError(f"{folder} is from `sparsefr {command}`, which has no window to change.")
+    if partial and command == "run":
+        homes = _homes(folder, description["request"])
+        if unfinished := _load_unfinished(homes, is_finished(folder), window):
+            return unfinished
     if not is_finished(folder):
-        if partial:
-            return _load_unfinished(folder, homes)
-        raise RunError(
-            f"The run in {folder} has not finished. Run its command again to resume it, or look at "
-            "it with `sparsefr report` or load(..., partial=True)."
-        )
+        found = newest_record(folder) if partial and command == "lyapunov" else None
+        if found and len(found[0].tables["growth"]) >= FEWEST_SEGMENTS:
+            return spectrum_of(found[0])
+        cure = "Run its command again to resume it"
+        if command == "run":
+            cure += ", or look at it with `sparsefr report` or load(..., partial=True)"
+        if partial and command == "run":
+            cure = "It has no checkpoint yet, so try again after its first"
+        raise RunError(f"The run in {folder} has not finished. {cure}.")
     try:
-        stored = result_from_dict(
-            files.read_json(folder / "result.json"), tuple(map(_read_series, homes))
-        )
+        if command == "lyapunov":
+            return Spectrum.from_dict(files.read_json(folder / RESULT))
+        stored = _read_sweep(folder) if command == "sweep" else read_result(folder)
     except files.DAMAGE as error:
         raise RunError(
             f"The result in {folder} is damaged ({error}). Run its command again to restore it."
         ) from None
-    if window is None:
+    if window is None or isinstance(stored, Sweep):
         return stored
     result = analyse(stored.series, window)
-    result.timing = stored.timing
+    result.timing, result.settings = stored.timing, stored.settings | result.settings
     return result
 
 
-def _load_unfinished(folder: Path, homes: list[Path]) -> Result:
-    records, seconds = [], {}
-    for home in homes:
-        for checkpoint in checkpoints.committed(home):
-            try:
-                manifest = checkpoints.read_manifest(checkpoint)
-                checkpoints.verify(checkpoint / "tables.npz", manifest["tables_checksum"])
-                tables = files.read_arrays(checkpoint / "tables.npz")
-            except files.DAMAGE:  # or removed just now, by the job that is still running
-                continue
-            records.append(
-                series_from_tables(manifest["series_settings"], manifest["counts"], tables)
-            )
-            seconds = {name: s for name, s in manifest["seconds"].items() if name.startswith("in ")}
-            break
-    if not records:
-        raise RunError(f"The run in {folder} has no checkpoint yet. Try again after its first.")
-    result = analyse_unfinished(records)
-    result.timing = {name.removeprefix("in "): value for name, value in seconds.items()}
+def _load_unfinished(homes: Sequence[Path], has_result: bool, window: int | None) -> Result | None:
+    found = [pair for pair in map(newest_record, homes) if pair]
+    if not found or (has_result and all(m.get("is_finished", True) for _, m in found)):
+        return None
+    result = analyse_unfinished([Series.of(record) for record, _ in found], window)
+    seconds = found[0][1]["seconds"]
+    result.timing = {n.removeprefix("in "): s for n, s in seconds.items() if n.startswith("in ")}
     return result
-
-
-def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) -> Result:
-    """Pool finished runs of one system on different seeds, such as those of a job array."""
-    paths = [Path(folders)] if isinstance(folders, str | PathLike) else [*map(Path, folders)]
-    if not paths:
-        raise UsageError("There is nothing to merge. Name the run folders.")
-    results = [load(path) for path in paths]
-    descriptions = [read_description(path) for path in paths]
-
-    def shared(description: dict[str, Any], result: Result) -> dict[str, Any]:
-        settings = result.series[0].settings
-        return {
-            **description["system"],
-            "wrt": settings["wrt"],
-            "method": settings["method"],
-            "window": settings["window"] if window is None else None,
-        }
-
-    seeds: dict[int, Path] = {}
-    for path, description, result in zip(paths, descriptions, results, strict=True):
-        if changes := differences(shared(descriptions[0], results[0]), shared(description, result)):
-            raise UsageError(
-                f"{paths[0]} (there) cannot be merged with {path} (here): {'; '.join(changes)}. "
-                "Merge only runs that differ in their seed and length."
-            )
-        if (seed := description["request"]["seed"]) in seeds:
-            raise UsageError(
-                f"{seeds[seed]} and {path} share seed {seed}, so they are not independent and "
-                "would shrink the error bar falsely. Give each run its own --seed."
-            )
-        seeds[seed] = path
-    return analyse([series for result in results for series in result.series], window)

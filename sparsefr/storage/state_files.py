@@ -1,6 +1,5 @@
-"""Initial and final states. Each rank reads and writes its own rows alone."""
+"""Initial and final states. No rank ever holds more than one rank's rows of them."""
 
-import os
 from os import PathLike
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.parallel.layout import Numbers
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.storage.text_tables import read_rows
@@ -34,13 +34,13 @@ def own_rows(stepper: Stepper, source: str | PathLike[str] | ArrayLike) -> Array
 def _read(path: Path, stepper: Stepper) -> Array:
     if path.is_dir():
         path = path / "final_state.npy"
-    own = range(stepper.first_row, stepper.first_row + stepper.rows)
+    wanted = stepper.layout.numbers()
     try:
         with open(path, "rb") as file:
             start = file.read(len(npy.MAGIC_PREFIX))
         if start.startswith(b"PK\x03\x04"):
             raise UsageError(f"{path} is an archive. Save the state alone, as .npy or text.")
-        x, count = (_read_npy if start == npy.MAGIC_PREFIX else _read_text)(path, own)
+        x, count = (_read_npy if start == npy.MAGIC_PREFIX else _read_text)(path, wanted)
     except UsageError:
         raise
     except (OSError, ValueError) as error:
@@ -53,39 +53,46 @@ def _read(path: Path, stepper: Stepper) -> Array:
     return x
 
 
-def _read_npy(path: Path, own: range) -> tuple[Array, int]:
+def _read_npy(path: Path, wanted: Numbers) -> tuple[Array, int]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.dtype.kind not in "fiu":
         raise UsageError(f"{path} has dtype {array.dtype}. Save the state as real numbers.")
-    return np.array(array.flat[own.start : own.stop], dtype=np.float64), array.size
+    return np.array(array.flat[wanted[wanted < array.size]], dtype=np.float64), array.size
 
 
-def _read_text(path: Path, own: range) -> tuple[Array, int]:
-    x, count = np.zeros(len(own)), 0
+def _read_text(path: Path, wanted: Numbers) -> tuple[Array, int]:
+    order = np.argsort(wanted)
+    x, count, taken, ascending = np.zeros(len(wanted)), 0, 0, wanted[order].tolist()
     for row in read_rows(path):
-        low, high = max(own.start, count), min(own.stop, count + len(row.numbers))
-        if low < high:
-            x[low - own.start : high - own.start] = row.numbers[low - count : high - count]
+        while taken < len(x) and ascending[taken] < count + len(row.numbers):
+            x[order[taken]] = row.numbers[ascending[taken] - count]
+            taken += 1
         count += len(row.numbers)
     return x, count
 
 
 def write_state(stepper: Stepper, path: Path, x: Array) -> None:
-    """Collective. One .npy file, whatever the number of ranks."""
-    group, partial = stepper.group, path.with_name(path.name + files.PARTIAL)
-    start = 0
-    with group.agreed(), files.writing_to(path):
-        if group.rank == 0:
-            with open(partial, "wb") as file:
-                header = {"descr": "<f8", "fortran_order": False, "shape": (stepper.total_rows,)}
-                npy.write_array_header_1_0(file, header)
-                start = file.tell()
-    start = group.broadcast(start)
-    with group.agreed(), files.writing_to(path), open(partial, "r+b") as file:
-        file.seek(start + 8 * stepper.first_row)
-        file.write(x.astype("<f8").tobytes())
-        file.flush()
-        os.fsync(file.fileno())
-    with group.agreed(), files.writing_to(path):
-        if group.rank == 0:
-            partial.replace(path)
+    """Collective. Rank 0 writes it all, a rank's rows at a time.
+
+    Ranks that wrote parts of one file would share its pages, which NFS does not keep in step.
+    """
+    group = stepper.group
+    shares = group.in_turn((stepper.layout.runs, x))
+    with group.agreed():
+        try:
+            if group.rank == 0:
+                with files.replacing(path) as file:
+                    header = {
+                        "descr": "<f8",
+                        "fortran_order": False,
+                        "shape": (stepper.total_rows,),
+                    }
+                    npy.write_array_header_1_0(file, header)
+                    start = file.tell()
+                    for runs, rows in shares:
+                        for first, part in runs:
+                            file.seek(start + 8 * first)
+                            file.write(rows[part].astype("<f8").tobytes())
+        finally:
+            for _ in shares:  # the other ranks send here, and wait until rank 0 has received
+                pass

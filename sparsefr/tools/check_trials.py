@@ -166,7 +166,7 @@ class Trials:
         derivative = self._at(self.x, operator, *arguments)
 
         def shifted(h: float) -> Array:
-            with contract.parameter_at(self.system, name, value + h * scale):
+            with contract.parameters_at(self.system, {name: value + h * scale}):
                 return function(self.x)
 
         return self.compare.with_differences(shifted, scale * derivative, operator == "apply_dX")

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sparsefr.engine.spinup import settled_run
 from sparsefr.errors import whole_number, whole_or_none
 from sparsefr.estimate import Estimate
+from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.parallel.opening import open_group
 from sparsefr.statistics.averages import average
 from sparsefr.stepping import contract
@@ -34,16 +34,19 @@ def path_perturbation(
         stepper = Stepper(system, group, whole_number("seed", seed, 0))
         names = contract.chosen_parameters(system, parameters)
         contract.require_operators(system, contract.FIRST_ORDER)
-        run = settled_run(stepper, whole_or_none("spinup", spinup, 0))
-        x, v = run.state.rows["x"], group.block(stepper.rows, len(names))
+        stepper.start_from()
+        start = Start.of(stepper)
+        for _ in spin_up(stepper, start, whole_or_none("spinup", spinup, 0)):
+            pass
+        x, v = start.x, group.block(stepper.rows, len(names))
         approach = stepper.segment(x, window - 1, v=v, parameters=names)
         last = stepper.segment(x, 1, v=v, parameters=names, sensitive=True)
         responses = np.empty((samples, *last.sensitivity.shape))
         for index, response in enumerate(responses):
             v.fill(0.0)
             if approach.steps:
-                stepper.advance(approach, run.plan.spinup + index * window)
-            stepper.advance(last, run.plan.spinup + (index + 1) * window - 1)
+                stepper.advance(approach, start.steps + index * window)
+            stepper.advance(last, start.steps + (index + 1) * window - 1)
             response[:] = last.sensitivity
     values, errors = average(responses)
     return {

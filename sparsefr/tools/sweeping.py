@@ -1,55 +1,23 @@
 """`sweep`: long-time averages over a range of a parameter, to check a derivative against."""
 
-import sys
-from dataclasses import dataclass
+from dataclasses import fields, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr.arrays import Array
-from sparsefr.engine.budget import affordable_steps
-from sparsefr.engine.spinup import settled_run
-from sparsefr.errors import UsageError, whole_number, whole_or_none
-from sparsefr.estimate import Estimate
-from sparsefr.job.response import linear_response
-from sparsefr.parallel.opening import open_team
-from sparsefr.presentation import text_table
-from sparsefr.result import Result
-from sparsefr.statistics.averages import average, regular_average
+from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
+from sparsefr.estimators.means import Means
+from sparsefr.job.job import Job
+from sparsefr.job.opening import Queueing, claiming, open_job
+from sparsefr.job.responding import Question, respond
+from sparsefr.request import Request
+from sparsefr.statistics.sweep import Sweep, sweep_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.storage.results import tangent_name
 from sparsefr.system import System
-
-_SAMPLES = 240
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Sweep:
-    parameter: str
-    values: Array
-    mean: dict[str, list[Estimate]]  # by objective, one for each value
-    slope: dict[str, Estimate]  # of the least-squares line through them
-    tangents: dict[float, Result]  # by value
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "parameter": self.parameter,
-            "values": self.values.tolist(),
-            "mean": {name: [mean.to_dict() for mean in means] for name, means in self.mean.items()},
-            "slope": {name: slope.to_dict() for name, slope in self.slope.items()},
-            "tangents": [result.to_dict() for result in self.tangents.values()],
-        }
-
-    def __repr__(self) -> str:
-        rows = [[self.parameter, *(f"mean {name}" for name in self.mean)]]
-        for i, value in enumerate(self.values):
-            rows.append([f"{value:.6g}", *(str(means[i]) for means in self.mean.values())])
-        slopes = [["slope", *self.slope, ""], ["regression", *map(str, self.slope.values()), ""]]
-        for value, result in self.tangents.items():
-            derivatives = (str(result.derivative[name, self.parameter]) for name in self.slope)
-            slopes.append([f"at {value:.6g}", *derivatives, result.verdict])
-        return f"{text_table(rows)}\n\n{text_table(slopes)}"
 
 
 def sweep(
@@ -62,68 +30,58 @@ def sweep(
     spinup: int | None = None,
     seed: int = 0,
     groups: int = 1,
-    progress: bool = False,
+    out: str | PathLike[str] | None = None,
+    checkpoint_every: float = 300.0,
+    walltime: float | str | None = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> Sweep:
     """Average the objectives over `steps` steps at each of `values`, and fit a line. Collective.
 
     At `tangents` of the values, `linear_response` also runs, with `options`. With `groups`, the
-    values are shared out among systems built on `ensemble_comm(groups)`, or serial ones.
+    values are shared out among systems built on `ensemble_comm(groups)`, or serial ones. The other
+    arguments are as for `linear_response`.
     """
-    contract.require_system(system)
     points = np.array(values, dtype=float)
     if points.ndim != 1 or not np.isfinite(points).all() or len(set(points)) < 2:
         raise UsageError("A sweep needs a list of finite values, at least two of them different.")
-    steps, spinup = whole_or_none("steps", steps, 2), whole_or_none("spinup", spinup, 0)
+    steps = whole_or_none("steps", steps, 2)
     count = min(whole_number("tangents", tangents, 0), len(points))
     touching = [int((i + 0.5) * len(points) / count) for i in range(count)]
-    # The tangents come first, so that a mistake in their options shows at once.
-    tasks = [(i, True) for i in touching] + [(i, False) for i in range(len(points))]
+    initial_state = options.pop("initial_state", None)
+    for name in options.keys() - (known := [field.name for field in fields(Request)]):
+        raise unknown("option", name, known)
 
-    done: dict[tuple[int, bool], Any] = {}
-    with open_team(system.comm, groups) as team:
-        world, group, member = team.world, team.group, team.place
-        contract.validate_attributes(system)
-        contract.chosen_parameters(system, parameter)
-        for i, is_tangent in tasks[member::groups]:
-            with contract.parameter_at(system, parameter, float(points[i])):
-                if is_tangent:
-                    done[i, True] = linear_response(
-                        system, parameter, spinup=spinup, seed=seed, **options
-                    )
-                else:
-                    stepper = Stepper(system, group, whole_number("seed", seed, 0), member=i + 1)
-                    done[i, False] = _averages(stepper, steps, spinup)
-            if progress and group.rank == 0:
-                kind = "derivative" if is_tangent else "mean"
-                print(f"{kind} at {parameter} = {points[i]:.6g}", file=sys.stderr, flush=True)
-        for share in world.gather_everywhere(done if group.rank == 0 else {}):
-            done.update(share)
+    with open_job(system, groups, Queueing(out, checkpoint_every, walltime, progress)) as job:
+        names = contract.chosen_parameters(system, parameter)
+        request = Request(parameters=names, spinup=spinup, seed=seed, **options)
 
-    means, errors = np.transpose([done[i, False] for i in range(len(points))], (1, 2, 0))
-    weights = (points - points.mean()) / np.sum((points - points.mean()) ** 2)
-    by_objective = list(zip(system.objectives, means, errors, strict=True))
-    return Sweep(
-        parameter,
-        points,
-        {name: list(map(Estimate, m.tolist(), e.tolist())) for name, m, e in by_objective},
-        {
-            n: Estimate(float(weights @ m), float(np.linalg.norm(weights * e)))
-            for n, m, e in by_objective
-        },
-        {float(points[i]): done[i, True] for i in touching},
-    )
+        def stepper_at(i: int) -> Stepper:
+            stepper = Stepper(system, job.team.group, request.seed, member=i + 1)
+            stepper.start_from()
+            return stepper
 
+        def task(alone: Job, number: int) -> Any:
+            # The tangents come first, so that a mistake in their options shows at once.
+            i = touching[number] if number < count else number - count
+            with contract.parameters_at(system, {parameter: float(points[i])}):
+                if alone.shows_progress:
+                    alone.say(f"{parameter} = {points[i]:.6g}")
+                if number >= count:
+                    return alone.within(f"mean-{i:04d}").drive(Means(stepper_at(i), request, steps))
+                question = Question(system, alone.team, request, initial_state)
+                return respond(alone.within(tangent_name(i)), question, says_if_stored=False)
 
-def _averages(stepper: Stepper, steps: int | None, spinup: int | None) -> tuple[Array, Array]:
-    run = settled_run(stepper, spinup)
-    steps = steps or affordable_steps(stepper, 0) // 4
-    segment = stepper.segment(run.state.rows["x"], max(steps // _SAMPLES, 1))
-    samples = np.empty((steps // segment.steps, len(stepper.system.objectives)))
-    for index, sample in enumerate(samples):
-        stepper.advance(segment, run.plan.spinup + index * segment.steps)
-        sample[:] = segment.objectives.mean(axis=0)
-    plain, smooth = average(samples), regular_average(samples)
-    # On a periodic orbit the smooth mean is better by orders of magnitude; in chaos it never is.
-    is_regular = smooth[1] < 0.02 * plain[1]
-    return np.where(is_regular, smooth[0], plain[0]), np.where(is_regular, smooth[1], plain[1])
+        settings = {**request.fixed_settings(), "values": points.tolist(), "steps": steps}
+        operators = Question(system, job.team, request, None).operators if count else []
+        with claiming(job, "sweep", stepper_at(0), {**settings, "tangents": count}, operators):
+            mine = job.share(count + len(points), task)
+            done = job.collect(mine)
+            # Only the numbers are sent on. Each rank keeps the series that it has.
+            light = [replace(result, series=()) for result in done[:count]] + done[count:]
+            shared = job.team.world.broadcast(light)
+            done = done or [mine.get(number, item) for number, item in enumerate(shared)]
+            results = {float(points[i]): done[number] for number, i in enumerate(touching)}
+            swept = sweep_of(parameter, points, [means.record for means in done[count:]], results)
+            job.publish(swept.to_dict())
+    return swept

@@ -12,20 +12,25 @@ _E_FOLDS = 9.0  # how far an end effect decays before a segment is kept
 _REGULAR_E_FOLDS = 25.0  # without chaos, no noise hides what is left
 
 
-class Orbit:
+class Samples:
     """Samples cover the `kept` segments, away from the ends where e, v and r have not converged."""
 
     def __init__(self, series: Series) -> None:
         self.series, self.settings = series, series.settings
         self.steps: int = self.settings["segment_steps"]
         self.unstable_dim: int = self.settings["unstable_dim"]
-        self.is_paper = self.settings["method"] == "fast-response"
+        self.has_psi = self.settings["has_psi"]
         self.has_trace = series.trace.shape[1] > 0
         self.total = len(series.sensitivity) or len(series.growth)
         self.is_regular = self.unstable_dim == 0
         self.average = regular_average if self.is_regular else average
         growth = np.column_stack([series.growth, series.next_growth])
         self.kept, self.ends_converged = self._discard_ends(growth)
+        # Legs that ran on choices since overturned are left out, if most of the run remains.
+        unsettled = 0 if self.settings["relaxed"] else self.settings["settled_from"]
+        self.is_settled = 2 * unsettled <= self.total
+        if unsettled and self.is_settled:
+            self.kept = slice(min(self.kept.start + unsettled, self.kept.stop - 1), self.kept.stop)
         self.growth = growth[self.kept]  # of each column, and of the first direction beyond them
         self.segments = np.arange(self.total)[self.kept]
         self.length = len(self.segments) * self.steps
@@ -50,7 +55,7 @@ class Orbit:
         wanted = np.array(
             [(_E_FOLDS + np.log(self.settings["unknowns"]) / 2) / decay, _E_FOLDS / rise]
         )
-        window = -(-self.settings["window"] // self.steps) if self.is_paper else 0
+        window = -(-self.settings["window"] // self.steps) if self.has_psi else 0
         head, tail = np.minimum(np.ceil(wanted) + np.array([window + 1, 0]), total // 6).astype(int)
         converged = min(head * decay, tail * rise) > _E_FOLDS / 3
         return slice(int(head), max(total - max(int(tail), 1), 1)), bool(converged)
@@ -79,7 +84,7 @@ class Orbit:
         trace, count = self.series.trace[self.kept], self.series.slip.shape[1]
         if not self.has_trace:
             return np.zeros((len(self.segments), count))
-        if self.is_paper:
+        if self.has_psi:
             return trace[:, objective * count : (objective + 1) * count] / self.steps
         # Centring on sample means takes the window's share of the orbit out of a covariance.
         span = self.steps + (4 / 3 if self.settings["flow"] else 2) * window

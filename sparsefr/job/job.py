@@ -1,0 +1,182 @@
+"""Driving estimators to their end, in memory or through checkpoints. The same for all of them."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from sparsefr.errors import Stopped
+from sparsefr.estimators.base import Estimator
+from sparsefr.job.progress import shown
+from sparsefr.job.stopping import Clock
+from sparsefr.job.stopwatch import Stopwatch
+from sparsefr.job.witnesses import Witnesses
+from sparsefr.orbit.spinup import SPIN_UP
+from sparsefr.orbit.state import Progress
+from sparsefr.parallel.group import Team
+from sparsefr.parallel.timing import IO
+from sparsefr.statistics.series import Record
+from sparsefr.storage import files
+from sparsefr.storage.checkpoints import Checkpoints, Restored
+from sparsefr.storage.folder import try_writing
+from sparsefr.storage.format1 import OldCheckpoint
+from sparsefr.storage.results import RESULT
+from sparsefr.storage.state_files import write_state
+from sparsefr.storage.stored_orbit import StoredOrbit
+
+T = TypeVar("T")
+
+
+class Outcome(NamedTuple):
+    record: Record
+    timing: dict[str, float]
+
+
+@dataclass
+class Ledger:
+    """What all the parts of one job share."""
+
+    clock: Clock
+    witnesses: Witnesses | None = None  # on the first group alone
+    before_work: Callable[[], None] = lambda: None
+    has_worked: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    """Collective over its team."""
+
+    team: Team
+    folder: Path | None
+    shows_progress: bool
+    ledger: Ledger = field(repr=False)
+
+    def within(self, name: str) -> "Job":
+        return replace(self, folder=self.folder and self.folder / name)
+
+    def alone(self) -> "Job":
+        """For work that this rank's group does by itself."""
+        return replace(self, team=self.team.alone())
+
+    def warn(self, message: str) -> None:
+        if self.team.world.rank == 0:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def say(self, message: str) -> None:
+        if self.team.world.rank == 0:
+            print(message, file=sys.stderr, flush=True)
+
+    def share(self, count: int, task: Callable[["Job", int], T]) -> dict[int, T]:
+        """Deal tasks to the groups, and return the outcomes of this group's."""
+        outcomes, stop = {}, None
+        try:
+            for number in range(self.team.place, count, self.team.groups):
+                outcomes[number] = task(self.alone(), number)
+        except Stopped as stopped:
+            stop = stopped
+        if stop := self.team.world.first(stop):  # groups stop, or finish, at their own pace
+            raise stop
+        return outcomes
+
+    def collect(self, outcomes: dict[int, T]) -> list[T]:
+        """Every group's outcomes in order on rank 0, and nothing on the other ranks."""
+        shares = self.team.world.gather(outcomes if self.team.group.rank == 0 else {})
+        everything = {number: outcome for share in shares for number, outcome in share.items()}
+        return [everything[number] for number in sorted(everything)]
+
+    def publish(self, document: dict[str, Any]) -> None:
+        """Write a tool's result, and say so if all of it came from finished checkpoints."""
+        if self.folder is None:
+            return
+        if not self.team.world.max(self.ledger.has_worked):
+            self.say(f"The run in {self.folder} has finished already. This is its stored result.")
+        with self.team.world.agreed():
+            if self.team.world.rank == 0:
+                files.write_json(self.folder / RESULT, document)
+
+    def drive(self, estimator: Estimator) -> Outcome:
+        watch = Stopwatch()
+        if self.folder is None:
+            updates = watch.timed(estimator.run())
+        else:
+            updates = _InFolder(self, self.folder, estimator, watch).updates()
+        for _ in shown(updates, self.shows_progress):
+            pass
+        return Outcome(estimator.record(), watch.timing(estimator.record().settings))
+
+
+class _InFolder:
+    def __init__(self, job: Job, folder: Path, estimator: Estimator, watch: Stopwatch) -> None:
+        self.job, self.folder, self.estimator, self.watch = job, folder, estimator, watch
+        stepper = estimator.stepper
+        self.checkpoints = Checkpoints(folder, job.team, stepper.layout)
+        estimator.store = self.orbit = StoredOrbit(folder, stepper.group, stepper.rows)
+
+    def updates(self) -> Iterator[Progress]:
+        job, world, ledger = self.job, self.job.team.world, self.job.ledger
+        is_finished = self._restore()
+        with world.agreed():
+            try_writing(self.folder, world.rank)
+        ledger.clock.restart()
+        for update in self.watch.timed(self.estimator.run()):
+            is_finished, ledger.has_worked = False, True
+            if ledger.witnesses and (latest := self.estimator.stepper.latest):
+                ledger.witnesses.notice(*latest, is_settled=update.stage != SPIN_UP)
+            # A run that stopped at its fork would come to it again, and never get past it.
+            due = (
+                Clock.CHECKPOINT if update.is_fork else world.max(ledger.clock.due(world.rank == 0))
+            )
+            if due != Clock.GO_ON:
+                self._save(is_fork=update.is_fork)
+            if due > Clock.CHECKPOINT:
+                reason = "by a signal" if due == Clock.SIGNALLED else "for the wall time"
+                raise Stopped(
+                    f"Stopped {reason} in {update.stage}, at {update.done}/{update.total}, with a "
+                    f"checkpoint in {self.folder}. Run the same command to resume."
+                )
+            yield update
+        if not is_finished:
+            if (x := self.estimator.final_state()) is not None and job.team.place == 0:
+                with IO:
+                    write_state(self.estimator.stepper, self.folder / "final_state.npy", x)
+            self._save(is_finished=True)
+
+    def _restore(self) -> bool:
+        """Returns whether the checkpoint is of a run that had finished."""
+        estimator, kind = self.estimator, type(self.estimator.state)
+        if (restored := self.checkpoints.load(kind, self.job.warn)) is None:
+            return False
+        self.watch.seconds.update(restored.manifest["seconds"])
+        self._take(restored)
+        if estimator.is_past_fork() and (fork := self.checkpoints.load_fork(kind, self.job.warn)):
+            self._take(restored := fork)
+        estimator.resume(restored.on_other_ranks)
+        return restored.manifest.get("is_finished", False)
+
+    def _take(self, restored: Restored) -> None:
+        if isinstance(restored.state, OldCheckpoint):
+            self.estimator.adopt(restored.state)
+        else:
+            self.estimator.state = restored.state
+
+    def _save(self, is_fork: bool = False, is_finished: bool = False) -> None:
+        estimator, ledger = self.estimator, self.job.ledger
+        self.watch.note()
+        with IO:
+            ledger.before_work()
+            self.orbit.sync()
+            self.checkpoints.save(
+                estimator.state,
+                estimator.record(),
+                is_fork,
+                seconds=self.watch.seconds,
+                is_finished=is_finished,
+                oldest_replayed=estimator.oldest_replayed(),
+            )
+            needed = [kept.get("oldest_replayed", 0) for kept in self.checkpoints.kept.values()]
+            self.orbit.remove_before(min(needed, default=0))
+            if ledger.witnesses:
+                ledger.witnesses.save()
+        ledger.clock.saved()

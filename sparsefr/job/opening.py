@@ -1,0 +1,113 @@
+"""Starting a job: its ranks, its clock, and its claim on a run folder."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from sparsefr.errors import UsageError
+from sparsefr.job import identity
+from sparsefr.job.job import Job, Ledger
+from sparsefr.job.progress import is_watched
+from sparsefr.job.signing import Signer
+from sparsefr.job.stopping import Clock, parse_walltime
+from sparsefr.job.witnesses import Witnesses
+from sparsefr.parallel.opening import open_team
+from sparsefr.signals import catching_signals
+from sparsefr.stepping import contract
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.storage.folder import locked, stored_description, write_description
+from sparsefr.system import System
+
+
+@dataclass(frozen=True)
+class Queueing:
+    """How a job lives in a queue. `linear_response` describes each of these."""
+
+    out: str | PathLike[str] | None
+    checkpoint_every: float
+    walltime: float | str | None
+    progress: bool | None
+
+    def clock(self) -> Clock:
+        if self.out is None and self.walltime is not None:
+            raise UsageError("A wall time needs a run folder. Give one (--out DIR, out=).")
+        every = self.checkpoint_every
+        if not (isinstance(every, int | float) and every >= 0):
+            raise UsageError(f"checkpoint_every must be seconds, 0 or more, not {every!r}.")
+        return Clock(None if self.walltime is None else parse_walltime(self.walltime), every)
+
+
+@contextmanager
+def open_job(system: System, groups: int, queueing: Queueing) -> Iterator[Job]:
+    contract.require_system(system)
+    ledger, folder = Ledger(queueing.clock()), None if queueing.out is None else Path(queueing.out)
+    with ExitStack() as stack:
+        team = stack.enter_context(open_team(system.comm, groups))
+        if folder is not None:
+            stack.enter_context(catching_signals())
+        with team.world.agreed():
+            contract.validate_attributes(system)
+        progress = is_watched() if queueing.progress is None else queueing.progress
+        yield Job(team, folder, bool(progress) and team.world.rank == 0, ledger)
+
+
+@contextmanager
+def claiming(
+    job: Job,
+    command: str,
+    seeded: Stepper,
+    settings: dict[str, Any],
+    operators: Sequence[str],
+) -> Iterator[None]:
+    """Hold the job's folder for this run, or refuse and leave it untouched.
+
+    `seeded` is the stepper of the run's first orbit, and `settings` are those that cannot change.
+    """
+    folder, world = job.folder, job.team.world
+    if folder is None:
+        yield
+        return
+    given, stored = identity.describe(command, seeded, settings), None
+    with ExitStack() as stack:
+        with world.agreed():
+            if world.rank == 0:
+                stored_description(folder)  # a foreign folder gets no lock file
+                stack.enter_context(locked(folder, job.warn))
+                if stored := stored_description(folder):
+                    identity.require_same_run(folder, stored, given)
+        stored = world.broadcast(stored)
+        with world.agreed():
+            if job.team.place == 0:
+                _check_and_sign(job.alone(), folder, stored, given, seeded, operators)
+        yield
+
+
+def _check_and_sign(
+    job: Job,
+    folder: Path,
+    stored: dict[str, Any] | None,
+    given: dict[str, Any],
+    seeded: Stepper,
+    operators: Sequence[str],
+) -> None:
+    group, settings = job.team.group, given["request"]
+    signer = Signer(Stepper(seeded.system, group), operators, settings["wrt"])
+    job.ledger.witnesses = witnesses = Witnesses(folder, job.team, signer)
+    signature = identity.sign(signer, seeded, settings.get("initial_state") is not None)
+
+    def write() -> None:
+        job.ledger.before_work = lambda: None
+        with group.agreed():
+            if group.rank == 0:
+                write_description(folder, given, signature)
+
+    if stored is None:
+        write()
+    elif stored["format_version"] == 1:
+        identity.require_same_first_step(folder, stored, signer, seeded)
+        job.ledger.before_work = write  # a folder that is only read stays as it is
+    else:
+        identity.require_same_system(folder, signature, witnesses, seeded, job.warn)

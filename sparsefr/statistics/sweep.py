@@ -1,0 +1,69 @@
+"""Long-time averages over a range of one parameter, and the line through them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.estimate import Estimate, estimate_from_dict
+from sparsefr.presentation import text_table
+from sparsefr.result import Result
+from sparsefr.statistics.averages import best_average
+from sparsefr.statistics.series import Record
+from sparsefr.version import FORMAT_VERSION
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    parameter: str
+    values: Array
+    mean: dict[str, list[Estimate]]  # by objective, one for each value
+    slope: dict[str, Estimate]  # of the least-squares line through them
+    tangents: dict[float, Result]  # by value
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "parameter": self.parameter,
+            "values": self.values.tolist(),
+            "mean": {name: [mean.to_dict() for mean in means] for name, means in self.mean.items()},
+            "slope": {name: slope.to_dict() for name, slope in self.slope.items()},
+            "tangents": [result.to_dict() for result in self.tangents.values()],
+        }
+
+    @classmethod
+    def from_dict(cls, document: dict[str, Any], tangents: Sequence[Result]) -> Self:
+        parameter = document["parameter"]
+        return cls(
+            parameter,
+            np.array(document["values"]),
+            {name: [*map(estimate_from_dict, means)] for name, means in document["mean"].items()},
+            {name: estimate_from_dict(slope) for name, slope in document["slope"].items()},
+            {result.settings["parameters"][parameter]: result for result in tangents},
+        )
+
+    def __repr__(self) -> str:
+        rows = [[self.parameter, *(f"mean {name}" for name in self.mean)]]
+        for i, value in enumerate(self.values):
+            rows.append([f"{value:.6g}", *(str(means[i]) for means in self.mean.values())])
+        slopes = [["slope", *self.slope, ""], ["regression", *map(str, self.slope.values()), ""]]
+        for value, result in self.tangents.items():
+            derivatives = (str(result.derivative[name, self.parameter]) for name in self.slope)
+            slopes.append([f"at {value:.6g}", *derivatives, result.verdict])
+        return f"{text_table(rows)}\n\n{text_table(slopes)}"
+
+
+def sweep_of(
+    parameter: str, values: Array, records: Sequence[Record], tangents: dict[float, Result]
+) -> Sweep:
+    averages = [best_average(record.arrays()["samples"]) for record in records]
+    weights = (values - values.mean()) / np.sum((values - values.mean()) ** 2)
+    mean, slope = {}, {}
+    for name, (means, errors) in zip(
+        records[0].settings["objectives"], np.transpose(averages, (2, 1, 0)), strict=True
+    ):
+        mean[name] = list(map(Estimate, means.tolist(), errors.tolist()))
+        slope[name] = Estimate(float(weights @ means), float(np.linalg.norm(weights * errors)))
+    return Sweep(parameter, values, mean, slope, tangents)

@@ -1,0 +1,94 @@
+"""`merge`: pooling finished runs of one system."""
+
+from collections.abc import Iterable
+from itertools import combinations
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sparsefr.errors import UsageError
+from sparsefr.result import Result
+from sparsefr.statistics.analysis import analyse
+from sparsefr.storage import files, signatures
+from sparsefr.storage.folder import (
+    SIGNATURE,
+    Description,
+    differences,
+    other_keywords,
+    read_description,
+)
+from sparsefr.storage.results import load
+
+
+class _Run(NamedTuple):
+    path: Path
+    description: Description
+    signature: signatures.Signature | None
+    result: Result
+
+
+def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) -> Result:
+    """Pool finished runs of one system on different seeds, such as those of a job array."""
+    paths = [Path(folders)] if isinstance(folders, str | PathLike) else [*map(Path, folders)]
+    if not paths:
+        raise UsageError("There is nothing to merge. Name the run folders.")
+    # In the order of their seeds, so that the order of the arguments changes nothing.
+    runs = sorted(map(_read, paths), key=lambda run: run.description["request"]["seed"])
+    for one, other in combinations(runs, 2):
+        _require_alike(one, other, window)
+    result = analyse([series for run in runs for series in run.result.series], window)
+    if unconfirmed := [run for run in runs[1:] if not _are_comparable(runs[0], run)]:
+        result.warnings.append(
+            f"Only the names and averages of {runs[0].path} and {unconfirmed[0].path} could be "
+            "compared, not their operators: they are of format 1, or their systems start from "
+            "different states. Make sure that both ran the same code."
+        )
+    return result
+
+
+def _read(path: Path) -> _Run:
+    description = read_description(path)
+    if description["command"] != "run":
+        raise UsageError(
+            f"{path} is from `sparsefr {description['command']}`, and cannot be merged."
+        )
+    try:
+        signature = files.read_json(path / SIGNATURE)
+    except files.DAMAGE:
+        signature = None
+    return _Run(path, description, signature, load(path))
+
+
+def _are_comparable(one: _Run, other: _Run) -> bool:
+    return bool(
+        one.signature
+        and other.signature
+        and signatures.share_a_start(one.signature, other.signature)
+    )
+
+
+def _require_alike(one: _Run, other: _Run, window: int | None) -> None:
+    def shared(run: _Run) -> dict[str, Any]:
+        settings = run.result.series[0].settings
+        return {
+            **run.description["system"],
+            "wrt": settings["wrt"],
+            "method": settings["method"],
+            "window": settings["window"] if window is None else None,
+        }
+
+    changes = differences(shared(one), shared(other))
+    changes = changes or other_keywords(one.description, other.description)
+    if not changes and one.signature and other.signature:
+        name = signatures.changed_along_trail(one.signature, other.signature)
+        changes = [f"they are different systems, whose {name} gives other numbers"] if name else []
+    if changes:
+        raise UsageError(
+            f"{one.path} (there) cannot be merged with {other.path} (here): {'; '.join(changes)}. "
+            "Merge only runs that differ in their seed and length."
+        )
+    if (seed := one.description["request"]["seed"]) == other.description["request"]["seed"]:
+        raise UsageError(
+            f"{one.path} and {other.path} share seed {seed}, so they are not independent and "
+            "would shrink the error bar falsely. Give each run its own --seed."
+        )

@@ -1,0 +1,77 @@
+"""`linear_response`: the entry point."""
+
+from collections.abc import Sequence
+from os import PathLike
+
+from numpy.typing import ArrayLike
+
+from sparsefr.errors import UsageError
+from sparsefr.job.opening import Queueing, claiming, open_job
+from sparsefr.job.responding import Question, respond
+from sparsefr.request import Request
+from sparsefr.result import Result
+from sparsefr.stepping import contract
+from sparsefr.system import System
+
+
+def linear_response(
+    system: System,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    method: str = "covariance",
+    tolerance: float | None = None,
+    unstable_dim: int | None = None,
+    segments: int | None = None,
+    segment_steps: int | None = None,
+    window: int | None = None,
+    spinup: int | None = None,
+    seed: int = 0,
+    out: str | PathLike[str] | None = None,
+    initial_state: str | PathLike[str] | ArrayLike | None = None,
+    checkpoint_every: float = 300.0,
+    walltime: float | str | None = None,
+    store_orbit: bool = False,
+    ensemble: int = 1,
+    progress: bool | None = None,
+) -> Result:
+    """How the long-time averages of a system's objectives change with its parameters.
+
+    Under MPI, call it on every rank; all get the same numbers. A setting that is left at None is
+    chosen from the data. A segment is the stretch of steps between two QR factorisations.
+
+    parameters        The names to differentiate by. None means all of them.
+    method            "covariance", "fast-response" (the paper's estimator) or "shadowing".
+    tolerance         Run until every error is below this share of its derivative.
+    unstable_dim      The number of unstable directions, without the one along a flow.
+    segments          The orbit's length in segments. With a tolerance, it is the most to spend.
+    segment_steps     The steps in a segment. If only this is given, there are 200 segments.
+    window            The steps of correlation that the unstable part includes on each side.
+    spinup            The steps that bring the orbit onto the attractor, before it is used.
+    seed              Sets the initial state and the first tangents.
+    out               A run folder. The same call resumes it, and a longer one extends it.
+    initial_state     A file with the whole state, or an array with this rank's rows.
+    checkpoint_every  The seconds between checkpoints.
+    walltime          Seconds, or "HH:MM:SS", by which to checkpoint and raise `Stopped`.
+    store_orbit       Keep the orbit in `out`, for a solver that is not bitwise repeatable.
+    ensemble          Pool this many orbits. Build the system on `ensemble_comm(ensemble)`.
+    progress          Show progress on standard error. By default a terminal or notebook does.
+    """
+    if store_orbit and out is None:
+        raise UsageError("Storing the orbit needs a run folder. Give one (--out DIR, out=).")
+    with open_job(system, ensemble, Queueing(out, checkpoint_every, walltime, progress)) as job:
+        request = Request(
+            parameters=contract.chosen_parameters(system, parameters),
+            method=method,
+            tolerance=tolerance,
+            unstable_dim=unstable_dim,
+            segments=segments,
+            segment_steps=segment_steps,
+            window=window,
+            spinup=spinup,
+            seed=seed,
+            store_orbit=store_orbit,
+            ensemble=ensemble,
+        )
+        question = Question(system, job.team, request, initial_state)
+        with claiming(job, "run", question.stepper, question.settings(), question.operators):
+            return respond(job, question)
