@@ -1,4 +1,8 @@
-"""Kill jobs at random moments, and check that each resumes to the unbroken result, bit for bit."""
+"""Kill jobs at random moments, and check that no resumed run has lost anything.
+
+Every other run keeps its number of ranks, and must give the unbroken result bit for bit. The rest
+change it after each kill. The plate's orbit is the same on any ranks, so they must agree closely.
+"""
 
 import argparse
 import json
@@ -9,67 +13,82 @@ import tempfile
 import time
 from collections import Counter
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import psutil
 
-RUN = [
-    sys.executable,
-    "-m",
-    "sparsefr",
-    "run",
-    "plate",
-    "--json",
-    "--set",
-    "n=24",
-    "--segments=150",
-]
-JOB = ["mpiexec", "-n", "2", *RUN]
+from sparsefr.storage.checkpoint_files import committed, newest_record
+
+RUN = [sys.executable, "-m", "sparsefr", "run", "plate", "--json", "--set", "n=12"]
+RUN += ["--segments=300", "--method=covariance"]
+RANKS = [1] * 7 + [2] * 4 + [3]
 
 
-def result_of(command: list[str]) -> dict[str, object]:
-    run = subprocess.run(command, capture_output=True, text=True, timeout=600)
-    if run.returncode or "Warning: Checkpoint" in run.stderr:
+def command(ranks: int, *flags: str) -> list[str]:
+    return [*["mpiexec", "-n", str(ranks)] * (ranks > 1), *RUN, *flags]
+
+
+def result_of(ranks: int, *flags: str) -> dict:
+    job = command(ranks, *flags)
+    run = subprocess.run(job, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=600)
+    if run.returncode or "damaged" in run.stderr:
         sys.exit(f"A resumed job failed, or found a damaged checkpoint:\n{run.stderr}")
     return {**json.loads(run.stdout), "timing": None}
 
 
+unbroken = cache(result_of)
+
+
 def newest_checkpoint(folder: Path) -> int:
-    return max((int(p.name) for p in folder.glob("checkpoints/*") if p.name.isdigit()), default=0)
+    return max((int(path.name) for path in committed(folder)), default=0)
 
 
-def kill_one_job(folder: Path, rng: random.Random) -> str | None:
+def progress(folder: Path) -> tuple[str, int, int]:
+    """The stage of the newest checkpoint, its steps of spin-up, and its segments of pass 2."""
+    if (found := newest_record(folder)) is None:
+        return "start-up", 0, 0
+    (settings, tables), manifest = found
+    state = manifest["state"]
+    stage = "pilot" if state["pilot"]["columns"] else "spin-up"
+    if state["plan"]:
+        stage = "pass 2" if state["passes"]["leg"] else "pass 1"
+    stage = "results" if manifest["is_finished"] else stage
+    return stage, settings["spinup"], len(tables["sensitivity"])
+
+
+def kill_one_job(folder: Path, ranks: int, rng: random.Random) -> str | None:
     """Start the job and kill it. Returns what was killed, or None if it finished first."""
     # A checkpoint at every interface, so that most of the job's time is spent writing.
-    command = [*JOB, "--out", str(folder), "--checkpoint-every=0"]
     job = subprocess.Popen(
-        command,
+        command(ranks, "--out", str(folder), "--checkpoint-every=0"),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
     )
-    goal = newest_checkpoint(folder) + rng.randrange(-10, 90)  # at times, while it is starting up
-    time.sleep(rng.uniform(0.2, 1.0))
+    goal = newest_checkpoint(folder) + rng.randrange(-6, 50 if ranks < 3 else 3)
+    time.sleep(rng.uniform(0.2, 1.0))  # at times, the kill comes while it is starting up
     while job.poll() is None and newest_checkpoint(folder) < goal:
-        time.sleep(0.002)
+        time.sleep(0.004)
     time.sleep(rng.uniform(0, 0.01))
 
     family, victims = [], []
     with suppress(psutil.NoSuchProcess):
         launcher = psutil.Process(job.pid)
-        family = [launcher, *launcher.children(recursive=True)]
-        ranks = [process for process in family[1:] if "sparsefr" in process.cmdline()]
-        victims = [rng.choice(ranks)] if ranks and rng.random() < 0.5 else family
+        family = victims = [launcher, *launcher.children(recursive=True)]
+        workers = [process for process in family[1:] if "sparsefr" in process.cmdline()]
+        victims = [rng.choice(workers)] if workers and rng.random() < 0.5 else family
     for victim in victims:
         with suppress(psutil.NoSuchProcess):
             victim.kill()
     log = job.communicate(timeout=120)[1]
-    if "Warning: Checkpoint" in log or "sparsefr: error" in log:
+    if "damaged" in log or "sparsefr: error" in log:
         sys.exit(f"A job did not resume cleanly:\n{log}")
     while any(p.is_running() and _is_alive(p) for p in family):
         time.sleep(0.01)
-    return None if job.returncode == 0 else "one rank" if len(victims) == 1 else "the whole job"
+    return None if job.returncode == 0 else "whole job" if victims is family else "one rank"
 
 
 def _is_alive(process: psutil.Process) -> bool:
@@ -78,21 +97,38 @@ def _is_alive(process: psutil.Process) -> bool:
     return False
 
 
+def derivatives(result: dict) -> list[float]:
+    return [entry["value"] for row in result["derivative"].values() for entry in row.values()]
+
+
+def one_run(folder: Path, most: int, changes_ranks: bool, rng: random.Random, seen: Counter) -> int:
+    ranks, kills, before = rng.choice(RANKS[:-1]), 0, progress(folder)
+    while kills < most and (killed := kill_one_job(folder, ranks, rng)):
+        after, following = progress(folder), rng.choice(RANKS) if changes_ranks else ranks
+        if after[1] < before[1] or after[2] < before[2]:
+            sys.exit(f"A kill lost work: the run went from {before} to {after}.")
+        seen.update([killed, f"in {after[0]}"])
+        seen["during a write"] += any(folder.rglob("*.partial"))
+        seen["followed by other ranks"] += following != ranks
+        ranks, kills, before = following, kills + 1, after
+    result = result_of(ranks, "--out", str(folder))
+    gap = np.abs(np.subtract(derivatives(result), derivatives(unbroken(ranks)))).max()
+    if gap > 1e-6 or not (changes_ranks or result == unbroken(ranks)):
+        sys.exit(f"A run resumed to another result, {gap:.1e} away.")
+    return kills
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=100)
+    parser.add_argument("--kills", type=int, default=1000)
     wanted, rng = parser.parse_args().kills, random.Random(0)
-    unbroken, kills, runs, in_writes = result_of(JOB), Counter[str](), 0, 0
-    while kills.total() < wanted:
+    kills, runs, seen = 0, 0, Counter[str]()
+    while kills < wanted:
         with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            while kills.total() < wanted and (killed := kill_one_job(folder, rng)):
-                kills[killed] += 1
-                in_writes += any(folder.rglob("*.partial"))
-            if result_of([*JOB, "--out", name]) != unbroken:
-                sys.exit(f"Run {runs} resumed to another result.")
-            runs += 1
-    print(f"{dict(kills)} killed over {runs} runs, {in_writes} with a write under way: all bitwise")
+            kills += one_run(Path(name), wanted - kills, runs % 2 == 0, rng, seen)
+        runs += 1
+        print(f"{kills} kills in {runs} run(s)", file=sys.stderr, flush=True)
+    print(f"{kills} kills in {runs} runs, and nothing lost: {dict(sorted(seen.items()))}")
 
 
 if __name__ == "__main__":
