@@ -5,7 +5,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 PIP := $(BIN)/python -m pip install --quiet --only-binary=:all:
 
-.PHONY: demo parallel test lint openfoam packaging bench calibration faults paper
+.PHONY: demo parallel test lint cluster openfoam packaging bench calibration faults paper
 
 demo: .venv/core
 	$(BIN)/sparsefr run solenoid --segments 50000
@@ -13,7 +13,7 @@ demo: .venv/core
 test: lint parallel
 	scripts/install-system-packages.sh fortran
 	@# Ranks spin while they wait, so the tests that start them get the cores to themselves.
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "not (ranks or openfoam or packaging)"
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "not (ranks or openfoam or packaging or cluster)"
 	$(BIN)/pytest -m "ranks and not packaging"
 
 lint: .venv/tools parallel
@@ -24,6 +24,10 @@ lint: .venv/tools parallel
 parallel: .venv/core
 	scripts/install-system-packages.sh build
 	scripts/install-parallel.sh .venv
+
+cluster: .venv/tools parallel
+	scripts/install-system-packages.sh cluster
+	$(BIN)/pytest -m cluster
 
 openfoam: .venv/tools
 	scripts/install-system-packages.sh openfoam

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install whichever of the named needs this machine lacks: venv, build, fortran, openfoam.
+# Install whichever of the named needs this machine lacks: venv, build, fortran, cluster, openfoam.
 set -euo pipefail
 
 links() { "${CC:-cc}" -x c - -o /dev/null "$@" <<<'int main(void) { return 0; }' 2>/dev/null; }
@@ -17,6 +17,11 @@ for need in "$@"; do
         [ -n "${PETSC_DIR:-}" ] || links -lopenblas || links -llapack -lblas || missing+=(libopenblas-dev)
         ;;
     fortran) has gfortran || missing+=(gfortran) ;;
+    cluster)
+        has ip || missing+=(iproute2)
+        has mpirun.openmpi || missing+=(openmpi-bin)
+        [ -x /usr/sbin/slurmctld ] && [ -x /usr/sbin/slurmd ] || missing+=(slurmctld slurmd slurm-client)
+        ;;
     openfoam) has icoFoam || missing+=(openfoam) ;;
     esac
 done

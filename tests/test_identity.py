@@ -99,9 +99,17 @@ def test_merging_a_job_array(tmp_path):
         sparsefr.merge([folders[1], tmp_path / "other"])
 
 
-@pytest.mark.parametrize("edit", ["apply_dX", *list(EDITS)[-3:]])
-def test_merge_tells_systems_apart_by_their_operators(edit, tmp_path):
-    for seed, make in enumerate(EDITS[edit]):
+@pytest.mark.parametrize(
+    "makers",
+    [
+        EDITS["apply_dX"],
+        EDITS["a term that is zero at the start"],
+        EDITS["a source that differs in a small region"],
+        (heated, lambda: heated(objective=lambda x: min(x[1], 1.5))),
+    ],
+)
+def test_merge_tells_systems_apart_by_their_operators(makers, tmp_path):
+    for seed, make in enumerate(makers):
         sparsefr.linear_response(make(), out=tmp_path / str(seed), seed=seed, **SETTINGS)
     with pytest.raises(sparsefr.UsageError, match="different systems"):
         sparsefr.merge(tmp_path.iterdir())

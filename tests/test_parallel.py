@@ -1,8 +1,10 @@
 import os
+import sys
 
 import numpy as np
+import psutil
 import pytest
-from support import SOLENOID, TESTS, assert_matches, cli, cli_json, python
+from support import SOLENOID, TESTS, assert_matches, cli, cli_json, python, start
 
 pytestmark = pytest.mark.ranks
 RANKS = TESTS / "ranks.py"
@@ -116,3 +118,10 @@ def test_a_million_unknowns(system):
     assert result["settings"]["unknowns"] > 10**6
     assert len(result["lyapunov"]) == u
     assert "too short" in result["warnings"][0]
+
+
+def test_sigterm_without_a_folder_is_no_crash():
+    job = start(sys.executable, "-m", "sparsefr", "run", "plate", "--segments=1000000", ranks=1)
+    assert "spin-up" in job.stderr.readline()
+    psutil.Process(job.pid).children(recursive=True)[-1].terminate()
+    assert "PETSC ERROR" not in job.communicate(timeout=60)[1]
