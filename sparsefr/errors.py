@@ -17,6 +17,14 @@ class RunError(SparsefrError, RuntimeError):
     """The computation cannot go on. Exit status 1."""
 
 
+class NotSmooth(RunError):
+    """The solver has no tangents to speak of: it jumps, or does not repeat. Differences serve."""
+
+
+class BlockFailed(RunError):
+    """The block of tangents cannot be carried with these settings, or in this much memory."""
+
+
 class Stopped(SparsefrError):
     """The run stopped early and left a checkpoint; the same call resumes it. Exit status 75."""
 

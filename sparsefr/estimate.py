@@ -1,4 +1,4 @@
-"""A number with its error bar."""
+"""A number, or an array of them, with its error bar."""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +9,20 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value and one standard error, which is NaN if the run is too short to give one."""
+    """A value and one standard error, which is NaN if the run is too short to give one.
 
-    value: float
-    error: float
+    For an objective or a parameter that is an array, both are arrays. The objective's axes come
+    first.
+    """
+
+    value: Any
+    error: Any
 
     def __str__(self) -> str:
+        if np.ndim(self.value):
+            low, high, typical = np.min(self.value), np.max(self.value), np.median(self.error)
+            size = " x ".join(map(str, np.shape(self.value)))
+            return f"{size} values, {low:.3g} to {high:.3g}, +- {typical:.2g}"
         if not (math.isfinite(self.value) and 0 < self.error < math.inf):
             return f"{self.value:.6g} +- {self.error:.2g}"
         decimals = 1 - math.floor(math.log10(self.error))
@@ -23,14 +31,21 @@ class Estimate:
         digits = decimals + math.floor(math.log10(abs(self.value) or 1.0)) + 1
         return f"{self.value:.{min(max(digits, 2), 10)}g} +- {self.error:.2g}"
 
-    def to_dict(self) -> dict[str, float | None]:
+    def to_dict(self) -> dict[str, Any]:
         return {"value": json_number(self.value), "error": json_number(self.error)}
 
 
-def json_number(value: float) -> float | None:
-    """Strict JSON has no NaN or infinity."""
-    return float(value) if math.isfinite(value) else None
+def estimate_of(value: Any, error: Any, shape: tuple[int, ...] = ()) -> Estimate:
+    """With plain floats if `shape` is (), and arrays of that shape otherwise."""
+    value, error = (np.array(part, dtype=float).reshape(shape) for part in (value, error))
+    return Estimate(value, error) if shape else Estimate(float(value), float(error))
+
+
+def json_number(value: Any) -> Any:
+    """A float, or nested lists of them. Strict JSON has no NaN or infinity, so those are null."""
+    array = np.asarray(value, dtype=float)
+    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
 def estimate_from_dict(entry: dict[str, Any]) -> Estimate:
-    return Estimate(*np.array([entry["value"], entry["error"]], dtype=float).tolist())
+    return estimate_of(entry["value"], entry["error"], np.shape(entry["value"]))

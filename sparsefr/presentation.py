@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from sparsefr.estimate import estimate_from_dict
+import numpy as np
+
+from sparsefr.estimate import Estimate, estimate_from_dict
 
 Document = dict[str, Any]
 
-MEANINGS = {
-    "reliable": "Both parts converge, and the derivative is shadowing - unstable.",
+_MEANINGS = {
+    "reliable": "The derivative is the shadowing part minus the unstable part, and both converge.",
     "shadowing-only": "The derivative is the shadowing part alone, which has an unknown bias.",
     "unreliable": "Do not use these derivatives.",
 }
+_SMOOTH = "The averages are smooth over the range shown, and the derivative is their slope."
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> str:
@@ -30,37 +33,66 @@ def html_table(rows: Sequence[Sequence[str]]) -> str:
     return f"<table>{''.join(lines)}</table>"
 
 
+def _is_from_differences(result: Document) -> bool:
+    return "ranges" in result["settings"]
+
+
+def meaning(result: Document) -> str:
+    is_smooth = result["verdict"] == "reliable" and _is_from_differences(result)
+    return _SMOOTH if is_smooth else _MEANINGS[result["verdict"]]
+
+
+def _span(values: Any) -> str:
+    low, high = np.min(values), np.max(values)
+    digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low) + 1)) if high > low else 6
+    return f"{low:.{digits}g} to {high:.{digits}g}" if high > low else f"{low:.6g}"
+
+
 def _estimates(result: Document) -> list[list[str]]:
-    rows = [["objective", "mean", "parameter", "derivative", "shadowing", "unstable"]]
+    def cell(table: str, objective: str, parameter: str) -> Estimate | None:
+        entry = result[table].get(objective, {}).get(parameter)
+        return entry and estimate_from_dict(entry)
+
+    columns = ["shadowing", "unstable"]
+    if _is_from_differences(result):
+        columns = ["range", *["shadowing", "its bias"] * bool(result["shadowing"])]
+    rows = [["objective", "mean", "parameter", "derivative", *columns]]
     for objective, mean in result["mean"].items():
         for parameter in result["settings"]["wrt"]:
-            entries = [result[table].get(objective, {}).get(parameter) for table in rows[0][3:]]
-            parts = [str(estimate_from_dict(entry)) if entry else "-" for entry in entries]
-            rows.append([objective, str(estimate_from_dict(mean)), parameter, *parts])
+            cells: dict[str, Any] = {
+                table: cell(table, objective, parameter)
+                for table in ("derivative", "shadowing", "unstable")
+            }
+            if ends := result["settings"].get("ranges", {}).get(parameter):
+                cells["range"] = _span(ends)
+            if (whole := cells["derivative"]) and (part := cells["shadowing"]):
+                cells["its bias"] = Estimate(
+                    part.value - whole.value, np.hypot(part.error, whole.error)
+                )
+            shown = [str(cells.get(column) or "-") for column in rows[0][3:]]
+            rows.append([objective, str(estimate_from_dict(mean)), parameter, *shown])
     return rows
 
 
-def _facts(result: Document) -> list[list[str]]:
-    s, rates = (
-        result["settings"],
-        ["nan" if rate is None else f"{rate:.4g}" for rate in result["lyapunov"]],
+def parameters_text(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name} = {_span(value)}" + (f" ({np.size(value):,} values)" if np.ndim(value) else "")
+        for name, value in values.items()
     )
-    if len(rates) > 6:
-        rates[3:-2] = ["..."]
-    unit = "step" if s["dt"] is None else "unit time"
-    spare = s["columns"] - s["unstable_dim"]
-    orbits = f"{s['ensemble']} orbits of " if s["ensemble"] > 1 else ""
+
+
+def _facts(result: Document) -> list[list[str]]:
+    s = result["settings"]
     facts = [
         ["system", f"{s['system']}, {s['unknowns']:,} unknowns on {s['ranks']} rank(s)"],
-        ["unstable dimension", f"{s['unstable_dim']}" + (f" (+ {spare} spare)" if spare else "")],
-        ["Lyapunov exponents", f"{' '.join(rates)} per {unit}" if rates else "none computed"],
-        [
-            "orbit",
-            f"{orbits}{s['segments']} segments of {s['segment_steps']} steps, spin-up "
-            f"{s['spinup']} steps, {s['discarded'][0]} + {s['discarded'][1]} segments discarded",
-        ],
-        ["method", f"{s['method']}, window {s['window']} steps, seed {s['seed']}"],
+        ["parameters", parameters_text(s["parameters"])],
+        *(_tangent_facts(result) if s["segments"] else []),
     ]
+    if _is_from_differences(result):
+        steps = f"{s['steps']:,} steps, less a transient of {s['transient']:,} in each orbit"
+        facts.append(["method", f"differences, {steps}, seed {s['seed']}"])
+    else:
+        facts.append(["method", f"{s['method']}, window {s['window']} steps, seed {s['seed']}"])
     if s["dt"] is not None and not s["flow"]:
         facts.append(["steady state", "the flow is at rest, so time does not slip"])
     if "seconds_per_step" in result["timing"]:
@@ -68,8 +100,27 @@ def _facts(result: Document) -> list[list[str]]:
     return facts
 
 
+def _tangent_facts(result: Document) -> list[list[str]]:
+    s = result["settings"]
+    rates = ["nan" if rate is None else f"{rate:.4g}" for rate in result["lyapunov"]]
+    if len(rates) > 6:
+        rates[3:-2] = ["..."]
+    unit = "step" if s["dt"] is None else "unit time"
+    spare = s["columns"] - s["unstable_dim"]
+    orbits = f"{s['ensemble']} orbits of " if s["ensemble"] > 1 else ""
+    return [
+        ["unstable dimension", f"{s['unstable_dim']}" + (f" (+ {spare} spare)" if spare else "")],
+        ["Lyapunov exponents", f"{' '.join(rates)} per {unit}" if rates else "none computed"],
+        [
+            "orbit",
+            f"{orbits}{s['segments']} segments of {s['segment_steps']} steps, spin-up "
+            f"{s['spinup']} steps, {s['discarded'][0]} + {s['discarded'][1]} segments discarded",
+        ],
+    ]
+
+
 def result_text(result: Document, with_warnings: bool = True) -> str:
-    lines = [f"Verdict: {result['verdict']}. {MEANINGS[result['verdict']]}"]
+    lines = [f"Verdict: {result['verdict']}. {meaning(result)}"]
     if with_warnings:
         lines += [f"Warning: {warning}" for warning in result["warnings"]]
     return "\n\n".join(
@@ -82,7 +133,7 @@ def result_html(result: Document) -> str:
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result["warnings"])
     return (
         f'<div class="verdict {escape(verdict)}"><strong>Verdict: {escape(verdict)}.</strong> '
-        f"{MEANINGS[verdict]}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"
+        f"{meaning(result)}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"
         + html_table(_estimates(result))
         + html_table([["setting", "value"], *_facts(result)])
     )

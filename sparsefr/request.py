@@ -1,15 +1,25 @@
 """What the caller asked for."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any
 
-from sparsefr.errors import UsageError, whole_number, whole_or_none
+import numpy as np
+
+from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
 
 # These say how long to run. A run folder accepts other values, and extends its run.
-LENGTHS = ("segments", "tolerance")
-_LEAST = {"unstable_dim": 0, "segments": 1, "segment_steps": 1, "window": 0, "spinup": 0}
+LENGTHS = ("segments", "tolerance", "steps")
+_LEAST = {
+    "unstable_dim": 0,
+    "segments": 1,
+    "segment_steps": 1,
+    "window": 0,
+    "spinup": 0,
+    "steps": 1,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +37,8 @@ class Request:
     store_orbit: bool = False
     ensemble: int = 1
     tolerance: float | None = None
+    steps: int | None = None
+    ranges: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -42,7 +54,21 @@ class Request:
                     f"positive number, not {self.tolerance!r}."
                 )
             checked["tolerance"] = float(self.tolerance)
+        if self.ranges is not None:
+            if not isinstance(self.ranges, Mapping):
+                raise UsageError("ranges must be a dict from parameters' names to half widths.")
+            checked["ranges"] = {n: _half_width(n, h) for n, h in self.ranges.items()} or None
         vars(self).update(checked)
+
+    def check_ranges(self, values: Mapping[str, Any]) -> None:
+        for name, width in (self.ranges or {}).items():
+            if name not in self.parameters:
+                raise unknown("parameter in ranges,", name, self.parameters)
+            if np.shape(width) not in ((), np.shape(values[name])):
+                raise UsageError(
+                    f"The range of {name} has shape {np.shape(width)}. It must be one number, or "
+                    f"have the parameter's shape, {np.shape(values[name])}."
+                )
 
     def lengths(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in LENGTHS}
@@ -52,3 +78,13 @@ class Request:
         settings = {name: value for name, value in asdict(self).items() if name not in LENGTHS}
         settings["wrt"] = list(settings.pop("parameters"))
         return settings
+
+
+def _half_width(name: str, value: Any) -> Any:
+    width = np.asarray(value)
+    if width.dtype.kind not in "fiu" or not (np.isfinite(width) & (width > 0)).all():
+        raise UsageError(
+            f"The range of {name} is the furthest that it may move to either side. It must be a "
+            f"positive number, not {value!r}."
+        )
+    return width.astype(float).tolist()

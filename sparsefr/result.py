@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.presentation import result_html, result_text
-from sparsefr.statistics.series import Series
+from sparsefr.statistics.series import Record, Series
 from sparsefr.version import FORMAT_VERSION
 
 _TABLES = ("derivative", "shadowing", "unstable")
@@ -28,7 +29,8 @@ class Result:
     lyapunov_error: Array
     settings: dict[str, Any]
     timing: dict[str, float] = field(default_factory=dict)
-    series: tuple[Series, ...] = ()  # one for each orbit
+    series: tuple[Series, ...] = ()  # one for each orbit of the fast response
+    averages: tuple[Record, ...] = ()  # one for each run of differences
     format_version: int = FORMAT_VERSION
 
     def to_dict(self) -> dict[str, Any]:
@@ -55,7 +57,9 @@ class Result:
         return result_html(self.to_dict())
 
 
-def result_from_dict(document: dict[str, Any], series: tuple[Series, ...]) -> Result:
+def result_from_dict(
+    document: dict[str, Any], series: tuple[Series, ...], averages: tuple[Record, ...]
+) -> Result:
     tables: dict[str, Any] = {
         table: {
             (objective, parameter): estimate_from_dict(entry)
@@ -73,6 +77,30 @@ def result_from_dict(document: dict[str, Any], series: tuple[Series, ...]) -> Re
         settings=document["settings"],
         timing=document["timing"],
         series=series,
+        averages=averages,
         format_version=document["format_version"],
         **tables,
+    )
+
+
+def empty_result(settings: dict[str, Any]) -> Result:
+    """One with no estimates yet, and every setting that all results have."""
+    defaults = {
+        **dict.fromkeys(("unstable_dim", "columns", "segments", "segment_steps"), 0),
+        **{"flow": settings["dt"] is not None, "store_orbit": False, "relaxed": []},
+    }
+    given = ("system", "parameters", "method", "spinup", "seed", "dt", "unknowns", "ranks")
+    reported = {key: {**defaults, **settings}[key] for key in (*given, *defaults)}
+    names = (components.locate(settings["parameters"], label)[0] for label in settings["wrt"])
+    reported |= {"wrt": list(dict.fromkeys(names)), "ensemble": 1}
+    return Result(
+        verdict="unreliable",
+        warnings=[],
+        derivative={},
+        shadowing={},
+        unstable={},
+        mean={},
+        lyapunov=np.empty(0),
+        lyapunov_error=np.empty(0),
+        settings={**reported, "window": 0, "windows": {}, "discarded": [0, 0]},
     )

@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.components import label_of
 from sparsefr.errors import UsageError
 from sparsefr.stepping.guard import Guard, as_result
 from sparsefr.stepping.markers import made_from, placeholder
-from sparsefr.stepping.operator_loop import add_sensitivity
+from sparsefr.stepping.operator_loop import add_sensitivity, select
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import System
 
@@ -69,7 +70,7 @@ class RungeKutta(System):
     @made_from("rhs_perturbation")
     def perturbation(self) -> Array:
         e, v = np.empty((len(self.x), 0)), np.zeros((len(self.x), 1))
-        return self._step_from_point(e, v, self.parameter, 0)[:, 0]
+        return self._step_from_point(e, v, label_of(self.parameter, self.parameter_index), 0)[:, 0]
 
     @made_from("rhs_hessian")
     def apply_hessian(self, v: Array, e: Array) -> Array:
@@ -77,7 +78,9 @@ class RungeKutta(System):
 
     @made_from("rhs_dX")
     def apply_dX(self, e: Array) -> Array:
-        return self._step_from_point(e, np.zeros((len(e), 1)), self.parameter, e.shape[1])
+        return self._step_from_point(
+            e, np.zeros((len(e), 1)), label_of(self.parameter, self.parameter_index), e.shape[1]
+        )
 
     @made_from("rhs")
     def advance_segment(self, segment: Segment) -> None:
@@ -127,7 +130,7 @@ class RungeKutta(System):
                         "rhs_hessian", self.rhs_hessian(x, tangents[:, k + j].copy(), e), e.shape
                     )
                 if name is not None:
-                    self.parameter = name
+                    select(self, name)
                     X = as_result("rhs_perturbation", self.rhs_perturbation(x), x.shape)
                     dy[:, 1 + k + j] += weights[j] * X
                     if dr.shape[1]:

@@ -21,6 +21,8 @@ class Hints:
     scratch: float = 1.0  # work memory, in copies of a segment's blocks
     precision: float = 2e-16  # relative error of the tangents
     rows: int | None = None  # m, so that a run too large is refused before any state is made
+    restarts: bool = False  # each segment starts a program, so few and long ones are best
+    has_state: bool = True  # False if x only names a restart, so that it cannot be moved
 
 
 class System:
@@ -31,13 +33,15 @@ class System:
     They may return a buffer that they reuse, or a view of an argument.
     """
 
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
     objectives: Sequence[str]
     comm: Any = None
     dt: float | None = None
     weights: Array | None = None
     row_numbers: Any = None
+    objective_shapes: dict[str, tuple[int, ...]] | None = None
     parameter: str
+    parameter_index: tuple[int, ...] = ()
     segment_hints: Hints = Hints()
 
     @placeholder
@@ -62,7 +66,7 @@ class System:
 
     @placeholder
     def perturbation(self) -> Array:
-        """(m,): df/dparameter, for the one named by `self.parameter`."""
+        """(m,): df/dparameter, for `self.parameter`; of an array, its entry `parameter_index`."""
         raise NotImplementedError
 
     @placeholder

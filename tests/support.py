@@ -15,6 +15,11 @@ import sparsefr
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 EXAMPLES = ROOT / "mpi_examples"
+# MPICH's ranks spin while they wait, which starves the others where they outnumber the cores.
+SHARING_CORES = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "30",
+}
 
 # (value, standard error), from central differences of long averages in separate code.
 SOLENOID = (0.1735, 0.0022)
@@ -44,6 +49,8 @@ def numbers(result):
 
 def start(*command, ranks=None, **options):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks else []
+    if (ranks or 0) > os.cpu_count():
+        options["env"] = {**options.get("env", os.environ), **SHARING_CORES}
     return subprocess.Popen(
         [*launcher, *map(str, command)],
         stdin=subprocess.DEVNULL,

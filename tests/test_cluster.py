@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import EXAMPLES, TESTS, cli_json, finish, numbers, start, wait_for
+from support import EXAMPLES, SHARING_CORES, TESTS, cli_json, finish, numbers, start, wait_for
 
 from sparsefr.storage.checkpoint_files import newest_record
 
@@ -54,7 +54,7 @@ def hosts(tmp_path):
             return start(
                 *("ip", "netns", "exec", names[0], *mpiexec, "-hosts", addresses, "-n", count),
                 *command,
-                env={**os.environ, **over_tcp},
+                env={**os.environ, **over_tcp, **SHARING_CORES},
             )
 
         yield launch, names

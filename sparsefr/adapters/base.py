@@ -1,19 +1,23 @@
 """What every adapter shares: the description of the problem, and the scale of a difference."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.stepping.guard import as_result
+from sparsefr.stepping.contract import parameters_at
+from sparsefr.stepping.guard import as_result, refuse
 from sparsefr.system import System
 
-Parameters = dict[str, float]
-Objectives = Mapping[str, Callable[[Any], Any]]
+Parameters = dict[str, Any]
+Objectives = Mapping[str, Callable[..., Any]]
 Start = ArrayLike | Callable[[np.random.Generator], ArrayLike]
 Projection = Callable[[Array, Array], Array]
 
@@ -27,7 +31,7 @@ class Adapter(System):
     def __init__(
         self,
         initial_state: Start,
-        parameters: Mapping[str, float],
+        parameters: Mapping[str, Any],
         objectives: Sequence[str],
         dt: float | None,
         periods: ArrayLike | None = None,
@@ -35,7 +39,10 @@ class Adapter(System):
     ) -> None:
         if not isinstance(parameters, Mapping):
             raise UsageError("parameters must be a dict from names to values.")
-        self.parameters, self.objectives, self.dt = dict(parameters), list(objectives), dt
+        self.parameters = {
+            name: np.array(value) if np.ndim(value) else value for name, value in parameters.items()
+        }
+        self.objectives, self.dt = list(objectives), dt
         self._start = initial_state if callable(initial_state) else np.array(initial_state, float)
         example = self._shaped_start(np.random.default_rng(0))
         self.shape, self._example = example.shape, example.reshape(-1)
@@ -64,16 +71,40 @@ class Adapter(System):
         value = function(x.reshape(self.shape).copy(), *rest)
         return as_result(name, value, self.shape).flatten()
 
-    def evaluate(self, objectives: Objectives, x: Array) -> Array:
-        state = x.reshape(self.shape)
-        values = [np.asarray(function(state)) for function in objectives.values()]
-        for name, value in zip(objectives, values, strict=True):
-            if value.size != 1 or not (value.dtype == np.float64 or value.dtype.kind in "iub"):
-                raise UsageError(
-                    f"Objective {name!r} must return one float64 number, and returned "
-                    f"{value.dtype} of shape {value.shape}."
+    def set_objectives(self, functions: Objectives, example: Any) -> None:
+        """Learn each objective's shape from its value on `example`, a state as the solver has
+        it."""
+        self._functions = [
+            (function, takes_parameters(function)) for function in functions.values()
+        ]
+        shapes = [np.shape(value) for value in self.objective_values(example, self.parameters)]
+        by_name = {
+            name: shape * (prod(shape) != 1) for name, shape in zip(functions, shapes, strict=True)
+        }
+        self.objectives = [label for item in by_name.items() for label in components.labels(*item)]
+        if any(by_name.values()):
+            self.objective_shapes = by_name
+        self._names = list(functions)
+
+    def objective_values(self, state: Any, p: Parameters) -> list[Any]:
+        return [f(state, p) if takes_p else f(state) for f, takes_p in self._functions]
+
+    def evaluate(self, x: Array, p: Parameters) -> Array:
+        """An objective may also read the system's own `parameters`, so those are set too."""
+        with parameters_at(self, p):
+            values = [np.ravel(value) for value in self.objective_values(self.as_state(x), p)]
+        for name, value in zip(self._names, values, strict=True):
+            if value.dtype.kind not in "fiub":
+                return refuse(
+                    f"Objective {name!r} must return real numbers, and returned {value.dtype}.",
+                    (len(self.objectives),),
                 )
-        return np.array([value.item() for value in values], dtype=float)
+        return as_result(
+            "The objectives", np.concatenate(values, dtype=float), (len(self.objectives),)
+        )
+
+    def as_state(self, x: Any) -> Any:
+        return x.reshape(self.shape)
 
     def difference(self, a: Array, b: Array) -> Array:
         """a - b, the short way round in coordinates that wrap."""
@@ -102,3 +133,15 @@ def objective_names(objectives: Objectives) -> list[str]:
     if not isinstance(objectives, Mapping) or not all(map(callable, objectives.values())):
         raise UsageError("objectives must be a dict from names to functions of the state.")
     return list(objectives)
+
+
+def takes_parameters(function: Callable[..., Any]) -> bool:
+    """Whether it is f(x, p) and not f(x). An argument with a default, as in np.mean, is not p."""
+    if isinstance(function, np.ufunc):
+        return False
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(a.kind in positional and a.default is a.empty for a in arguments) >= 2

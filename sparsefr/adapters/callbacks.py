@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsefr import components
 from sparsefr.adapters.base import (
     SNAPSHOT_WEIGHTS,
     Adapter,
@@ -39,13 +40,12 @@ class Callbacks:
     velocity: Callback = None
     velocity_jacobian: Callback = None
     blocks: bool = False
-    observe_reads_parameters: bool = False
 
 
 def from_callbacks(
     step: Callable[[Array, Parameters], ArrayLike],
     initial_state: Start,
-    parameters: Mapping[str, float],
+    parameters: Mapping[str, Any],
     objectives: Objectives,
     dt: float | None = None,
     periods: ArrayLike | None = None,
@@ -74,11 +74,14 @@ def from_callbacks(
     """
     given = Callbacks(
         step,
-        lambda x, _: system.evaluate(objectives, x),
+        lambda x, p: system.evaluate(x, p),
         *(jacobian, hessian, perturbation, dX, gradient, velocity, velocity_jacobian, blocks),
     )
     system: CallbackSolver = CallbackSolver(
         given, comm, initial_state, parameters, objective_names(objectives), dt, periods, project
+    )
+    system.set_objectives(
+        objectives, system.as_state(system.initial_state(np.random.default_rng(0)))
     )
     if weights is not None:
         system.weights = np.array(weights, dtype=float).reshape(-1)
@@ -122,7 +125,7 @@ class CallbackSolver(Adapter):
 
     def apply_dX(self, e: Array) -> Array:
         if self._given.dX is not None:
-            return self._apply("dX", self._operator("dX", self.parameter), e)
+            return self._apply("dX", self._operator("dX", self._label), e)
         return self._along_parameter(partial(self._tangent, e), self._second_step)
 
     def perturbation(self) -> Array:
@@ -130,7 +133,7 @@ class CallbackSolver(Adapter):
             return self._along_parameter(self._step, _STEP, self.difference)
         self._jacobian = None
         return self.call_on_state(
-            "perturbation", self._given.perturbation, self.x, dict(self.parameters), self.parameter
+            "perturbation", self._given.perturbation, self.x, dict(self.parameters), self._label
         )
 
     def apply_gradient(self, e: Array) -> Array:
@@ -139,14 +142,16 @@ class CallbackSolver(Adapter):
         return self._apply("gradient", self._operator("gradient"), e, len(self.objectives))
 
     def objective_perturbation(self) -> Array:
-        if self._given.observe_reads_parameters:
-            return self._along_parameter(self._given.observe, _STEP)
-        return np.zeros(len(self.objectives))
+        return self._along_parameter(self._given.observe, _STEP)
 
     def apply_velocity_jacobian(self, e: Array) -> Array:
         if self._given.velocity_jacobian is None:
             return self._by_columns(self._velocity, self.x, self.parameters, e)
         return self._apply("velocity_jacobian", self._operator("velocity_jacobian"), e)
+
+    @property
+    def _label(self) -> str:
+        return components.label_of(self.parameter, self.parameter_index)
 
     @property
     def _second_step(self) -> float:
@@ -228,7 +233,8 @@ class CallbackSolver(Adapter):
     def _along_parameter(
         self, function: Callable[..., Array], step: float, subtract: Any = np.subtract
     ) -> Array:
-        value = self.parameters[self.parameter]
-        h = step * (abs(value) or 1.0)
-        above, below = ({**self.parameters, self.parameter: value + shift} for shift in (h, -h))
+        h = step * (abs(components.value_of(self.parameters, self._label)) or 1.0)
+        above, below = (
+            components.shifted(self.parameters, self._label, shift) for shift in (h, -h)
+        )
         return subtract(function(self.x, above), function(self.x, below)) / (2 * h)

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter
+from sparsefr import components
+from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter, Parameters
 from sparsefr.arrays import Array
-from sparsefr.errors import RunError, UsageError
+from sparsefr.errors import NotSmooth, UsageError
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints
 
@@ -30,6 +31,7 @@ class Trip(NamedTuple):
     x: Array
     parameter: str | None = None
     shifts: Array | None = None
+    values: Parameters | None = None  # in place of the system's own
 
 
 class Arrival(NamedTuple):
@@ -135,7 +137,7 @@ class Differenced(Adapter):
     def _v_sizes(self, segment: Segment, scale: Array) -> Array:
         """How far a unit of each column of v moves the state or the parameter, relatively."""
         values = [
-            1.0 if name is None else abs(self.parameters[name]) or 1.0
+            1.0 if name is None else abs(components.value_of(self.parameters, name)) or 1.0
             for name in segment.parameters
         ]
         return _sizes(segment.v, scale, np.abs(segment.forcing).max(axis=0) / values)
@@ -169,7 +171,7 @@ class Differenced(Adapter):
 
     def _require_smooth(self, relative_change: float) -> None:
         if relative_change > max(0.1, 2 * _MOST_GROWTH * self._h1):
-            raise RunError(
+            raise NotSmooth(
                 "Two runs that started close together ended far apart, so step jumps. If "
                 "coordinates wrap around, as angles do, give their `periods`. Otherwise the solver "
                 "is not smooth, or is noisier than its `precision`."

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsefr import components
 from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Parameters, Projection, Start
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
@@ -27,7 +28,7 @@ from sparsefr.system import System
 def from_executable(
     command: Sequence[str | PathLike[str]],
     initial_state: Start,
-    parameters: Mapping[str, float],
+    parameters: Mapping[str, Any],
     objectives: Sequence[str],
     dt: float | None = None,
     periods: ArrayLike | None = None,
@@ -100,7 +101,16 @@ class _Setup:
 class ExecutableSolver(Differenced):
     def __init__(self, setup: _Setup, *description: Any, **options: Any) -> None:
         super().__init__(*description, **options)
-        self._setup = setup
+        self._setup, self.segment_hints = setup, replace(self.segment_hints, restarts=True)
+
+    def advance_orbits(
+        self, states: Sequence[Array], values: Sequence[Parameters], objectives: Array
+    ) -> None:
+        trips = [Trip(x, values=moved) for x, moved in zip(states, values, strict=True)]
+        for x, history, end in zip(
+            states, objectives, self.travel(trips, objectives.shape[1], True), strict=True
+        ):
+            x[:], history[:] = end
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
         launcher = Launcher(self._setup.timeout, self._setup.env)
@@ -112,15 +122,15 @@ class ExecutableSolver(Differenced):
                 raise
 
     def _values(self, trip: Trip) -> Parameters:
-        values = {name: float(value) for name, value in self.parameters.items()}
+        values = {**self.parameters, **(trip.values or {})}
         if trip.parameter is not None and trip.shifts is not None:
             if np.ptp(trip.shifts):
                 raise UsageError(
                     "The fast-response estimator changes a parameter at every step, which an "
                     'executable cannot do. Use method="covariance".'
                 )
-            values[trip.parameter] += float(trip.shifts[0])
-        return values
+            values = components.shifted(values, trip.parameter, float(trip.shifts[0]))
+        return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
 
     def _run(self, launcher: Launcher, trip: Trip, steps: int, may_retry: bool = True) -> Arrival:
         setup, values = self._setup, self._values(trip)
@@ -130,7 +140,7 @@ class ExecutableSolver(Differenced):
             if setup.template is not None:
                 shutil.copytree(setup.template, folder, dirs_exist_ok=True)
             setup.write_input(folder, trip.x.reshape(self.shape).copy(), values, steps)
-        fields = {**values, "steps": steps}
+        fields = {**{n: solver_files.as_text(v, ",") for n, v in values.items()}, "steps": steps}
         command = [
             re.sub(r"\{([^{}]+)\}", lambda match: str(fields.get(match[1], match[0])), argument)
             for argument in setup.command

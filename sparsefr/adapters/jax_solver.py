@@ -1,14 +1,16 @@
 """A solver written in JAX: every operator by automatic differentiation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from sparsefr import components
 from sparsefr.adapters.base import (
     SNAPSHOT_WEIGHTS,
     Adapter,
     Objectives,
+    Parameters,
     Projection,
     Start,
     objective_names,
@@ -18,11 +20,13 @@ from sparsefr.errors import UsageError
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints, System
 
+_BATCHED_STEPS = 256
+
 
 def from_jax(
     step: Callable[[Any, dict[str, Any]], Any],
     initial_state: Start,
-    parameters: Mapping[str, float],
+    parameters: Mapping[str, Any],
     objectives: Objectives,
     dt: float | None = None,
     periods: Any = None,
@@ -49,7 +53,9 @@ class JaxSolver(Adapter):
         import jax
 
         super().__init__(*description)
-        self._names, self._user_step, self._objectives = tuple(self.parameters), step, objectives
+        self._labels, self._user_step = components.labels_of(self.parameters, self.parameters), step
+        self._shapes = {name: np.shape(value) for name, value in self.parameters.items()}
+        self.set_objectives(objectives, self.as_state(jax.numpy.asarray(self._example)))
         self._require_doubles()
         pure = (
             self._f,
@@ -60,7 +66,9 @@ class JaxSolver(Adapter):
             self._X,
             self._DF,
             self._dphi,
+            self._change,
             self._scan,
+            self._orbits,
         )
         self._compiled = {function.__name__: jax.jit(function) for function in pure}
 
@@ -76,10 +84,11 @@ class JaxSolver(Adapter):
                 )
 
     def _values(self) -> Array:
-        return np.array([self.parameters[name] for name in self._names], dtype=float)
+        return components.flattened(self.parameters, self._shapes)
 
     def _direction(self) -> Array:
-        return np.array([name == self.parameter for name in self._names], dtype=float)
+        chosen = components.label_of(self.parameter, self.parameter_index)
+        return np.array([label == chosen for label in self._labels], dtype=float)
 
     def _run(self, name: str, x: Array, *rest: Any) -> Array:
         return np.asarray(self._compiled[name](x, self._values(), *rest))
@@ -87,7 +96,7 @@ class JaxSolver(Adapter):
     # Pure functions of the flat state x and the vector of parameters p, for JAX to trace.
 
     def _f(self, x: Any, p: Any) -> Any:
-        new = self._user_step(x.reshape(self.shape), dict(zip(self._names, p, strict=True)))
+        new = self._user_step(x.reshape(self.shape), components.unflattened(p, self._shapes))
         if np.shape(new) != self.shape:
             raise UsageError(
                 f"step returned shape {np.shape(new)}; it must return shape {self.shape}."
@@ -97,12 +106,8 @@ class JaxSolver(Adapter):
     def _phi(self, x: Any, p: Any) -> Any:
         import jax.numpy as jnp
 
-        values = [
-            jnp.ravel(function(x.reshape(self.shape))) for function in self._objectives.values()
-        ]
-        if any(value.size != 1 for value in values):
-            raise UsageError("Each objective must return one number.")
-        return jnp.concatenate(values).astype(float)
+        values = self.objective_values(self.as_state(x), components.unflattened(p, self._shapes))
+        return jnp.concatenate([jnp.ravel(jnp.asarray(value)) for value in values]).astype(float)
 
     def _F(self, x: Any, p: Any) -> Any:
         import jax
@@ -124,6 +129,12 @@ class JaxSolver(Adapter):
 
     def _dphi(self, x: Any, p: Any, e: Any) -> Any:
         return _on_columns(self._phi, x, p, e)
+
+    def _change(self, x: Any, p: Any, v: Any, dp: Any) -> Any:
+        """(K, J): that of the objectives along each column of v, and in its parameter."""
+        import jax
+
+        return jax.vmap(lambda *along: jax.jvp(self._phi, (x, p), along)[1], (1, 0), 1)(v, dp)
 
     def _X(self, x: Any, p: Any, v: Any, dp: Any) -> Any:
         import jax
@@ -155,10 +166,37 @@ class JaxSolver(Adapter):
             if v.size:
                 v = jax.vmap(self._X, (None, None, 1, 0), 1)(x, p, v, dp)
             x = apart(self._f(*apart((x, p))))
-            return (x, e, v, r), (self._phi(x, p), self._dphi(x, p, v))
+            return (x, e, v, r), (self._phi(x, p), self._change(x, p, v, dp))
 
         carried, (objectives, sensitivity) = jax.lax.scan(one_step, (x, e, v, r), forcing)
         return *carried, objectives, sensitivity.sum(axis=0)
+
+    def _orbits(self, x: Any, p: Any, steps: Any, history: Any) -> Any:
+        """A batch of orbits. The number of steps is data, so that one compilation serves all."""
+        import jax
+
+        def one_step(n: Any, carried: Any) -> Any:
+            x = jax.vmap(self._f)(carried[0], p)
+            return x, carried[1].at[n].set(jax.vmap(self._phi)(x, p))
+
+        return jax.lax.fori_loop(0, steps, one_step, (x, history))
+
+    def advance_orbits(
+        self, states: Sequence[Array], values: Sequence[Parameters], objectives: Array
+    ) -> None:
+        count, steps, width = objectives.shape
+        if not count:
+            return
+        p = np.array(
+            [components.flattened(self.parameters | moved, self._shapes) for moved in values]
+        )
+        x, room = np.array(states), np.zeros((_BATCHED_STEPS, count, width))
+        for start in range(0, steps, len(room)):
+            part = objectives[:, start : start + len(room)]
+            x, history = self._compiled["_orbits"](x, p, part.shape[1], room)
+            part[:] = np.asarray(history)[: part.shape[1]].swapaxes(0, 1)
+        for state, end in zip(states, np.asarray(x), strict=True):
+            state[:] = end
 
     # The System's operators.
 
@@ -177,11 +215,16 @@ class JaxSolver(Adapter):
     def apply_gradient(self, e: Array) -> Array:
         return self._run("_dphi", self.x, e)
 
+    def objective_perturbation(self) -> Array:
+        return self._run("_change", self.x, np.zeros((len(self.x), 1)), self._direction()[None])[
+            :, 0
+        ]
+
     def apply_jacobian(self, e: Array) -> Array:
         return self._run("_Df", self.x, e)
 
     def apply_hessian(self, v: Array, e: Array) -> Array:
-        return self._run("_D2f", self.x, e, v, np.zeros(len(self._names)), np.zeros_like(e))
+        return self._run("_D2f", self.x, e, v, np.zeros(len(self._labels)), np.zeros_like(e))
 
     def apply_dX(self, e: Array) -> Array:
         return self._run(
@@ -192,8 +235,8 @@ class JaxSolver(Adapter):
         return self._run("_DF", self.x, e)
 
     def advance_segment(self, segment: Segment) -> None:
-        s, codes = segment, segment.parameter_codes(self._names)
-        directions = (codes[:, None] == np.arange(len(self._names))).astype(float)
+        s, codes = segment, segment.parameter_codes(self._labels)
+        directions = (codes[:, None] == np.arange(len(self._labels))).astype(float)
         outputs = self._compiled["_scan"](s.x, self._values(), s.e, s.v, s.r, directions, s.forcing)
         s.x[:], s.e[:], s.v[:], s.r[:], s.objectives[:], sensitivity = map(np.asarray, outputs)
         if s.sensitivity.size:

@@ -40,7 +40,7 @@ def include_dir() -> Path:
 
 def from_library(
     path: str | PathLike[str],
-    parameters: Mapping[str, float] | None = None,
+    parameters: Mapping[str, Any] | None = None,
     *,
     options: str = "",
     comm: Any = None,
@@ -147,4 +147,4 @@ class _Library:
             for name in group
             if self._has(name)
         }
-        return Callbacks(**found, blocks=True, observe_reads_parameters=True)
+        return Callbacks(**found, blocks=True)

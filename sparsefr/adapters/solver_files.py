@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,17 @@ from sparsefr.errors import RunError
 from sparsefr.storage.text_tables import Row, read_rows
 
 
-def write_input(folder: Path, x: Array, parameters: Mapping[str, float], steps: int) -> None:
+def as_text(value: Any, separator: str = " ") -> str:
+    """A number with all its digits, or an array of them in C order."""
+    return separator.join(map(repr, np.ravel(value).tolist()))
+
+
+def write_input(folder: Path, x: Array, parameters: Mapping[str, Any], steps: int) -> None:
     (folder / "state.in").write_text("".join(f"{value!r}\n" for value in x.ravel().tolist()))
-    lines = [f"steps {steps}\n", *(f"{name} {value!r}\n" for name, value in parameters.items())]
+    lines = [
+        f"steps {steps}\n",
+        *(f"{name} {as_text(value)}\n" for name, value in parameters.items()),
+    ]
     (folder / "parameters.in").write_text("".join(lines), encoding="utf-8")
 
 

@@ -1,6 +1,8 @@
 """The command line's flags and help. Imports nothing heavy, so that --help is instant."""
 
 import argparse
+from contextlib import suppress
+from fractions import Fraction
 from typing import Any, NoReturn
 
 from sparsefr.errors import UsageError, unknown
@@ -43,6 +45,14 @@ class _Parser(argparse.ArgumentParser):
             raise unknown(action.dest, value, action.choices)
 
 
+def _whole(text: str) -> int:
+    """Long runs are more easily written as 1e6."""
+    with suppress(ValueError, ZeroDivisionError):
+        if (number := Fraction(text)).denominator == 1:
+            return int(number)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
 def _options(name: str, summary: str) -> dict[str, Any]:
     examples = "".join(f"  {line}\n" for line in _EXAMPLES[name].splitlines())
     return {
@@ -75,7 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
             )
             add(
                 "--seed",
-                type=int,
+                type=_whole,
                 default=0,
                 metavar="S",
                 help="of the initial state and tangents (default: 0)",
@@ -92,12 +102,26 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="parameters to differentiate by (default: all)",
     )
-    _add_method(add)
+    _add_method(add, "auto")
+    add(
+        "--steps",
+        type=_whole,
+        metavar="STEPS",
+        help="the most that differences may take, over all orbits (default: by the cost)",
+    )
+    add(
+        "--range",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=H",
+        help="the furthest that differences may move a parameter (default: from the data)",
+    )
     _add_orbit(add)
     add("--initial-state", metavar="FILE", help=".npy, text, or a finished run's folder")
     add(
         "--ensemble",
-        type=int,
+        type=_whole,
         default=1,
         metavar="K",
         help="split the ranks into K groups, and pool their orbits",
@@ -108,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
     command("check", "test a system's operators against its step")
 
     add = command("lyapunov", "compute Lyapunov exponents and the Kaplan-Yorke dimension")
-    add("--count", type=int, metavar="K", help="exponents (default: enough for the dimension)")
+    add("--count", type=_whole, metavar="K", help="exponents (default: enough for the dimension)")
     _add_orbit(add)
     _add_queue(add)
 
@@ -122,29 +146,34 @@ def build_parser() -> argparse.ArgumentParser:
         metavar=("LOW", "HIGH"),
         help="its first and last value",
     )
-    add("--points", type=int, default=11, metavar="N", help="values in the range (default: 11)")
-    add("--steps", type=int, metavar="STEPS", help="averaged at each value (default: by the cost)")
+    add("--points", type=_whole, default=11, metavar="N", help="values in the range (default: 11)")
+    add(
+        "--steps",
+        type=_whole,
+        metavar="STEPS",
+        help="averaged at each value (default: by the cost)",
+    )
     add(
         "--tangents",
-        type=int,
+        type=_whole,
         default=3,
         metavar="N",
         help="values at which to compute the derivative too (default: 3)",
     )
     add(
         "--groups",
-        type=int,
+        type=_whole,
         metavar="K",
         help="groups of ranks that share the values (default: 1, or all for a serial system)",
     )
     add("--plot", metavar="FILE", help="draw the sweep, as .png, .svg or .pdf")
-    _add_method(add)
+    _add_method(add, "covariance")
     _add_orbit(add)
     _add_queue(add)
 
     add = command("merge", "pool finished runs that differ in their seed", takes_system=False)
     add("folders", nargs="+", metavar="DIR")
-    add("--window", type=int, metavar="W", help="in steps (default: as in the runs)")
+    add("--window", type=_whole, metavar="W", help="in steps (default: as in the runs)")
 
     add = command("report", "write one HTML page from a run folder", takes_system=False)
     add("folder", metavar="DIR")
@@ -154,12 +183,12 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_method(add: Any) -> None:
+def _add_method(add: Any, default: str) -> None:
     add(
         "--method",
-        default="covariance",
+        default=default,
         metavar="M",
-        help="covariance (the default), fast-response or shadowing",
+        help=f"auto, differences, covariance, fast-response or shadowing (default: {default})",
     )
     add(
         "--tolerance",
@@ -167,21 +196,26 @@ def _add_method(add: Any) -> None:
         metavar="SHARE",
         help="run until every error is below this share of its derivative",
     )
-    add("--unstable-dim", type=int, metavar="U", help="unstable directions (default: measured)")
-    add("--window", type=int, metavar="W", help="in steps (default: from the data)")
+    add("--unstable-dim", type=_whole, metavar="U", help="unstable directions (default: measured)")
+    add("--window", type=_whole, metavar="W", help="in steps (default: from the data)")
 
 
 def _add_orbit(add: Any) -> None:
     add(
         "--segments",
-        type=int,
+        type=_whole,
         metavar="A",
         help="the orbit's length (default: from the data, at least 200)",
     )
-    add("--segment-steps", type=int, metavar="N", help="steps between QRs (default: from the data)")
+    add(
+        "--segment-steps",
+        type=_whole,
+        metavar="N",
+        help="steps between QRs (default: from the data)",
+    )
     add(
         "--spinup",
-        type=int,
+        type=_whole,
         metavar="STEPS",
         help="steps before the orbit (default: from the data)",
     )

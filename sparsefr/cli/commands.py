@@ -5,7 +5,8 @@ import json
 import sys
 import time
 from argparse import Namespace
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -14,8 +15,9 @@ import numpy as np
 import sparsefr
 from sparsefr.cli.loading import build, find_factory, installed_systems, keywords_of
 from sparsefr.errors import UsageError, whole_number
+from sparsefr.job.question import METHODS, SERIAL_COPY
 from sparsefr.job.stopping import parse_walltime
-from sparsefr.parallel.launch import ensemble_comm, launched_world
+from sparsefr.parallel.launch import ensemble_comm, launched_world, this_rank_alone
 from sparsefr.parallel.opening import open_group
 from sparsefr.presentation import result_text, text_table
 from sparsefr.result import Result
@@ -67,7 +69,10 @@ def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
     comm = launched_world()
     if comm is not None and groups != 1:
         comm = ensemble_comm(groups)
-    system = build(find_factory(arguments.system), arguments.set, comm)
+    factory = find_factory(arguments.system)
+    system = build(factory, arguments.set, comm)
+    if comm is not None and "comm" in keywords_of(factory):
+        setattr(system, SERIAL_COPY, lambda: build(factory, arguments.set, this_rank_alone()))
     share, spanned = (1 if c is None else c.size for c in (comm, system.comm))
     if spanned < share:
         cure = {
@@ -96,12 +101,29 @@ def _queueing(arguments: Namespace) -> dict[str, Any]:
 
 
 def _run(arguments: Namespace, ranks: int) -> Result:
+    groups, method = arguments.ensemble, METHODS.get(arguments.method)
+    if method and not method.fast_response and groups == 1 and not _takes_comm(arguments):
+        groups = ranks  # they share the orbits of differences
     return sparsefr.linear_response(
-        _system(arguments, ranks, arguments.ensemble),
+        _system(arguments, ranks, groups),
         arguments.wrt,
-        **_pick(arguments, *_ORBIT, *_METHOD, "initial_state", "ensemble", "store_orbit"),
+        ensemble=groups,
+        ranges=dict(map(_range, arguments.range)),
+        **_pick(arguments, *_ORBIT, *_METHOD, "steps", "initial_state", "store_orbit"),
         **_queueing(arguments),
     )
+
+
+def _takes_comm(arguments: Namespace) -> bool:
+    return "comm" in keywords_of(find_factory(arguments.system))
+
+
+def _range(text: str) -> tuple[str, float]:
+    name, _, width = text.rpartition("=")
+    with suppress(ValueError, ZeroDivisionError):
+        if name:
+            return name.strip(), float(Fraction(width))
+    raise UsageError(f"--range takes NAME=H, such as nu=0.002, not {text!r}.")
 
 
 def _check(arguments: Namespace, ranks: int) -> Any:
@@ -118,7 +140,7 @@ def _lyapunov(arguments: Namespace, ranks: int) -> Any:
 def _sweep(arguments: Namespace, ranks: int) -> Any:
     groups, (low, high) = arguments.groups, arguments.range
     if groups is None:
-        groups = 1 if "comm" in keywords_of(find_factory(arguments.system)) else ranks
+        groups = 1 if _takes_comm(arguments) else ranks
     plot = None if arguments.plot is None else Path(arguments.plot)
     if plot and (plot.suffix not in (".png", ".svg", ".pdf") or not plot.parent.is_dir()):
         raise UsageError(

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from fractions import Fraction
+from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType
@@ -22,6 +23,7 @@ def installed_systems() -> dict[str, EntryPoint]:
     return {entry.name: entry for entry in entry_points(group="sparsefr.systems")}
 
 
+@cache
 def find_factory(spec: str) -> Callable[..., Any]:
     source, colon, name = spec.rpartition(":")
     if not colon:

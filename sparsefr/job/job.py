@@ -122,8 +122,8 @@ class _InFolder:
         ledger.clock.restart()
         for update in self.watch.timed(self.estimator.run()):
             is_finished, ledger.has_worked = False, True
-            if ledger.witnesses and (latest := self.estimator.stepper.latest):
-                ledger.witnesses.notice(*latest, is_settled=update.stage != SPIN_UP)
+            if ledger.witnesses:
+                ledger.witnesses.notice(self.estimator.stepper, is_settled=update.stage != SPIN_UP)
             # A run that stopped at its fork would come to it again, and never get past it.
             due = (
                 Clock.CHECKPOINT if update.is_fork else world.max(ledger.clock.due(world.rank == 0))

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from sparsefr.components import labels_of
 from sparsefr.errors import UsageError
 from sparsefr.job import identity
 from sparsefr.job.job import Job, Ledger
@@ -94,7 +95,11 @@ def _check_and_sign(
     operators: Sequence[str],
 ) -> None:
     group, settings = job.team.group, given["request"]
-    signer = Signer(Stepper(seeded.system, group), operators, settings["wrt"])
+    signer = Signer(
+        Stepper(seeded.system, group),
+        operators,
+        labels_of(seeded.system.parameters, settings["wrt"] if operators else []),
+    )
     job.ledger.witnesses = witnesses = Witnesses(folder, job.team, signer)
     signature = identity.sign(signer, seeded, settings.get("initial_state") is not None)
 
@@ -108,6 +113,17 @@ def _check_and_sign(
         write()
     elif stored["format_version"] == 1:
         identity.require_same_first_step(folder, stored, signer, seeded)
+        given = {**given, "from_format_1": True}
         job.ledger.before_work = write  # a folder that is only read stays as it is
     else:
         identity.require_same_system(folder, signature, witnesses, seeded, job.warn)
+
+
+def was_begun_in_format_1(job: Job) -> bool:
+    """Whether the folder holds a covariance run from when that method was the default."""
+    world, stored = job.team.world, None
+    with world.agreed():
+        if job.folder is not None and world.rank == 0:
+            stored = stored_description(job.folder)
+    is_old = stored is not None and (stored["format_version"] == 1 or "from_format_1" in stored)
+    return world.broadcast(bool(stored and is_old and stored["request"]["method"] == "covariance"))

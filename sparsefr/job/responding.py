@@ -5,45 +5,17 @@ from typing import Any
 
 from sparsefr.errors import RunError
 from sparsefr.estimators.base import refuse_to_shorten
-from sparsefr.estimators.methods import estimator_for
+from sparsefr.estimators.differences.estimator import Differences
 from sparsefr.job.job import Job, Outcome
-from sparsefr.parallel.group import Team
+from sparsefr.job.question import Question
 from sparsefr.request import Request
 from sparsefr.result import Result
-from sparsefr.statistics.analysis import analyse
+from sparsefr.statistics.analysis import lasting_reasons
+from sparsefr.statistics.differences import DIFFERENCES, from_differences
 from sparsefr.statistics.series import Series
 from sparsefr.statistics.tolerance import note_tolerance
-from sparsefr.stepping import contract
-from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files, results
 from sparsefr.storage.folder import member_name
-from sparsefr.storage.state_files import own_rows
-from sparsefr.system import System
-
-
-class Question:
-    """A request, checked against its system. Collective."""
-
-    def __init__(self, system: System, team: Team, request: Request, initial_state: Any) -> None:
-        self.system, self.team, self.request = system, team, request
-        self._initial_state = initial_state
-        self.kind = estimator_for(request.method)
-        self.operators = self.kind.operators(system, request)
-        contract.require_operators(system, self.operators)
-        self.stepper = self._make_stepper(team.place)
-
-    def _make_stepper(self, member: int) -> Stepper:
-        stepper = Stepper(self.system, self.team.group, self.request.seed, member)
-        given = self._initial_state
-        stepper.start_from(None if given is None else own_rows(stepper, given))
-        return stepper
-
-    def stepper_of(self, member: int) -> Stepper:
-        return self.stepper if member == self.team.place else self._make_stepper(member)
-
-    def settings(self) -> dict[str, Any]:
-        start = None if self._initial_state is None else "given"
-        return {**self.request.fixed_settings(), "initial_state": start}
 
 
 def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result:
@@ -53,26 +25,74 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
             job.say(f"The run in {job.folder} has finished already. This is its stored result.")
         return stored
 
+    result, at_hand = None, tuple[Series, ...]()
+    reasons = [question.obstacle] if question.obstacle else []
+    if question.kind:
+        result, at_hand, reasons = _fast_response(job, question)
+    if question.takes_differences and (reasons or not question.kind):
+        result = _differences(job, question, result, reasons)
+    with world.agreed():
+        if result is not None:
+            result.settings["asked"] = request.lengths()
+            note_tolerance(
+                result, request.tolerance, "--steps" if result.averages else "--segments"
+            )
+            if job.folder is not None:
+                results.save_result(job.folder, result)
+    return _on_every_rank(job, result, at_hand)
+
+
+def _fast_response(
+    job: Job, question: Question
+) -> tuple[Result | None, tuple[Series, ...], list[str]]:
+    """The pooled result on rank 0, this group's series, and any reasons that it will never hold."""
+    request, world = question.by_entry(), job.team.world
+
     def one_orbit(alone: Job, member: int) -> Outcome:
+        assert question.kind is not None
         estimator = question.kind(question.stepper_of(member), request)
         return alone.within(member_name(member, request.ensemble)).drive(estimator)
 
     mine = job.share(request.ensemble, one_orbit)
     series = {member: Series.of(outcome.record) for member, outcome in mine.items()}
-    everyones, result = job.collect(series), None
+    everyones, result, reasons = job.collect(series), None, list[str]()
     with world.agreed():
         if world.rank == 0:
-            result = analyse(everyones)
-            result.timing, result.settings["asked"] = mine[0].timing, request.lengths()
-            note_tolerance(result, request.tolerance, "--segments")
-            if job.folder is not None:
-                results.save_result(job.folder, result)
-    return _on_every_rank(job, result, tuple(series.values()))
+            result, reasons = lasting_reasons(everyones)
+            result.timing = mine[0].timing
+    return result, tuple(series.values()), world.broadcast(reasons)
+
+
+def _differences(
+    job: Job, question: Question, tangent: Result | None, reasons: list[str]
+) -> Result | None:
+    if reasons and job.shows_progress:
+        job.say(f"Turning to differences. {reasons[0]}")
+    stepper, team = question.for_differences()
+    tangent_steps = team.world.broadcast(
+        _cost_in_steps(tangent, question.request) if tangent else None
+    )
+    estimator = Differences(stepper, question.request, team, tangent_steps)
+    outcome = replace(job, team=team).within(DIFFERENCES).drive(estimator)
+    if team.world.rank:
+        return None
+    result = from_differences([outcome.record], tangent, reasons)
+    result.timing = {name: t + result.timing.get(name, 0.0) for name, t in outcome.timing.items()}
+    result.timing["seconds_per_step"] = outcome.timing["seconds_per_step"]
+    return result
+
+
+def _cost_in_steps(tangent: Result, request: Request) -> int:
+    """What the whole fast response would have cost, in steps of the solver alone."""
+    settings = tangent.series[0].settings
+    columns = settings["columns"] + len(settings["wrt"])
+    steps = settings["planned_segments"] * settings["segment_steps"] * request.ensemble
+    return int(steps * (2 + 1.3 * columns))
 
 
 def _on_every_rank(job: Job, result: Result | None, at_hand: tuple[Series, ...]) -> Result:
     """The numbers are sent. The series are large, so the other ranks keep those that they have."""
-    shared = job.team.world.broadcast(result and replace(result, series=at_hand[:0]))
+    shared = job.team.world.broadcast(result and replace(result, series=()))
     assert shared is not None
     return result or replace(shared, series=at_hand)
 
@@ -93,9 +113,10 @@ def _stored_result(job: Job, request: Request) -> Result | None:
     if not world.broadcast(result is not None):
         return None
     at_hand: tuple[Series, ...] = ()
+    has_series = world.broadcast(bool(result and result.series))
     with world.agreed():
         if world.rank:
-            members = range(job.team.place, request.ensemble, job.team.groups)
+            members = range(job.team.place, request.ensemble * has_series, job.team.groups)
             homes = [folder / member_name(member, request.ensemble) for member in members]
             try:
                 at_hand = tuple(map(results.read_series, homes))
@@ -109,5 +130,7 @@ def _is_enough(settings: dict[str, Any], request: Request) -> bool:
     if asked == request.lengths():
         return True
     refuse_to_shorten("segments", settings["segments"], request.segments)
+    refuse_to_shorten("steps", settings.get("steps", 0), request.steps)
     is_longer = (request.segments or 0) > settings["segments"]
+    is_longer |= request.steps is not None and "steps" in settings
     return not is_longer and request.tolerance is None

@@ -43,6 +43,9 @@ class Stopwatch:
         self.note()
         seconds = self.seconds
         timing = {name: seconds[f"in {name}"] for name in [*(s.name for s in SECTIONS), "total"]}
+        if "steps" in settings:
+            in_orbits = timing["total"] - timing["io"]
+            return {"seconds_per_step": in_orbits / max(settings["steps"], 1), **timing}
         if not settings.get("segments"):
             return timing
         per_segment = timing[SMALL_PROBLEM.name] / settings["segments"]

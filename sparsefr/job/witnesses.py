@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr.arrays import Array
 from sparsefr.job.signing import Signer
 from sparsefr.orbit.state import Rows
 from sparsefr.parallel.group import Team
+from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.checkpoints import Checkpoints
 from sparsefr.storage.signatures import changed_operator
 
@@ -58,11 +58,12 @@ class Witnesses:
                 witness.reading = here
         return None
 
-    def notice(self, x: Array, objectives: Array, is_settled: bool) -> None:
-        """Look at a segment that began at x. Until the spin-up is over, one state is kept."""
-        kept = self._kept
-        if kept.witnesses and not is_settled:
+    def notice(self, stepper: Stepper, is_settled: bool) -> None:
+        """Look at the latest segment. Until the spin-up is over, one state is kept."""
+        kept, is_ours = self._kept, stepper.system is self._signer.stepper.system
+        if not (is_ours and stepper.latest) or (kept.witnesses and not is_settled):
             return
+        x, objectives = stepper.latest
         if not kept.is_settled:
             count = 2 * min(self._count, objectives.shape[1]) * is_settled
             kept.witnesses = [Witness(x.copy(), -1e308) for _ in range(1 + count)]

@@ -1,18 +1,84 @@
 """How much work the automatic settings may spend.
 
-The cost is counted, never timed, so that the same seed always gives the same answer.
+Cost is counted and not timed, so that the same seed gives the same answer. The one exception is a
+solver that takes milliseconds a step, and far longer than it looks.
 """
+
+import math
+import sys
+from time import perf_counter
+from typing import Any, NamedTuple
 
 from sparsefr.stepping.stepper import Stepper
 
-# In updates of one number, which take about a nanosecond.
+# Costs are in updates of one number, which take about a nanosecond.
 _BUDGET = 2e10
 _PYTHON_STEP = 1e5
 _COMPILED_STEP = 5e3
+_PER_UNKNOWN = 10
+_PER_CALL = 300  # of a Python function, with the NumPy work that goes with it
+_TIMED_FROM, _TIMED_EXCESS = 1e6, 16
 _LEAST_STEPS = 8000
 LEAST_SEGMENTS = 200
+_TRIAL_STEPS = 4
+_MEASURED = "_sparsefr_cost"  # the attribute under which a system remembers its `_Cost`
+
+
+class _Cost(NamedTuple):
+    solver: float  # of one step without tangents, beyond what its size explains
+    overhead: float
+
+
+def step_cost(stepper: Stepper, columns: int = 0) -> float:
+    """Of one step with a block of so many columns. Collective."""
+    solver, overhead = _cost(stepper)
+    in_solver = solver * (3 * columns + 8 if columns else 2)
+    return max(overhead, in_solver) + _PER_UNKNOWN * stepper.total_rows * (columns + 1)
 
 
 def affordable_steps(stepper: Stepper, columns: int) -> int:
-    overhead = _COMPILED_STEP if stepper.is_fused and stepper.hints.compiled else _PYTHON_STEP
-    return max(int(_BUDGET / (overhead + 10 * stepper.total_rows * (columns + 1))), _LEAST_STEPS)
+    return max(int(_BUDGET / step_cost(stepper, columns)), _LEAST_STEPS)
+
+
+def _cost(stepper: Stepper) -> _Cost:
+    if stepper.is_fused and stepper.hints.compiled:
+        return _Cost(0.0, _COMPILED_STEP)
+    if not hasattr(stepper.system, _MEASURED):
+        setattr(stepper.system, _MEASURED, _Cost(_measure(stepper), _PYTHON_STEP))
+    return getattr(stepper.system, _MEASURED)
+
+
+def _measure(stepper: Stepper) -> float:
+    """From the difference between a long run and a short one, which cancels a restart's cost."""
+
+    def seconds(steps: int) -> float:
+        segment, start = stepper.segment(stepper.origin.copy(), steps), perf_counter()
+        stepper.advance(segment, 0)
+        return perf_counter() - start
+
+    def calls(steps: int) -> int:
+        count, before = 0, sys.getprofile()
+
+        def note(frame: Any, event: str, argument: Any) -> None:
+            nonlocal count
+            count += event == "call"
+
+        if before is not None:  # a profiler is at work, and cannot be put back if it is in C
+            return 0
+        sys.setprofile(note)
+        try:
+            seconds(steps)
+        finally:
+            sys.setprofile(None)
+        return count
+
+    seconds(1)  # imports and compiles
+    counted = 3 * _PER_CALL * max(calls(1 + _TRIAL_STEPS) - calls(1), 0) / _TRIAL_STEPS
+    counted = stepper.group.max(2.0 ** round(math.log2(counted + 1)))
+    limit = max(_TIMED_FROM, _TIMED_EXCESS * (counted + _PER_UNKNOWN * stepper.total_rows))
+    timed = math.inf
+    for _ in range(3):
+        once = 1e9 * (seconds(1 + _TRIAL_STEPS) - seconds(1)) / _TRIAL_STEPS
+        if (timed := min(timed, stepper.group.max(once))) < limit:
+            return counted
+    return 4.0 ** round(math.log(timed / 2, 4))

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
-from sparsefr.errors import RunError
+from sparsefr.errors import BlockFailed
 from sparsefr.orbit import algebra_small
 from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.timing import PROJECTION, TSQR
@@ -85,7 +85,7 @@ class Interface:
         if strict and magnified * self.stepper.hints.precision > 0.02:
             steps = self.segment.steps
             cure = f"Use shorter segments, such as --segment-steps {max(steps // 3, 1)}, or fewer"
-            raise RunError(
+            raise BlockFailed(
                 f"The columns lose rank: over a segment of {steps} steps they grow, or close in "
                 f"on each other, by {magnified:.0e}, which leaves only round-off. "
                 f"{cure if steps > 1 else 'Use fewer'} stable columns (--unstable-dim)."

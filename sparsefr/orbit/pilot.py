@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.errors import RunError, UsageError
+from sparsefr.errors import BlockFailed, RunError, UsageError
 from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
 from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.qr_sweep import Blocks, QrSweep, require_moving
@@ -139,7 +139,7 @@ def _require_room(stepper: Stepper, width: int) -> None:
     try:
         stepper.require_room(width, width)
     except RunError as error:
-        raise RunError(
+        raise BlockFailed(
             f"Cannot widen the block to measure the unstable dimension: {error}"
         ) from None
 

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.errors import RunError
+from sparsefr.errors import NotSmooth
 from sparsefr.orbit.spinup import Start
 from sparsefr.orbit.state import Table
 from sparsefr.stepping.guard import fingerprint
@@ -22,7 +22,7 @@ _CURE = (
 )
 
 
-class Drifted(RunError):
+class Drifted(NotSmooth):
     """The replay left the recorded orbit."""
 
 
@@ -83,7 +83,7 @@ class Replay:
             return
         if (change := np.abs(growth - recorded).max()) > _GROWTH_TOLERANCE:
             cure = "Tighten the solver's tolerances, or shorten the segments."
-            raise RunError(
+            raise NotSmooth(
                 f"The replay's tangents drifted: in segment {k}, R differs from the first "
                 f"pass's by {change:.1e}. {cure if self.trail.is_stored else _CURE}"
             )
@@ -94,7 +94,7 @@ def must_store(stepper: Stepper, start: Start, steps: int, store: OrbitStore | N
     trials = (stepper.segment(start.x.copy(), max(steps, _TRIAL_STEPS)) for _ in range(2))
     repeats = len({stepper.advance(trial, start.steps) for trial in trials}) == 1
     if not repeats and store is None:
-        raise RunError(
+        raise NotSmooth(
             "step is not bitwise repeatable, so the replay of the orbit would drift. Make it "
             "repeatable, or give a run folder (--out DIR, out=), to store the orbit in."
         )

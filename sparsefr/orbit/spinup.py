@@ -9,11 +9,13 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.state import Progress, Rows
+from sparsefr.parallel.group import Group
 from sparsefr.stepping.stepper import Stepper
 
 SPIN_UP = "spin-up"
 _SAMPLES = 32
 _STRIDE = 100  # steps between two chances to save
+_RESTART_STRIDE = 500  # where each of them starts a program
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Start:
     is_flow: bool  # False for a map, and for a flow that has come to rest
     samples: Array  # the objectives and |x| over the current round
     largest: Array
+    spread: Array  # the objectives' standard deviation over the latest stretch
     steps: int = 0
     sampled: int = 0
     is_settled: bool = False
@@ -33,24 +36,39 @@ class Start:
         x, watched = stepper.group.block(stepper.rows), len(stepper.system.objectives) + 1
         x[:] = stepper.origin
         is_flow = stepper.system.dt is not None
-        return cls(x, is_flow, np.zeros((_SAMPLES, watched)), np.zeros(watched))
+        return cls(
+            x, is_flow, np.zeros((_SAMPLES, watched)), np.zeros(watched), np.zeros(watched - 1)
+        )
 
 
 def spin_up(
-    stepper: Stepper, start: Start, steps: int | None, stride: int | None = None
+    stepper: Stepper,
+    start: Start,
+    steps: int | None,
+    stride: int | None = None,
+    most: int | None = None,
+    leader: Group | None = None,
 ) -> Iterator[Progress]:
-    """Lengthen the spin-up to `steps`; with None, until the orbit has settled."""
+    """Lengthen the spin-up to `steps`; with None, until the orbit has settled, within `most`.
+
+    Groups that each run this for themselves stay in step if they name all their ranks as `leader`.
+    """
     if steps is None:
-        yield from _until_settled(stepper, start)
+        yield from _until_settled(stepper, start, most, leader or stepper.group)
         return
     while start.steps < steps:
-        count = min(max(stride or 0, _STRIDE), steps - start.steps)
-        stepper.advance(stepper.segment(start.x, count), start.steps)
+        count = min(
+            max(stride or 0, _STRIDE, _RESTART_STRIDE * stepper.hints.restarts), steps - start.steps
+        )
+        stepper.advance(segment := stepper.segment(start.x, count), start.steps)
+        start.spread = segment.objectives.std(axis=0)
         start.steps += count
         yield Progress(SPIN_UP, start.steps, steps)
 
 
-def _until_settled(stepper: Stepper, start: Start) -> Iterator[Progress]:
+def _until_settled(
+    stepper: Stepper, start: Start, most: int | None, leader: Group
+) -> Iterator[Progress]:
     """Watch the objectives and |x| over rounds of doubling length, until one shows no trend."""
     while not start.is_settled:
         rounds, index = divmod(start.sampled, _SAMPLES)
@@ -60,9 +78,13 @@ def _until_settled(stepper: Stepper, start: Start) -> Iterator[Progress]:
         np.maximum(start.largest, np.abs(start.samples[index]), out=start.largest)
         start.steps += segment.steps
         start.sampled += 1
+        start.spread = np.hypot(
+            segment.objectives.std(axis=0), start.samples[: index + 1, :-1].std(axis=0)
+        )
         if index + 1 == _SAMPLES:
             is_last = 2 * start.steps > affordable_steps(stepper, 0)
-            start.is_settled = is_last or _is_level(start.samples, start.largest)
+            start.is_settled = leader.broadcast(is_last or _is_level(start.samples, start.largest))
+        start.is_settled |= most is not None and start.steps + 2 * segment.steps > most
         yield Progress(SPIN_UP, start.steps, 8 * _SAMPLES * ((2 << rounds) - 1))
 
 

@@ -125,3 +125,7 @@ def ensemble_comm(groups: int) -> Any:
     world = require_mpi("An ensemble of distributed systems runs on MPI").COMM_WORLD
     groups = min(whole_number("ensemble", groups, 1), world.size)
     return world.Split(world.rank * groups // world.size, world.rank)
+
+
+def this_rank_alone() -> Any:
+    return require_mpi("The job runs on MPI").COMM_SELF

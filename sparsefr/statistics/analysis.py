@@ -4,85 +4,89 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, whole_or_none
-from sparsefr.estimate import Estimate
-from sparsefr.result import Result
+from sparsefr.result import Result, empty_result
+from sparsefr.statistics import grouping
 from sparsefr.statistics.averages import BATCHES, pool
+from sparsefr.statistics.grouping import Pair
 from sparsefr.statistics.samples import Samples
 from sparsefr.statistics.series import FEWEST_SEGMENTS, Series, require_long_enough
 from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding, examine, worst
 from sparsefr.statistics.window import Curve
 
-Pair = tuple[str, str]
-_REPORTED = [
-    "system",
-    "parameters",
-    "wrt",
-    "method",
-    "unstable_dim",
-    "columns",
-    "segments",
-    "segment_steps",
-    "spinup",
-    "seed",
-    "dt",
-    "flow",
-    "store_orbit",
-    "relaxed",
-    "unknowns",
-    "ranks",
-]
+_TRY_DIFFERENCES = (
+    'The fast response does not hold for this system. Use method="auto" or "differences", which do '
+    "not need it to."
+)
 
 
 def analyse(records: Sequence[Series], window: int | None = None) -> Result:
     """`window` replaces the one that the run asked for or would choose."""
+    return assess(records, window)[0]
+
+
+def lasting_reasons(
+    records: Sequence[Series], window: int | None = None
+) -> tuple[Result, list[str]]:
+    """The result, and what is wrong with it that a longer run would not mend."""
+    usable = [
+        s for s in records if len(s.sensitivity) >= FEWEST_SEGMENTS or not s.settings["gave_up"]
+    ]
+    result, findings = assess(usable, window) if usable else (empty_result(records[0].settings), [])
+    result.series = tuple(records)
+    reasons = [doubt for series in records for doubt in series.settings["doubts"]]
+    lasting = [finding.message for finding in findings if finding.is_lasting]
+    reasons += sorted(lasting, key=len)  # the plainest is shown
+    if not reasons and any(series.settings["gave_up"] for series in records):
+        reasons = ["Some orbits of the ensemble showed that the system is not hyperbolic."]
+    return result, list(dict.fromkeys(reasons))
+
+
+def assess(records: Sequence[Series], window: int | None = None) -> tuple[Result, list[Finding]]:
     _require_independent(records)
     orbits = [Samples(series) for series in records]
     first, lengths = orbits[0], [orbit.length for orbit in orbits]
-    findings = examine(orbits)
+    settings, findings = first.settings, examine(orbits)
     windows = _windows(orbits, window, findings)
     verdict = worst(findings)
-    has_unstable = first.settings["has_unstable_part"]
 
-    def estimate(samples: Sequence[Array]) -> Estimate:
+    def estimate(samples: Sequence[Array]) -> Array:
         parts = [orbit.average(s) for orbit, s in zip(orbits, samples, strict=True)]
         value, error = pool(parts, lengths)
         # Tangents from differences have a bias, which shows where there is no noise to hide it.
-        return Estimate(
-            float(value), float(np.hypot(error, 100 * first.settings["precision"] * value))
+        return np.array([value, np.hypot(error, 100 * settings["precision"] * value)])
+
+    def with_unstable(along: list[Array], k: int, p: int, steps: int) -> Array:
+        across = [orbit.unstable(k, steps)[:, p] for orbit in orbits]
+        return np.array(
+            [estimate(across), estimate([s - u for s, u in zip(along, across, strict=True)])]
         )
 
-    def with_unstable(along: list[Array], k: int, p: int, steps: int) -> tuple[Estimate, Estimate]:
-        across = [orbit.unstable(k, steps)[:, p] for orbit in orbits]
-        return estimate(across), estimate([s - u for s, u in zip(along, across, strict=True)])
-
-    is_chosen = window is None and first.settings["window"] is None
-    shadowing, unstable, derivative = {}, {}, {}
+    # The shadowing part, the unstable part and their difference, each a value and an error.
+    parts = np.zeros((3, 2, len(settings["objectives"]), len(settings["wrt"])))
     for k, p, pair in pairs(first):
         along = [orbit.shadowing[:, k, p] for orbit in orbits]
-        shadowing[pair] = derivative[pair] = estimate(along)
-        if has_unstable:
-            unstable[pair], whole = with_unstable(along, k, p, windows[pair])
-            if is_chosen:
+        parts[0, :, k, p] = estimate(along)
+        if settings["has_unstable_part"]:
+            parts[1:, :, k, p] = with_unstable(along, k, p, windows[pair])
+            if window is None and settings["window"] is None:
                 # The window was chosen on the same noise, which spreads the estimate about as much
                 # as the next longer window would.
                 wider = with_unstable(along, k, p, math.ceil(math.sqrt(2) * windows[pair]))
-                unstable[pair], whole = (
-                    Estimate(chosen.value, max(chosen.error, other.error))
-                    for chosen, other in zip((unstable[pair], whole), wider, strict=True)
-                )
-            if verdict == RELIABLE:
-                derivative[pair] = whole
+                parts[1:, 1, k, p] = np.fmax(parts[1:, 1, k, p], wider[:, 1])
 
     result = _summarise(orbits, windows)
-    result.derivative, result.shadowing, result.unstable = derivative, shadowing, unstable
+    result.shadowing = grouping.by_pair(settings, *parts[0])
+    result.unstable = grouping.by_pair(settings, *parts[1]) if settings["has_unstable_part"] else {}
+    result.derivative = grouping.by_pair(settings, *parts[2 if verdict == RELIABLE else 0])
+    result.settings["estimator"] = grouping.for_each_pair(settings, settings["method"])
     result.verdict, result.warnings = verdict, [finding.message for finding in findings]
-    return result
+    result.warnings += [_TRY_DIFFERENCES] * any(finding.is_lasting for finding in findings)
+    return result, findings
 
 
 def _require_independent(records: Sequence[Series]) -> None:
@@ -106,7 +110,7 @@ def analyse_unfinished(records: Sequence[Series], window: int | None = None) -> 
         result = _summarise([Samples(series) for series in ready], {})
         where = f"pass 1, segment {len(ready[0].growth)} of {settings['segments']}"
     else:
-        result = _empty_result(settings)
+        result = empty_result(settings)
     result.warnings.insert(0, f"The run is unfinished: its last checkpoint is in {where}.")
     return result
 
@@ -122,28 +126,12 @@ def pairs(orbit: Samples) -> list[tuple[int, int, Pair]]:
     return [(k, p, (phi, gamma)) for (k, phi), (p, gamma) in product(objectives, parameters)]
 
 
-def _empty_result(settings: dict[str, Any]) -> Result:
-    reported = {key: settings[key] for key in _REPORTED}
-    return Result(
-        verdict=UNRELIABLE,
-        warnings=[],
-        derivative={},
-        shadowing={},
-        unstable={},
-        mean={},
-        lyapunov=np.empty(0),
-        lyapunov_error=np.empty(0),
-        settings={**reported, "window": 0, "windows": {}, "discarded": [0, 0], "ensemble": 1},
-    )
-
-
 def _summarise(orbits: Sequence[Samples], windows: dict[Pair, int]) -> Result:
     """A Result with the means, the exponents and the settings filled in."""
     first, lengths = orbits[0], [orbit.length for orbit in orbits]
-    result = _empty_result(first.settings)
+    result = empty_result(first.settings)
     result.series = tuple(orbit.series for orbit in orbits)
-    means = zip(first.settings["objectives"], *pool([o.mean for o in orbits], lengths), strict=True)
-    result.mean = {name: Estimate(float(value), float(error)) for name, value, error in means}
+    result.mean = grouping.by_objective(first.settings, *pool([o.mean for o in orbits], lengths))
 
     k = min(orbit.settings["columns"] for orbit in orbits)
     spectra = [(rates[:k], errors[:k]) for rates, errors in (o.exponents() for o in orbits)]
@@ -157,7 +145,7 @@ def _summarise(orbits: Sequence[Samples], windows: dict[Pair, int]) -> Result:
         settings["windows"].setdefault(objective, {})[parameter] = window
     settings["discarded"] = [first.kept.start, first.total - first.kept.stop]
     spreads = np.sqrt(np.mean([(orbit.centred**2).mean(axis=0) for orbit in orbits], axis=0))
-    settings["spread"] = dict(zip(result.mean, spreads.tolist(), strict=True))
+    settings["spread"] = grouping.norms_by_objective(first.settings, spreads)
     settings["ensemble"] = len(orbits)
     settings["ranks"] = sum(orbit.settings["ranks"] for orbit in orbits)
     return result

@@ -11,12 +11,12 @@ from sparsefr.statistics.averages import average, pool
 from sparsefr.statistics.samples import Samples
 
 RELIABLE, SHADOWING_ONLY, UNRELIABLE = VERDICTS = ("reliable", "shadowing-only", "unreliable")
-_SWEEP = "Check the shadowing part against `sparsefr sweep`."
 
 
 class Finding(NamedTuple):
     verdict: str  # the best verdict that this leaves possible
     message: str
+    is_lasting: bool = False  # a longer run would not mend it, so differences should take over
 
 
 def worst(findings: Sequence[Finding]) -> str:
@@ -31,6 +31,7 @@ def examine(orbits: Sequence[Samples]) -> list[Finding]:
         findings += [*_agreement(orbits), *_shadowing_part(orbits), *_unstable_part(orbits)]
     for orbit in orbits:
         findings += [*_columns(orbit), *_overturned(orbit)]
+        findings[:0] = [Finding(UNRELIABLE, doubt, True) for doubt in orbit.settings["doubts"]]
     if not orbits[0].settings["has_unstable_part"]:
         text = "The unstable part was not asked for, so the derivative has an unknown bias."
         findings.append(Finding(SHADOWING_ONLY, text))
@@ -113,6 +114,7 @@ def _spectrum(orbit: Samples) -> Iterator[Finding]:
             f"A Lyapunov exponent cannot be told from zero: {rates[j] / unit:.2g} +- "
             f"{errors[j] / unit:.2g}. Such a neutral direction comes from {cause}; or the system "
             "is not hyperbolic, or the run is too short.",
+            is_lasting=True,
         )
     elif rates[-1] > 0:
         text = "A direction outside the block is unstable: there are too few columns."
@@ -121,7 +123,8 @@ def _spectrum(orbit: Samples) -> Iterator[Finding]:
         yield Finding(
             SHADOWING_ONLY,
             "The number of unstable directions varies along the orbit, so the system is not "
-            f"hyperbolic. {_SWEEP}",
+            "hyperbolic.",
+            is_lasting=True,
         )
     elif not orbit.ends_converged:
         yield Finding(
@@ -138,8 +141,8 @@ def _shadowing_direction(orbit: Samples) -> Iterator[Finding]:
         yield Finding(
             SHADOWING_ONLY,
             f"The exact shadowing direction for {', '.join(relaxed)} has spikes or excursions, "
-            f"so the system is not hyperbolic. It was damped, which adds to the bias.{since} "
-            f"{_SWEEP}",
+            f"so the system is not hyperbolic. It was damped, which adds to the bias.{since}",
+            is_lasting=True,
         )
     for name, lengths in _by_parameter(orbit, orbit.series.shadowing_length[orbit.kept]):
         if not orbit.is_regular and hyperbolicity.wanders(lengths):
@@ -148,6 +151,7 @@ def _shadowing_direction(orbit: Samples) -> Iterator[Finding]:
                 f"The shadowing direction for {name} is not bounded: its length wanders from "
                 f"{lengths.min():.3g} to {lengths.max():.3g}. Look for a neutral direction (a flow "
                 "passed off as a map, a symmetry, a conserved quantity), or raise --unstable-dim.",
+                is_lasting=True,
             )
 
 
@@ -187,7 +191,8 @@ def _shadowing_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
                 UNRELIABLE,
                 f"The shadowing part for {name} does not converge: a few segments dominate it "
                 f"(tail index {alpha:.2f}), so its error bar will not shrink. The system is far "
-                "from hyperbolic; use `sparsefr sweep`.",
+                "from hyperbolic.",
+                is_lasting=True,
             )
 
 
@@ -202,7 +207,8 @@ def _unstable_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
                 SHADOWING_ONLY,
                 f"The unstable part for {name} diverges: U has spikes (tail index "
                 f"{hyperbolicity.tail_index(column)[0]:.2f}), so the system is not hyperbolic and "
-                f"a longer run will not help. {_SWEEP}",
+                f"a longer run will not help.",
+                is_lasting=True,
             )
     if first.has_psi:
         return
@@ -213,5 +219,6 @@ def _unstable_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
                 SHADOWING_ONLY,
                 f"The mean of U for {name} should be zero, and is {value:.3g} +- {bound:.2g} a "
                 "step. Either apply_hessian or apply_dX is wrong (run `sparsefr check`), or the "
-                f"system is not smooth. {_SWEEP}",
+                f"system is not smooth.",
+                is_lasting=True,
             )

@@ -69,8 +69,14 @@ def validate_attributes(system: System) -> None:
     if not isinstance(parameters, Mapping) or not all(isinstance(n, str) for n in parameters):
         raise UsageError(f"{owner}.parameters must be a dict from names to numbers.")
     for name, value in parameters.items():
-        if not isinstance(value, Real) or not math.isfinite(value):
-            raise UsageError(f"Parameter {name!r} must be a finite number, not {value!r}.")
+        is_array = hasattr(value, "shape") and value.dtype.kind in "fiu" and value.size > 0
+        if not (
+            (isinstance(value, Real) or is_array) and np.isfinite(np.asarray(value, float)).all()
+        ):
+            raise UsageError(
+                f"Parameter {name!r} must be a finite number, or a NumPy array of them, not "
+                f"{value!r}."
+            )
     objectives = getattr(system, "objectives", None)
     if (
         isinstance(objectives, str)

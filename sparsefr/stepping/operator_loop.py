@@ -1,11 +1,19 @@
 """The default way to advance a segment: a loop over the system's operators."""
 
+from typing import Any
+
 import numpy as np
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.stepping.guard import Guard
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.segment import Segment
+
+
+def select(system: Any, label: str) -> None:
+    """Name the parameter, or the entry of one, that the operators are to differentiate by."""
+    system.parameter, system.parameter_index = components.locate(system.parameters, label)
 
 
 def advance_by_operators(guard: Guard, segment: Segment) -> None:
@@ -22,7 +30,7 @@ def advance_by_operators(guard: Guard, segment: Segment) -> None:
         if len(r):
             leading = np.ascontiguousarray(e[:, : r.shape[2]])
             for j, name in forced[: len(r)]:
-                system.parameter = name
+                select(system, name)
                 guard.store(r[j], "apply_jacobian", r[j])
                 guard.add(r[j], 1.0, "apply_hessian", v[:, j].copy(), leading)
                 guard.add(r[j], weights[j], "apply_dX", leading)
@@ -31,7 +39,7 @@ def advance_by_operators(guard: Guard, segment: Segment) -> None:
         if v.shape[1]:
             guard.store(v, "apply_jacobian", v)
             for j, name in forced:
-                system.parameter = name
+                select(system, name)
                 v[:, j] += weights[j] * guard.value(x.shape, "perturbation")
         guard.store(x, "step", x)
         guard.store(segment.objectives[n], "observe", x)
@@ -48,6 +56,6 @@ def add_sensitivity(guard: Guard, segment: Segment, v: Array, weights: Array) ->
     if provides(guard.system, "objective_perturbation"):
         for j, name in enumerate(segment.parameters):
             if name is not None:
-                guard.system.parameter = name
+                select(guard.system, name)
                 direct = guard.value(segment.objectives.shape[1:], "objective_perturbation")
                 segment.sensitivity[:, j] += weights[j] * direct

@@ -8,6 +8,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import RunError, UsageError
+from sparsefr.estimate import json_number
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
@@ -68,8 +69,10 @@ class Stepper:
         system = self.system
         return {
             "system": type(system).__name__,
-            "parameters": {name: float(value) for name, value in system.parameters.items()},
+            "parameters": {name: json_number(value) for name, value in system.parameters.items()},
             "objectives": list(system.objectives),
+            "objective_shapes": system.objective_shapes
+            and {name: list(shape) for name, shape in system.objective_shapes.items()},
             "dt": None if system.dt is None else float(system.dt),
             "unknowns": self.total_rows,
             "ranks": self.group.size,
@@ -92,7 +95,7 @@ class Stepper:
         seeds than 0 nudge it, or every member of an ensemble would follow the same orbit."""
         if x is not None:
             self.origin = x
-        if self._seed == (0, 0):
+        if self._seed == (0, 0) or not self.hints.has_state:
             return
         if x is None and self.group.max(float((self.initial_state((0, 0)) != self.origin).any())):
             return

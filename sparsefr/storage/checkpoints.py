@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sparsefr.errors import RunError, UsageError
-from sparsefr.orbit.state import ROWS, Table
+from sparsefr.orbit.state import DEALT, ROWS, Table
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.layout import Layout
 from sparsefr.statistics.series import Record
@@ -166,9 +166,8 @@ class Checkpoints:
         if format1.is_format_1(manifest):
             return Restored(self._read_format_1(checkpoint, manifest), manifest, False)
 
-        sources: dict[str, int] = {}
         tree, arrays = manifest["state"], dict[str, Any]()
-        put_together(tree, kind, lambda leaf, path: leaf == ROWS and sources.setdefault(path, 0))
+        sources = self._sources(manifest, kind)
         with self._checking():
             rows, has_moved = row_files.read_rows(
                 checkpoint, manifest["ranks"], sources, self.team, self.layout
@@ -181,8 +180,22 @@ class Checkpoints:
         on_root = root_tables(tree, kind)
         shared = world.broadcast({p: Table() if p in on_root else a for p, a in arrays.items()})
         arrays = {**(arrays if self._is_root else shared), **rows}
-        state = put_together(tree, kind, lambda _, path: arrays[path])
+        state = put_together(tree, kind, lambda _, path: arrays.get(path))
         return Restored(state, manifest, bool(world.max(has_moved)))
+
+    def _sources(self, manifest: Manifest, kind: type) -> dict[str, int]:
+        """The distributed arrays that this group needs, and the group that wrote each."""
+        sources, team = {}, self.team
+        groups = 1 + max(entry["group"] for entry in manifest["ranks"])
+
+        def note(leaf: str, path: str) -> None:
+            if leaf == ROWS:
+                sources[path] = 0
+            elif leaf == DEALT and (i := int(path.rpartition(".")[2])) % team.groups == team.place:
+                sources[path] = i % groups
+
+        put_together(manifest["state"], kind, note)
+        return sources
 
     def _read_format_1(self, checkpoint: Path, manifest: Manifest) -> format1.OldCheckpoint:
         if (ranks := len(manifest["row_checksums"])) != self.team.world.size:

@@ -20,7 +20,14 @@ def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """A series' settings, with the keys that format 1 left to the method's name."""
     method = settings["method"]
     implied = {"has_unstable_part": method != "shadowing", "has_psi": method == "fast-response"}
-    return {**implied, "settled_from": 0, "overturned": "", **settings}
+    return {
+        **implied,
+        "settled_from": 0,
+        "overturned": "",
+        "doubts": [],
+        "gave_up": False,
+        **settings,
+    }
 
 
 @dataclass

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from sparsefr.errors import UsageError
 from sparsefr.result import Result
-from sparsefr.statistics.analysis import analyse
+from sparsefr.statistics.analysis import lasting_reasons
+from sparsefr.statistics.differences import from_differences
 from sparsefr.storage import files, signatures
 from sparsefr.storage.folder import (
     SIGNATURE,
@@ -36,7 +37,14 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
     runs = sorted(map(_read, paths), key=lambda run: run.description["request"]["seed"])
     for one, other in combinations(runs, 2):
         _require_alike(one, other, window)
-    result = analyse([series for run in runs for series in run.result.series], window)
+    series = [series for run in runs for series in run.result.series]
+    averages = [record for run in runs for record in run.result.averages]
+    result, reasons = (
+        lasting_reasons(series, window) if series else (None, runs[0].result.settings["reasons"])
+    )
+    if averages and (reasons or result is None):
+        result = from_differences(averages, result, reasons)
+    assert result is not None
     if unconfirmed := [run for run in runs[1:] if not _are_comparable(runs[0], run)]:
         result.warnings.append(
             f"Only the names and averages of {runs[0].path} and {unconfirmed[0].path} could be "
@@ -69,12 +77,12 @@ def _are_comparable(one: _Run, other: _Run) -> bool:
 
 def _require_alike(one: _Run, other: _Run, window: int | None) -> None:
     def shared(run: _Run) -> dict[str, Any]:
-        settings = run.result.series[0].settings
+        series, request = run.result.series, run.description["request"]
         return {
             **run.description["system"],
-            "wrt": settings["wrt"],
-            "method": settings["method"],
-            "window": settings["window"] if window is None else None,
+            "wrt": request["wrt"],
+            "method": series[0].settings["method"] if series else run.result.settings["method"],
+            "window": series[0].settings["window"] if series and window is None else None,
         }
 
     changes = differences(shared(one), shared(other))

@@ -1,7 +1,6 @@
 """Results on disk. Reading them needs no MPI, and not the system."""
 
 import json
-from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,29 +8,39 @@ from typing import Any
 import numpy as np
 
 from sparsefr.errors import RunError, UsageError
+from sparsefr.orbit.state import Table
 from sparsefr.result import Result, result_from_dict
-from sparsefr.statistics.analysis import analyse, analyse_unfinished
-from sparsefr.statistics.series import FEWEST_SEGMENTS, Series
+from sparsefr.statistics.analysis import analyse_unfinished, lasting_reasons
+from sparsefr.statistics.differences import DIFFERENCES, from_differences
+from sparsefr.statistics.series import FEWEST_SEGMENTS, Record, Series
 from sparsefr.statistics.spectrum import Spectrum, spectrum_of
 from sparsefr.statistics.sweep import Sweep
 from sparsefr.storage import files, format1
 from sparsefr.storage.checkpoint_files import newest_record
 from sparsefr.storage.folder import member_name, read_description
 
-RESULT = "result.json"
+RESULT, _SERIES = "result.json", "series.npz"
 
 
 def save_result(folder: Path, result: Result) -> None:
     """result.json goes last. Until it is replaced, the result of a shorter run stands."""
-    for member, series in enumerate(result.series):
-        arrays = {"settings": np.array(json.dumps(series.settings)), **series.arrays()}
-        files.write_arrays(folder / member_name(member, len(result.series)) / "series.npz", arrays)
+    homes = _homes(folder, len(result.series)) + [folder / DIFFERENCES] * len(result.averages)
+    records: list[Series | Record] = [*result.series, *result.averages]
+    for home, record in zip(homes, records, strict=True):
+        arrays = {"settings": np.array(json.dumps(record.settings)), **record.arrays()}
+        files.write_arrays(home / _SERIES, arrays)
     files.write_json(folder / RESULT, result.to_dict())
 
 
+def _read_record(folder: Path) -> Record:
+    arrays = files.read_arrays(folder / _SERIES)
+    settings = json.loads(str(arrays.pop("settings")))
+    return Record(settings, {name: Table(rows) for name, rows in arrays.items()})
+
+
 def read_series(folder: Path) -> Series:
-    arrays = files.read_arrays(folder / "series.npz")
-    return Series(format1.upgraded_settings(json.loads(str(arrays.pop("settings")))), **arrays)
+    record = _read_record(folder)
+    return Series(format1.upgraded_settings(record.settings), **record.arrays())
 
 
 def is_finished(folder: Path) -> bool:
@@ -40,11 +49,13 @@ def is_finished(folder: Path) -> bool:
 
 def read_result(folder: Path) -> Result:
     document = files.read_json(folder / RESULT)
-    return result_from_dict(document, tuple(map(read_series, _homes(folder, document["settings"]))))
+    settings = document["settings"]
+    series = tuple(map(read_series, _homes(folder, settings.get("orbits", settings["ensemble"]))))
+    averages = (_read_record(folder / DIFFERENCES),) if "steps" in settings else ()
+    return result_from_dict(document, series, averages)
 
 
-def _homes(folder: Path, settings: dict[str, Any]) -> list[Path]:
-    count = settings["ensemble"]
+def _homes(folder: Path, count: int) -> list[Path]:
     return [folder / member_name(member, count) for member in range(count)]
 
 
@@ -70,10 +81,9 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
     command = description["command"]
     if window is not None and command != "run":
         raise UsageError(f"{folder} is from `sparsefr {command}`, which has no window to change.")
-    if partial and command == "run":
-        homes = _homes(folder, description["request"])
-        if unfinished := _load_unfinished(homes, is_finished(folder), window):
-            return unfinished
+    is_run, ensemble = command == "run", description["request"]["ensemble"]
+    if partial and is_run and (unfinished := _load_unfinished(folder, ensemble, window)):
+        return unfinished
     if not is_finished(folder):
         found = newest_record(folder) if partial and command == "lyapunov" else None
         if found and len(found[0].tables["growth"]) >= FEWEST_SEGMENTS:
@@ -94,16 +104,32 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
         ) from None
     if window is None or isinstance(stored, Sweep):
         return stored
-    result = analyse(stored.series, window)
+    if not stored.series:
+        raise UsageError(f"The result in {folder} is from differences, which have no window.")
+    result, reasons = lasting_reasons(stored.series, window)
+    if stored.averages:
+        result = from_differences(stored.averages, result, reasons)
     result.timing, result.settings = stored.timing, stored.settings | result.settings
     return result
 
 
-def _load_unfinished(homes: Sequence[Path], has_result: bool, window: int | None) -> Result | None:
-    found = [pair for pair in map(newest_record, homes) if pair]
-    if not found or (has_result and all(m.get("is_finished", True) for _, m in found)):
+def _load_unfinished(folder: Path, ensemble: int, window: int | None) -> Result | None:
+    found = [pair for pair in map(newest_record, _homes(folder, ensemble)) if pair]
+    series, later = [Series.of(record) for record, _ in found], newest_record(folder / DIFFERENCES)
+    manifests = [manifest for _, manifest in (*found, *[later] * bool(later))]  # type: ignore[misc]
+    if not manifests or (
+        is_finished(folder) and all(m.get("is_finished", True) for m in manifests)
+    ):
         return None
-    result = analyse_unfinished([Series.of(record) for record, _ in found], window)
-    seconds = found[0][1]["seconds"]
+    if later:
+        result = from_differences([later[0]], *(lasting_reasons(series, window) if series else ()))
+        steps = result.settings["steps"]
+        result.warnings.insert(
+            0,
+            f"The run is unfinished: its last checkpoint is {steps:,} steps into the differences.",
+        )
+    else:
+        result = analyse_unfinished(series, window)
+    seconds = manifests[-1]["seconds"]
     result.timing = {n.removeprefix("in "): s for n, s in seconds.items() if n.startswith("in ")}
     return result

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.orbit.state import ROOT, ROWS, Table
+from sparsefr.orbit.state import DEALT, ROOT, ROWS, Table
 
 SMALL, TABLE = "small", "table"
 
@@ -44,7 +44,10 @@ def take_apart(value: Any, hint: Any, parts: Parts, path: str = "") -> Any:
     hint = _without_none(hint)
     if value is None:
         return None
-    if kind := _leaf_kind(hint):
+    if (kind := _leaf_kind(hint)) == DEALT:
+        parts.rows |= {f"{path[1:]}.{i}": x for i, x in enumerate(value) if x is not None}
+        return len(value)
+    if kind:
         homes: dict[str, Any] = {ROWS: parts.rows, SMALL: parts.small}
         homes.get(kind, parts.tables)[path[1:]] = value
         return True
@@ -60,11 +63,13 @@ def take_apart(value: Any, hint: Any, parts: Parts, path: str = "") -> Any:
 
 
 def put_together(tree: Any, hint: Any, fetch: Callable[[str, str], Any], path: str = "") -> Any:
-    """`fetch(kind, path)` gives each array, where the kind is ROWS, ROOT, SMALL or TABLE."""
+    """`fetch(kind, path)` gives each array, where the kind is ROWS, DEALT, ROOT, SMALL or TABLE."""
     hint = _without_none(hint)
     if tree is None:
         return None
-    if kind := _leaf_kind(hint):
+    if (kind := _leaf_kind(hint)) == DEALT:
+        return [fetch(kind, f"{path[1:]}.{i}") for i in range(tree)]
+    if kind:
         return fetch(kind, path[1:])
     if isinstance(hint, type) and is_dataclass(hint):
         known = _fields(hint)

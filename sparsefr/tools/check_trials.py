@@ -5,10 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.stepping import contract
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.markers import provides
+from sparsefr.stepping.operator_loop import select
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.tools.comparing import Comparer, Mismatch
@@ -23,6 +25,10 @@ class Trials:
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.system = stepper, stepper.system
         self.compare = Comparer(stepper)
+        values = self.system.parameters
+        entries = [components.labels(name, np.shape(value)) for name, value in values.items()]
+        # Of an array, its first, middle and last entry.
+        self.labels = tuple(dict.fromkeys(e[i] for e in entries for i in (0, len(e) // 2, -1)))
 
     def warm_up(self) -> float:
         x, directions = self.stepper.origin, self.compare.directions
@@ -160,19 +166,20 @@ class Trials:
         self, name: str, function: Callable[[Array], Array], operator: str, *arguments: Array
     ) -> float:
         """`operator` against differences of `function` at x in one parameter."""
-        self.system.parameter = name
-        value = self.system.parameters[name]
-        scale = abs(value) or 1.0
+        select(self.system, name)
+        scale = abs(components.value_of(self.system.parameters, name)) or 1.0
         derivative = self._at(self.x, operator, *arguments)
 
         def shifted(h: float) -> Array:
-            with contract.parameters_at(self.system, {name: value + h * scale}):
+            with contract.parameters_at(
+                self.system, components.shifted(self.system.parameters, name, h * scale)
+            ):
                 return function(self.x)
 
         return self.compare.with_differences(shifted, scale * derivative, operator == "apply_dX")
 
     def _segment(self, second_order: bool) -> Segment:
-        names = tuple(self.system.parameters)
+        names = self.labels
         v = self.compare.directions(self.x, len(names), 6)
         r = np.zeros((len(names) * second_order, len(v), _COLUMNS - 1))
         r[:] = self.e[:, 1:]

@@ -59,7 +59,7 @@ class _Checker:
         # A RungeKutta builds each of these on the ones before it, and inherits their mistakes.
         is_derived = written_as(self.system, "step") != "step"
         before = ["apply_jacobian", "apply_hessian", "perturbation"] if is_derived else []
-        for name in self.system.parameters:
+        for name in trials.labels:
             test = f"Taylor in {name}"
             yield attempt("perturbation", test, partial(trials.perturbation, name), *before[:1])
             yield attempt("apply_dX", test, partial(trials.dX, name), "apply_jacobian", *before)

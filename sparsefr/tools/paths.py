@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sparsefr.components import labels_of
 from sparsefr.errors import whole_number, whole_or_none
 from sparsefr.estimate import Estimate
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.parallel.opening import open_group
 from sparsefr.statistics.averages import average
+from sparsefr.statistics.grouping import by_pair
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
@@ -32,7 +34,7 @@ def path_perturbation(
     window, samples = whole_number("window", window, 1), whole_number("samples", samples, 2)
     with open_group(system.comm) as group:
         stepper = Stepper(system, group, whole_number("seed", seed, 0))
-        names = contract.chosen_parameters(system, parameters)
+        names = labels_of(system.parameters, contract.chosen_parameters(system, parameters))
         contract.require_operators(system, contract.FIRST_ORDER)
         stepper.start_from()
         start = Start.of(stepper)
@@ -48,9 +50,4 @@ def path_perturbation(
                 stepper.advance(approach, start.steps + index * window)
             stepper.advance(last, start.steps + (index + 1) * window - 1)
             response[:] = last.sensitivity
-    values, errors = average(responses)
-    return {
-        (objective, name): Estimate(float(values[k, p]), float(errors[k, p]))
-        for k, objective in enumerate(system.objectives)
-        for p, name in enumerate(names)
-    }
+    return by_pair({**stepper.description(), "wrt": names}, *average(responses))

@@ -1,13 +1,15 @@
 """`linear_response`: the entry point."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from sparsefr.errors import UsageError
-from sparsefr.job.opening import Queueing, claiming, open_job
-from sparsefr.job.responding import Question, respond
+from sparsefr.job.opening import Queueing, claiming, open_job, was_begun_in_format_1
+from sparsefr.job.question import Question
+from sparsefr.job.responding import respond
 from sparsefr.request import Request
 from sparsefr.result import Result
 from sparsefr.stepping import contract
@@ -18,8 +20,10 @@ def linear_response(
     system: System,
     parameters: str | Sequence[str] | None = None,
     *,
-    method: str = "covariance",
+    method: str = "auto",
     tolerance: float | None = None,
+    steps: int | None = None,
+    ranges: Mapping[str, Any] | None = None,
     unstable_dim: int | None = None,
     segments: int | None = None,
     segment_steps: int | None = None,
@@ -40,8 +44,12 @@ def linear_response(
     chosen from the data. A segment is the stretch of steps between two QR factorisations.
 
     parameters        The names to differentiate by. None means all of them.
-    method            "covariance", "fast-response" (the paper's estimator) or "shadowing".
+    method            "auto" tries the fast response, and turns to differences if that will not
+                      do. The others are "differences", and three forms of the fast response:
+                      "covariance", "fast-response" (the paper's own) and "shadowing".
     tolerance         Run until every error is below this share of its derivative.
+    steps             The most solver steps that differences may take, over all their orbits.
+    ranges            {name: h}, the furthest that differences may move each parameter.
     unstable_dim      The number of unstable directions, without the one along a flow.
     segments          The orbit's length in segments. With a tolerance, it is the most to spend.
     segment_steps     The steps in a segment. If only this is given, there are 200 segments.
@@ -61,8 +69,10 @@ def linear_response(
     with open_job(system, ensemble, Queueing(out, checkpoint_every, walltime, progress)) as job:
         request = Request(
             parameters=contract.chosen_parameters(system, parameters),
-            method=method,
+            method="covariance" if method == "auto" and was_begun_in_format_1(job) else method,
             tolerance=tolerance,
+            steps=steps,
+            ranges=ranges,
             unstable_dim=unstable_dim,
             segments=segments,
             segment_steps=segment_steps,

@@ -11,7 +11,8 @@ from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
 from sparsefr.estimators.means import Means
 from sparsefr.job.job import Job
 from sparsefr.job.opening import Queueing, claiming, open_job
-from sparsefr.job.responding import Question, respond
+from sparsefr.job.question import Question
+from sparsefr.job.responding import respond
 from sparsefr.request import Request
 from sparsefr.statistics.sweep import Sweep, sweep_of
 from sparsefr.stepping import contract
@@ -54,6 +55,8 @@ def sweep(
 
     with open_job(system, groups, Queueing(out, checkpoint_every, walltime, progress)) as job:
         names = contract.chosen_parameters(system, parameter)
+        if np.ndim(system.parameters[parameter]):
+            raise UsageError(f"{parameter} is an array, and a sweep varies one number.")
         request = Request(parameters=names, spinup=spinup, seed=seed, **options)
 
         def stepper_at(i: int) -> Stepper:

@@ -1,5 +1,6 @@
 """The tangent methods as estimators: how a run is prepared, carried on, extended and ended."""
 
+import math
 import warnings
 from collections.abc import Generator, Iterator
 
@@ -18,9 +19,9 @@ from sparsefr.orbit.replay import Drifted, Replay, Trail, must_store
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.orbit.state import Progress
 from sparsefr.request import Request
-from sparsefr.statistics.analysis import analyse
+from sparsefr.statistics.analysis import analyse, assess
 from sparsefr.statistics.series import SERIES_ARRAYS, Record, Series, require_long_enough
-from sparsefr.statistics.tolerance import meets_tolerance
+from sparsefr.statistics.tolerance import forecast, meets_tolerance
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.format1 import OldCheckpoint
@@ -91,9 +92,9 @@ class Covariance(Estimator):
 
     def _legs(self, plan: Plan) -> Iterator[Progress]:
         state = self.state
-        if state.met_goal != self.goal():
-            state.met_goal = ""
-        while state.passes.done < plan.segments and not state.met_goal:
+        if (state.met_tolerance or 0) > (self.request.tolerance or 0):
+            state.met_tolerance = None
+        while state.passes.done < plan.segments and not state.has_ended_early():
             passes = state.passes
             replay = Replay(self.stepper, state.start, passes.trail, passes.objectives, self.store)
             try:
@@ -112,32 +113,47 @@ class Covariance(Estimator):
                 passes.trail.is_stored = True
                 self._drop_look_ahead(plan)
             else:
-                self._check_goal(plan)
+                yield from self._review(plan)
         if state.passes.is_past_fork and state.passes.second:  # a longer run starts from the fork
             state.passes.close_leg(state.passes.filters)
             state.passes.second.keep_state_only()
 
-    def has_goal(self) -> bool:
-        return self.request.tolerance is not None
+    def wants_review(self) -> bool:
+        """The first review gives the forecast."""
+        return self.request.tolerance is not None or self.state.checked == 0
 
-    def goal(self) -> str:
-        """Names the condition on which the run may end early."""
-        return f"tolerance {self.request.tolerance}"
+    def strikes_allowed(self, series: Series) -> float:
+        """How many reviews in a row may find a lasting fault before the run gives up."""
+        return math.inf
 
-    def meets_goal(self, series: Series) -> bool:
-        """The orbits of an ensemble each do their share."""
-        share = (self.request.tolerance or 0.0) * self.request.ensemble**0.5
-        return share > 0 and meets_tolerance(analyse([series]), share)
+    def gives_up_on_doubt(self) -> bool:
+        return False
 
-    def _check_goal(self, plan: Plan) -> None:
+    def _review(self, plan: Plan) -> Iterator[Progress]:
+        """Read the run so far, to see whether it should end here."""
         group, state, done = self.stepper.group, self.state, self.state.passes.done
-        if self.has_goal() and _CHECK_GROWTH * state.checked <= done < plan.segments:
-            is_met = group.rank == 0 and self.meets_goal(Series.of(self.record()))
-            state.met_goal, state.checked = self.goal() if group.broadcast(is_met) else "", done
+        if not (self.wants_review() and _CHECK_GROWTH * state.checked <= done < plan.segments):
+            return
+        is_met, strikes, allowed, note = False, 0, math.inf, ""
+        if group.rank == 0:
+            series, request = Series.of(self.record()), self.request
+            result, findings = assess([series])
+            if request.tolerance:  # the orbits of an ensemble each do their share
+                is_met = meets_tolerance(result, request.tolerance * request.ensemble**0.5)
+            if any(finding.is_lasting for finding in findings):
+                strikes, allowed = state.strikes + 1, self.strikes_allowed(series)
+                is_met &= not self.gives_up_on_doubt()
+            elif state.checked == 0:
+                note = forecast(result, done / plan.segments / request.ensemble, request.tolerance)
+        is_met, state.strikes, allowed = group.broadcast((is_met, strikes, allowed))
+        state.met_tolerance = self.request.tolerance if is_met else None
+        state.gave_up, is_first, state.checked = state.strikes >= allowed, state.checked == 0, done
+        if is_first:
+            yield Progress("pass 2", done, plan.segments, note=note)
 
     def _start_over(self) -> None:
         self.state.passes = Passes(Trail(is_stored=self.state.passes.trail.is_stored))
-        self.state.met_goal, self.state.checked = "", 0
+        self.state.met_tolerance, self.state.checked, self.state.strikes = None, 0, 0
 
     def _drop_look_ahead(self, plan: Plan) -> None:
         passes = self.state.passes
@@ -151,12 +167,12 @@ class Covariance(Estimator):
     def is_past_fork(self) -> bool:
         plan = self.state.plan
         is_longer = plan is not None and self._wanted_segments(plan) > plan.segments
-        return is_longer and self.state.passes.is_past_fork
+        return is_longer and self.state.passes.is_past_fork and not self.state.gave_up
 
     def resume(self, on_other_ranks: bool) -> None:
         plan, passes, request = self.state.plan, self.state.passes, self.request
         was_budget, self.state.has_tolerance = self.state.has_tolerance, bool(request.tolerance)
-        if plan is None:
+        if plan is None or self.state.gave_up:
             return
         if self.is_past_fork():  # and the checkpoint at the fork is gone
             self._start_over()
@@ -195,7 +211,10 @@ class Covariance(Estimator):
             "spinup": state.start.steps,
             "store_orbit": passes.trail.is_stored,
             "columns": plan.columns if plan else 0,
-            "segments": (passes.done if state.met_goal else plan.segments) if plan else 0,
+            "segments": (passes.done if state.has_ended_early() else plan.segments) if plan else 0,
+            "planned_segments": (request.segments or plan.usual_segments) if plan else 0,
+            "doubts": state.doubts,
+            "gave_up": state.gave_up,
             "segment_steps": plan.segment_steps if plan else 0,
             "window": plan.window if plan else request.window,
             "requested_unstable_dim": request.unstable_dim,

@@ -2,7 +2,7 @@
 
 import math
 
-from sparsefr.errors import RunError
+from sparsefr.errors import BlockFailed
 from sparsefr.estimators.tangent.state import Leg
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.orbit.interface import Interface
@@ -32,9 +32,9 @@ def require_enough_columns(sweeps: Sweeps, stop: int) -> None:
         raise _too_few_columns(sweeps)
 
 
-def _too_few_columns(sweeps: Sweeps) -> RunError:
+def _too_few_columns(sweeps: Sweeps) -> BlockFailed:
     other = "" if sweeps.request.unstable_dim is None else ", or leave it out to have it measured"
-    return RunError(
+    return BlockFailed(
         "Too few columns: a direction outside the block grows exponentially, so there are more "
         f"than {sweeps.plan.columns} unstable directions. Raise --unstable-dim{other}."
     )
@@ -63,7 +63,7 @@ def _require_continuous(sweeps: Sweeps, leg: Leg, across: slice, stop: int) -> N
     allowed = _LARGEST_JUMP**2 * typical * max(stop - start, 100)
     if ((jumps**2).sum(axis=(0, 1)) > allowed)[exact].any():
         steps = sweeps.plan.segment_steps
-        raise RunError(
+        raise BlockFailed(
             f"Segments of {steps} steps are too long: round-off grows to the size of the shadowing "
             f"direction, and the columns lose rank. Try --segment-steps {max(steps // 2, 1)}."
         )

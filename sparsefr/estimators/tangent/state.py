@@ -114,6 +114,12 @@ class TangentState:
     passes: Passes
     pilot: Pilot = field(default_factory=Pilot)
     plan: Plan | None = None
-    met_goal: str = ""  # the goal for which the run ended before its length
-    checked: int = 0  # segments done when the goal was last checked
+    doubts: list[str] = field(default_factory=list)  # about the system, which bar `reliable`
+    checked: int = 0  # segments done at the last review of the verdict
+    strikes: int = 0  # reviews in a row that found what a longer run would not mend
+    gave_up: bool = False
+    met_tolerance: float | None = None
     has_tolerance: bool = False
+
+    def has_ended_early(self) -> bool:
+        return self.gave_up or self.met_tolerance is not None

@@ -1,0 +1,67 @@
+"""Parameters and objectives that are arrays. The engine sees their entries, named as in "F[3]"."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsefr.arrays import Array
+
+Shape = tuple[int, ...]
+
+
+def label_of(name: str, index: Shape) -> str:
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+def labels(name: str, shape: Iterable[int]) -> list[str]:
+    return [label_of(name, index) for index in np.ndindex(tuple(shape))]
+
+
+def labels_of(parameters: Mapping[str, Any], names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(label for name in names for label in labels(name, np.shape(parameters[name])))
+
+
+def locate(parameters: Mapping[str, Any], label: str) -> tuple[str, Shape]:
+    """The parameter that a label belongs to, and its index there, which is () for a number."""
+    if label in parameters or not label.endswith("]"):
+        return label, ()
+    name, _, index = label[:-1].rpartition("[")
+    return name, tuple(map(int, index.split(",")))
+
+
+def value_of(parameters: Mapping[str, Any], label: str) -> float:
+    name, index = locate(parameters, label)
+    return float(parameters[name][index] if index else parameters[name])
+
+
+def shifted(parameters: Mapping[str, Any], label: str, shift: float) -> dict[str, Any]:
+    """A copy of the parameters, with one entry moved."""
+    name, index = locate(parameters, label)
+    if not index:
+        return {**parameters, name: parameters[name] + shift}
+    moved = np.array(parameters[name], dtype=float)
+    moved[index] += shift
+    return {**parameters, name: moved}
+
+
+def flattened(parameters: Mapping[str, Any], names: Iterable[str]) -> Array:
+    return np.concatenate([np.empty(0), *(np.ravel(parameters[name]) for name in names)])
+
+
+def slices(shapes: Mapping[str, Iterable[int]]) -> dict[str, slice]:
+    """Where each name's entries lie, when all are laid end to end."""
+    places, start = {}, 0
+    for name, shape in shapes.items():
+        places[name] = slice(start, start := start + int(np.prod(tuple(shape))))
+    return places
+
+
+def unflattened(values: Any, shapes: Mapping[str, Iterable[int]]) -> dict[str, Any]:
+    """The reverse of `flattened`. `values` may also be an array that JAX is tracing."""
+    return {
+        name: values[place].reshape(shape)
+        if (shape := tuple(shapes[name]))
+        else values[place.start]
+        for name, place in slices(shapes).items()
+    }

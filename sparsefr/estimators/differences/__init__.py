@@ -1,0 +1,1 @@
+"""Differences of long averages. They need `step` and `observe` alone. Start at `estimator.py`."""

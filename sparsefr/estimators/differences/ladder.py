@@ -1,0 +1,49 @@
+"""When to leave a rung for a narrower or a wider one, and when a bundle needs no more steps.
+
+No rule here knows the run's budget, so a longer run goes the same way as a shorter one.
+"""
+
+import numpy as np
+
+from sparsefr.statistics.slopes import Slopes, size
+
+STAY, DONE = 1.0, 0.0
+_EXACT_ENOUGH = 1e-4  # a relative error at which a run stops unasked
+_WEAK = 0.03  # a relative error, at the first look that can be trusted, that asks for a wider range
+_TOO_CURVED = 2.0  # the curvature's part of the error, over the noise
+_GROSS = 30.0  # an excess in the residuals that short orbits cannot explain
+
+
+def next_reach(slopes: Slopes, may_widen: bool, has_lasted: bool) -> float:
+    """The factor on the reach of the next rung, or STAY, or DONE.
+
+    A slow mode that the error bars miss looks like roughness, but fades as the orbits grow. So
+    roughness counts if it is gross, or `has_lasted` while the orbits doubled in length.
+    """
+    means = slopes.means
+    if not means.is_long_enough:
+        return 1 / 2 if slopes.has_window and slopes.is_rough.any() else STAY
+    if not slopes.is_smooth:
+        if not (has_lasted or (slopes.is_rough & (slopes.excess > _GROSS)).any()):
+            return STAY
+        return 1 / 4 if means.is_regular.all() else 1 / 2
+
+    is_open = slopes.relative_error() > _EXACT_ENOUGH
+    noise, curved = size(slopes.noise), size(slopes.curvature_share() * slopes.curvature)
+    if means.is_regular.all():
+        # A rung costs little here, and a range that is f times narrower is f^2 times less curved.
+        ratio = (curved / (noise + 1e-300))[is_open].max(initial=0.0)
+        if ratio > _TOO_CURVED:
+            return 2.0 ** -np.clip(np.ceil(np.log2(ratio) / 2), 1, 4)
+        # Longer orbits mend neither rounding, which shows in the residuals, nor round-off.
+        is_settled = (slopes.excess > 10) | (means.variance.max(axis=0) <= 2 * means.floor)
+        if not (is_open & ~is_settled).any():
+            return DONE
+    elif not is_open.any():
+        return DONE
+    elif (curved > _TOO_CURVED * noise)[is_open].any():
+        return 1 / 2
+    is_weak = slopes.relative_error().max() > _WEAK and not (curved > noise)[is_open].any()
+    if may_widen and is_weak and not means.is_regular.all():
+        return 3.0 if slopes.relative_error().max() > 3 * _WEAK else 2.0
+    return STAY

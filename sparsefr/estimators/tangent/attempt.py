@@ -1,0 +1,47 @@
+"""The fast response as `method="auto"` tries it: it gives up early where it will not do."""
+
+from collections.abc import Iterator
+
+from sparsefr.errors import BlockFailed, NotSmooth, RunError
+from sparsefr.estimators.tangent.estimator import Covariance
+from sparsefr.orbit.state import Progress
+from sparsefr.statistics import hyperbolicity
+from sparsefr.statistics.series import Series
+
+_STRIKES_IF_DAMPED, _STRIKES = 3, 4  # reviews in a row; the tests on tails err on short runs
+
+
+class Attempt(Covariance):
+    def run(self) -> Iterator[Progress]:
+        request, state = self.request, self.state
+        is_automatic = request.unstable_dim is None and request.segment_steps is None
+        try:
+            if not state.gave_up:
+                yield from super().run()
+        except RunError as error:
+            # Where the user's own settings are at fault, the message says which to change.
+            if not (
+                isinstance(error, NotSmooth) or (isinstance(error, BlockFailed) and is_automatic)
+            ):
+                raise
+            self.stepper.group.require_shared(error)
+            state.doubts.insert(0, str(error))
+            state.gave_up = True
+        if state.gave_up:
+            passes = state.passes
+            passes.scout = passes.first = passes.second = passes.leg = None
+            state.pilot.trial.restart()
+
+    def wants_review(self) -> bool:
+        return True
+
+    def strikes_allowed(self, series: Series) -> float:
+        if hyperbolicity.changes_sign(series.growth[len(series.growth) // 10 :]):
+            return 1
+        if series.settings["relaxed"]:
+            return _STRIKES_IF_DAMPED
+        plan = self.state.plan
+        return _STRIKES if plan and 4 * len(series.growth) >= plan.usual_segments else float("inf")
+
+    def gives_up_on_doubt(self) -> bool:
+        return True
