@@ -6,6 +6,7 @@ change it after each kill. The plate's orbit is the same on any ranks, so they m
 
 import argparse
 import json
+import os
 import random
 import subprocess
 import sys
@@ -22,8 +23,12 @@ import psutil
 from sparsefr.storage.checkpoint_files import committed, newest_record
 
 RUN = [sys.executable, "-m", "sparsefr", "run", "plate", "--json", "--set", "n=12"]
-RUN += ["--segments=300", "--method=covariance"]
+TANGENT = ("--method=covariance", "--segments=300")
+DIFFERENCES = ("--method=differences", "--steps=400000")
 RANKS = [1] * 7 + [2] * 4 + [3]
+# MPICH's ranks would spin while they wait, and starve each other on a small machine.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "30")
 
 
 def command(ranks: int, *flags: str) -> list[str]:
@@ -42,11 +47,19 @@ unbroken = cache(result_of)
 
 
 def newest_checkpoint(folder: Path) -> int:
-    return max((int(path.name) for path in committed(folder)), default=0)
+    paths = committed(folder) + committed(folder / "differences")
+    return max((int(path.name) for path in paths), default=0)
 
 
 def progress(folder: Path) -> tuple[str, int, int]:
-    """The stage of the newest checkpoint, its steps of spin-up, and its segments of pass 2."""
+    """The stage of the newest checkpoint, its steps of spin-up, and its work since."""
+    if found := newest_record(folder / "differences"):
+        settings = found[0].settings
+        return (
+            "differences" if settings["rungs"] else "spin-up",
+            settings["spinup"],
+            settings["steps"],
+        )
     if (found := newest_record(folder)) is None:
         return "start-up", 0, 0
     (settings, tables), manifest = found
@@ -58,17 +71,19 @@ def progress(folder: Path) -> tuple[str, int, int]:
     return stage, settings["spinup"], len(tables["sensitivity"])
 
 
-def kill_one_job(folder: Path, ranks: int, rng: random.Random) -> str | None:
+def kill_one_job(
+    folder: Path, ranks: int, method: tuple[str, ...], rng: random.Random
+) -> str | None:
     """Start the job and kill it. Returns what was killed, or None if it finished first."""
     # A checkpoint at every interface, so that most of the job's time is spent writing.
     job = subprocess.Popen(
-        command(ranks, "--out", str(folder), "--checkpoint-every=0"),
+        command(ranks, *method, "--out", str(folder), "--checkpoint-every=0"),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
     )
-    goal = newest_checkpoint(folder) + rng.randrange(-6, 50 if ranks < 3 else 3)
+    goal = newest_checkpoint(folder) + rng.randrange(-2, 40 if method == TANGENT else 5)
     time.sleep(rng.uniform(0.2, 1.0))  # at times, the kill comes while it is starting up
     while job.poll() is None and newest_checkpoint(folder) < goal:
         time.sleep(0.004)
@@ -101,9 +116,10 @@ def derivatives(result: dict) -> list[float]:
     return [entry["value"] for row in result["derivative"].values() for entry in row.values()]
 
 
-def one_run(folder: Path, most: int, changes_ranks: bool, rng: random.Random, seen: Counter) -> int:
+def one_run(folder: Path, most: int, number: int, rng: random.Random, seen: Counter) -> int:
+    changes_ranks, method = number % 2 == 0, DIFFERENCES if number % 5 == 4 else TANGENT
     ranks, kills, before = rng.choice(RANKS[:-1]), 0, progress(folder)
-    while kills < most and (killed := kill_one_job(folder, ranks, rng)):
+    while kills < most and (killed := kill_one_job(folder, ranks, method, rng)):
         after, following = progress(folder), rng.choice(RANKS) if changes_ranks else ranks
         if after[1] < before[1] or after[2] < before[2]:
             sys.exit(f"A kill lost work: the run went from {before} to {after}.")
@@ -111,9 +127,9 @@ def one_run(folder: Path, most: int, changes_ranks: bool, rng: random.Random, se
         seen["during a write"] += any(folder.rglob("*.partial"))
         seen["followed by other ranks"] += following != ranks
         ranks, kills, before = following, kills + 1, after
-    result = result_of(ranks, "--out", str(folder))
-    gap = np.abs(np.subtract(derivatives(result), derivatives(unbroken(ranks)))).max()
-    if gap > 1e-6 or not (changes_ranks or result == unbroken(ranks)):
+    result = result_of(ranks, *method, "--out", str(folder))
+    gap = np.abs(np.subtract(derivatives(result), derivatives(unbroken(ranks, *method)))).max()
+    if gap > 1e-6 or not (changes_ranks or result == unbroken(ranks, *method)):
         sys.exit(f"A run resumed to another result, {gap:.1e} away.")
     return kills
 
@@ -125,7 +141,7 @@ def main() -> None:
     kills, runs, seen = 0, 0, Counter[str]()
     while kills < wanted:
         with tempfile.TemporaryDirectory() as name:
-            kills += one_run(Path(name), wanted - kills, runs % 2 == 0, rng, seen)
+            kills += one_run(Path(name), wanted - kills, runs, rng, seen)
         runs += 1
         print(f"{kills} kills in {runs} run(s)", file=sys.stderr, flush=True)
     print(f"{kills} kills in {runs} runs, and nothing lost: {dict(sorted(seen.items()))}")

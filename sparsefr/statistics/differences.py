@@ -78,8 +78,9 @@ def choose(ladder: Sequence[Fitted], is_suspect: bool) -> tuple[Fitted, str]:
             return min(rough, key=lambda f: f.rung["reach"]), _ROUGH
         return max(ladder, key=lambda f: f.rung["length"]), _SHORT
     best = min(clean, key=error)
-    if (rough or is_suspect) and not _is_convincing(best.slopes):
-        return best, _UNCONVINCING if rough else _SUSPECT
+    was_rough = narrowest <= 1  # far out, where the range was widened to, any system bifurcates
+    if (was_rough or is_suspect) and not _is_convincing(best.slopes):
+        return best, _UNCONVINCING if was_rough else _SUSPECT
     return best, ""
 
 
@@ -135,7 +136,7 @@ def _answer(record: Record, is_suspect: bool) -> _Answer:
     if not (ladders and all(ladders)):
         return _Answer(gradient * np.nan, interval, mean, 0, [_SHORT], [])
     for ladder in ladders[::-1]:
-        best, doubt = choose(ladder, is_suspect)
+        best, doubt = choose(ladder, is_suspect or settings["has_folds"])
         means, rung = best.slopes.means, best.rung
         gradient, interval = gradient + best.gradient(), interval + best.interval()
         mean = np.array([means.mean[0], np.sqrt(means.variance[0]), settings["spread"]])

@@ -23,6 +23,8 @@ _SPIKE_OVER_MEDIAN = 4.0
 # A direction that grows against its exponent gives v a tail of index 2 |drift| / variance. It
 # counts if that is below the first number, and one spell was seen to reach e^1.5.
 _SPELL_INDEX, _SPELL_E_FOLDS = 1.5, 1.5
+# In a hyperbolic map, only the choice of coordinates makes the leading direction shrink at all.
+_FOLD_E_FOLDS = 2.5
 # The typical |v| of a hyperbolic system is the same in every sixth of a run, to well within this.
 _WANDERING = 2.5
 _CLEAR_SIGN = 3.0  # standard errors, for an exponent to differ from zero
@@ -69,11 +71,20 @@ def changes_sign(growth: Array) -> bool:
     for column in growth.T:
         if column.min() * column.max() < 0:
             drift, error = average(column)
-            walk = np.cumsum(np.sign(drift) * column)
-            is_seen = (np.maximum.accumulate(walk) - walk).max() > _SPELL_E_FOLDS
+            is_seen = _deepest_setback(column) > _SPELL_E_FOLDS
             if is_seen and 2 * abs(drift) < _SPELL_INDEX * error**2 * len(column):
                 return True
     return False
+
+
+def _deepest_setback(growth: Array) -> float:
+    walk = np.cumsum(np.sign(growth.mean()) * growth)
+    return float((np.maximum.accumulate(walk) - walk).max())
+
+
+def has_deep_setbacks(growth: Array) -> bool:
+    """Whether a map's leading direction is at times squeezed hard, as it is at a fold."""
+    return len(growth) > 0 and growth.mean() > 0 and _deepest_setback(growth) > _FOLD_E_FOLDS
 
 
 def wanders(lengths: Array) -> bool:

@@ -20,7 +20,8 @@ _DRIFT = 4.0  # standard deviations, for the first hat to count as transient
 _OVERLAP, _MOST_CORRELATION = 0.25, 0.5
 _NEGLIGIBLE = 1e-5  # noise and drift, as a share of the differences between the orbits
 _ROUND_OFF = 1e-14
-_REGULAR = 0.03  # the variance of hats over that of plain means; it is 2/3 in chaos
+_REGULAR = 1e-3  # the variance under a bell over that under hats, which is about 1 in chaos
+_CHAOTIC = 0.3  # the variance of hats over that of plain means, which is 2/3 in chaos
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class OrbitMeans:
     variance: Array  # (n, K) of the mean
     floor: Array  # (K,) the part of that which is round-off
     is_regular: NDArray[np.bool]  # (n,) steady or periodic
+    is_chaotic: NDArray[np.bool]  # (n,) clearly so; a short orbit may be neither
     dropped: int  # blocks
     is_long_enough: bool  # for the error bars to hold, and the transient to be gone
 
@@ -53,12 +55,33 @@ def orbit_means(blocks: Array) -> OrbitMeans:
     variance = squares * inflation / (count - inflation) + floor
 
     is_quiet = squares <= _NEGLIGIBLE**2 * mean.var(axis=0) + 1e4 * floor
-    is_regular = (is_quiet | (squares < _REGULAR * plain.var(axis=0))).all(axis=1)
-    # On a cycle, the hats can beat slowly against the period, which is no memory.
-    is_forgetful = (correlation < _MOST_CORRELATION) | is_quiet.all(axis=0) | is_regular.all()
-    return OrbitMeans(
-        mean, variance, floor, is_regular, dropped, bool(is_forgetful.all() and not drifts)
-    )
+    is_forgetful = (correlation < _MOST_CORRELATION) | is_quiet.all(axis=0)
+    smooth, doubt = _smooth_means(blocks[dropped:])
+    is_regular = (is_quiet | (doubt < _REGULAR * variance)).all(axis=1)
+    is_chaotic = ~is_regular & (squares > _CHAOTIC * plain.var(axis=0)).any(axis=1)
+    if is_regular.all():
+        mean, variance, is_forgetful = origin + smooth, doubt + floor, np.array(True)
+    is_long_enough = bool(is_forgetful.all() and not drifts)
+    return OrbitMeans(mean, variance, floor, is_regular, is_chaotic, dropped, is_long_enough)
+
+
+def _smooth_means(blocks: Array) -> tuple[Array, Array]:
+    """Means under a bell, which err by (period / T)^5 on a cycle, and the squares of their errors.
+
+    Those are judged from the same mean over the first, middle and last two thirds.
+    """
+
+    def under_bell(part: Array) -> Array:
+        angle = np.pi * (np.arange(len(part)) + 0.5) / len(part)
+        weight, slope = (
+            np.sin(angle) ** 4,
+            4 * np.pi * np.sin(angle) ** 3 * np.cos(angle) / len(part),
+        )
+        return np.einsum("mt,tnmk->nk", [weight, slope], part) / weight.sum()
+
+    whole, cut = under_bell(blocks), len(blocks) // 6
+    parts = [under_bell(blocks[i * cut : len(blocks) - (2 - i) * cut]) for i in range(3)]
+    return whole, ((np.array(parts) - whole) ** 2).max(axis=0)
 
 
 def _windows(blocks: Array, share: float) -> tuple[Array, Array, int]:

@@ -101,7 +101,7 @@ def fit(means: OrbitMeans, offsets: Array, lines: NDArray[np.int64]) -> Slopes:
 
 
 def _has_window(means: OrbitMeans) -> bool:
-    regular, chaotic = means.variance[means.is_regular], means.variance[~means.is_regular]
-    if not (len(regular) and len(chaotic)):
+    regular, chaotic = means.variance[means.is_regular], means.variance[means.is_chaotic]
+    if not len(regular) or 2 * len(chaotic) < len(means.mean):
         return False
     return bool((regular <= _WINDOW * np.median(chaotic, axis=0)).all(axis=1).any())

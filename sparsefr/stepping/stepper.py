@@ -59,6 +59,7 @@ class Stepper:
         self.layout = Layout(counts, group.rank, numbers)
         self.latest: tuple[Array, Array] | None = None  # a segment's start and objectives
         self._segment_start = np.empty(self.rows)
+        self.steps_taken = 0
         self._span, self.was_zero = (0, 0), False
         if self.is_fused and provides(system, "observe"):
             # Kernels trust these shapes, and would write out of bounds.
@@ -154,6 +155,7 @@ class Stepper:
     def advance(self, segment: Segment, first_step: int) -> int:
         """Advance, sum the objectives and sensitivity over ranks, and fingerprint the new x."""
         self._segment_start[:] = segment.x
+        self.steps_taken += segment.steps
         self._span = (first_step, first_step + segment.steps)
         segment.sensitivity.fill(0.0)
         with OPERATORS, self.guard:

@@ -18,6 +18,7 @@ from sparsefr.errors import RunError, UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.differences import ladder
 from sparsefr.estimators.differences.design import Bundle, make_bundles, offsets_for
+from sparsefr.estimators.differences.folds import has_folds
 from sparsefr.estimators.differences.orbits import BLOW_UPS, advance_orbits, cause_of
 from sparsefr.estimators.differences.rung import Rung
 from sparsefr.orbit.budget import affordable_steps, step_cost
@@ -37,7 +38,9 @@ _RESTART_COST = 60  # times that, where each advance starts a program
 _FEW_STEPS = 2e5  # a usual budget below which fewer orbits share it, to save their transients
 _ORBITS, _ORBITS_IF_DEAR = 16, 8
 # Chaos in few unknowns is riddled with periodic windows, and it takes many orbits to land in one.
-_FEW_UNKNOWNS, _ORBITS_IN_SMALL_FLOWS, _ORBITS_IN_SMALL_MAPS = 8, 32, 128
+_FEW_UNKNOWNS, _ORBITS_IN_SMALL_SYSTEMS = 8, 32
+_TWIN_STEPS = 2000
+_OTHER_TRIALS = 64  # steps that measure the solver's cost, or retrace a blow-up
 _MOST_RUNGS = 16
 
 
@@ -46,6 +49,8 @@ class Plan:
     usual_steps: int
     orbits: int  # in a rung, unless the parameters need more
     round_cost: float  # in steps
+    trial_steps: int
+    has_folds: bool
 
 
 @dataclass
@@ -99,16 +104,18 @@ class Differences(Estimator):
         self._require_room()
         most = None if request.steps is None else request.steps // 4
         yield from spin_up(stepper, start, request.spinup, most=most, leader=world)
+        usual, restarts = _USUAL * affordable_steps(stepper, 0), stepper.hints.restarts
+        before, orbits, is_folded = stepper.steps_taken, _ORBITS, False
         self.state.bundles = world.broadcast(make_bundles(stepper, request, start.x))
-        usual = _USUAL * affordable_steps(stepper, 0)
-        restarts = stepper.hints.restarts
-        round_cost = _ROUND_COST * (_RESTART_COST if restarts else 1) / step_cost(stepper)
-        orbits = _ORBITS
         if restarts or usual < _FEW_STEPS:
             orbits = _ORBITS_IF_DEAR
         elif stepper.total_rows <= _FEW_UNKNOWNS and start.spread.any():
-            orbits = _ORBITS_IN_SMALL_FLOWS if start.is_flow else _ORBITS_IN_SMALL_MAPS
-        plan = world.broadcast(Plan(usual, orbits, round_cost))
+            orbits = _ORBITS_IN_SMALL_SYSTEMS
+            if not start.is_flow:
+                is_folded = has_folds(stepper, start.x, min(_TWIN_STEPS, (most or usual) // 8))
+        round_cost = _ROUND_COST * (_RESTART_COST if restarts else 1) / step_cost(stepper)
+        trial_steps = stepper.steps_taken - before + _OTHER_TRIALS
+        plan = world.broadcast(Plan(usual, orbits, round_cost, trial_steps, is_folded))
         for number in range(len(self.state.bundles)):
             self._add_rung(number, 1.0, plan)
         return plan
@@ -131,7 +138,9 @@ class Differences(Estimator):
         return self.request.steps or usual * (_TOLERANCE_BUDGET if self.request.tolerance else 1)
 
     def _spent(self) -> int:
-        return self.state.start.steps + sum(r.length * len(r.offsets) for r in self.state.rungs)
+        state = self.state
+        before = state.start.steps + (state.plan.trial_steps if state.plan else 0)
+        return before + sum(r.length * len(r.offsets) + r.lost_steps for r in state.rungs)
 
     def _add_rung(self, number: int, reach: float, plan: Plan) -> None:
         state, team = self.state, self.team
@@ -202,9 +211,9 @@ class Differences(Estimator):
         assert self.state.plan is not None
         start = self.state.start
         self.stepper.advance(self.stepper.segment(start.x.copy(), min(steps, 16)), start.steps)
-        rung.states, rung.blow_up = [], cause
+        rung.states, rung.blow_up, rung.lost_steps = [], cause, steps * len(rung.offsets)
         if self._rungs_of(rung.bundle) < _MOST_RUNGS:
-            self._add_rung(rung.bundle, rung.reach / 2, self.state.plan)
+            self._add_rung(rung.bundle, _scaled(rung.reach, 1 / 2), self.state.plan)
         elif all(r.blow_up for r in self.state.rungs if r.bundle == rung.bundle):
             raise RunError(
                 f"Orbits blow up however little the parameters are moved: {cause}. The orbit may "
@@ -224,7 +233,8 @@ class Differences(Estimator):
             is_rough = slopes.means.is_long_enough and not slopes.is_smooth
             rung.rough_since = (rung.rough_since or rung.length) * is_rough
             may_widen = is_climbing and plan.orbits > _ORBITS_IF_DEAR
-            factor = ladder.next_reach(slopes, may_widen, rung.length >= 2 * rung.rough_since)
+            share = rung.length * len(rung.offsets) / plan.usual_steps if may_widen else 0.0
+            factor = ladder.next_reach(slopes, share, rung.length >= 2 * rung.rough_since)
             is_met, note = False, ""
             is_usable = slopes.is_smooth and slopes.means.is_long_enough
             if is_usable and (self.request.tolerance or not state.has_forecast):
@@ -246,7 +256,9 @@ class Differences(Estimator):
         elif factor != ladder.STAY and self._rungs_of(rung.bundle) < _MOST_RUNGS:
             rung.states = []
             self._add_rung(
-                rung.bundle, min(factor * rung.reach, state.bundles[rung.bundle].widest), plan
+                rung.bundle,
+                min(_scaled(rung.reach, factor), state.bundles[rung.bundle].widest),
+                plan,
             )
         return note
 
@@ -267,11 +279,17 @@ class Differences(Estimator):
             "spinup": state.start.steps,
             "steps": self._spent(),
             "spread": state.start.spread.tolist(),
+            "has_folds": bool(state.plan and state.plan.has_folds),
             "rungs": [rung.description() for rung in state.rungs],
         }
         tables = {f"blocks-{i}": rung.blocks for i, rung in enumerate(state.rungs)}
         tables |= {f"directions-{i}": bundle.directions for i, bundle in enumerate(state.bundles)}
         return Record(settings, tables)
+
+
+def _scaled(reach: float, factor: float) -> float:
+    """A range that was widened in vain goes back no further than where it began."""
+    return max(reach * factor, 1.0) if reach > 1 else reach * factor
 
 
 def _between_looks(length: int) -> int:

@@ -9,20 +9,22 @@ from sparsefr.statistics.slopes import Slopes, size
 
 STAY, DONE = 1.0, 0.0
 _EXACT_ENOUGH = 1e-4  # a relative error at which a run stops unasked
-_WEAK = 0.03  # a relative error, at the first look that can be trusted, that asks for a wider range
+_WEAK = 0.01  # a relative error, foreseen for the usual budget, that asks for a wider range
 _TOO_CURVED = 2.0  # the curvature's part of the error, over the noise
+_APART = 0.2  # below this excess, the orbits are still too alike for their noise to be their own
 _GROSS = 30.0  # an excess in the residuals that short orbits cannot explain
 
 
-def next_reach(slopes: Slopes, may_widen: bool, has_lasted: bool) -> float:
+def next_reach(slopes: Slopes, share: float, has_lasted: bool) -> float:
     """The factor on the reach of the next rung, or STAY, or DONE.
 
+    `share` is the rung's steps over the usual budget, or 0 if it may not be widened.
     A slow mode that the error bars miss looks like roughness, but fades as the orbits grow. So
     roughness counts if it is gross, or `has_lasted` while the orbits doubled in length.
     """
     means = slopes.means
     if not means.is_long_enough:
-        return 1 / 2 if slopes.has_window and slopes.is_rough.any() else STAY
+        return 1 / 2 if slopes.has_window and (slopes.excess > _GROSS).any() else STAY
     if not slopes.is_smooth:
         if not (has_lasted or (slopes.is_rough & (slopes.excess > _GROSS)).any()):
             return STAY
@@ -43,7 +45,8 @@ def next_reach(slopes: Slopes, may_widen: bool, has_lasted: bool) -> float:
         return DONE
     elif (curved > _TOO_CURVED * noise)[is_open].any():
         return 1 / 2
-    is_weak = slopes.relative_error().max() > _WEAK and not (curved > noise)[is_open].any()
-    if may_widen and is_weak and not means.is_regular.all():
-        return 3.0 if slopes.relative_error().max() > 3 * _WEAK else 2.0
+    foreseen = slopes.relative_error().max() * np.sqrt(min(share, 1.0))
+    is_noise_real = not means.is_regular.any() and slopes.excess.max() > _APART
+    if foreseen > _WEAK and is_noise_real and not (curved > noise)[is_open].any():
+        return 3.0 if foreseen > 1.5 * _WEAK else 2.0
     return STAY

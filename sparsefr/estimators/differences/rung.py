@@ -21,11 +21,12 @@ class Rung:
     lines: list[int]
     states: DealtRows  # none are left once the rung is
     length: int = 0  # steps of each orbit
-    block: int = 1  # steps in a block, which doubles as the orbits grow
+    block: int = 4  # steps in a block, which doubles as the orbits grow
     blocks: Table = field(default_factory=Table)  # as `orbit_means` takes them
     unfinished: Array | None = None  # the block that is being filled
     rough_since: int = 0  # the length from which every look has found it rough; on rank 0
     blow_up: str = ""  # why it was left, if that is why
+    lost_steps: int = 0  # in the blow-up
 
     def blocks_of(self, objectives: Array) -> Array:
         """The blocks, or the part of one, that objectives of shape (orbit, step, K) make."""
