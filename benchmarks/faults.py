@@ -1,7 +1,7 @@
 """Kill jobs at random moments, and check that no resumed run has lost anything.
 
 Every other run keeps its number of ranks, and must give the unbroken result bit for bit. The rest
-change it after each kill. The plate's orbit is the same on any ranks, so they must agree closely.
+change it now and then. The plate's orbit is the same on any ranks, so they must agree closely.
 """
 
 import argparse
@@ -83,8 +83,8 @@ def kill_one_job(
         stderr=subprocess.PIPE,
         text=True,
     )
-    goal = newest_checkpoint(folder) + rng.randrange(-2, 40 if method == TANGENT else 5)
-    time.sleep(rng.uniform(0.2, 1.0))  # at times, the kill comes while it is starting up
+    goal = newest_checkpoint(folder) + rng.randrange(-4, 60 if method == TANGENT else 5)
+    time.sleep(rng.uniform(0.1, 0.8))  # at times, the kill comes while it is starting up
     while job.poll() is None and newest_checkpoint(folder) < goal:
         time.sleep(0.004)
     time.sleep(rng.uniform(0, 0.01))
@@ -120,7 +120,9 @@ def one_run(folder: Path, most: int, number: int, rng: random.Random, seen: Coun
     changes_ranks, method = number % 2 == 0, DIFFERENCES if number % 5 == 4 else TANGENT
     ranks, kills, before = rng.choice(RANKS[:-1]), 0, progress(folder)
     while kills < most and (killed := kill_one_job(folder, ranks, method, rng)):
-        after, following = progress(folder), rng.choice(RANKS) if changes_ranks else ranks
+        after, following = progress(folder), ranks
+        if changes_ranks and rng.random() < 0.25:  # each change costs up to a leg of pass 1
+            following = rng.choice(RANKS)
         if after[1] < before[1] or after[2] < before[2]:
             sys.exit(f"A kill lost work: the run went from {before} to {after}.")
         seen.update([killed, f"in {after[0]}"])

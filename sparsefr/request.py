@@ -37,6 +37,7 @@ class Request:
     store_orbit: bool = False
     ensemble: int = 1
     tolerance: float | None = None
+    undamped: bool | None = None
     steps: int | None = None
     ranges: Mapping[str, Any] | None = None
 

@@ -40,6 +40,7 @@ class System:
     weights: Array | None = None
     row_numbers: Any = None
     objective_shapes: dict[str, tuple[int, ...]] | None = None
+    notes: Sequence[str] = ()  # what the user should know of the coupling; results repeat them
     parameter: str
     parameter_index: tuple[int, ...] = ()
     segment_hints: Hints = Hints()

@@ -77,7 +77,7 @@ def test_a_pickle_is_never_loaded(tmp_path):
 )
 def test_histories_as_solvers_write_them(text, tmp_path):
     (tmp_path / "h").write_bytes(text.encode())
-    assert read_history(tmp_path / "h", ["drag", "lift"]).tolist() == [[1.5, -2], [2.5, -3]]
+    assert read_history(tmp_path / "h", ["drag", "lift"]).values.tolist() == [[1.5, -2], [2.5, -3]]
 
 
 @pytest.mark.parametrize(

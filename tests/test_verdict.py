@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from models import TWO_PI, Circle, Henon, Relaxation, lorenz96
@@ -10,6 +12,8 @@ from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.plate import Plate
 from sparsefr.systems.solenoid import Solenoid
 
+fast_response = partial(sparsefr.linear_response, method="covariance")
+
 
 def assert_warns(result, words, verdicts=("shadowing-only", "unreliable")):
     assert result.verdict in verdicts
@@ -18,20 +22,20 @@ def assert_warns(result, words, verdicts=("shadowing-only", "unreliable")):
 
 
 def test_the_papers_settings_are_reliable():
-    result = sparsefr.linear_response(Solenoid(), segments=200, segment_steps=20, window=10)
+    result = fast_response(Solenoid(), segments=200, segment_steps=20, window=10)
     assert (result.verdict, result.warnings) == ("reliable", [])
 
 
 @pytest.mark.parametrize("method", ["covariance", "fast-response"])
 @pytest.mark.parametrize("seed", range(3))
 def test_henon(method, seed):
-    result = sparsefr.linear_response(Henon(), method=method, segments=400, seed=seed)
+    result = fast_response(Henon(), method=method, segments=400, seed=seed)
     assert_warns(result, "not hyperbolic")
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_short_runs_of_a_small_pde_are_not_called_reliable(seed):
-    result = sparsefr.linear_response(Kuramoto(n=35, length=36, c=0), segments=100, seed=seed)
+    result = fast_response(Kuramoto(n=35, length=36, c=0), segments=100, seed=seed)
     assert_warns(result, "not hyperbolic")
 
 
@@ -43,7 +47,7 @@ def test_one_huge_spike_counts_as_a_heavy_tail():
 
 
 def test_lorenz96():
-    assert_warns(sparsefr.linear_response(lorenz96(), segments=200), "not hyperbolic")
+    assert_warns(fast_response(lorenz96(), segments=200), "not hyperbolic")
 
 
 @pytest.mark.parametrize("unstable_dim", [None, 1])
@@ -62,7 +66,7 @@ def test_a_flow_passed_off_as_a_map(unstable_dim):
         {"c": 1.0},
         {"z": lambda x: x[2]},
     )
-    result = sparsefr.linear_response(system, segments=600, unstable_dim=unstable_dim)
+    result = fast_response(system, segments=600, unstable_dim=unstable_dim)
     assert_warns(result, "flow passed off as a map", ["unreliable"])
 
 
@@ -73,7 +77,7 @@ def test_an_undeclared_conserved_quantity():
     system = sparsefr.adapters.from_step(
         step, [1.0, 1.0], {"g": 0.3}, {"cos": lambda x: np.cos(x[0])}, periods=[TWO_PI, 0]
     )
-    assert_warns(sparsefr.linear_response(system, segments=200), "cannot be told from zero")
+    assert_warns(fast_response(system, segments=200), "cannot be told from zero")
 
 
 def test_an_undeclared_conserved_quantity_at_a_steady_state():
@@ -83,16 +87,14 @@ def test_an_undeclared_conserved_quantity_at_a_steady_state():
         def initial_state(self, rng):
             return np.zeros(3 * self.n**2)
 
-    result = sparsefr.linear_response(
+    result = fast_response(
         Undeclared(n=8, viscosity=1, wavenumber=1), segments=50, segment_steps=20, unstable_dim=0
     )
     assert_warns(result, "conserved quantity", ["unreliable"])
 
 
 def test_a_spin_up_that_is_too_short_for_a_steady_state():
-    result = sparsefr.linear_response(
-        Relaxation(rate=0.02), spinup=0, segment_steps=10, segments=100
-    )
+    result = fast_response(Relaxation(rate=0.02), spinup=0, segment_steps=10, segments=100)
     assert_warns(result, "spin-up is too short", ["unreliable"])
 
 
@@ -105,7 +107,7 @@ def test_a_spin_up_that_is_too_short_for_chaos():
     system = sparsefr.adapters.from_step(
         step, [1.0, 50.0], {"g": 0.3}, {"y": lambda x: x[1]}, periods=[TWO_PI, 0]
     )
-    result = sparsefr.linear_response(system, spinup=0, segments=1000, segment_steps=4)
+    result = fast_response(system, spinup=0, segments=1000, segment_steps=4)
     assert_warns(result, "spin-up is too short", ["unreliable"])
 
 
@@ -114,23 +116,19 @@ def test_a_wrong_second_derivative_shows_in_the_mean_of_u():
         def apply_dX(self, e):
             return (np.cos(self.x) + 0.3) * e
 
-    assert_warns(sparsefr.linear_response(Wrong(), segments=1000), "mean of U", ["shadowing-only"])
+    assert_warns(fast_response(Wrong(), segments=1000), "mean of U", ["shadowing-only"])
 
 
 def test_a_run_too_short_to_tell():
-    assert_warns(sparsefr.linear_response(Solenoid(), segments=20), "too short", ["unreliable"])
+    assert_warns(fast_response(Solenoid(), segments=20), "too short", ["unreliable"])
 
 
 @pytest.mark.parametrize("segments", [1, 2, 5])
 def test_the_shortest_runs_still_give_a_result(segments):
     for system in (Solenoid(), Lorenz63(), Relaxation()):
-        assert_warns(
-            sparsefr.linear_response(system, segments=segments), "too short", ["unreliable"]
-        )
+        assert_warns(fast_response(system, segments=segments), "too short", ["unreliable"])
 
 
 def test_a_window_that_is_too_short():
-    result = sparsefr.linear_response(
-        Plate(n=8), "gamma", segments=20_000, segment_steps=1, window=0
-    )
+    result = fast_response(Plate(n=8), "gamma", segments=20_000, segment_steps=1, window=0)
     assert_warns(result, "window is too short", ["unreliable"])

@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -10,55 +12,74 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr import components
+from sparsefr.adapters.states import Packing
 from sparsefr.arrays import Array
-from sparsefr.errors import UsageError
+from sparsefr.errors import UsageError, unknown
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.guard import as_result, refuse
 from sparsefr.system import System
 
 Parameters = dict[str, Any]
 Objectives = Mapping[str, Callable[..., Any]]
-Start = ArrayLike | Callable[[np.random.Generator], ArrayLike]
+Start = Any  # a state, or a function of a random generator that gives one
 Projection = Callable[[Array, Array], Array]
+Velocity = Callable[[Any, Parameters], Any]
 
 # dx/dt = sum SNAPSHOT_WEIGHTS[n] (x_(n+1) - x_n) / dt, to fourth order, from later steps alone.
 SNAPSHOT_WEIGHTS = (25 / 12, -23 / 12, 13 / 12, -3 / 12)
 
 
+class UnknownParameter(UsageError, KeyError):
+    __str__ = UsageError.__str__
+
+
+class Values(dict[str, Any]):
+    """The `p` that a solver's functions get. A misspelt name gets the nearest one suggested."""
+
+    def __missing__(self, name: str) -> Any:
+        raise UnknownParameter(str(unknown("parameter", name, self)))
+
+
 class Adapter(System):
-    """The solver sees its state in the shape of the initial one; the engine sees it flat."""
+    """The solver sees its state in the form of the initial one; the engine sees it flat."""
 
     def __init__(
         self,
         initial_state: Start,
         parameters: Mapping[str, Any],
-        objectives: Sequence[str],
+        objectives: Objectives | Sequence[str],
         dt: float | None,
         periods: ArrayLike | None = None,
         project: Projection | None = None,
     ) -> None:
         if not isinstance(parameters, Mapping):
             raise UsageError("parameters must be a dict from names to values.")
-        self.parameters = {
-            name: np.array(value) if np.ndim(value) else value for name, value in parameters.items()
-        }
-        self.objectives, self.dt = list(objectives), dt
-        self._start = initial_state if callable(initial_state) else np.array(initial_state, float)
-        example = self._shaped_start(np.random.default_rng(0))
-        self.shape, self._example = example.shape, example.reshape(-1)
+        self.parameters = {n: np.array(v) if np.ndim(v) else v for n, v in parameters.items()}
+        self.given_parameters, self.dt = parameters, dt
+        self._objectives = objectives
+        self._start = initial_state
+        example = (
+            initial_state(np.random.default_rng(0)) if callable(initial_state) else initial_state
+        )
+        self.packing = Packing(example)
+        self._example = self.packing.start(example)
         self.periods = self.per_row("periods", 0.0 if periods is None else periods)
         self._wrapping = np.flatnonzero(self.periods)
         if project is not None:
             self.project_tangents = project  # type: ignore[method-assign, assignment]
 
-    def _shaped_start(self, rng: np.random.Generator) -> Array:
-        return np.array(self._start(rng) if callable(self._start) else self._start, float, ndmin=1)
-
     def initial_state(self, rng: np.random.Generator) -> Array:
-        return self._shaped_start(rng).reshape(-1)
+        return (
+            self.packing.start(self._start(rng)) if callable(self._start) else self._example.copy()
+        )
 
-    def per_row(self, name: str, values: ArrayLike) -> Array:
-        array = np.array(values, dtype=float).reshape(-1)
+    def per_row(self, name: str, values: Any) -> Array:
+        array = np.empty(0)
+        with suppress(ValueError, TypeError):
+            array = np.array(values, dtype=float).reshape(-1)
+        if array.size not in (1, self._example.size):
+            with suppress(ValueError, TypeError):
+                array = self.packing.spread_over(values).astype(float)
         if array.size not in (1, self._example.size) or not (array >= 0).all():
             raise UsageError(
                 f"{name} must hold one number, 0 or more, for each of the state's "
@@ -66,45 +87,63 @@ class Adapter(System):
             )
         return np.broadcast_to(array, self._example.shape)
 
-    def call_on_state(self, name: str, function: Callable[..., Any], x: Array, *rest: Any) -> Array:
+    def call_on_state(
+        self, name: str, function: Callable[..., Any], x: Array, p: Parameters, *rest: Any
+    ) -> Array:
         """Solvers often step in place or reuse their output, so both sides are copied."""
-        value = function(x.reshape(self.shape).copy(), *rest)
-        return as_result(name, value, self.shape).flatten()
+        with parameters_at(self, p):  # for one that reads them from the system
+            return self.packing.pack(
+                name, function(self.packing.unpack(x.copy()), Values(p), *rest)
+            )
 
-    def set_objectives(self, functions: Objectives, example: Any) -> None:
-        """Learn each objective's shape from its value on `example`, a state as the solver has
-        it."""
-        self._functions = [
-            (function, takes_parameters(function)) for function in functions.values()
+    # The objectives are first called when they are needed, since one may refer to this system.
+
+    @cached_property
+    def _functions(self) -> list[tuple[Callable[..., Any], bool]]:
+        assert isinstance(self._objectives, Mapping)
+        return [
+            (function, required_arguments(function) == 2) for function in self._objectives.values()
         ]
-        shapes = [np.shape(value) for value in self.objective_values(example, self.parameters)]
-        by_name = {
-            name: shape * (prod(shape) != 1) for name, shape in zip(functions, shapes, strict=True)
-        }
-        self.objectives = [label for item in by_name.items() for label in components.labels(*item)]
-        if any(by_name.values()):
-            self.objective_shapes = by_name
-        self._names = list(functions)
+
+    @cached_property
+    def objective_shapes(self) -> dict[str, tuple[int, ...]] | None:  # type: ignore[override]
+        if not isinstance(self._objectives, Mapping):
+            return None
+        shapes = [shape * (prod(shape) != 1) for shape in self._shapes_of_objectives()]
+        return dict(zip(self._objectives, shapes, strict=True)) if any(shapes) else None
+
+    @cached_property
+    def objectives(self) -> list[str]:  # type: ignore[override]
+        shapes = self.objective_shapes or {}
+        return [
+            label
+            for name in self._objectives
+            for label in components.labels(name, shapes.get(name, ()))
+        ]
+
+    def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
+        with np.errstate(all="ignore"):
+            values = self.objective_values(
+                self.packing.unpack(self._example.copy()), Values(self.parameters)
+            )
+        return [np.shape(value) for value in values]
 
     def objective_values(self, state: Any, p: Parameters) -> list[Any]:
         return [f(state, p) if takes_p else f(state) for f, takes_p in self._functions]
 
-    def evaluate(self, x: Array, p: Parameters) -> Array:
-        """An objective may also read the system's own `parameters`, so those are set too."""
-        with parameters_at(self, p):
-            values = [np.ravel(value) for value in self.objective_values(self.as_state(x), p)]
-        for name, value in zip(self._names, values, strict=True):
+    def evaluate(self, state: Any, p: Parameters) -> Array:
+        values = [np.ravel(value) for value in self.objective_values(state, p)]
+        for name, value in zip(self._objectives, values, strict=True):
             if value.dtype.kind not in "fiub":
-                return refuse(
-                    f"Objective {name!r} must return real numbers, and returned {value.dtype}.",
-                    (len(self.objectives),),
-                )
+                text = f"Objective {name!r} must return real numbers, and returned {value[:1]}."
+                return refuse(text, (len(self.objectives),))
         return as_result(
             "The objectives", np.concatenate(values, dtype=float), (len(self.objectives),)
         )
 
-    def as_state(self, x: Any) -> Any:
-        return x.reshape(self.shape)
+    def observe_at(self, x: Array, p: Parameters) -> Array:
+        with parameters_at(self, p):
+            return self.evaluate(self.packing.unpack(x), Values(p))
 
     def difference(self, a: Array, b: Array) -> Array:
         """a - b, the short way round in coordinates that wrap."""
@@ -129,19 +168,31 @@ class Adapter(System):
         return np.dot(SNAPSHOT_WEIGHTS, steps) / self.dt
 
 
-def objective_names(objectives: Objectives) -> list[str]:
-    if not isinstance(objectives, Mapping) or not all(map(callable, objectives.values())):
-        raise UsageError("objectives must be a dict from names to functions of the state.")
-    return list(objectives)
-
-
-def takes_parameters(function: Callable[..., Any]) -> bool:
-    """Whether it is f(x, p) and not f(x). An argument with a default, as in np.mean, is not p."""
+def required_arguments(function: Callable[..., Any]) -> int | None:
+    """One with a default, as the axis of np.mean, does not count. None if it cannot be told."""
     if isinstance(function, np.ufunc):
-        return False
+        return function.nin
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return False
+        return None
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return sum(a.kind in positional and a.default is a.empty for a in arguments) >= 2
+    return sum(a.kind in positional and a.default is a.empty for a in arguments)
+
+
+def require_functions(step: Any, objectives: Any) -> None:
+    """Name the usual mistakes here, before Python reports them from deep inside a run."""
+    if not isinstance(objectives, Mapping) or not all(map(callable, objectives.values())):
+        raise UsageError('objectives must be a dict from names to functions, such as {"J": f}.')
+    for name, function in objectives.items():
+        if (required_arguments(function) or 0) > 2:
+            raise UsageError(f"Objective {name!r} must be f(x) or f(x, p), with p the parameters.")
+    try:
+        inspect.signature(step).bind("x", "p")
+    except TypeError:
+        raise UsageError(
+            "step must be a function step(x, p) of the state and the dict of parameters, which "
+            "returns the next state."
+        ) from None
+    except ValueError:  # a compiled function may have no signature
+        pass

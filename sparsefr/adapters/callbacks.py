@@ -16,16 +16,21 @@ from sparsefr.adapters.base import (
     Parameters,
     Projection,
     Start,
-    objective_names,
+    Values,
+    require_functions,
 )
+from sparsefr.adapters.calibration import Calibration, calibrated
 from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
 from sparsefr.stepping.guard import as_result, refuse
+from sparsefr.stepping.probing import too_few_digits
 from sparsefr.system import Hints, System
 
 Callback = Callable[..., Any] | None
 # Central differences: of an exact function, and of one that is itself a difference.
 _STEP, _NESTED_STEP = 5e-6, 1e-4
+_WORST_NOISE = 1e-8  # which leaves two or three digits of such a difference
 
 
 @dataclass(frozen=True)
@@ -72,16 +77,14 @@ def from_callbacks(
     of one vector; with `blocks`, of an (m, k) block. With `comm`, the state is this rank's rows and
     each objective returns this rank's share. The rest is as for `from_step`.
     """
+    require_functions(step, objectives)
     given = Callbacks(
         step,
-        lambda x, p: system.evaluate(x, p),
+        lambda x, p: system.observe_at(x, p),
         *(jacobian, hessian, perturbation, dX, gradient, velocity, velocity_jacobian, blocks),
     )
     system: CallbackSolver = CallbackSolver(
-        given, comm, initial_state, parameters, objective_names(objectives), dt, periods, project
-    )
-    system.set_objectives(
-        objectives, system.as_state(system.initial_state(np.random.default_rng(0)))
+        given, comm, initial_state, parameters, objectives, dt, periods, project
     )
     if weights is not None:
         system.weights = np.array(weights, dtype=float).reshape(-1)
@@ -96,6 +99,18 @@ class CallbackSolver(Adapter):
         if given.perturbation is None or given.gradient is None:
             self.segment_hints = Hints(precision=max(self.segment_hints.precision, 1e-13))
         self._jacobian: Any = None
+        self._calibration = Calibration()
+
+    def prepare_tangents(self) -> None:
+        def advance(x: Array, p: Parameters, steps: int) -> Array:
+            for _ in range(steps):
+                x = self._step(x, p)
+            return x
+
+        self._calibration = calibrated(self, advance, self._calibration)
+        is_differenced = self._given.jacobian is None or self._given.perturbation is None
+        if is_differenced and self._calibration.noise > _WORST_NOISE:
+            raise UsageError(too_few_digits("step", self._calibration.noise))
 
     def step(self, x: Array) -> Array:
         return self._step(x, self.parameters)
@@ -118,7 +133,7 @@ class CallbackSolver(Adapter):
 
     def apply_hessian(self, v: Array, e: Array) -> Array:
         if self._given.hessian is not None:
-            return self._apply("hessian", self._operator("hessian", v.reshape(self.shape)), e)
+            return self._apply("hessian", self._operator("hessian", self.packing.unpack(v)), e)
         return self._along_state(
             partial(self._tangent, e), self.x, self.parameters, v, self._second_step
         )
@@ -160,7 +175,9 @@ class CallbackSolver(Adapter):
     def _operator(self, name: str, *rest: Any) -> Any:
         # Any callback may assemble into the matrix that the last one returned.
         self._jacobian = None
-        return getattr(self._given, name)(self.x.reshape(self.shape), dict(self.parameters), *rest)
+        return getattr(self._given, name)(
+            self.packing.unpack(self.x), Values(self.parameters), *rest
+        )
 
     def _step(self, x: Array, p: Parameters) -> Array:
         self._jacobian = None
@@ -179,7 +196,7 @@ class CallbackSolver(Adapter):
         if self._given.jacobian is None:
             return self._by_columns(self._step, x, p, e, self.difference)
         self._jacobian = None
-        operator = self._given.jacobian(x.reshape(self.shape), dict(p))
+        operator = self._given.jacobian(self.packing.unpack(x), Values(p))
         return self._apply("jacobian", operator, e).copy()
 
     def _apply(self, name: str, operator: Any, e: Array, rows: int | None = None) -> Array:
@@ -201,10 +218,12 @@ class CallbackSolver(Adapter):
             return refuse(f"{name} must return a matrix or a function, not {operator!r}.", shape)
         if self._given.blocks:
             return as_result(name, operator(e), shape)
-        result, each = np.empty(shape), self.shape if rows is None else (rows,)
+        result = np.empty(shape)
         for j, column in enumerate(e.T):
-            value = operator(column.reshape(self.shape).copy())
-            result[:, j] = as_result(name, value, each).reshape(-1)
+            value = operator(self.packing.unpack(column.copy()))
+            result[:, j] = (
+                as_result(name, value, (rows,)) if rows else self.packing.pack(name, value)
+            )
         return result
 
     def _along_state(
@@ -233,7 +252,7 @@ class CallbackSolver(Adapter):
     def _along_parameter(
         self, function: Callable[..., Array], step: float, subtract: Any = np.subtract
     ) -> Array:
-        h = step * (abs(components.value_of(self.parameters, self._label)) or 1.0)
+        h = step * self._calibration.scale_of(self.parameters, self._label)
         above, below = (
             components.shifted(self.parameters, self._label, shift) for shift in (h, -h)
         )

@@ -8,21 +8,23 @@ that is about (P + 1)(u + 2) runs in pass 2.
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr import components
-from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter, Parameters
+from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter, Parameters, Velocity
+from sparsefr.adapters.calibration import Calibration, calibrated
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth, UsageError
+from sparsefr.stepping.probing import too_few_digits
 from sparsefr.stepping.segment import Segment
-from sparsefr.system import Hints
 
 # Beyond this growth a difference is no longer linear enough, so the segment is taken in pieces.
 _MOST_GROWTH = 200.0
 _PIECE_GROWTH = 20.0
+_WORST_PRECISION = 1e-7
 
 
 class Trip(NamedTuple):
@@ -40,19 +42,46 @@ class Arrival(NamedTuple):
 
 
 class Differenced(Adapter):
-    def __init__(self, *description: Any, precision: float, scale: ArrayLike | None) -> None:
+    def __init__(
+        self,
+        *description: Any,
+        precision: float,
+        scale: ArrayLike | None,
+        velocity: Velocity | None,
+    ) -> None:
         super().__init__(*description)
-        if not 0 < precision <= 1e-7:
+        if not (isinstance(precision, Real) and 0 < precision < 1):
             raise UsageError(
-                f"precision is the solver's relative error in a step. Differences need it above 0 "
-                f"and at most 1e-7, not {precision!r}: use doubles, and tighten its tolerances."
+                "precision is the solver's relative error in a step. It must lie between 0 and 1, "
+                f"and is {precision!r}."
             )
-        # Errors go as precision / h1 + h1 for e, and as precision / (h1 h2) + h2 for r.
-        self._h1, self._h2 = precision**0.45, precision**0.27
+        self._given_precision, self._velocity, self._calibration = (
+            precision,
+            velocity,
+            Calibration(),
+        )
         self._scale = None if scale is None else self.per_row("scale", scale)
         if self._scale is not None and not self._scale.all():
             raise UsageError("scale must be positive in every coordinate.")
-        self.segment_hints = Hints(scratch=4.0, precision=precision / self._h1)
+        self._set_precision(precision)
+
+    def _set_precision(self, precision: float) -> None:
+        # Errors go as precision / h1 + h1 for e, and as precision / (h1 h2) + h2 for r.
+        self._h1, self._h2 = precision**0.45, precision**0.27
+        self.segment_hints = replace(
+            self.segment_hints, scratch=4.0, precision=precision / self._h1
+        )
+
+    def prepare_tangents(self) -> None:
+        def advance(x: Array, p: Parameters, steps: int) -> Array:
+            return self.travel([Trip(x, values=p)], steps, False)[0].x
+
+        self._calibration = calibrated(self, advance, self._calibration)
+        # A few units in the last place are what the default precision already allows for.
+        measured = self._calibration.noise * (self._calibration.noise > 1e-14)
+        if (precision := max(self._given_precision, 2 * measured)) > _WORST_PRECISION:
+            raise UsageError(too_few_digits("step", max(self._given_precision, measured)))
+        self._set_precision(precision)
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
         """Run the solver. The trips are independent."""
@@ -70,6 +99,10 @@ class Differenced(Adapter):
         return (np.transpose(there) - here[:, None]) / h
 
     def _velocities(self, states: Sequence[Array]) -> list[Array]:
+        if self._velocity is not None:
+            return [
+                self.call_on_state("velocity", self._velocity, x, self.parameters) for x in states
+            ]
         snapshots = [list(states)]
         for _ in SNAPSHOT_WEIGHTS:
             snapshots.append([end.x for end in self.travel([*map(Trip, snapshots[-1])], 1, False)])
@@ -137,7 +170,7 @@ class Differenced(Adapter):
     def _v_sizes(self, segment: Segment, scale: Array) -> Array:
         """How far a unit of each column of v moves the state or the parameter, relatively."""
         values = [
-            1.0 if name is None else abs(components.value_of(self.parameters, name)) or 1.0
+            1.0 if name is None else self._calibration.scale_of(self.parameters, name)
             for name in segment.parameters
         ]
         return _sizes(segment.v, scale, np.abs(segment.forcing).max(axis=0) / values)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from sparsefr import components
 from sparsefr.adapters import solver_files
-from sparsefr.adapters.base import Parameters, Projection, Start
+from sparsefr.adapters.base import Parameters, Projection, Start, Velocity
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.processes import LOG, Interrupted, Launcher, log_tail
 from sparsefr.arrays import Array
@@ -29,7 +29,7 @@ def from_executable(
     command: Sequence[str | PathLike[str]],
     initial_state: Start,
     parameters: Mapping[str, Any],
-    objectives: Sequence[str],
+    objectives: Sequence[str] | Mapping[str, str | int],
     dt: float | None = None,
     periods: ArrayLike | None = None,
     *,
@@ -41,6 +41,7 @@ def from_executable(
     timeout: float = 3600.0,
     workdir: str | PathLike[str] | None = None,
     env: Mapping[str, str] | None = None,
+    velocity: Velocity | None = None,
     project: Projection | None = None,
     scale: ArrayLike | None = None,
     precision: float = 2e-16,
@@ -48,7 +49,7 @@ def from_executable(
     """`from_step` for a program. Each run gets a new folder, and starts in it.
 
     command      an argument list, never a shell's. {steps} and {a parameter's name} are filled in
-    objectives   names; their values come from the program
+    objectives   names of columns in the history; or {name: its column's name, or place from 0}
     template     a folder to copy into each run's folder first
     write_input  (folder, x, parameters, steps). By default writes state.in and parameters.in
     read_state   (folder) -> x. By default reads state.out
@@ -67,8 +68,12 @@ def from_executable(
         raise UsageError(f"There is no executable {program!r}. Give its path, or put it on PATH.")
     if template is not None and not Path(template).is_dir():
         raise UsageError(f"The template {template} is not a folder.")
-    if isinstance(objectives, str | Mapping):
-        raise UsageError("objectives must be a list of names; the program supplies their values.")
+    columns = objectives.values() if isinstance(objectives, Mapping) else objectives
+    if isinstance(objectives, str) or not all(isinstance(column, str | int) for column in columns):
+        raise UsageError(
+            "objectives must be a list of names, or a dict from names to columns. The program "
+            "supplies their values."
+        )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     setup = _Setup(
         [os.path.abspath(found), *arguments],
@@ -77,12 +82,15 @@ def from_executable(
         write_input,
         read_state,
         history,
+        objectives,
         workers or cores or 1,
         timeout,
         dict(env or {}),
     )
-    description = (initial_state, parameters, objectives, dt, periods, project)
-    return ExecutableSolver(setup, *description, precision=precision, scale=scale)
+    description = (initial_state, parameters, list(objectives), dt, periods, project)
+    return ExecutableSolver(
+        setup, *description, precision=precision, scale=scale, velocity=velocity
+    )
 
 
 @dataclass(frozen=True)
@@ -93,6 +101,7 @@ class _Setup:
     write_input: Callable[[Path, Array, Parameters, int], None]
     read_state: Callable[[Path], ArrayLike]
     history: str | Callable[[Path], ArrayLike]
+    columns: Sequence[str] | Mapping[str, str | int]
     workers: int
     timeout: float
     env: dict[str, str]
@@ -102,6 +111,7 @@ class ExecutableSolver(Differenced):
     def __init__(self, setup: _Setup, *description: Any, **options: Any) -> None:
         super().__init__(*description, **options)
         self._setup, self.segment_hints = setup, replace(self.segment_hints, restarts=True)
+        self.notes = []
 
     def advance_orbits(
         self, states: Sequence[Array], values: Sequence[Parameters], objectives: Array
@@ -139,7 +149,9 @@ class ExecutableSolver(Differenced):
             folder = Path(tempfile.mkdtemp(prefix="sparsefr-run-", dir=setup.workdir))
             if setup.template is not None:
                 shutil.copytree(setup.template, folder, dirs_exist_ok=True)
-            setup.write_input(folder, trip.x.reshape(self.shape).copy(), values, steps)
+            is_flat = setup.write_input is solver_files.write_input
+            state = trip.x.copy() if is_flat else self.packing.unpack(trip.x.copy())
+            setup.write_input(folder, state, values, steps)
         fields = {**{n: solver_files.as_text(v, ",") for n, v in values.items()}, "steps": steps}
         command = [
             re.sub(r"\{([^{}]+)\}", lambda match: str(fields.get(match[1], match[0])), argument)
@@ -164,11 +176,18 @@ class ExecutableSolver(Differenced):
 
     def _read(self, folder: Path, steps: int) -> Arrival:
         setup = self._setup
-        x = np.array(setup.read_state(folder), dtype=float).reshape(-1)
+        state = setup.read_state(folder)
+        is_flat = self.packing.is_plain or setup.read_state is solver_files.read_state
+        x = (
+            np.array(state, dtype=float).reshape(-1)
+            if is_flat
+            else self.packing.pack("read_state", state)
+        )
         if len(x) != len(self._example):
             raise RunError(f"it wrote {len(x)} of the state's {len(self._example)} numbers.")
         if isinstance(setup.history, str):
-            history = solver_files.read_history(folder / setup.history, self.objectives)
+            history, guesses = solver_files.read_history(folder / setup.history, setup.columns)
+            self.notes = list(dict.fromkeys([*self.notes, *guesses]))
         else:
             history = np.array(setup.history(folder), dtype=float)
         # Many solvers also log the state that they start from.

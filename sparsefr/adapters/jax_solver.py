@@ -1,6 +1,8 @@
 """A solver written in JAX: every operator by automatic differentiation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,13 @@ from sparsefr.adapters.base import (
     Parameters,
     Projection,
     Start,
-    objective_names,
+    Values,
+    Velocity,
+    require_functions,
 )
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints, System
 
@@ -31,32 +36,48 @@ def from_jax(
     dt: float | None = None,
     periods: Any = None,
     *,
+    velocity: Velocity | None = None,
     project: Projection | None = None,
 ) -> System:
     """`from_step` for a `step(x, parameters)` and objectives that JAX can trace.
 
-    Turns on JAX's 64-bit mode. `periods` matter only to a flow, whose velocity is a difference.
+    Turns on JAX's 64-bit mode. `periods` matter only to a flow that has no `velocity`.
     """
     try:
         import jax
     except ImportError:
         raise UsageError("from_jax needs JAX. Install the extra `sparsefr[jax]`.") from None
     jax.config.update("jax_enable_x64", True)
-    description = (initial_state, parameters, objective_names(objectives), dt, periods, project)
-    return JaxSolver(step, objectives, *description)
+    require_functions(step, objectives)
+    return JaxSolver(step, velocity, initial_state, parameters, objectives, dt, periods, project)
+
+
+@contextmanager
+def _tracing(name: str) -> Iterator[None]:
+    import jax
+
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise UsageError(
+            f"JAX cannot trace {name}: {str(error).splitlines()[0]} Use jax.numpy in place of "
+            "NumPy and math, and jnp.where in place of `if`; or use from_step, which traces "
+            "nothing."
+        ) from error
 
 
 class JaxSolver(Adapter):
     segment_hints = Hints(compiled=True, scratch=6.0)
 
-    def __init__(self, step: Callable[..., Any], objectives: Objectives, *description: Any) -> None:
+    def __init__(
+        self, step: Callable[..., Any], velocity: Velocity | None, *description: Any
+    ) -> None:
         import jax
 
         super().__init__(*description)
         self._labels, self._user_step = components.labels_of(self.parameters, self.parameters), step
         self._shapes = {name: np.shape(value) for name, value in self.parameters.items()}
-        self.set_objectives(objectives, self.as_state(jax.numpy.asarray(self._example)))
-        self._require_doubles()
+        self._user_velocity = velocity
         pure = (
             self._f,
             self._phi,
@@ -72,16 +93,33 @@ class JaxSolver(Adapter):
         )
         self._compiled = {function.__name__: jax.jit(function) for function in pure}
 
-    def _require_doubles(self) -> None:
+    def prepare_tangents(self) -> None:
         import jax
 
+        point = self._example, self._values()
         for name, function in (("step", self._f), ("An objective", self._phi)):
-            traced = jax.make_jaxpr(function)(self._example, self._values())
-            if any(kind in str(traced) for kind in ("f32[", "c64[", "f16[")):
+            if any(
+                kind in str(jax.make_jaxpr(function)(*point)) for kind in ("f32[", "c64[", "f16[")
+            ):
                 raise UsageError(
-                    f"{name} computes in float32, and the method needs float64. Call "
-                    'jax.config.update("jax_enable_x64", True) before making any array.'
+                    f"{name} computes in float32, which keeps 7 digits, and tangents need float64. "
+                    'Call jax.config.update("jax_enable_x64", True) before making any array.'
                 )
+            try:
+                jax.jit(partial(jax.jvp, function)).lower(point, point)
+            except (TypeError, NotImplementedError) as error:
+                raise UsageError(
+                    f"{name} has no forward derivative ({str(error).splitlines()[0]}). With "
+                    "diffrax, pass adjoint=diffrax.ForwardMode(); in place of odeint, take fixed "
+                    "steps."
+                ) from None
+
+    def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
+        import jax
+
+        return [
+            value.shape for value in jax.eval_shape(self._each_phi, self._example, self._values())
+        ]
 
     def _values(self) -> Array:
         return components.flattened(self.parameters, self._shapes)
@@ -95,23 +133,36 @@ class JaxSolver(Adapter):
 
     # Pure functions of the flat state x and the vector of parameters p, for JAX to trace.
 
+    def _user(self, name: str, function: Callable[..., Any], x: Any, p: Any) -> Any:
+        values = Values(components.unflattened(p, self._shapes))
+        with _tracing(name), parameters_at(self, values):  # for one that reads them from the system
+            return function(self.packing.unpack(x), values)
+
     def _f(self, x: Any, p: Any) -> Any:
-        new = self._user_step(x.reshape(self.shape), components.unflattened(p, self._shapes))
-        if np.shape(new) != self.shape:
-            raise UsageError(
-                f"step returned shape {np.shape(new)}; it must return shape {self.shape}."
-            )
-        return new.reshape(-1)
+        import jax.numpy as jnp
+
+        return self.packing.pack("step", self._user("step", self._user_step, x, p), jnp)
+
+    def _each_phi(self, x: Any, p: Any) -> list[Any]:
+        import jax.numpy as jnp
+
+        values = [*map(jnp.asarray, self._user("an objective", self.objective_values, x, p))]
+        if any(map(jnp.iscomplexobj, values)):
+            raise UsageError("Objectives must be real. Give the real and imaginary parts apart.")
+        return values
 
     def _phi(self, x: Any, p: Any) -> Any:
         import jax.numpy as jnp
 
-        values = self.objective_values(self.as_state(x), components.unflattened(p, self._shapes))
-        return jnp.concatenate([jnp.ravel(jnp.asarray(value)) for value in values]).astype(float)
+        return jnp.concatenate([value.ravel().astype(float) for value in self._each_phi(x, p)])
 
     def _F(self, x: Any, p: Any) -> Any:
         import jax
 
+        if self._user_velocity is not None:
+            return self.packing.pack(
+                "velocity", self._user("velocity", self._user_velocity, x, p), jax.numpy
+            )
         periods = np.where(self.periods > 0, self.periods, np.inf)
 
         def one_step(x: Any, _: None) -> Any:

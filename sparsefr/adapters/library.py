@@ -3,13 +3,14 @@
 import ctypes
 import weakref
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sparsefr.adapters.base import Parameters, Projection
+from sparsefr.adapters.base import Parameters, Projection, Velocity
 from sparsefr.adapters.callbacks import Callbacks, CallbackSolver
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError, unknown
@@ -44,9 +45,13 @@ def from_library(
     *,
     options: str = "",
     comm: Any = None,
+    velocity: Velocity | None = None,
     project: Projection | None = None,
 ) -> System:
-    """Load a solver. `parameters` replace its defaults, and `options` goes to sparsefr_create."""
+    """Load a solver. `parameters` replace its defaults, and `options` goes to sparsefr_create.
+
+    `velocity(x, p)` stands in for sparsefr_velocity.
+    """
     library = _Library(Path(path), comm, options)
     values = dict(library.defaults)
     for name, value in (parameters or {}).items():
@@ -60,7 +65,10 @@ def from_library(
         return library.call("initial_state", (rows,), int(rng.integers(2**31)))
 
     description = (start, values, library.objectives, about.dt or None, periods, project)
-    system = CallbackSolver(library.callbacks(), comm, *description)
+    given = library.callbacks()
+    if velocity is not None:
+        given = replace(given, velocity=velocity, velocity_jacobian=None)
+    system = CallbackSolver(given, comm, *description)
     system.weights = weights
     return system
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
+from sparsefr.storage.histories import Column, History, history_from
 from sparsefr.storage.text_tables import Row, read_rows
 
 
@@ -43,28 +44,6 @@ def _whole_rows(path: Path) -> list[Row]:
     return rows
 
 
-def read_history(path: Path, objectives: Sequence[str]) -> Array:
-    """The objectives' columns: by name if the header has them, else all, or all after a time."""
-    rows = _whole_rows(path)
-    width, header = len(rows[0].numbers), [name.casefold() for name in rows[0].header]
-    for row in rows:
-        if len(row.numbers) != width:
-            raise RunError(
-                f"{path.name}, line {row.line} has {len(row.numbers)} of {width} columns."
-            )
-    table = np.array([row.numbers for row in rows])
-    names = [name.casefold() for name in objectives]
-    if len(header) == width and all(header.count(name) == 1 for name in names):
-        return table[:, [header.index(name) for name in names]]
-    has_time = width == len(names) + 1 and bool((np.diff(table[:, 0]) > 0).all())
-    is_misplaced = any(
-        header.index(name) >= width or (len(header) == width and header.index(name) != place)
-        for place, name in enumerate(names, has_time)
-        if name in header
-    )
-    if (width == len(names) or has_time) and not is_misplaced:
-        return table[:, -len(names) :]
-    raise RunError(
-        f"it is unclear which of the {width} columns of {path.name} hold {', '.join(objectives)}. "
-        "Name them in a header line, and write numbers with a decimal point."
-    )
+def read_history(path: Path, objectives: Sequence[str] | Mapping[str, Column]) -> History:
+    columns = objectives if isinstance(objectives, Mapping) else {name: name for name in objectives}
+    return history_from(_whole_rows(path), columns)

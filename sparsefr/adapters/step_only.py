@@ -1,17 +1,25 @@
 """A solver that is a Python function, and can only step."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr import components
-from sparsefr.adapters.base import Objectives, Parameters, Projection, Start, objective_names
+from sparsefr.adapters.base import (
+    Objectives,
+    Parameters,
+    Projection,
+    Start,
+    Values,
+    Velocity,
+    require_functions,
+)
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.arrays import Array
 from sparsefr.stepping.contract import parameters_at
-from sparsefr.stepping.guard import as_result
 from sparsefr.system import System
 
 
@@ -23,65 +31,75 @@ def from_step(
     dt: float | None = None,
     periods: ArrayLike | None = None,
     *,
+    velocity: Velocity | None = None,
     project: Projection | None = None,
     scale: ArrayLike | None = None,
     precision: float = 2e-16,
 ) -> System:
-    """The whole response from finite differences of `step(x, parameters) -> x`.
+    """A System from a function `step(x, p)` of the state and the dict of parameters.
 
-    initial_state  an array of any shape, or a function of a random generator that gives one
-    objectives     {name: function(x) -> float}
-    dt             the time step, if this is a flow
-    periods        of each coordinate, with 0 where it does not wrap
-    project        `System.project_tangents`, if something is conserved
-    scale          each coordinate's typical size, where the state's own values would mislead
-    precision      the relative error of a step, such as an iterative solver's tolerance
+    initial_state  An array of any shape, real or complex, or a dict or tuple of arrays. It may also
+                   be a function of a random generator that gives one.
+    parameters     {name: a number or an array}.
+    objectives     {name: f(x) or f(x, p)}. Each returns a number or an array.
+    dt             The time step, if this is a flow.
+    periods        The period of each coordinate, with 0 where it does not wrap.
+    velocity       velocity(x, p) is a flow's dx/dt. Without it, that is taken from four steps.
+    project        `System.project_tangents`, if something is conserved.
+    scale          Each coordinate's typical size, where the state's own values would mislead.
+    precision      The relative error of a step. It is measured too, and the larger one counts.
     """
-    description = (initial_state, parameters, objective_names(objectives), dt, periods, project)
-    return StepSolver(step, objectives, *description, precision=precision, scale=scale)
+    require_functions(step, objectives)
+    description = (initial_state, parameters, objectives, dt, periods, project)
+    return StepSolver(step, *description, precision=precision, scale=scale, velocity=velocity)
 
 
 class StepSolver(Differenced):
-    def __init__(
-        self, step: Callable[..., Any], objectives: Objectives, *rest: Any, **options: Any
-    ) -> None:
+    def __init__(self, step: Callable[..., Any], *rest: Any, **options: Any) -> None:
         super().__init__(*rest, **options)
         self._step = step
-        self.set_objectives(objectives, self.as_state(self._example.copy()))
 
     def observe(self, x: Array) -> Array:
-        return self.evaluate(x, self.parameters)
+        return self.observe_at(x, self.parameters)
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
         return [self._run(trip, steps, observed) for trip in trips]
 
     def _run(self, trip: Trip, steps: int, observed: bool) -> Arrival:
-        x, at_rest = self.as_state(trip.x.copy()), dict(self.parameters)
-        values, history = dict(at_rest), np.empty((steps * observed, len(self.objectives)))
-        shifts = None if trip.parameter is None or trip.shifts is None else trip.shifts.tolist()
-        with parameters_at(self, at_rest):
-            for n in range(steps):
-                if shifts and (n == 0 or shifts[n] != shifts[n - 1]):
-                    values = components.shifted(at_rest, trip.parameter or "", shifts[n])
-                    self.parameters.update(values)  # for a step that reads them there
-                # A copy, since the solver may write its next result over this one while reading it.
-                x = as_result("step", self._step(x, values), self.shape).copy()
-                if observed:
-                    history[n] = self.evaluate(x, values)
-        return Arrival(x.reshape(-1), history)
+        x, history = trip.x.copy(), np.empty((steps * observed, len(self.objectives)))
+        pack, unpack, at_rest = (
+            self.packing.pack,
+            self.packing.unpack,
+            self.parameters | (trip.values or {}),
+        )
+        shifts = np.zeros(steps) if trip.shifts is None else trip.shifts
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(shifts)) + 1).tolist(), steps]):
+            p = Values(at_rest)
+            if trip.parameter is not None and start < stop:
+                p.update(components.shifted(at_rest, trip.parameter, float(shifts[start])))
+            with parameters_at(self, p):  # for functions that read them from the system
+                for n in range(start, stop):
+                    x = pack("step", self._step(unpack(x), p))
+                    if observed:
+                        history[n] = self.evaluate(unpack(x), p)
+        return Arrival(x, history)
 
     def advance_orbits(
         self, states: Sequence[Array], values: Sequence[Parameters], objectives: Array
     ) -> None:
         """As bare a loop as the user's own would be. The spin-up has checked what comes back."""
-        step, functions = self._step, self._functions
+        step, functions, packing = self._step, self._functions, self.packing
+        # The solver may write its next result over this one while reading it.
+        fresh: Any = (
+            np.array if packing.is_plain else lambda x: packing.unpack(packing.pack("step", x))
+        )
         for flat, moved, history in zip(states, values, objectives, strict=True):
-            x, recorded = self.as_state(flat.copy()), list[Any]()
+            x, recorded = self.packing.unpack(flat.copy()), list[Any]()
             record = recorded.append
             with parameters_at(self, moved):
-                p = dict(self.parameters)
+                p = Values(self.parameters)
                 for _ in range(len(history)):
-                    x = np.array(step(x, p))
+                    x = fresh(step(x, p))
                     for function, takes_p in functions:
                         value = function(x, p) if takes_p else function(x)
                         # It may be a view of x, which the next step may change in place.
@@ -90,4 +108,4 @@ class StepSolver(Differenced):
                 np.reshape(recorded[j :: len(functions)], (len(history), -1))
                 for j in range(len(functions))
             ]
-            flat[:], history[:] = x.reshape(-1), np.hstack(by_objective)
+            flat[:], history[:] = packing.pack("step", x), np.hstack(by_objective)

@@ -197,6 +197,12 @@ def _add_method(add: Any, default: str) -> None:
         help="run until every error is below this share of its derivative",
     )
     add("--unstable-dim", type=_whole, metavar="U", help="unstable directions (default: measured)")
+    add(
+        "--no-damping",
+        dest="damping",
+        action="store_false",
+        help="never damp the shadowing direction, even where it has spikes",
+    )
     add("--window", type=_whole, metavar="W", help="in steps (default: from the data)")
 
 

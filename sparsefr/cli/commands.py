@@ -26,7 +26,7 @@ from sparsefr.storage.files import writing_to
 from sparsefr.system import System
 
 _ORBIT = ("segments", "segment_steps", "spinup", "seed")
-_METHOD = ("method", "tolerance", "unstable_dim", "window")
+_METHOD = ("method", "tolerance", "damping", "unstable_dim", "window")
 
 
 def execute(arguments: Namespace, output: TextIO) -> int:

@@ -1,7 +1,7 @@
 """The Lyapunov spectrum, by repeated QR (Benettin and others, Meccanica 15, 1980)."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class SpectrumPlan:
     columns: int
     segment_steps: int
     segments: int
+    pieces: int  # that each segment is taken in, so that no column is lost in round-off
 
 
 @dataclass
@@ -49,10 +50,11 @@ class Exponents(Estimator):
     def run(self) -> Iterator[Progress]:
         state = self.state
         state.plan = plan = state.plan or (yield from self._prepare())
-        steps, total = plan.segment_steps, plan.segments
-        for done in state.growth.measure(
-            self.stepper, state.start, plan.columns, steps, total, strict=steps > 1
-        ):
+        # A flow is swept as a map, with a column more. Setting that column to the velocity would
+        # swamp the most stable ones with the velocity's own small error.
+        columns, as_map = plan.columns + state.start.is_flow, replace(state.start, is_flow=False)
+        steps, total = plan.segment_steps // plan.pieces, plan.segments * plan.pieces
+        for done in state.growth.measure(self.stepper, as_map, columns, steps, total, steps > 1):
             yield Progress("exponents", done, total, done / total)
 
     def _prepare(self) -> Generator[Progress, None, SpectrumPlan]:
@@ -62,7 +64,7 @@ class Exponents(Estimator):
             self.state.start,
             self.state.pilot,
         )
-        require_fitting_block(stepper, start.is_flow, self.count or 0)
+        require_fitting_block(stepper, False, self.count or 0)
         yield from spin_up(stepper, start, request.spinup, request.segment_steps)
         yield from pilot.run(stepper, start, self.count, request.spinup is None, _sum_is_positive)
         if request.spinup is None:
@@ -76,7 +78,8 @@ class Exponents(Estimator):
         steps = request.segment_steps or min(pilot.segment_steps(stepper, columns), safe)
         wanted = min(_LYAPUNOV_TIMES / rates.max(initial=1e-9), affordable_steps(stepper, columns))
         usual = max(int(wanted / steps) if rates.max(initial=0.0) > 0 else 0, LEAST_SEGMENTS)
-        return SpectrumPlan(columns, steps, request.segments or usual)
+        pieces = min(n for n in range(1, steps + 1) if steps % n == 0 and steps // n <= safe)
+        return SpectrumPlan(columns, steps, request.segments or usual, pieces)
 
     def resume(self, on_other_ranks: bool) -> None:
         if plan := self.state.plan:
@@ -85,10 +88,10 @@ class Exponents(Estimator):
 
     def record(self) -> Record:
         state = self.state
-        settings = {**self.stepper.description(), "seed": self.request.seed}
+        settings = {**self.stepper.description(), "seed": self.request.seed, "count": self.count}
         settings |= {"flow": state.start.is_flow, "spinup": state.start.steps}
         return Record(
-            settings | vars(state.plan or SpectrumPlan(0, 0, 0)), {"growth": state.growth.logs}
+            settings | vars(state.plan or SpectrumPlan(0, 0, 0, 1)), {"growth": state.growth.logs}
         )
 
 

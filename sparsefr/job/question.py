@@ -51,11 +51,13 @@ class Question:
         try:
             contract.require_operators(system, self.operators)
         except UsageError as error:
-            if not self.takes_differences:
+            if not self.takes_differences or isinstance(error, KeyError):
                 raise
             self.kind, self.operators, self.obstacle = None, [], str(error)
         self._member = team.place if self.kind else 0
         self.stepper = self._make_stepper(system, team.group, self._member)
+        if self.kind:
+            self.stepper.require_own_x_unused()
 
     def _make_stepper(self, system: System, group: Group, member: int) -> Stepper:
         stepper, given = Stepper(system, group, self.request.seed, member), self._initial_state

@@ -5,17 +5,22 @@ from typing import Any
 
 from sparsefr.errors import RunError
 from sparsefr.estimators.base import refuse_to_shorten
-from sparsefr.estimators.differences.estimator import Differences
+from sparsefr.estimators.differences.estimator import Confirmation, Differences
 from sparsefr.job.job import Job, Outcome
 from sparsefr.job.question import Question
 from sparsefr.request import Request
 from sparsefr.result import Result
 from sparsefr.statistics.analysis import lasting_reasons
+from sparsefr.statistics.confirming import confirm
 from sparsefr.statistics.differences import DIFFERENCES, from_differences
 from sparsefr.statistics.series import Series
 from sparsefr.statistics.tolerance import note_tolerance
+from sparsefr.statistics.verdict import RELIABLE
 from sparsefr.storage import files, results
 from sparsefr.storage.folder import member_name
+
+# How closely a difference must confirm a tangent; and how closely, where it cannot take over.
+_CONFIRMED_TO, _TOLERATED = 3e-4, 0.01
 
 
 def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result:
@@ -59,7 +64,19 @@ def _fast_response(
     with world.agreed():
         if world.rank == 0:
             result, reasons = lasting_reasons(everyones)
-            result.timing = mine[0].timing
+    is_regular = result and result.verdict == RELIABLE and not result.settings["unstable_dim"]
+    if world.broadcast(bool(is_regular)):
+        brief = replace(question.request, tolerance=_CONFIRMED_TO, steps=None)
+        outcome = _run_differences(
+            job.within("confirmation"), question, Confirmation, brief, result
+        )
+        if result is not None:
+            allowed = _CONFIRMED_TO if question.takes_differences else _TOLERATED
+            is_confirmed = confirm(result, everyones, outcome.record, allowed)
+            result, reasons = lasting_reasons(everyones)
+            result.settings["compared_with_difference"] = is_confirmed
+    if result is not None:
+        result.timing = mine[0].timing
     return result, tuple(series.values()), world.broadcast(reasons)
 
 
@@ -68,18 +85,23 @@ def _differences(
 ) -> Result | None:
     if reasons and job.shows_progress:
         job.say(f"Turning to differences. {reasons[0]}")
-    stepper, team = question.for_differences()
-    tangent_steps = team.world.broadcast(
-        _cost_in_steps(tangent, question.request) if tangent else None
+    outcome = _run_differences(
+        job.within(DIFFERENCES), question, Differences, question.request, tangent
     )
-    estimator = Differences(stepper, question.request, team, tangent_steps)
-    outcome = replace(job, team=team).within(DIFFERENCES).drive(estimator)
-    if team.world.rank:
+    if job.team.world.rank:
         return None
     result = from_differences([outcome.record], tangent, reasons)
     result.timing = {name: t + result.timing.get(name, 0.0) for name, t in outcome.timing.items()}
     result.timing["seconds_per_step"] = outcome.timing["seconds_per_step"]
     return result
+
+
+def _run_differences(
+    job: Job, question: Question, kind: type[Differences], request: Request, tangent: Result | None
+) -> Outcome:
+    stepper, team = question.for_differences()
+    tangent_steps = team.world.broadcast(_cost_in_steps(tangent, request) if tangent else None)
+    return replace(job, team=team).drive(kind(stepper, request, team, tangent_steps))
 
 
 def _cost_in_steps(tangent: Result, request: Request) -> int:

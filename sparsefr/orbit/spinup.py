@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.orbit.budget import affordable_steps
+from sparsefr.orbit.fixed_point import pushed_off
 from sparsefr.orbit.state import Progress, Rows
 from sparsefr.parallel.group import Group
 from sparsefr.stepping.stepper import Stepper
@@ -30,6 +31,7 @@ class Start:
     steps: int = 0
     sampled: int = 0
     is_settled: bool = False
+    pushes: int = 0  # that it took to leave an unstable fixed point
 
     @classmethod
     def of(cls, stepper: Stepper) -> Self:
@@ -84,7 +86,12 @@ def _until_settled(
         if index + 1 == _SAMPLES:
             is_last = 2 * start.steps > affordable_steps(stepper, 0)
             start.is_settled = leader.broadcast(is_last or _is_level(start.samples, start.largest))
-        start.is_settled |= most is not None and start.steps + 2 * segment.steps > most
+        if most is not None and start.steps + 2 * segment.steps > most:
+            start.is_settled = True
+        elif (
+            start.is_settled and (x := pushed_off(stepper, start.x, start.pushes == 0)) is not None
+        ):
+            start.x[:], start.is_settled, start.sampled, start.pushes = x, False, 0, 1
         yield Progress(SPIN_UP, start.steps, 8 * _SAMPLES * ((2 << rounds) - 1))
 
 

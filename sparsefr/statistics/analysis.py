@@ -22,6 +22,11 @@ _TRY_DIFFERENCES = (
     'The fast response does not hold for this system. Use method="auto" or "differences", which do '
     "not need it to."
 )
+_LARGE_BIAS = 0.03  # of an objective's largest derivative
+_BIASED = (
+    "The flow's steps are so long that its velocity, or the integral of an objective along it, "
+    "biases the derivative. Give `velocity`, or take shorter steps."
+)
 
 
 def analyse(records: Sequence[Series], window: int | None = None) -> Result:
@@ -38,7 +43,7 @@ def lasting_reasons(
     ]
     result, findings = assess(usable, window) if usable else (empty_result(records[0].settings), [])
     result.series = tuple(records)
-    reasons = [doubt for series in records for doubt in series.settings["doubts"]]
+    reasons = [text for s in records for _, text, is_lasting in s.settings["doubts"] if is_lasting]
     lasting = [finding.message for finding in findings if finding.is_lasting]
     reasons += sorted(lasting, key=len)  # the plainest is shown
     if not reasons and any(series.settings["gave_up"] for series in records):
@@ -79,12 +84,27 @@ def assess(records: Sequence[Series], window: int | None = None) -> tuple[Result
                 wider = with_unstable(along, k, p, math.ceil(math.sqrt(2) * windows[pair]))
                 parts[1:, 1, k, p] = np.fmax(parts[1:, 1, k, p], wider[:, 1])
 
+    # What is known of the bias goes into the error bar, and is a fault where it is most of that.
+    bias = np.max([orbit.known_bias(parts[0, 0]) for orbit in orbits], axis=0)
+    if (
+        verdict == RELIABLE
+        and (
+            bias
+            > np.maximum(
+                2 * parts[2, 1], _LARGE_BIAS * np.abs(parts[2, 0]).max(axis=1, keepdims=True)
+            )
+        ).any()
+    ):
+        findings.append(Finding(verdict := UNRELIABLE, _BIASED, is_lasting=True))
+    parts[::2, 1] = np.hypot(parts[::2, 1], bias)
+
     result = _summarise(orbits, windows)
     result.shadowing = grouping.by_pair(settings, *parts[0])
     result.unstable = grouping.by_pair(settings, *parts[1]) if settings["has_unstable_part"] else {}
     result.derivative = grouping.by_pair(settings, *parts[2 if verdict == RELIABLE else 0])
     result.settings["estimator"] = grouping.for_each_pair(settings, settings["method"])
     result.verdict, result.warnings = verdict, [finding.message for finding in findings]
+    result.warnings += settings["notes"]
     result.warnings += [_TRY_DIFFERENCES] * any(finding.is_lasting for finding in findings)
     return result, findings
 

@@ -13,7 +13,7 @@ from sparsefr.statistics import grouping
 from sparsefr.statistics.orbit_means import FEWEST_BLOCKS, orbit_means
 from sparsefr.statistics.series import Record
 from sparsefr.statistics.slopes import Slopes, fit
-from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE
+from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, never_read
 
 DIFFERENCES = "differences"
 # An average that was rough over a wider range may be so on every scale, with the noise now hiding
@@ -112,6 +112,10 @@ _SUSPECT = (
     "here the noise could hide their roughness. They may have no derivative. More --steps would "
     "tell."
 )
+
+
+def is_rough(result: Result) -> bool:
+    return any(warning.startswith(_ROUGH) for warning in result.warnings)
 
 
 def is_likely_rough(tangent: Result | None) -> bool:
@@ -224,6 +228,7 @@ def from_differences(
         f"The derivatives are from differences, as the fast response does not hold. {reason}"
         for reason in reasons[:1]
     ]
+    result.warnings += [*map(never_read, settings["never_read"]), *settings["notes"]]
     result.derivative, result.averages = _estimates(settings, gradient), tuple(records)
     result.mean = grouping.by_objective(settings, mean[0], mean[1])
     intervals = np.array([answer.interval for answer in answers])

@@ -57,7 +57,8 @@ def has_heavy_tails(samples: Array) -> bool:
 
 
 def has_no_mean(samples: Array) -> bool:
-    return sum(tail_index(samples)) < _NO_MEAN
+    has_spikes = np.abs(samples).max() > _SPIKE_OVER_MEDIAN * abs(np.median(samples))
+    return bool(has_spikes) and sum(tail_index(samples)) < _NO_MEAN
 
 
 def changes_sign(growth: Array) -> bool:

@@ -10,6 +10,8 @@ from sparsefr.statistics.series import Series
 
 _E_FOLDS = 9.0  # how far an end effect decays before a segment is kept
 _REGULAR_E_FOLDS = 25.0  # without chaos, no noise hides what is left
+_STENCIL = 8
+_CANCELLING = 0.1
 
 
 class Samples:
@@ -25,6 +27,7 @@ class Samples:
         self.is_regular = self.unstable_dim == 0
         self.average = regular_average if self.is_regular else average
         growth = np.column_stack([series.growth, series.next_growth])
+        self.end_effect = 0.0  # the share of v that is still missing, on average
         self.kept, self.ends_converged = self._discard_ends(growth)
         # Legs that ran on choices since overturned are left out, if most of the run remains.
         unsettled = 0 if self.settings["relaxed"] else self.settings["settled_from"]
@@ -57,6 +60,7 @@ class Samples:
         )
         window = -(-self.settings["window"] // self.steps) if self.has_psi else 0
         head, tail = np.minimum(np.ceil(wanted) + np.array([window + 1, 0]), total // 6).astype(int)
+        self.end_effect = float(np.exp(-head * decay) / max(decay * (total - head - tail), 1.0))
         converged = min(head * decay, tail * rise) > _E_FOLDS / 3
         return slice(int(head), max(total - max(int(tail), 1), 1)), bool(converged)
 
@@ -70,14 +74,49 @@ class Samples:
         samples = self.series.sensitivity[self.kept]
         if self.settings["flow"] and self.total > 1:
             slip = self.series.slip[self.kept]
-            # Phi at the interface, with the terms that turn the plain sum over steps into an
-            # integral: those of the trapezoid rule, and its first Euler-Maclaurin correction.
-            end = (self.segments + 1) * self.steps - 1
-            before, at, after = (self.centred[np.maximum(end + n, 0)] for n in (-1, 0, 1))
-            samples = samples + ((5 * at + 2 * after - before) / 6)[:, :, None] * slip[:, None, :]
+            samples = samples + self._at_interfaces(_STENCIL)[:, :, None] * slip[:, None, :]
             # This averages to zero, and carries the uncertainty of mean Phi into the error bar.
             samples = samples - self.centred_by_segment[self.kept, :, None] * self.average(slip)[0]
         return samples / self.steps
+
+    def _at_interfaces(self, reach: int) -> Array:
+        """(n, K): what a slip of one step adds to the sum of Phi - mean Phi over the steps.
+
+        That is the slope of the running sum, by a central difference over `reach` steps each way.
+        """
+        j = np.arange(1, reach + 1)
+        slope = -((-1.0) ** j) / j * np.cumprod((reach + 1 - j) / (reach + j))
+        after = np.cumsum(slope[::-1])[::-1]  # the weights of the steps that follow the interface
+        end, last = (self.segments + 1) * self.steps - 1, len(self.centred) - 1
+        return sum(
+            (
+                weight
+                * (
+                    self.centred[np.minimum(end + n, last)]
+                    + self.centred[np.maximum(end + 1 - n, 0)]
+                )
+                for n, weight in zip(j, after, strict=True)
+            ),
+            np.zeros(1),
+        )
+
+    def known_bias(self, shadowing: Array) -> Array:
+        """(K, P): from the ends of the run, a flow's long steps, and a difference that
+        disagreed."""
+        bias = np.abs(shadowing) * self.end_effect + np.abs(self.settings.get("discrepancy", 0.0))
+        if not (self.settings["flow"] and self.total > 1):
+            return bias
+        slip = self.series.slip[self.kept]
+        coarser = self._at_interfaces(_STENCIL) - self._at_interfaces(_STENCIL - 2)
+        quadrature = self.average(coarser[:, :, None] * slip[:, None, :])[0] / self.steps
+        # A slip along a wrong velocity moves v off the orbit. In chaos most of that cancels.
+        pace = np.diff(self.centred[self.kept.start * self.steps :], axis=0).std(axis=0)
+        off_course = self.settings["velocity_error"] * np.outer(
+            pace, np.sqrt((slip**2).mean(axis=0))
+        )
+        return (
+            bias + 2 * np.abs(quadrature) + off_course * (2.0 if self.is_regular else _CANCELLING)
+        )
 
     def unstable(self, objective: int, window: int) -> Array:
         """(n, P). The paper's estimator has its window built in."""

@@ -1,5 +1,6 @@
 """Lyapunov exponents with error bars, from the growth of a block's columns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,17 +13,22 @@ from sparsefr.statistics.averages import average
 from sparsefr.statistics.series import Record
 from sparsefr.version import FORMAT_VERSION
 
-_REPORTED = ("segments", "segment_steps", "spinup", "flow", "dt", "seed")
+_REPORTED = ("segments", "segment_steps", "spinup", "flow", "dt", "seed", "lists_zero")
+_FEWEST_SEGMENTS, _FEWEST_E_FOLDS = 30, 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Spectrum:
-    """Per step for a map, and per unit time for a flow, whose own zero exponent is left out."""
+    """Per step for a map, and per unit time for a flow.
+
+    A flow's own zero exponent is left out, unless the whole spectrum was asked for.
+    """
 
     exponents: Array
     errors: Array
     kaplan_yorke: Estimate | None  # None unless the exponents add up to less than zero
     settings: dict[str, Any]
+    warnings: list[str]
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -31,13 +37,14 @@ class Spectrum:
             "lyapunov_error": [json_number(error) for error in self.errors],
             "kaplan_yorke": self.kaplan_yorke and self.kaplan_yorke.to_dict(),
             "settings": self.settings,
+            "warnings": self.warnings,
         }
 
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> Self:
         rates, errors = (np.array(document[key], float) for key in ("lyapunov", "lyapunov_error"))
         dimension = document["kaplan_yorke"] and estimate_from_dict(document["kaplan_yorke"])
-        return cls(rates, errors, dimension, document["settings"])
+        return cls(rates, errors, dimension, document["settings"], document["warnings"])
 
     def __repr__(self) -> str:
         unit = "step" if self.settings["dt"] is None else "unit time"
@@ -46,18 +53,52 @@ class Spectrum:
             [str(i), str(Estimate(*pair))]
             for i, pair in enumerate(zip(self.exponents, self.errors, strict=True), 1)
         ]
+        warnings = "".join(f"Warning: {warning}\n\n" for warning in self.warnings)
         dimension = self.kaplan_yorke or "needs more exponents, until their sum is negative"
-        note = "The flow's own zero exponent is not listed.\n" if self.settings["flow"] else ""
-        return f"{text_table(rows)}\n\n{note}Kaplan-Yorke dimension: {dimension}"
+        note = (
+            "The flow's own zero exponent is not listed.\n"
+            if self.settings["flow"] and not self.settings["lists_zero"]
+            else ""
+        )
+        return f"{warnings}{text_table(rows)}\n\n{note}Kaplan-Yorke dimension: {dimension}"
 
 
 def spectrum_of(record: Record) -> Spectrum:
-    settings, growth = record.settings, record.arrays()["growth"]
-    samples = growth[len(growth) // 10 :] / (settings["segment_steps"] * (settings["dt"] or 1.0))
+    settings, growth = dict(record.settings), record.arrays()["growth"]
+    time = settings["segment_steps"] // settings["pieces"] * (settings["dt"] or 1.0)
+    samples = growth[len(growth) // 10 :] / time
     samples = samples[:, np.argsort(-samples.mean(axis=0), kind="stable")]
-    is_whole = samples.shape[1] + settings["flow"] == settings["unknowns"]
-    dimension = _kaplan_yorke(samples, settings["flow"], is_whole)
-    return Spectrum(*average(samples), dimension, {key: settings[key] for key in _REPORTED})
+    rates, errors = average(samples)
+    settings["lists_zero"] = settings["flow"] and settings["count"] == settings["unknowns"]
+    is_whole, across = len(rates) == settings["unknowns"], samples
+    if settings[
+        "flow"
+    ]:  # the extra column holds the flow's zero, or else one more positive exponent
+        across = np.delete(samples, np.abs(rates).argmin(), axis=1)
+    dimension = _kaplan_yorke(across, settings["flow"], is_whole)
+    listed = average(samples if settings["lists_zero"] else across)
+    warnings = list(_doubts(samples, errors, time, settings))
+    return Spectrum(*listed, dimension, {key: settings[key] for key in _REPORTED}, warnings)
+
+
+def _doubts(samples: Array, errors: Array, time: float, settings: dict[str, Any]) -> Iterator[str]:
+    rates = samples.mean(axis=0)
+    e_folds = len(samples) * time * np.abs(rates[: 1 + settings["flow"]]).max(initial=0.0)
+    if len(samples) < _FEWEST_SEGMENTS or e_folds < _FEWEST_E_FOLDS:
+        yield (
+            f"The run is too short for these exponents or their errors to hold: it has "
+            f"{len(samples)} segments, over which the first changes lengths by e^{e_folds:.2g}. "
+            "Raise --segments."
+        )
+        return
+    early, late = (part.mean(axis=0) for part in np.array_split(samples, 2))
+    if (np.abs(early - late) > 8 * errors + 6 / (len(samples) * time)).any():
+        yield "The exponents are still drifting. Raise --spinup or --segments."
+    if (rates * time < np.log(100 * settings["precision"])).any():
+        yield (
+            "The most stable directions shrink to round-off within one step, so their true "
+            "exponents may be lower still."
+        )
 
 
 def _kaplan_yorke(samples: Array, flow: bool, is_whole: bool) -> Estimate | None:

@@ -1,10 +1,12 @@
 """Whether the numbers can be trusted, judged from the data alone."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.statistics import hyperbolicity
 from sparsefr.statistics.averages import average, pool
@@ -23,21 +25,30 @@ def worst(findings: Sequence[Finding]) -> str:
     return max([RELIABLE, *(finding.verdict for finding in findings)], key=VERDICTS.index)
 
 
+def _gist(message: str) -> str:
+    return re.sub(r"[-+]?\d[\d.e+-]*", "", message)
+
+
 def examine(orbits: Sequence[Samples]) -> list[Finding]:
     findings = [finding for orbit in orbits for finding in _length(orbit)]
     if not findings:
         for orbit in orbits:
-            findings += [*_spin_up(orbit), *_spectrum(orbit), *_shadowing_direction(orbit)]
+            findings += [
+                *_spin_up(orbit),
+                *_spectrum(orbit),
+                *_shadowing_direction(orbit),
+                *_flat_objectives(orbit),
+            ]
         findings += [*_agreement(orbits), *_shadowing_part(orbits), *_unstable_part(orbits)]
     for orbit in orbits:
-        findings += [*_columns(orbit), *_overturned(orbit)]
-        findings[:0] = [Finding(UNRELIABLE, doubt, True) for doubt in orbit.settings["doubts"]]
+        findings += [*_columns(orbit), *_overturned(orbit), *_idle_parameters(orbit)]
+        findings[:0] = [Finding(*doubt) for doubt in orbit.settings["doubts"]]
     if not orbits[0].settings["has_unstable_part"]:
         text = "The unstable part was not asked for, so the derivative has an unknown bias."
         findings.append(Finding(SHADOWING_ONLY, text))
     # The orbits of an ensemble say the same things in slightly different numbers.
     gravest = sorted(findings[::-1], key=lambda finding: VERDICTS.index(finding.verdict))
-    kept = {finding.message[:40]: finding for finding in gravest}
+    kept = {_gist(finding.message): finding for finding in gravest}
     return [finding for finding in dict.fromkeys(findings) if finding in kept.values()]
 
 
@@ -72,6 +83,32 @@ def _overturned(orbit: Samples) -> Iterator[Finding]:
             yield Finding(RELIABLE, f"{text} Those segments were left out of the averages.")
         else:
             yield Finding(SHADOWING_ONLY, f"{text} Raise --segments to at least {2 * segment}.")
+
+
+def never_read(name: str) -> str:
+    return (
+        f"Neither the step nor any objective seems ever to read {name}, so its derivatives are "
+        "zero. If they should not be, take its value from the dict of parameters."
+    )
+
+
+def _idle_parameters(orbit: Samples) -> Iterator[Finding]:
+    series, values = orbit.series, orbit.settings["parameters"]
+    is_felt = series.shadowing_length.any(axis=0) | series.sensitivity.any(axis=(0, 1))
+    names = np.array([components.locate(values, label)[0] for label in orbit.settings["wrt"]])
+    for name in sorted(set(names) - set(names[is_felt | series.slip.any(axis=0)])):
+        yield Finding(RELIABLE, never_read(name))
+
+
+def _flat_objectives(orbit: Samples) -> Iterator[Finding]:
+    """A threshold that is crossed too seldom for the run's first check to have met it."""
+    series, kept = orbit.series, orbit.series.objectives[orbit.kept.start * orbit.steps :]
+    varies = np.ptp(kept, axis=0) > 1e-6 * np.abs(kept).max(axis=0)
+    has_few_values = [len(np.unique(column[:: len(kept) // 4000 + 1])) < 12 for column in kept.T]
+    is_flat = varies & has_few_values & ~series.sensitivity.any(axis=(0, 2))
+    for name in np.array(orbit.settings["objectives"])[is_flat & (not orbit.is_regular)][:1]:
+        text = f"{name} changes along the orbit though its gradient is always zero, so it jumps."
+        yield Finding(UNRELIABLE, text, is_lasting=True)
 
 
 def _spin_up(orbit: Samples) -> Iterator[Finding]:

@@ -34,18 +34,27 @@ def has_own_segments(system: System) -> bool:
     return all(
         getattr(getattr(system, name), "__func__", getattr(system, name)) is method
         for name, method in inspect.getmembers(author, inspect.isfunction)
-        if not name.startswith("_")
+        if not name.startswith("__")
         and name not in _OUTSIDE_SEGMENTS
         and not getattr(method, "is_placeholder", False)
     )
 
 
-def require_operators(system: System, names: Iterable[str]) -> None:
+def inherits_kernels(system: System) -> bool:
+    """Whether the fused segments were written for a parent class, and not made from this one."""
+    is_derived = written_as(system, "advance_segment") != "advance_segment"
+    is_own = "advance_segment" in {**vars(type(system)), **vars(system)}
+    return not (is_derived or is_own or hasattr(system, "packing"))
+
+
+def require_operators(system: System, names: Sequence[str]) -> None:
     is_derived = written_as(system, "advance_segment") != "advance_segment"
     is_covered = has_own_segments(system) and not is_derived
     covered = ("observe", *FIRST_ORDER, *SECOND_ORDER) if is_covered else ()
     missing = [name for name in names if name not in covered and not provides(system, name)]
     if not missing:
+        if "apply_jacobian" in names and hasattr(system, "prepare_tangents"):
+            system.prepare_tangents()  # an adapter measures its solver, and may find it unfit
         return
     cure = "Define it" if len(missing) == 1 else "Define them"
     if set(missing) <= {*SECOND_ORDER, "apply_velocity_jacobian"}:
@@ -90,9 +99,11 @@ def validate_attributes(system: System) -> None:
     require_operators(system, ("initial_state", "step", "observe"))
 
 
-def chosen_parameters(system: System, names: str | Sequence[str] | None) -> tuple[str, ...]:
+def chosen_parameters(system: System, names: str | Iterable[str] | None) -> tuple[str, ...]:
     if names is None:
         names = list(system.parameters)
+    if not isinstance(names, Iterable):
+        raise UsageError(f"parameters must be the names to differentiate by, not {names!r}.")
     chosen = (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
     if not chosen:
         raise UsageError("There is no parameter to differentiate by. Name at least one.")
@@ -104,12 +115,18 @@ def chosen_parameters(system: System, names: str | Sequence[str] | None) -> tupl
 
 @contextmanager
 def parameters_at(system: System, values: Mapping[str, Any]) -> Iterator[None]:
-    before = {name: system.parameters[name] for name in values}
-    system.parameters.update(values)
+    """The dict that an adapter was made from is set too, since a function may have kept it."""
+    homes = [system.parameters]
+    if isinstance(given := getattr(system, "given_parameters", None), dict):
+        homes.append(given)
+    before = [{name: home[name] for name in values if name in home} for home in homes]
+    for home, kept in zip(homes, before, strict=True):
+        home.update({name: values[name] for name in kept})
     try:
         yield
     finally:
-        system.parameters.update(before)
+        for home, kept in zip(homes, before, strict=True):
+            home.update(kept)
 
 
 def root_weights(system: System, rows: int) -> Array | None:

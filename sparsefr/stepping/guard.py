@@ -16,6 +16,8 @@ _MAY_BE_WHOLE = {
     "initial_state",
     "rhs_perturbation",
 }
+# Differences need no more than these, in any precision. A run measures how many digits they keep.
+_MAY_BE_SINGLE = {"step", "observe", "initial_state", "rhs"}
 
 
 @kernel(fastmath={"reassoc"})
@@ -60,8 +62,14 @@ def as_result(name: str, value: Any, shape: tuple[int, ...]) -> Array:
         return refuse(f"{name} returned a ragged list; it must have shape {shape}.", shape)
     if array.shape != shape:
         return refuse(f"{name} returned shape {array.shape}; it must return shape {shape}.", shape)
-    if array.dtype != np.float64 and not (name in _MAY_BE_WHOLE and array.dtype.kind in "iub"):
-        return refuse(f"{name} returned dtype {array.dtype}; it must compute in float64.", shape)
+    is_fit = array.dtype.kind in "iub" * (name in _MAY_BE_WHOLE) + "f" * (name in _MAY_BE_SINGLE)
+    if array.dtype != np.float64 and not is_fit:
+        cure = (
+            ", or start from a complex state" if array.dtype.kind == "c" and name == "step" else ""
+        )
+        return refuse(
+            f"{name} returned dtype {array.dtype}; it must compute in float64{cure}.", shape
+        )
     return np.ascontiguousarray(array, dtype=np.float64)
 
 

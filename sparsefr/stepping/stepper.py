@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
-from sparsefr.errors import RunError, UsageError
+from sparsefr.errors import BLOW_UPS, RunError, UsageError
 from sparsefr.estimate import json_number
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
@@ -17,7 +17,7 @@ from sparsefr.stepping.guard import Guard, as_result, fingerprint
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.operator_loop import advance_by_operators
 from sparsefr.stepping.segment import Segment
-from sparsefr.system import System
+from sparsefr.system import Hints, System
 
 _NUDGE = 1e-8
 
@@ -39,7 +39,6 @@ class Stepper:
         self._seed = (seed, member)
         with group.agreed():
             contract.validate_attributes(system)
-        self.hints = system.segment_hints
         self.is_fused = contract.has_own_segments(system)
         self.guard = Guard(system, defer=group.size > 1)
         if self.hints.rows is not None:
@@ -64,6 +63,48 @@ class Stepper:
         if self.is_fused and provides(system, "observe"):
             # Kernels trust these shapes, and would write out of bounds.
             self.call((len(system.objectives),), "observe", self.origin.copy())
+            if contract.inherits_kernels(system):
+                self.is_fused = self._kernels_match_operators()
+
+    @property
+    def hints(self) -> Hints:
+        return self.system.segment_hints
+
+    def _kernels_match_operators(self) -> bool:
+        """A subclass can change what its operators compute in ways that no method's name shows."""
+        x = np.empty(self.rows)
+        self.randomize(x, 9)
+        x = self.origin + 1e-3 * x * (np.abs(self.origin) + 0.1)
+        self.advance(fused := self.segment(x.copy(), 1), 0)
+        end = self.call(x.shape, "step", x)
+        objectives = self.group.sum(self.call(fused.objectives[0].shape, "observe", end.copy()))
+        is_same = np.allclose(fused.objectives[0], objectives, rtol=1e-8, atol=1e-12)
+        return bool(is_same and self.norm(fused.x - end) <= 1e-9 * self.norm(end))
+
+    def require_own_x_unused(self) -> None:
+        """The default `linearize` keeps its point in self.x, where a user may keep a grid."""
+        system = self.system
+        if "x" not in vars(system) or provides(system, "linearize") or system.x is None:
+            return
+
+        def outputs() -> Array:
+            self.advance(segment := self.segment(self.origin.copy(), 1), 0)
+            return np.r_[segment.x, segment.objectives[0]]
+
+        theirs, before, again = system.x, outputs(), outputs()
+        try:
+            system.x = 1.5 * self.origin + 0.25
+            after = outputs()
+        except (*BLOW_UPS, IndexError, TypeError, AttributeError):
+            after = np.nan * before
+        finally:
+            system.x = theirs
+        noise = 1e3 * np.abs(again - before).max(initial=0.0)
+        if self.group.max(float(not np.allclose(after, before, rtol=0, atol=noise))):
+            raise UsageError(
+                f"{type(system).__name__} reads self.x in step or observe, but `linearize` keeps "
+                "the current state there. Give your attribute another name, such as self.grid."
+            )
 
     def description(self) -> dict[str, Any]:
         """What every result says of its system."""
@@ -78,6 +119,7 @@ class Stepper:
             "unknowns": self.total_rows,
             "ranks": self.group.size,
             "precision": self.hints.precision,
+            "notes": list(system.notes),
         }
 
     def initial_state(self, seed: tuple[int, int] | None = None) -> Array:

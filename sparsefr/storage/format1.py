@@ -26,6 +26,8 @@ def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
         "overturned": "",
         "doubts": [],
         "gave_up": False,
+        "notes": [],
+        "velocity_error": 0.0,
         **settings,
     }
 

@@ -1,7 +1,9 @@
 """Initial and final states. No rank ever holds more than one rank's rows of them."""
 
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -21,7 +23,7 @@ def own_rows(stepper: Stepper, source: str | PathLike[str] | ArrayLike) -> Array
         if isinstance(source, str | PathLike):
             x = _read(Path(source), stepper)
         else:
-            x = np.array(source, dtype=np.float64)
+            x = _from_memory(source, stepper)
             if x.shape != (stepper.rows,):
                 raise UsageError(
                     f"initial_state has shape {x.shape}, and this rank owns {stepper.rows} rows."
@@ -29,6 +31,18 @@ def own_rows(stepper: Stepper, source: str | PathLike[str] | ArrayLike) -> Array
         if not np.isfinite(x).all():
             raise UsageError("The initial state holds NaN or infinity. Start from finite values.")
     return x
+
+
+def _from_memory(source: Any, stepper: Stepper) -> Array:
+    """An adapter also takes a state in the solver's own form."""
+    packing = getattr(stepper.system, "packing", None)
+    with suppress(ValueError, TypeError):
+        x = np.array(source)
+        if x.dtype.kind in "fiub" and (x.shape == (stepper.rows,) or packing is None):
+            return x.astype(np.float64)
+    if packing is None:
+        raise UsageError("initial_state must be a file's path, or an array of real numbers.")
+    return packing.start(source)
 
 
 def _read(path: Path, stepper: Stepper) -> Array:
@@ -64,10 +78,11 @@ def _read_text(path: Path, wanted: Numbers) -> tuple[Array, int]:
     order = np.argsort(wanted)
     x, count, taken, ascending = np.zeros(len(wanted)), 0, 0, wanted[order].tolist()
     for row in read_rows(path):
-        while taken < len(x) and ascending[taken] < count + len(row.numbers):
-            x[order[taken]] = row.numbers[ascending[taken] - count]
+        numbers = row.numbers
+        while taken < len(x) and ascending[taken] < count + len(numbers):
+            x[order[taken]] = numbers[ascending[taken] - count]
             taken += 1
-        count += len(row.numbers)
+        count += len(numbers)
     return x, count
 
 

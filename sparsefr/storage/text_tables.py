@@ -1,4 +1,4 @@
-"""Tables of numbers as people, spreadsheets and Fortran programs write them."""
+"""Tables of numbers as people, spreadsheets, CFD solvers and Fortran programs write them."""
 
 import codecs
 import math
@@ -20,32 +20,64 @@ _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 # Fortran writes D exponents, and drops the letter when the exponent has three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+))?", re.IGNORECASE | re.ASCII)
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)
+# It also writes 3*0.0 for three zeros, and leaves no blank before a minus sign that fills a field.
+_REPEATED = re.compile(r"([1-9]\d{0,8})\*([^*]+)", re.ASCII)
+_TOUCHING = re.compile(r"(?<=[\d.])(?=-\d*\.\d)", re.ASCII)
+# OpenFOAM puts vectors and lists in brackets, and a list's length before it.
+_LIST_LENGTH = re.compile(r"^\s*\d+\(")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|\*+)", re.IGNORECASE)
 _STRAY_CHARACTERS = str.maketrans({"\u2212": "-", "\x1a": None, "\ufeff": None})
+_BRACKETS = str.maketrans("()", "  ")
 
 
 class Row(NamedTuple):
+    path: Path
     line: int
-    numbers: list[float]
-    header: list[str]  # the words of the last line before the numbers, comment or not
+    fields: list[str]
+    preamble: list[str]  # the lines before the first row, without their comment signs
     is_ended: bool  # by a line break or a comment, so that its last number is whole
+
+    def number(self, column: int) -> float:
+        field = self.fields[column]
+        match = _NUMBER.fullmatch(field) or _BARE_EXPONENT.fullmatch(field)
+        if match and math.isfinite(number := float(f"{match[1]}e{match[2] or 0}")):
+            return number
+        if not field:
+            problem = "a value is missing. Fill it in."
+        elif match or _NOT_FINITE.fullmatch(field):
+            problem = f"{field!r} is not a finite number."
+        else:
+            problem = (
+                f"{field[:40]!r} is not a number. Write numbers like -1.5e3, with a decimal point, "
+                "and start comments with #."
+            )
+        raise UsageError(f"{self.path}, line {self.line}: {problem}")
+
+    @property
+    def numbers(self) -> list[float]:
+        return [self.number(column) for column in range(len(self.fields))]
 
 
 def read_rows(path: Path) -> Iterator[Row]:
-    """The rows of numbers in a file, one at a time. Whatever is unclear is an error."""
-    header: list[str] = []
+    """The rows of a file that start with a number, one at a time."""
+    preamble: list[str] = []
+    held: Row | None = None  # until the next line shows whether it is a list's length
     has_started = False
     for line, raw in enumerate(_lines(path), 1):
         if error := _SPREADSHEET_ERROR.search(raw):
             raise UsageError(f"{path}, line {line}: {error[0]} stands where a number should.")
         text = _COMMENT.split(raw, maxsplit=1)[0]
+        if text.strip() == "(" and held and len(held.fields) == 1 and held.fields[0].isdigit():
+            held = None
         fields = _fields(text)
         if not has_started and _is_wording(fields, text):
-            header = fields or _fields(_COMMENT.sub("", raw)) or header
-        elif fields:
-            has_started = True
-            numbers = [_number(field, path, line) for field in fields]
-            yield Row(line, numbers, header, raw != text.rstrip("\n"))
+            preamble += [words] if (words := _COMMENT.sub("", raw, count=1).strip()) else []
+        elif fields and text.strip() not in preamble:  # a solver that restarts repeats its header
+            if held:
+                yield held
+            held, has_started = Row(path, line, fields, preamble, raw != text.rstrip("\n")), True
+    if held:
+        yield held
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -57,39 +89,37 @@ def _lines(path: Path) -> Iterator[str]:
     # Only comments and headers can hold other bytes than ASCII, so a wrong guess harms no number.
     with open(path, encoding=encoding, errors="replace") as text:
         for line in text:
-            yield line.translate(_STRAY_CHARACTERS)
+            yield (
+                line if line.isascii() and "\x1a" not in line else line.translate(_STRAY_CHARACTERS)
+            )
 
 
-def _separator(text: str) -> str | None:
+def separator(text: str) -> str | None:
+    text = text.rstrip().removesuffix(";")  # OpenFOAM ends a list with one
     return ";" if ";" in text else "," if "," in text else None
 
 
 def _fields(text: str) -> list[str]:
-    fields = [field.strip().strip("\"'").strip() for field in text.split(_separator(text))]
+    if "(" in text or ")" in text:
+        text = _LIST_LENGTH.sub("", text).translate(_BRACKETS)
+    parts = text.rstrip().removesuffix(";").split(separator(text))
+    fields = [field.strip().strip("\"'").strip() for field in parts]
     while fields and not fields[-1]:
         fields.pop()
+    if "*" in text or _TOUCHING.search(text):
+        return [piece for field in fields for piece in _pieces(field)]
     return fields
+
+
+def _pieces(field: str) -> list[str]:
+    if match := _REPEATED.fullmatch(field):
+        return [match[2]] * int(match[1])
+    return _TOUCHING.split(field)
 
 
 def _is_wording(fields: list[str], text: str) -> bool:
     """A header has no numbers. A title, such as "state at step 100", just starts without one."""
     return not any(
-        re.match(r"[(\[]?[+-]?[.,]?\d", field) or _NOT_FINITE.fullmatch(field)
-        for field in (fields if _separator(text) else fields[:1])
+        re.match(r"\[?[+-]?[.,]?\d(?![A-Za-z_]{2}|/)", field) or _NOT_FINITE.fullmatch(field)
+        for field in (fields if separator(text) else fields[:1])
     )
-
-
-def _number(field: str, path: Path, line: int) -> float:
-    match = _NUMBER.fullmatch(field) or _BARE_EXPONENT.fullmatch(field)
-    if match and math.isfinite(number := float(f"{match[1]}e{match[2] or 0}")):
-        return number
-    if not field:
-        problem = "a value is missing. Fill it in."
-    elif match or _NOT_FINITE.fullmatch(field):
-        problem = f"{field!r} is not a finite number."
-    else:
-        problem = (
-            f"{field[:40]!r} is not a number. Write numbers like -1.5e3, with a decimal point, "
-            "and start comments with #."
-        )
-    raise UsageError(f"{path}, line {line}: {problem}")

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from sparsefr.checks.comparing import Mismatch
+from sparsefr.checks.report import CheckReport, Test
+from sparsefr.checks.trials import Trials
 from sparsefr.errors import SparsefrError, whole_number
 from sparsefr.parallel.opening import open_group
 from sparsefr.stepping import contract
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
-from sparsefr.tools.check_report import CheckReport, Test
-from sparsefr.tools.check_trials import Trials
-from sparsefr.tools.comparing import Mismatch
 
 
 def check(system: System, *, seed: int = 0) -> CheckReport:
@@ -24,6 +24,7 @@ def check(system: System, *, seed: int = 0) -> CheckReport:
     contract.require_system(system)
     with open_group(system.comm) as group:
         stepper = Stepper(system, group, whole_number("seed", seed, 0))
+        stepper.require_own_x_unused()
         return CheckReport(tuple(_Checker(stepper).run()))
 
 
@@ -38,6 +39,10 @@ class _Checker:
         yield attempt("step", "shape and values", trials.warm_up)
         if self.wrong:
             return
+        if hasattr(self.system, "prepare_tangents"):
+            yield attempt("step", "fit for tangents", trials.fit_for_tangents)
+            if self.wrong:
+                return
         yield attempt("step", "bitwise repeatable", trials.repeatable)
         if self.has("observe"):
             yield attempt("observe", "shape and values", trials.observable)
@@ -50,6 +55,8 @@ class _Checker:
             yield attempt("apply_velocity_jacobian", "Taylor", trials.velocity_jacobian, "velocity")
         if self.has("project_tangents"):
             yield attempt("project_tangents", "conserved", trials.projection, "apply_jacobian")
+        if self.trials.labels:
+            yield attempt("step", "along the orbit", trials.as_a_run_would, *self.wrong)
 
     def operators(self) -> Iterator[Test]:
         trials, attempt = self.trials, self.attempt

@@ -1,11 +1,11 @@
 """The path-perturbation (ensemble tangent) estimator, as a baseline."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from sparsefr.components import labels_of
-from sparsefr.errors import whole_number, whole_or_none
+from sparsefr.errors import UsageError, whole_number, whole_or_none
 from sparsefr.estimate import Estimate
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.parallel.opening import open_group
@@ -34,6 +34,8 @@ def path_perturbation(
     window, samples = whole_number("window", window, 1), whole_number("samples", samples, 2)
     with open_group(system.comm) as group:
         stepper = Stepper(system, group, whole_number("seed", seed, 0))
+        if isinstance(parameters, Mapping):
+            raise UsageError("parameters takes names alone. Set their values in system.parameters.")
         names = labels_of(system.parameters, contract.chosen_parameters(system, parameters))
         contract.require_operators(system, contract.FIRST_ORDER)
         stepper.start_from()

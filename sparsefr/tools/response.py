@@ -1,9 +1,11 @@
 """`linear_response`: the entry point."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr.errors import UsageError
@@ -18,7 +20,7 @@ from sparsefr.system import System
 
 def linear_response(
     system: System,
-    parameters: str | Sequence[str] | None = None,
+    parameters: str | Sequence[str] | Mapping[str, Any] | None = None,
     *,
     method: str = "auto",
     tolerance: float | None = None,
@@ -29,6 +31,7 @@ def linear_response(
     segment_steps: int | None = None,
     window: int | None = None,
     spinup: int | None = None,
+    damping: bool = True,
     seed: int = 0,
     out: str | PathLike[str] | None = None,
     initial_state: str | PathLike[str] | ArrayLike | None = None,
@@ -43,7 +46,8 @@ def linear_response(
     Under MPI, call it on every rank; all get the same numbers. A setting that is left at None is
     chosen from the data. A segment is the stretch of steps between two QR factorisations.
 
-    parameters        The names to differentiate by. None means all of them.
+    parameters        The names to differentiate by. None means all of them. A dict also gives
+                      the values to run at.
     method            "auto" tries the fast response, and turns to differences if that will not
                       do. The others are "differences", and three forms of the fast response:
                       "covariance", "fast-response" (the paper's own) and "shadowing".
@@ -55,6 +59,7 @@ def linear_response(
     segment_steps     The steps in a segment. If only this is given, there are 200 segments.
     window            The steps of correlation that the unstable part includes on each side.
     spinup            The steps that bring the orbit onto the attractor, before it is used.
+    damping           False never damps the shadowing direction, even where it has spikes.
     seed              Sets the initial state and the first tangents.
     out               A run folder. The same call resumes it, and a longer one extends it.
     initial_state     A file with the whole state, or an array with this rank's rows.
@@ -66,9 +71,16 @@ def linear_response(
     """
     if store_orbit and out is None:
         raise UsageError("Storing the orbit needs a run folder. Give one (--out DIR, out=).")
-    with open_job(system, ensemble, Queueing(out, checkpoint_every, walltime, progress)) as job:
+    with ExitStack() as stack:
+        queueing = Queueing(out, checkpoint_every, walltime, progress)
+        job = stack.enter_context(open_job(system, ensemble, queueing))
+        names = contract.chosen_parameters(system, parameters)
+        if isinstance(parameters, Mapping):
+            values = {name: np.array(v) if np.ndim(v) else v for name, v in parameters.items()}
+            stack.enter_context(contract.parameters_at(system, values))
+            contract.validate_attributes(system)
         request = Request(
-            parameters=contract.chosen_parameters(system, parameters),
+            parameters=names,
             method="covariance" if method == "auto" and was_begun_in_format_1(job) else method,
             tolerance=tolerance,
             steps=steps,
@@ -78,6 +90,7 @@ def linear_response(
             segment_steps=segment_steps,
             window=window,
             spinup=spinup,
+            undamped=None if damping else True,
             seed=seed,
             store_orbit=store_orbit,
             ensemble=ensemble,

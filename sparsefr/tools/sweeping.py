@@ -50,6 +50,7 @@ def sweep(
     count = min(whole_number("tangents", tangents, 0), len(points))
     touching = [int((i + 0.5) * len(points) / count) for i in range(count)]
     initial_state = options.pop("initial_state", None)
+    options["undamped"] = None if options.pop("damping", True) else True
     for name in options.keys() - (known := [field.name for field in fields(Request)]):
         raise unknown("option", name, known)
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.errors import RunError
-from sparsefr.estimators.differences.orbits import BLOW_UPS
+from sparsefr.errors import BLOW_UPS, RunError
 from sparsefr.orbit.state import Table
 from sparsefr.request import Request
 from sparsefr.stepping import contract
@@ -21,6 +20,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _FIRST_SHARE, _WIDEST = 1 / 4, 3.0  # of a parameter's value; and then of that, so it keeps its sign
 _WIDEST_FROM_ZERO = 64.0
+_MANY, _WIDEST_FOR_MANY = 4, 1.5  # the shifts of many parameters add up
 # A parameter is as good as zero if doubling it changes a step by less than this share of itself.
 # It is then moved by enough to change a step by the second share.
 _AS_GOOD_AS_ZERO, _VISIBLE = 1e-5, 0.03
@@ -71,8 +71,35 @@ def make_bundles(stepper: Stepper, request: Request, x: Array) -> list[Bundle]:
         signs = _hadamard_signs(count, np.random.default_rng([request.seed, 2]))
         directions = np.zeros((len(signs), len(together)))
         directions[:, together > 0] = signs * together[together > 0]
-        bundles.insert(0, Bundle(Table(directions), widest))
+        bundles.insert(
+            0,
+            Bundle(
+                Table(directions),
+                min(widest, _WIDEST_FOR_MANY)
+                if count > _MANY and np.any(components.flattened(values, request.parameters))
+                else widest,
+            ),
+        )
     return bundles
+
+
+def is_never_read(stepper: Stepper, x: Array, name: str) -> bool:
+    """Whether a large shift leaves the bits of a few steps as they are."""
+    value, outputs = stepper.system.parameters[name], []
+    if not stepper.hints.has_state:
+        return False
+    for shift in (0.0, value / 4 + 0.25 * (np.abs(value).max() < 1e-9)):
+        segment = stepper.segment(x.copy(), 32)
+        try:
+            with (
+                contract.parameters_at(stepper.system, {name: value + shift}),
+                np.errstate(all="ignore"),
+            ):
+                outputs.append((stepper.advance(segment, 0), segment.objectives.tobytes()))
+        except BLOW_UPS as error:
+            stepper.group.require_shared(error)
+            return False
+    return outputs[0] == outputs[1]
 
 
 def _states_from(stepper: Stepper, x: Array) -> Iterator[Array]:

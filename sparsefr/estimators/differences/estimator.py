@@ -14,14 +14,15 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.errors import RunError, UsageError
+from sparsefr.errors import BLOW_UPS, RunError, UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.differences import ladder
-from sparsefr.estimators.differences.design import Bundle, make_bundles, offsets_for
-from sparsefr.estimators.differences.folds import has_folds
-from sparsefr.estimators.differences.orbits import BLOW_UPS, advance_orbits, cause_of
+from sparsefr.estimators.differences.design import Bundle, is_never_read, make_bundles, offsets_for
+from sparsefr.estimators.differences.orbits import advance_orbits, cause_of
 from sparsefr.estimators.differences.rung import Rung
+from sparsefr.estimators.differences.small_maps import Troubles, troubles_of
 from sparsefr.orbit.budget import affordable_steps, step_cost
+from sparsefr.orbit.fixed_point import PUSH_STEPS, pushed_off
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.orbit.state import Progress
 from sparsefr.parallel.group import Team
@@ -40,8 +41,10 @@ _ORBITS, _ORBITS_IF_DEAR = 16, 8
 # Chaos in few unknowns is riddled with periodic windows, and it takes many orbits to land in one.
 _FEW_UNKNOWNS, _ORBITS_IN_SMALL_SYSTEMS = 8, 32
 _TWIN_STEPS = 2000
+_SHAKEN_EVERY, _SHAKE = 4, 30  # steps; and times the rounding
 _OTHER_TRIALS = 64  # steps that measure the solver's cost, or retrace a blow-up
 _MOST_RUNGS = 16
+_LEAST_CONFIRMATION = 20_000  # steps
 
 
 @dataclass
@@ -51,6 +54,8 @@ class Plan:
     round_cost: float  # in steps
     trial_steps: int
     has_folds: bool
+    rounding: float
+    never_read: list[str]
 
 
 @dataclass
@@ -67,6 +72,7 @@ class Differences(Estimator):
     """Collective over the whole team, whose groups share the orbits."""
 
     state: DifferencesState
+    first_reach = 1.0
 
     def __init__(
         self, stepper: Stepper, request: Request, team: Team, tangent_steps: int | None = None
@@ -105,20 +111,28 @@ class Differences(Estimator):
         most = None if request.steps is None else request.steps // 4
         yield from spin_up(stepper, start, request.spinup, most=most, leader=world)
         usual, restarts = _USUAL * affordable_steps(stepper, 0), stepper.hints.restarts
-        before, orbits, is_folded = stepper.steps_taken, _ORBITS, False
+        before, orbits, troubles = stepper.steps_taken, _ORBITS, Troubles()
+        if request.spinup is not None:
+            pushed_off(stepper, start.x, may_move=False)
+        idle = [name for name in request.parameters if is_never_read(stepper, start.x, name)]
         self.state.bundles = world.broadcast(make_bundles(stepper, request, start.x))
-        if restarts or usual < _FEW_STEPS:
+        if self._is_dear(usual):
             orbits = _ORBITS_IF_DEAR
         elif stepper.total_rows <= _FEW_UNKNOWNS and start.spread.any():
             orbits = _ORBITS_IN_SMALL_SYSTEMS
             if not start.is_flow:
-                is_folded = has_folds(stepper, start.x, min(_TWIN_STEPS, (most or usual) // 8))
+                troubles = troubles_of(stepper, start.x, min(_TWIN_STEPS, (most or usual) // 8))
         round_cost = _ROUND_COST * (_RESTART_COST if restarts else 1) / step_cost(stepper)
-        trial_steps = stepper.steps_taken - before + _OTHER_TRIALS
-        plan = world.broadcast(Plan(usual, orbits, round_cost, trial_steps, is_folded))
+        trial_steps = (
+            stepper.steps_taken - before + _OTHER_TRIALS + PUSH_STEPS * (not start.spread.any())
+        )
+        plan = world.broadcast(Plan(usual, orbits, round_cost, trial_steps, *troubles, idle))
         for number in range(len(self.state.bundles)):
-            self._add_rung(number, 1.0, plan)
+            self._add_rung(number, self.first_reach, plan)
         return plan
+
+    def _is_dear(self, usual_steps: int) -> bool:
+        return self.stepper.hints.restarts or usual_steps < _FEW_STEPS
 
     def _require_room(self) -> None:
         stepper, count = self.stepper, len(components.flattened(self._values, self._values))
@@ -166,7 +180,7 @@ class Differences(Estimator):
     def _stride(self, rung: Rung, plan: Plan) -> int:
         """A power of two, so that it and the blocks divide each other."""
         longest = 1 << max(int(plan.round_cost / len(rung.offsets)).bit_length() - 1, 0)
-        return min(_between_looks(rung.length), longest)
+        return min(_between_looks(rung.length), max(longest, _SHAKEN_EVERY))
 
     def _parameters(self, rung: Rung, i: int) -> dict[str, Any]:
         direction = self.state.bundles[rung.bundle].directions[rung.lines[i]]
@@ -189,7 +203,7 @@ class Differences(Estimator):
         blocks = np.zeros((max(steps // rung.block, 1), len(rung.offsets), 2, width))
         began = mine[0].copy() if 0 in mine else None
         try:
-            objectives = advance_orbits(stepper, list(mine.values()), values, steps)
+            objectives = self._shaken(rung, mine, values, steps)
         except BLOW_UPS as error:
             stepper.group.require_shared(error)
             if isinstance(error, UsageError):
@@ -205,6 +219,24 @@ class Differences(Estimator):
             return False
         rung.add(world.sum(blocks), steps)
         return True
+
+    def _shaken(
+        self, rung: Rung, states: dict[int, Array], values: list[dict[str, Any]], steps: int
+    ) -> Array:
+        """A small map that rounds has few states, and would cycle. Noise in its last digit frees
+        it."""
+        assert self.state.plan is not None
+        if not (rounding := self.state.plan.rounding):
+            return advance_orbits(self.stepper, list(states.values()), values, steps)
+        parts, seed = [], [self.request.seed, 4, len(self.state.rungs), self.stepper.group.rank]
+        for done in range(rung.length, rung.length + steps, _SHAKEN_EVERY):
+            noise = np.random.default_rng([*seed, done]).uniform(
+                -1, 1, (len(rung.states), self.stepper.rows)
+            )
+            for i, x in states.items():
+                x += _SHAKE * rounding * noise[i] * x
+            parts.append(advance_orbits(self.stepper, list(states.values()), values, _SHAKEN_EVERY))
+        return np.concatenate(parts, axis=1)
 
     def _back_off(self, rung: Rung, steps: int, cause: str) -> None:
         """A solver that fails at the parameters' own values too raises its own error here."""
@@ -280,11 +312,24 @@ class Differences(Estimator):
             "steps": self._spent(),
             "spread": state.start.spread.tolist(),
             "has_folds": bool(state.plan and state.plan.has_folds),
+            "never_read": state.plan.never_read if state.plan else [],
             "rungs": [rung.description() for rung in state.rungs],
         }
         tables = {f"blocks-{i}": rung.blocks for i, rung in enumerate(state.rungs)}
         tables |= {f"directions-{i}": bundle.directions for i, bundle in enumerate(state.bundles)}
         return Record(settings, tables)
+
+
+class Confirmation(Differences):
+    """A few orbits over a narrow range. Without noise, that is enough to test a tangent."""
+
+    first_reach = 1 / 16
+
+    def _is_dear(self, usual_steps: int) -> bool:
+        return True
+
+    def _budget(self, plan: Plan) -> int:
+        return self.state.start.steps + max(2 * (self._tangent_steps or 0), _LEAST_CONFIRMATION)
 
 
 def _scaled(reach: float, factor: float) -> float:

@@ -12,8 +12,6 @@ from sparsefr.stepping import contract
 from sparsefr.stepping.markers import written_as
 from sparsefr.stepping.stepper import Stepper
 
-# How solvers fail at parameters that are too far out.
-BLOW_UPS = (RunError, ArithmeticError, ValueError, RuntimeError, np.linalg.LinAlgError)
 _HUGE = 1e100
 
 
@@ -22,7 +20,7 @@ def advance_orbits(
 ) -> Array:
     """Advance the states in place, and return the objectives as (orbit, step, K). Collective.
 
-    Raises one of `BLOW_UPS`, on every rank of the group, if any orbit does.
+    Raises one of `errors.BLOW_UPS`, on every rank of the group, if any orbit does.
     """
     system, group = stepper.system, stepper.group
     objectives = np.empty((len(states), steps, len(system.objectives)))

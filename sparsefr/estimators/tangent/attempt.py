@@ -7,6 +7,7 @@ from sparsefr.estimators.tangent.estimator import Covariance
 from sparsefr.orbit.state import Progress
 from sparsefr.statistics import hyperbolicity
 from sparsefr.statistics.series import Series
+from sparsefr.statistics.verdict import UNRELIABLE, Finding
 
 _STRIKES_IF_DAMPED, _STRIKES = 3, 4  # reviews in a row; the tests on tails err on short runs
 
@@ -25,7 +26,7 @@ class Attempt(Covariance):
             ):
                 raise
             self.stepper.group.require_shared(error)
-            state.doubts.insert(0, str(error))
+            state.doubts.insert(0, list(Finding(UNRELIABLE, str(error), True)))
             state.gave_up = True
         if state.gave_up:
             passes = state.passes

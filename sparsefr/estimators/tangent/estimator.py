@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Generator, Iterator
 
 from sparsefr.arrays import Array
+from sparsefr.checks.own_check import check_on_attractor
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.tangent import format1, planning
@@ -13,6 +14,8 @@ from sparsefr.estimators.tangent.psi import Psi, WindowedPsi
 from sparsefr.estimators.tangent.shadowing import filters_at
 from sparsefr.estimators.tangent.state import Passes, Plan, TangentState
 from sparsefr.estimators.tangent.sweeps import Sweeps
+from sparsefr.orbit.budget import affordable_steps
+from sparsefr.orbit.fixed_point import is_steady, pushed_off, stuck
 from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.pilot import require_fitting_block
 from sparsefr.orbit.replay import Drifted, Replay, Trail, must_store
@@ -28,6 +31,7 @@ from sparsefr.storage.format1 import OldCheckpoint
 from sparsefr.system import System
 
 _CHECK_GROWTH = 1.1  # the statistics read the whole run, so they wait until it has grown this much
+_LONGEST_CHECK = 20_000  # steps
 
 
 class Covariance(Estimator):
@@ -61,22 +65,30 @@ class Covariance(Estimator):
 
     def run(self) -> Iterator[Progress]:
         plan = self.state.plan or (yield from self._prepare())
+        if plan is None:
+            return
         planning.require_room(self.stepper, self.request, plan, self.r_blocks())
         yield from self._legs(plan)
 
-    def _prepare(self) -> Generator[Progress, None, Plan]:
+    def _prepare(self) -> Generator[Progress, None, Plan | None]:
         stepper, request, state = self.stepper, self.request, self.state
         start, u = state.start, request.unstable_dim
         require_fitting_block(stepper, start.is_flow, u or 0)
         planning.require_room(stepper, request, None, self.r_blocks())
         self._require_long_enough(request.segments, request.segment_steps)
         yield from spin_up(stepper, start, request.spinup, request.segment_steps)
+        if not state.is_checked:
+            self._check_system()
+            if state.gave_up:
+                return None
         if u is None or request.segment_steps is None:
             columns = None if u is None else max(u, 1)
             yield from state.pilot.run(stepper, start, columns, request.spinup is None)
         if request.spinup is None:
             settled = state.pilot.settling_steps(stepper)
             yield from spin_up(stepper, start, settled, request.segment_steps)
+        if (state.pilot.rates > state.pilot.noise()).any() and is_steady(stepper, start.x):
+            raise stuck()
         plan = planning.make_plan(stepper, request, state.pilot)
         self._require_long_enough(plan.segments, plan.segment_steps)
         trail = state.passes.trail
@@ -85,6 +97,18 @@ class Covariance(Estimator):
         )
         state.plan = plan
         return plan
+
+    def _check_system(self) -> None:
+        stepper, request, state = self.stepper, self.request, self.state
+        if request.spinup is not None:
+            pushed_off(stepper, state.start.x, may_move=False)
+        steps = min(affordable_steps(stepper, 0) // 20, _LONGEST_CHECK)
+        second_order = "apply_hessian" in self.operators(stepper.system, request)
+        findings, state.velocity_error = check_on_attractor(
+            stepper, state.start.x, request.parameters, second_order, state.start.is_flow, steps
+        )
+        state.doubts, state.is_checked = [list(finding) for finding in findings], True
+        state.gave_up = self.gives_up_on_doubt() and any(f.is_lasting for f in findings)
 
     def _require_long_enough(self, segments: int | None, steps: int | None) -> None:
         if segments and steps and self.request.window is not None and self.has_unstable_part:
@@ -120,7 +144,7 @@ class Covariance(Estimator):
 
     def wants_review(self) -> bool:
         """The first review gives the forecast."""
-        return self.request.tolerance is not None or self.state.checked == 0
+        return self.request.tolerance is not None or self.state.reviewed == 0
 
     def strikes_allowed(self, series: Series) -> float:
         """How many reviews in a row may find a lasting fault before the run gives up."""
@@ -132,7 +156,7 @@ class Covariance(Estimator):
     def _review(self, plan: Plan) -> Iterator[Progress]:
         """Read the run so far, to see whether it should end here."""
         group, state, done = self.stepper.group, self.state, self.state.passes.done
-        if not (self.wants_review() and _CHECK_GROWTH * state.checked <= done < plan.segments):
+        if not (self.wants_review() and _CHECK_GROWTH * state.reviewed <= done < plan.segments):
             return
         is_met, strikes, allowed, note = False, 0, math.inf, ""
         if group.rank == 0:
@@ -143,17 +167,21 @@ class Covariance(Estimator):
             if any(finding.is_lasting for finding in findings):
                 strikes, allowed = state.strikes + 1, self.strikes_allowed(series)
                 is_met &= not self.gives_up_on_doubt()
-            elif state.checked == 0:
+            elif state.reviewed == 0:
                 note = forecast(result, done / plan.segments / request.ensemble, request.tolerance)
         is_met, state.strikes, allowed = group.broadcast((is_met, strikes, allowed))
         state.met_tolerance = self.request.tolerance if is_met else None
-        state.gave_up, is_first, state.checked = state.strikes >= allowed, state.checked == 0, done
+        state.gave_up, is_first, state.reviewed = (
+            state.strikes >= allowed,
+            state.reviewed == 0,
+            done,
+        )
         if is_first:
             yield Progress("pass 2", done, plan.segments, note=note)
 
     def _start_over(self) -> None:
         self.state.passes = Passes(Trail(is_stored=self.state.passes.trail.is_stored))
-        self.state.met_tolerance, self.state.checked, self.state.strikes = None, 0, 0
+        self.state.met_tolerance, self.state.reviewed, self.state.strikes = None, 0, 0
 
     def _drop_look_ahead(self, plan: Plan) -> None:
         passes = self.state.passes
@@ -214,6 +242,7 @@ class Covariance(Estimator):
             "segments": (passes.done if state.has_ended_early() else plan.segments) if plan else 0,
             "planned_segments": (request.segments or plan.usual_segments) if plan else 0,
             "doubts": state.doubts,
+            "velocity_error": state.velocity_error,
             "gave_up": state.gave_up,
             "segment_steps": plan.segment_steps if plan else 0,
             "window": plan.window if plan else request.window,

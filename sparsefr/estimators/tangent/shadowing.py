@@ -51,7 +51,7 @@ def _solve(sweeps: Sweeps, start: int, stop: int, ahead: int) -> tuple[Array, Fi
     passes.exact_length.extend(lengths := _lengths(passes, a[:, :, plain], start))
     is_due = stop >= _REVIEW_GROWTH * passes.choices.reviewed or stop == ahead
     if is_due or (lengths > longest).any():
-        _review(passes, names, start, stop, ahead)
+        _review(passes, names * (not sweeps.request.undamped), start, stop, ahead)
     if not passes.choices.damped:
         return a, Filters(exact)
     slack = _slack(passes, ahead)
@@ -72,11 +72,11 @@ def _slack(passes: Passes, stop: int) -> float:
 
 
 def _review(passes: Passes, names: tuple[str, ...], start: int, stop: int, ahead: int) -> None:
-    """Choose u, and which parameters to damp, from all that pass 1 has seen."""
+    """Choose u, and which of `names` to damp, from all that pass 1 has seen."""
     choices, growth = passes.choices, passes.growth[ahead // 10 : ahead]
     u = hyperbolicity.unstable_dimension(growth, choices.unstable_dim if start else None)
     damped: list[str] = []
-    if u:
+    if u and names:
         end = stop - (stop - start) // 10 if stop == ahead else stop
         lengths = passes.exact_length[stop // 10 : end]
         is_wild = hyperbolicity.needs_damping(lengths, passes.growth[stop // 10 : end])

@@ -1,6 +1,7 @@
 """The tangent estimator's state. Unless stated, a table has a row for each segment."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from sparsefr.arrays import Array
 from sparsefr.orbit.legs import Legs
@@ -114,8 +115,10 @@ class TangentState:
     passes: Passes
     pilot: Pilot = field(default_factory=Pilot)
     plan: Plan | None = None
-    doubts: list[str] = field(default_factory=list)  # about the system, which bar `reliable`
-    checked: int = 0  # segments done at the last review of the verdict
+    is_checked: bool = False
+    doubts: list[Any] = field(default_factory=list)  # each a `Finding` about the system, as a list
+    velocity_error: float = 0.0  # relative
+    reviewed: int = 0  # segments done at the last review of the verdict
     strikes: int = 0  # reviews in a row that found what a longer run would not mend
     gave_up: bool = False
     met_tolerance: float | None = None

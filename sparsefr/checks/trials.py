@@ -7,13 +7,17 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.stepping import contract
+from sparsefr.checks.comparing import Comparer, Mismatch
+from sparsefr.checks.own_check import check_on_attractor
+from sparsefr.checks.scouting import difference
+from sparsefr.errors import BLOW_UPS
+from sparsefr.orbit.budget import affordable_steps
+from sparsefr.stepping import contract, probing
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.operator_loop import select
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.tools.comparing import Comparer, Mismatch
 
 _COLUMNS = 3
 _WARM_UP = 10  # steps, to leave a first state that may be too special to show a mistake
@@ -167,7 +171,7 @@ class Trials:
     ) -> float:
         """`operator` against differences of `function` at x in one parameter."""
         select(self.system, name)
-        scale = abs(components.value_of(self.system.parameters, name)) or 1.0
+        scale = self._scale_of(name)
         derivative = self._at(self.x, operator, *arguments)
 
         def shifted(h: float) -> Array:
@@ -177,6 +181,45 @@ class Trials:
                 return function(self.x)
 
         return self.compare.with_differences(shifted, scale * derivative, operator == "apply_dX")
+
+    def _scale_of(self, name: str) -> float:
+        """By its effect on the state, where that is far from its value."""
+        end = self._step(self.x)
+        sizes = np.abs(end) + 0.05 * (self.compare.size(end) or 20.0)
+
+        def change(shift: float) -> Array:
+            moved = components.shifted(self.system.parameters, name, shift)
+            try:
+                with contract.parameters_at(self.system, moved), np.errstate(all="ignore"):
+                    return difference(self.stepper, self._step(self.x), end) / sizes
+            except BLOW_UPS as error:
+                self.stepper.group.require_shared(error)
+                return end * np.nan
+
+        value = components.value_of(self.system.parameters, name)
+        reach, bend = probing.parameter_scales(change, value, self.compare.size, 0.0)
+        return (
+            probing.difference_scale(value, reach, bend)
+            if abs(value) > 1e-4 * bend or bend == np.inf
+            else bend
+        )
+
+    def fit_for_tangents(self) -> float:
+        contract.require_operators(self.system, contract.FIRST_ORDER)
+        return np.nan
+
+    def as_a_run_would(self) -> float:
+        """Further along the orbit, where digits, jumps and a coarse velocity show."""
+        stepper, system = self.stepper, self.system
+        steps = min(affordable_steps(stepper, 0) // 100, 2000)
+        stepper.advance(segment := stepper.segment(self.x.copy(), steps), 0)
+        is_fused_alone = stepper.is_fused and not provides(system, "apply_jacobian")
+        second_order = is_fused_alone or all(provides(system, n) for n in contract.SECOND_ORDER)
+        is_flow = system.dt is not None and provides(system, "velocity")
+        found = check_on_attractor(stepper, segment.x, self.labels, second_order, is_flow, steps)
+        if found.findings:
+            raise Mismatch(np.nan, " ".join(finding.message for finding in found.findings))
+        return np.nan
 
     def _segment(self, second_order: bool) -> Segment:
         names = self.labels

@@ -1,0 +1,89 @@
+"""The brief check that every run of the fast response makes of its system, on the attractor."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.checks.jumps import jumping_objective
+from sparsefr.checks.scouting import scout
+from sparsefr.checks.segments import Fault, SegmentTest
+from sparsefr.checks.velocity import velocity_error
+from sparsefr.errors import BLOW_UPS
+from sparsefr.statistics.verdict import SHADOWING_ONLY, UNRELIABLE, Finding
+from sparsefr.stepping import probing
+from sparsefr.stepping.markers import provides
+from sparsefr.stepping.stepper import Stepper
+
+_MOST_PARAMETERS = 6
+_NOISY = 1e-12  # from this relative noise on, a failed test is put down to the digits
+_FEWEST_DIGITS = 1e-7  # and from this one, differences cannot stand in for tangents at all
+_COARSE = 0.02  # a relative error in the velocity that no error bar should be asked to carry
+
+
+class Checked(NamedTuple):
+    findings: list[Finding]
+    velocity_error: float = 0.0
+
+
+def check_on_attractor(
+    stepper: Stepper, x: Array, labels: Sequence[str], second_order: bool, is_flow: bool, steps: int
+) -> Checked:
+    """Collective. It takes about `steps` steps, and at least a hundred or so."""
+    sample = scout(stepper, x, steps // 2)
+    is_cheap = steps >= 2000 and not stepper.hints.restarts
+    test = SegmentTest(stepper, sample, 3 if is_cheap else 1, second_order)
+    faults = list(test.faults(labels[:: len(labels) // _MOST_PARAMETERS + 1]))
+    findings = [_finding(stepper, test, fault) for fault in faults[:1]]
+    if (
+        not findings
+        and stepper.hints.precision > probing.ROUND_OFF
+        and test.step_noise > _FEWEST_DIGITS
+    ):
+        findings = [Finding(UNRELIABLE, probing.too_few_digits("step", test.step_noise), True)]
+    try:
+        with np.errstate(all="ignore"):
+            name = jumping_objective(stepper, sample, 256 if is_cheap else 16)
+    except BLOW_UPS as error:  # a straight line can leave the states that the solver takes
+        stepper.group.require_shared(error)
+        name = None
+    if name:
+        text = (
+            f"{name} jumps: it holds a threshold or is rounded, or the step has a discontinuity. "
+            "A tangent does not see a jump, though the average does."
+        )
+        findings.append(Finding(UNRELIABLE, text, True))
+    off = velocity_error(stepper, sample) if is_flow else 0.0
+    if off > _COARSE:
+        text = (
+            f"The flow's velocity is off by {off:.0%}: its steps are too long for dx/dt to be "
+            "taken from them, or `velocity` or dt is wrong. Give `velocity`, or take shorter steps."
+        )
+        findings.append(Finding(UNRELIABLE, text, True))
+    return Checked(findings, off)
+
+
+def _finding(stepper: Stepper, test: SegmentTest, fault: Fault) -> Finding:
+    system, by = stepper.system, f" in {fault.parameter}" if fault.parameter else ""
+    if fault.is_ignored:  # differences would be no better: they would give zero
+        text = (
+            f"step does not read parameters[{fault.parameter!r}], though its derivative is not "
+            "zero. Make it read the value from `parameters`, so that the two can be compared."
+        )
+        return Finding(UNRELIABLE, text)
+    is_objective = fault.part in system.objectives
+    noise = test.objective_noise[list(system.objectives).index(fault.part)] if is_objective else 0.0
+    if max(noise, test.step_noise) > _NOISY:
+        name = fault.part if noise > 3 * test.step_noise else "step"
+        return Finding(UNRELIABLE, probing.too_few_digits(name, max(noise, test.step_noise)), True)
+    what = (
+        "The second derivative of step"
+        if fault.part == "second order"
+        else f"The derivative of {fault.part}"
+    )
+    cure = "Run `sparsefr check` to find the operator at fault."
+    if not provides(system, "apply_jacobian"):
+        cure = "The solver may not be smooth, or its unknowns may need a `scale`."
+    text = f"{what}{by} is off by {fault.error:.1e} against differences on the attractor. {cure}"
+    return Finding(SHADOWING_ONLY if fault.part == "second order" else UNRELIABLE, text, True)

@@ -1,0 +1,68 @@
+"""A few states on the attractor to test a system at, and the sizes of things there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.stepping.stepper import Stepper
+
+_STRETCHES, _WATCHED = 6, 4
+
+
+@dataclass
+class Sample:
+    states: list[Array]
+    extremes: list[tuple[Array, Array]]  # those that lead to an objective's least and greatest
+    scale: Array  # (m,) how far each unknown ranges; its size, if it stays put
+    spread: Array  # (K,) the objectives' standard deviation
+
+
+def scout(stepper: Stepper, x: Array, steps: int) -> Sample:
+    """Collective. Follows the orbit from x for about so many steps."""
+    segment = stepper.segment(x.copy(), max(steps // _STRETCHES, 1))
+    states, parts = [], []
+    for _ in range(_STRETCHES):
+        states.append(segment.x.copy())
+        stepper.advance(segment, 0)
+        parts.append(segment.objectives.copy())
+    objectives = np.concatenate(parts)
+
+    def state_before(step: int) -> Array:
+        stretch, more = divmod(int(step), segment.steps)
+        state, one = states[stretch].copy(), 1 if stepper.hints.compiled else more
+        # A compiled solver may have to compile again for each length of segment.
+        for _ in range(more // max(one, 1)):
+            stepper.advance(stepper.segment(state, one), 0)
+        return state
+
+    spread, size = objectives.std(axis=0), np.abs(objectives).max(axis=0)
+    spread *= spread > 1e-9 * size
+    watched = np.flatnonzero(spread)[:: len(spread) // _WATCHED + 1]
+    extremes = [
+        (state_before(column.argmin()), state_before(column.argmax()))
+        for column in objectives.T[watched]
+    ]
+    return Sample(states, extremes, _scale(stepper, states), spread)
+
+
+def _scale(stepper: Stepper, states: list[Array]) -> Array:
+    ranges, sizes = np.ptp(states, axis=0), np.abs(states).max(axis=0)
+    moves = ranges > 1e-12 * sizes
+    scale = np.where(moves, np.maximum(ranges, 1e-4 * sizes * (len(sizes) > 100)), sizes)
+    is_steady = not stepper.group.max(float((ranges > 1e-6 * sizes.max(initial=0.0)).any()))
+    scale = (
+        sizes
+        if is_steady and not stepper.group.max(float((ranges > 1e-3 * sizes).all()))
+        else scale
+    )
+    # An unknown that is zero, or nearly, says nothing of its scale, and takes a typical one.
+    live = scale[scale > 1e-12 * scale.max(initial=0.0)]
+    typical = stepper.group.max(float(np.median(live)) if len(live) else 0.0) or 1.0
+    is_field = stepper.total_rows > 100
+    return np.where(scale > 1e-12 * typical, np.maximum(scale, 0.05 * typical * is_field), typical)
+
+
+def difference(stepper: Stepper, a: Array, b: Array) -> Array:
+    """a - b, the short way round if the system knows of coordinates that wrap."""
+    return getattr(stepper.system, "difference", np.subtract)(a, b)

@@ -1,0 +1,173 @@
+"""The tangents of one step, as a run takes them, against differences of that step."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsefr import components
+from sparsefr.arrays import Array
+from sparsefr.checks.scouting import Sample, difference
+from sparsefr.errors import BLOW_UPS, UsageError
+from sparsefr.stepping import contract, probing
+from sparsefr.stepping.stepper import Stepper
+
+_STEPS = 10.0 ** -np.arange(2, 9, 1.5)
+_TOLERANCE = 1e-3  # an error in a tangent that is below any error bar in chaos
+_UNTESTABLE = 0.05  # the differences' own relative error, beyond which they confirm nothing
+
+
+class Fault(NamedTuple):
+    part: str  # "step", "second order", or an objective's name
+    parameter: str | None
+    error: float  # relative; NaN if the differences are too noisy to tell
+    is_ignored: bool  # the step does not change with the parameter, though its tangent says so
+
+
+class SegmentTest:
+    """Collective. Outputs are in units of each unknown's scale, and stacked over the states."""
+
+    def __init__(self, stepper: Stepper, sample: Sample, states: int, second_order: bool) -> None:
+        self.stepper, self.scale, self.second_order = stepper, sample.scale, second_order
+        self.states = sample.states[:: len(sample.states) // states]
+        self.v, self.e = np.empty((2, stepper.rows, 1))
+        for stream, block in enumerate((self.v, self.e), 6):
+            stepper.randomize(block, stream)
+            block *= self.scale[:, None]
+        self.base = [self._step(x, None, 0.0, False) for x in self.states]
+        rows, (end, objectives, _) = stepper.rows, self.base[0]
+        noise = probing.noise_along(self._moved_along_itself, stepper.group.max)
+        sizes = np.maximum(np.abs(end), 0.1 * self.scale)
+        self.step_noise = stepper.group.max(probing.relative_noise(noise[:rows], sizes))
+        self.sizes = np.maximum(
+            np.max([np.abs(base[1]) for base in self.base], axis=0), sample.spread
+        )
+        self.objective_noise = noise[rows:] / np.maximum(
+            np.abs(objectives), 0.1 * self.sizes + 1e-300
+        )
+
+    def _moved_along_itself(self, h: float) -> Array:
+        """Each unknown moves by its own size here, so that the last digits of all of them
+        change."""
+        x, (end, objectives, _) = self.states[0], self.base[0]
+        shift = h * self.v[:, 0] * np.maximum(np.minimum(np.abs(x) / self.scale, 30), 1)
+        moved = self._step(x + shift, None, 0.0, False)
+        return np.concatenate([difference(self.stepper, moved[0], end), moved[1] - objectives])
+
+    def _step(
+        self, x: Array, label: str | None, shift: float, with_e: bool
+    ) -> tuple[Array, Array, Array]:
+        stepper, system = self.stepper, self.stepper.system
+        segment = stepper.segment(x.copy(), 1, self.e.copy() if with_e else None)
+        moved = components.shifted(system.parameters, label, shift) if label else {}
+        try:
+            with contract.parameters_at(system, moved), np.errstate(all="ignore"):
+                stepper.advance(segment, 0)
+        except BLOW_UPS as error:
+            stepper.group.require_shared(error)
+            if isinstance(error, UsageError):
+                raise
+            for output in (segment.x, segment.objectives, segment.e):
+                output.fill(np.nan)
+        return segment.x, segment.objectives[0], segment.e.ravel()
+
+    def _largest(self, values: Array) -> float:
+        return self.stepper.group.max(float(np.abs(values).max(initial=0.0)))
+
+    def faults(self, labels: Sequence[str]) -> Iterator[Fault]:
+        yield from self._compare(None, labels[0], _STEPS)
+        for label in labels:
+            yield from self._compare(label, label, self._shifts(label))
+
+    def _shifts(self, label: str) -> Array:
+        """A ladder of steps that spans both the parameter's value and its effect."""
+
+        def change(shift: float) -> Array:
+            ends = [self._step(x, label, shift, False)[0] for x in self.states[:2]]
+            return (
+                np.array(
+                    [
+                        difference(self.stepper, e, b[0])
+                        for e, b in zip(ends, self.base, strict=False)
+                    ]
+                )
+                / self.scale
+            )
+
+        value = components.value_of(self.stepper.system.parameters, label)
+        scales = probing.parameter_scales(change, value, self._largest, self.step_noise)
+        ends = np.log10(
+            [
+                probing.difference_scale(value, *scales),
+                scales[0] if scales[0] < np.inf else abs(value) or 1.0,
+            ]
+        )
+        return 10.0 ** np.arange(ends.max() - 2, ends.min() - 7, -1.5)
+
+    def _claimed(self, label: str | None, name: str) -> list[Array]:
+        outputs = []
+        for x in self.states:
+            v, r = self.v * (label is None), np.zeros((int(self.second_order), len(x), 1))
+            segment = self.stepper.segment(x.copy(), 1, self.e.copy(), v, r, [name], sensitive=True)
+            segment.forcing[:] = label is not None
+            self.stepper.advance(segment, 0)
+            outputs.append((v[:, 0], segment.sensitivity[:, 0], r.ravel()))
+        return self._parts(outputs)
+
+    def _slopes(self, label: str | None, h: float) -> list[Array]:
+        outputs, v = [], self.v[:, 0] * (label is None)
+        for x in self.states:
+            above, below = (self._step(x + s * v, label, s, self.second_order) for s in (h, -h))
+            outputs.append(
+                (
+                    difference(self.stepper, above[0], below[0]),
+                    above[1] - below[1],
+                    above[2] - below[2],
+                )
+            )
+        return [part / (2 * h) for part in self._parts(outputs)]
+
+    def _parts(self, outputs: Sequence[tuple[Array, Array, Array]]) -> list[Array]:
+        states, objectives, turns = (np.array(part) for part in zip(*outputs, strict=True))
+        return [
+            states / self.scale,
+            *objectives.T,
+            *[turns / self.scale for _ in range(self.second_order)],
+        ]
+
+    def _compare(self, label: str | None, name: str, steps: Array) -> Iterator[Fault]:
+        precision, ladder = self.stepper.hints.precision, [self._slopes(label, h) for h in steps]
+        end = max(self._largest(base[0] / self.scale) for base in self.base)
+        noises = [max(self.step_noise, probing.ROUND_OFF) * end]
+        noises += list(np.maximum(self.objective_noise, probing.ROUND_OFF) * self.sizes)
+        noises += [10 * max(precision, noises[0])] * self.second_order
+        parts = ["step", *self.stepper.system.objectives, *["second order"] * self.second_order]
+        is_ignored = label is not None and not any(
+            self._largest(np.nan_to_num(p)) for p in ladder[0]
+        )
+        for j, (part, claimed) in enumerate(zip(parts, self._claimed(label, name), strict=True)):
+            # Where two steps agree best, the longer has left curvature, and the shorter noise.
+            doubts = [
+                self._largest(long[j] - short[j]) + 3 * noises[j] / h
+                for (long, short), h in zip(pairwise(ladder), steps[1:], strict=True)
+            ]
+            best = int(np.argmin(np.nan_to_num(doubts, nan=np.inf)))
+            slope, doubt = ladder[best + 1][j], doubts[best]
+            size, error = (
+                max(self._largest(slope), self._largest(claimed)),
+                self._largest(claimed - slope),
+            )
+            is_second = j == len(parts) - 1 and self.second_order
+            tolerance = max(_TOLERANCE, 10 * np.sqrt(precision) if is_second else 10 * precision)
+            # A tangent from differences has the noise of its own, much shorter, step.
+            floor = 30 * noises[j] / steps[-2] * (precision > probing.ROUND_OFF) * is_second
+            if error > 3 * doubt + tolerance * size + floor and doubt < np.inf:
+                yield Fault(part, label, error / size, is_ignored)
+            elif not is_second and self._is_hidden(j, doubt, size, ladder):
+                yield Fault(part, label, np.nan, False)
+
+    def _is_hidden(self, j: int, doubt: float, size: float, ladder: list[list[Array]]) -> bool:
+        """Whether this output moves, but is so coarse that no difference can follow it."""
+        noise = self.objective_noise[j - 1] if j else self.step_noise
+        return noise > 1e-9 and self._largest(ladder[0][j]) > 0 and not doubt < _UNTESTABLE * size
