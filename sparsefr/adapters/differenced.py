@@ -55,12 +55,10 @@ class Differenced(Adapter):
                 "precision is the solver's relative error in a step. It must lie between 0 and 1, "
                 f"and is {precision!r}."
             )
-        self._given_precision, self._velocity, self._calibration = (
-            precision,
-            velocity,
-            Calibration(),
-        )
-        self._scale = None if scale is None else self.per_row("scale", scale)
+        self._given_precision: float = precision
+        self._velocity: Velocity | None = velocity
+        self._calibration: Calibration = Calibration()
+        self._scale: Array | None = None if scale is None else self.per_row("scale", scale)
         if self._scale is not None and not self._scale.all():
             raise UsageError("scale must be positive in every coordinate.")
         self._set_precision(precision)

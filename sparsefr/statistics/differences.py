@@ -75,7 +75,7 @@ def choose(ladder: Sequence[Fitted], is_suspect: bool) -> tuple[Fitted, str]:
     clean = [f for f in ladder if f.rung["reach"] < narrowest and f.slopes.means.is_long_enough]
     if not clean:
         if rough:
-            return min(rough, key=lambda f: f.rung["reach"]), _ROUGH
+            return min(rough, key=error), _ROUGH
         return max(ladder, key=lambda f: f.rung["length"]), _SHORT
     best = min(clean, key=error)
     was_rough = narrowest <= 1  # far out, where the range was widened to, any system bifurcates

@@ -8,23 +8,24 @@ import numpy as np
 from sparsefr.arrays import Array
 
 ROUND_OFF = 2e-16
-_POINTS, _ORDER = 11, 6
+# Unevenly spaced, since even steps through a rounded output can all round alike.
+_POINTS, _DEGREE = np.sort(np.sqrt([0, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31]) % 1), 5
 _FELT = 1e-7  # a relative change in the state that stands well clear of round-off
 _FURTHEST = 1e12  # times a parameter's value or 1, beyond which it counts as having no effect
 
 
 def noise_along(change: Callable[[float], Array], any_rank: Callable[[float], float]) -> Array:
-    """The standard deviation of each entry about a smooth curve, from high differences.
+    """The standard deviation of each entry about a polynomial.
 
     `change(h)` is the change in the output when the input is moved by the relative amount h. The
     idea is that of More and Wild, "Estimating computational noise", SIAM J. Sci. Comput. 33, 2011.
     """
-    for spacing in (1.2345e-4, 1.2345e-2):  # the longer one is for outputs too coarse to move
-        changes = np.array([change(i * spacing) for i in range(_POINTS)])
+    for span in (1e-3, 1e-1):  # the longer one is for outputs too coarse to move
+        changes = np.array([change(span * point) for point in _POINTS])
         if any_rank(float((np.count_nonzero(np.diff(changes, axis=0), axis=0) > 3).any())):
             break
-    squares = np.diff(changes, _ORDER, axis=0) ** 2
-    return np.sqrt(squares.mean(axis=0) / math.comb(2 * _ORDER, _ORDER))
+    basis = np.linalg.qr(np.vander(_POINTS - 0.5, _DEGREE + 1), mode="complete")[0]
+    return np.sqrt(((basis[:, _DEGREE + 1 :].T @ changes) ** 2).mean(axis=0))
 
 
 def relative_noise(noise: Array, sizes: Array) -> float:
