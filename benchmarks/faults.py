@@ -13,19 +13,21 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import cache
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import psutil
 
+from sparsefr.cli.main import main as sparsefr_main
 from sparsefr.storage.checkpoint_files import committed, newest_record
 
 RUN = [sys.executable, "-m", "sparsefr", "run", "plate", "--json", "--set", "n=12"]
 TANGENT = ("--method=covariance", "--segments=300")
 DIFFERENCES = ("--method=differences", "--steps=400000")
-RANKS = [1] * 7 + [2] * 4 + [3]
+RANKS = [1] * 20 + [2] * 3 + [3]
 # MPICH's ranks would spin while they wait, and starve each other on a small machine.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "30")
@@ -76,34 +78,51 @@ def kill_one_job(
 ) -> str | None:
     """Start the job and kill it. Returns what was killed, or None if it finished first."""
     # A checkpoint at every interface, so that most of the job's time is spent writing.
-    job = subprocess.Popen(
-        command(ranks, *method, "--out", str(folder), "--checkpoint-every=0"),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-    goal = newest_checkpoint(folder) + rng.randrange(-4, 60 if method == TANGENT else 5)
-    time.sleep(rng.uniform(0.1, 0.8))  # at times, the kill comes while it is starting up
-    while job.poll() is None and newest_checkpoint(folder) < goal:
+    arguments = [*method, "--out", str(folder), "--checkpoint-every=0"]
+    with tempfile.NamedTemporaryFile("w+") as log:
+        job = start(ranks, arguments, log)
+        killed = kill_soon(job, folder, ranks, method, rng)
+        text = Path(log.name).read_text()
+    if "damaged" in text or "sparsefr: error" in text or "Traceback" in text:
+        sys.exit(f"A job did not resume cleanly:\n{text}")
+    return killed
+
+
+def start(ranks: int, arguments: list[str], log: IO[str]) -> psutil.Process:
+    """A serial job is forked from this process, which saves it a second of imports."""
+    if ranks > 1:
+        return psutil.Popen(
+            command(ranks, *arguments), stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        )
+    if pid := os.fork():
+        return psutil.Process(pid)
+    sys.stdout = sys.stderr = log
+    os._exit(sparsefr_main([*RUN[3:], *arguments]))
+
+
+def kill_soon(
+    job: psutil.Process, folder: Path, ranks: int, method: tuple[str, ...], rng: random.Random
+) -> str | None:
+    goal = newest_checkpoint(folder) + rng.randrange(-4, 45 if method == TANGENT else 5)
+    time.sleep(
+        rng.uniform(0, 0.1 if ranks == 1 else 1)
+    )  # at times, the kill comes while it is starting up
+    while _is_alive(job) and newest_checkpoint(folder) < goal:
         time.sleep(0.004)
     time.sleep(rng.uniform(0, 0.01))
 
     family, victims = [], []
     with suppress(psutil.NoSuchProcess):
-        launcher = psutil.Process(job.pid)
-        family = victims = [launcher, *launcher.children(recursive=True)]
+        family = victims = [job, *job.children(recursive=True)]
         workers = [process for process in family[1:] if "sparsefr" in process.cmdline()]
         victims = [rng.choice(workers)] if workers and rng.random() < 0.5 else family
     for victim in victims:
         with suppress(psutil.NoSuchProcess):
             victim.kill()
-    log = job.communicate(timeout=120)[1]
-    if "damaged" in log or "sparsefr: error" in log:
-        sys.exit(f"A job did not resume cleanly:\n{log}")
+    status = job.wait(timeout=120)
     while any(p.is_running() and _is_alive(p) for p in family):
         time.sleep(0.01)
-    return None if job.returncode == 0 else "whole job" if victims is family else "one rank"
+    return None if status == 0 else "whole job" if victims is family else "one rank"
 
 
 def _is_alive(process: psutil.Process) -> bool:
@@ -140,6 +159,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=1000)
     wanted, rng = parser.parse_args().kills, random.Random(0)
+    with tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):  # loads the kernels
+        sparsefr_main([*RUN[3:], *TANGENT, "--out", name])
     kills, runs, seen = 0, 0, Counter[str]()
     while kills < wanted:
         with tempfile.TemporaryDirectory() as name:

@@ -33,12 +33,20 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return compiled
 
 
+def private_temporary_folder() -> Path | None:
+    """A cache holds code, so only a folder of this user's own is trusted."""
+    with suppress(OSError):
+        folder = Path(tempfile.gettempdir(), f"sparsefr-kernels-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        if folder.lstat().st_uid == os.getuid():
+            return folder
+    return None
+
+
 def _cache_in_temporary_folder(compile_: Callable[..., Any]) -> Any:
     configured = numba.config.CACHE_DIR
     try:
-        folder = Path(tempfile.gettempdir(), f"sparsefr-kernels-{os.getuid()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
-        if folder.lstat().st_uid != os.getuid():  # the cache holds code: trust only our own
+        if (folder := private_temporary_folder()) is None:
             return compile_()
         numba.config.CACHE_DIR = str(folder)
         return compile_(cache=True)

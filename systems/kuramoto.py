@@ -3,17 +3,14 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sparsefr import Halo, Hints, RungeKutta, Segment, UsageError
+from sparsefr import UsageError
+from sparsefr.adapters import from_equations
 
-from . import kuramoto_kernels
-from .packed_flow import SCRATCH, PackedFlow
-
-Array = NDArray[np.float64]
+from .rule_flow import RuleFlow
 
 
-class Kuramoto(RungeKutta):
+class Kuramoto(RuleFlow):
     """The Kuramoto-Sivashinsky equation: a distributed PDE that is not hyperbolic.
 
     u_t = -(c u + u^2 / 2)_x - u_xx - u_xxxx, with u = u_x = 0 at both ends, by central differences
@@ -29,49 +26,24 @@ class Kuramoto(RungeKutta):
             raise UsageError(
                 f"n must be a whole number above 2 and length positive, not {n!r} and {length!r}."
             )
-        self.n, self.comm = int(n), comm
-        self.parameters = {"c": c}
-        self.h = h = length / (n + 1)
-        self.dt = min(0.1, 0.125 * h**4)
-        self.halo = Halo(comm, n, width=2, periodic=False)
-        points = np.arange(self.halo.start, self.halo.stop)
-        # u_x = 0 mirrors the first point beyond the wall, which adds to its own coefficient.
-        self.diagonal = 2 / h**2 - (6 + ((points == 0) | (points == n - 1))) / h**4
-        self.segment_hints = Hints(compiled=True, scratch=SCRATCH, rows=len(points))
-        self._packed = PackedFlow(kuramoto_kernels, ("c",), 2, self.halo)
+        self.n, self.h = int(n), length / (n + 1)
+        h, share = self.h, n / (n + 1)  # the walls count as one more point, where u = 0
 
-    def initial_state(self, rng: np.random.Generator) -> Array:
-        return rng.uniform(-0.5, 0.5, len(self.diagonal))
+        def rate(f: Any, p: Any) -> dict[str, Any]:
+            u = f["u"]
+            flux = (p["c"] + u / 2) * u
+            near, far = 4 / h**4 - 1 / h**2, -1 / h**4
+            diffusion = near * (u[-1] + u[1]) + far * (u[-2] + u[2]) + (2 / h**2 - 6 / h**4) * u
+            return {"u": (flux[-1] - flux[1]) / (2 * h) + diffusion}
 
-    def observe(self, x: Array) -> Array:
-        return np.array([x.sum(), x @ x]) / (self.n + 1)
-
-    def apply_gradient(self, e: Array) -> Array:
-        return np.array([e.sum(axis=0), 2 * self.x @ e]) / (self.n + 1)
-
-    def _minus_slope(self, flux: Array) -> Array:
-        padded = self.halo.pad(flux)
-        return (padded[1:-3] - padded[3:-1]) / (2 * self.h)
-
-    def _diffusion(self, e: Array) -> Array:
-        padded, h = self.halo.pad(e), self.h
-        near, far = padded[1:-3] + padded[3:-1], padded[:-4] + padded[4:]
-        return (self.diagonal * e.T).T + (4 / h**4 - 1 / h**2) * near - far / h**4
-
-    def rhs(self, x: Array) -> Array:
-        return self._minus_slope((self.parameters["c"] + x / 2) * x) + self._diffusion(x)
-
-    def rhs_jacobian(self, x: Array, e: Array) -> Array:
-        return self._minus_slope((self.parameters["c"] + x)[:, None] * e) + self._diffusion(e)
-
-    def rhs_hessian(self, x: Array, v: Array, e: Array) -> Array:
-        return self._minus_slope(v[:, None] * e)
-
-    def rhs_perturbation(self, x: Array) -> Array:
-        return self._minus_slope(x)
-
-    def rhs_dX(self, x: Array, e: Array) -> Array:
-        return self._minus_slope(e)
-
-    def advance_segment(self, segment: Segment) -> None:
-        self._packed.advance(self, segment, float(self.h), 1 / (self.n + 1), self.diagonal)
+        flow = from_equations(
+            rate,
+            {"u": lambda rng, i: rng.uniform(-0.5, 0.5, len(i))},
+            {"c": c},
+            {"u": lambda f: share * f["u"], "u2": lambda f: share * f["u"] ** 2},
+            dt=min(0.1, 0.125 * h**4),
+            shape=(n,),
+            boundaries={"value": 0, "slope": 0},
+            comm=comm,
+        )
+        super().__init__(flow)

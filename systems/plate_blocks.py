@@ -14,8 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import kernel
-
-from .lanes import (
+from sparsefr.lanes import (
     NO_ALLOCATION,
     WIDTH,
     aligned,

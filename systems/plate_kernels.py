@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Segment, kernel
+from sparsefr.lanes import WIDTH, load_first, prefetch, store_first
 
 from . import plate_blocks
-from .lanes import WIDTH, load_first, prefetch, store_first
 
 if TYPE_CHECKING:
     from .plate import Plate

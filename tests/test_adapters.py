@@ -162,16 +162,17 @@ def test_forgotten_periods_are_named():
         lambda x, p: (x / 2 + p["c"]) % 1, [1 - 2e-12], {"c": 0.5 - 1e-12}, {"x": sum}
     )
     with pytest.raises(sparsefr.RunError, match="periods"):
-        sparsefr.linear_response(system, unstable_dim=0, segment_steps=1)
+        sparsefr.linear_response(system, method="covariance", unstable_dim=0, segment_steps=1)
 
 
-def test_jax_in_single_precision_is_refused():
+def test_jax_in_single_precision_has_no_tangents():
     import jax.numpy as jnp
 
+    system = from_jax(
+        lambda x, p: x * jnp.ones(1, "float32") / 2 + p["g"], [1.0], {"g": 0.3}, {"x": jnp.sum}
+    )
     with pytest.raises(sparsefr.UsageError, match="float32"):
-        from_jax(
-            lambda x, p: x * jnp.ones(1, "float32") * p["g"], [1.0], {"g": 0.3}, {"x": jnp.sum}
-        )
+        sparsefr.linear_response(system, method="covariance")
 
 
 def test_a_type_error_in_a_callback_comes_out_once(tmp_path):

@@ -1,3 +1,4 @@
+import itertools
 import json
 import re
 
@@ -79,7 +80,10 @@ def changed(base, **members):
         (changed(Circle, objectives="cos"), "list of distinct names"),
         (changed(Circle, weights=np.ones(2)), r"weights has shape \(2,\)"),
         (changed(Circle, step=lambda self, x: None), "step returned None"),
-        (changed(Circle, step=lambda self, x: x.astype("f4")), "step returned dtype float32"),
+        (
+            changed(Circle, apply_dX=lambda self, e: e.astype("f4")),
+            "apply_dX returned dtype float32",
+        ),
         (
             changed(Circle, apply_jacobian=lambda self, e: 2 * e[:, 0]),
             r"apply_jacobian returned shape \(1,\)",
@@ -99,7 +103,7 @@ def changed(base, **members):
 )
 def test_a_malformed_system(system, words):
     with pytest.raises(sparsefr.UsageError, match=words):
-        sparsefr.linear_response(system, segments=20)
+        sparsefr.linear_response(system, method="covariance", segments=20)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +138,7 @@ def test_a_nan_is_traced_to_its_operator_and_step(name):
 
 def test_a_solver_that_is_not_repeatable_is_refused_without_a_folder():
     with pytest.raises(sparsefr.RunError, match="not bitwise repeatable"):
-        sparsefr.linear_response(NoisyCircle())
+        sparsefr.linear_response(NoisyCircle(), method="covariance")
 
 
 @pytest.mark.parametrize(
@@ -143,9 +147,16 @@ def test_a_solver_that_is_not_repeatable_is_refused_without_a_folder():
 def test_a_replay_that_drifts_late(name, words):
     system = Circle()
     operator = getattr(system, name)
-    system.apply_gradient = lambda e: setattr(system, name, lambda y: 1.01 * operator(y)) or e
+    gradient, calls = system.apply_gradient, itertools.count()
+
+    def drifting_in_pass_two(e):
+        if next(calls) == 30:
+            setattr(system, name, lambda y: 1.01 * operator(y))
+        return gradient(e)
+
+    system.apply_gradient = drifting_in_pass_two
     with pytest.raises(sparsefr.RunError, match=words):
-        sparsefr.linear_response(system, segments=20)
+        sparsefr.linear_response(system, method="covariance", segments=20)
 
 
 def test_a_parameter_that_the_kernels_do_not_know_is_not_silently_zero():

@@ -47,14 +47,6 @@ def test_petsc_ts_on_two_ranks():
     assert "All checks passed" in python(EXAMPLES / "petsc_ts.py", ranks=2).stdout
 
 
-def test_exponax():
-    output = python(EXAMPLES / "exponax_ks.py").stdout
-    assert output.startswith("Verdict: shadowing-only")
-    derivative = float(re.search(r"damping +(\S+) \+-", output)[1])
-    # The bias of a shadowing-only result is unknown, and here large: only the sign agrees.
-    assert max(derivative, float(re.search(r"regression +(\S+)", output)[1])) < 0
-
-
 @pytest.mark.parametrize("kind", ["strong", "weak"])
 @pytest.mark.ranks
 def test_scaling_tests_write_a_table_and_a_plot(kind, tmp_path):

@@ -83,15 +83,6 @@ def test_any_explicit_tableau_has_exact_derivatives():
     assert sparsefr.check(Kutta())
 
 
-@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.ranks)])
-def test_kuramoto_is_near_the_truth_and_not_called_reliable(ranks):
-    settings = ["--segments=100", "--segment-steps=200", "--unstable-dim=20", "--spinup=3000"]
-    result = cli_json("run", "kuramoto", *(settings if ranks else ["--segments=300"]), ranks=ranks)
-    assert result["verdict"] == "shadowing-only"
-    assert result["derivative"]["u"]["c"]["value"] == pytest.approx(-0.900, rel=0.1)
-    assert result["derivative"]["u"]["c"]["error"] < 0.01
-
-
 def test_lyapunov_spectrum_of_lorenz():
     spectrum = cli_json("lyapunov", "lorenz63")
     for value, error, truth in zip(

@@ -116,7 +116,9 @@ def test_a_wrong_second_derivative_shows_in_the_mean_of_u():
         def apply_dX(self, e):
             return (np.cos(self.x) + 0.3) * e
 
-    assert_warns(fast_response(Wrong(), segments=1000), "mean of U", ["shadowing-only"])
+    result = fast_response(Wrong(), segments=1000)
+    for words in ("mean of U", "second derivative of step in g is off"):
+        assert_warns(result, words, ["shadowing-only"])
 
 
 def test_a_run_too_short_to_tell():

@@ -1,6 +1,7 @@
 """Short ways to make a System from a solver that already exists. One file each."""
 
 from sparsefr.adapters.callbacks import from_callbacks
+from sparsefr.adapters.equations import from_equations
 from sparsefr.adapters.executable import from_executable
 from sparsefr.adapters.jax_solver import from_jax
 from sparsefr.adapters.library import from_library, include_dir
@@ -8,6 +9,7 @@ from sparsefr.adapters.step_only import from_step
 
 __all__ = [
     "from_callbacks",
+    "from_equations",
     "from_executable",
     "from_jax",
     "from_library",

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from sparsefr import kernel
+from sparsefr.compiling import kernel
 
 WIDTH = 8
 # Numba then counts no references to arrays, which would cost more than a stencil's arithmetic.
@@ -43,9 +43,11 @@ def _spread(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _pointer(
+    context: Any, builder: Any, signature: Any, arguments: Any, is_inside: bool = False
+) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(data, [arguments[1]])
+    return builder.gep(data, [arguments[1]], inbounds=is_inside)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -80,9 +82,19 @@ def load_number(typing: Any, array: Any, index: Any) -> Any:
     """array.flat[index], for code that serves both numbers and lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, arguments))
+        return builder.load(_pointer(context, builder, signature, arguments, True))
 
     return types.float64(array, types.intp), emit
+
+
+@intrinsic
+def store_number(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """array.flat[index] = value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments, True))
+
+    return types.void(array, types.intp, types.float64), emit
 
 
 @intrinsic

@@ -1,0 +1,1 @@
+"""From a rule for one grid point to compiled, distributed operators. Start at `systems.py`."""

@@ -1,0 +1,63 @@
+"""Keeping generated kernels in files, so that Numba's cache serves the next run."""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+
+import sympy
+
+from sparsefr.compiling import private_temporary_folder
+from sparsefr.equations.generating import Source
+from sparsefr.equations.tracing import Formulas
+from sparsefr.errors import RunError
+
+
+def kernels_for(formulas: Formulas, dimensions: int, is_flow: bool) -> ModuleType:
+    shape = (formulas.numbers, formulas.grids, formulas.varied_grids, dimensions, is_flow)
+    identity = sympy.srepr((formulas.rule, formulas.objectives)) + repr(shape) + _generator()
+    name = f"sparsefr_rule_{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
+    if name not in sys.modules:
+        path = _written(f"{name}.py", Source(formulas, dimensions, is_flow))
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        sys.modules[name] = module
+    return sys.modules[name]
+
+
+@cache
+def _generator() -> str:
+    """Its own text, so that a new release generates anew."""
+    return "".join(
+        Path(__file__).with_name(n).read_text() for n in ("generating.py", "printing.py")
+    )
+
+
+def _homes() -> Iterator[Path]:
+    with suppress(RuntimeError):  # a job may have no home folder
+        users = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "sparsefr")
+        yield Path(os.environ.get("SPARSEFR_CACHE") or users, "rules")
+    if private := private_temporary_folder():
+        yield private
+
+
+def _written(name: str, source: Source) -> Path:
+    """The first rank to write the file wins, since a newer file would void Numba's cache."""
+    for home in _homes():
+        with suppress(OSError):
+            if not (path := home / name).exists():
+                home.mkdir(parents=True, exist_ok=True)
+                with tempfile.TemporaryDirectory(dir=home) as scratch:
+                    (draft := Path(scratch, name)).write_text(source.text())
+                    if not path.exists():
+                        draft.replace(path)
+            return path
+    raise RunError("There is no folder to keep kernels in. Set SPARSEFR_CACHE to a writable one.")

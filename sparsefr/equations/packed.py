@@ -1,0 +1,192 @@
+"""The compiled loops around a rule's own kernels, and the arrays that all of them work on.
+
+The grid is padded with ghost points, and counted in C order. There are several copies of it, each
+from some point on, which is called its slot. At each point there is a row for each field:
+
+    X  the state
+    T  all its tangents: e and v, then each block of r, every part padded to whole lanes
+    G  parameters and data on the grid; this has one slot
+    D  for a parameter on the grid, 1 at the entry that forces a column of v
+    P  the numbers: parameters, then constants
+    W  the weight with which each parameter forces each column
+"""
+
+from typing import Any, NamedTuple
+
+from sparsefr.arrays import Array
+from sparsefr.compiling import kernel
+from sparsefr.lanes import (
+    NO_ALLOCATION,
+    WIDTH,
+    load,
+    load_first,
+    load_number,
+    store,
+    store_first,
+    store_number,
+)
+
+# On a line, the state's loop runs on to a multiple of this into spare points, and so leaves no
+# remainder to scalar code.
+SLACK = 32
+
+
+class Geometry(NamedTuple):
+    """A rank's points, as planes of lines. A grid with fewer axes has one of the outer ones."""
+
+    planes: int
+    lines: int
+    points: int
+    plane_stride: int
+    line_stride: int
+    first: int
+
+
+class Columns(NamedTuple):
+    """Places in a row of T."""
+
+    width: int
+    forced: int  # the first lane that holds a column of v
+    v_start: int
+    r_start: int
+    r_width: int
+    r_blocks: int
+
+
+class Links(NamedTuple):
+    """Ghost rows that this rank fills by itself, in order: target <- factor source + shift."""
+
+    target: Any
+    source: Any
+    factor: Array
+    shift: Array
+
+
+class Work(NamedTuple):
+    arrays: Any  # X, T, G, D, P, W, the Geometry and the Columns
+    links: Links
+    fields: int
+    slot: int  # the points from one slot to the next
+    dt: float
+    share: float  # of one point in an average
+    codes: Any  # the row of W for each column of v, or -1
+    forcing: Array
+    objectives: Array
+    sensitivity: Array
+
+
+@kernel(**NO_ALLOCATION)
+def no_exchange(work: Any, slot: int) -> None:
+    """One rank has no neighbours."""
+
+
+@kernel(inline="always")
+def _fill_ghosts(work: Any, slot: int) -> None:
+    if len(work.links.target):
+        follow_links(
+            work.arrays[0], work.arrays[1], work.arrays[7].width, work.links, slot * work.fields
+        )
+
+
+@kernel(inline="always")
+def follow_links(X: Array, T: Array, width: int, links: Any, first_row: int) -> None:
+    for i in range(len(links.target)):
+        target, source = first_row + links.target[i], first_row + links.source[i]
+        store_number(X, target, links.factor[i] * load_number(X, source) + links.shift[i])
+        for c in range(0, width, WIDTH):
+            store(T, target * width + c, links.factor[i] * load(T, source * width + c))
+
+
+@kernel(inline="always")
+def weigh(work: Any, n: int) -> None:
+    W, v_start = work.arrays[5], work.arrays[7].v_start
+    for j in range(len(work.codes)):
+        if work.codes[j] >= 0:
+            W[work.codes[j], v_start + j] = work.forcing[n, j]
+
+
+@kernel(inline="always")
+def iterate(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
+    """A map, in place. Its two slots overlap: each plane is written where one was just read.
+
+    So a step is one pass through memory. It ends in slot 0 after an even number of steps.
+    """
+    source = 0
+    exchange(work, source)
+    _fill_ghosts(work, source)
+    for n in range(len(work.objectives)):
+        weigh(work, n)
+        stage(work.arrays, source, work.slot - source, 0, 1.0)
+        source = work.slot - source
+        exchange(work, source)
+        _fill_ghosts(work, source)
+        observe(work.arrays, source, work.share, work.objectives[n], work.sensitivity)
+
+
+@kernel(inline="always")
+def runge_kutta(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
+    """The classical RK4, with a slot for each stage's point. It ends in slot 0."""
+    arrays, rows = work.arrays, work.slot * work.fields
+    exchange(work, 0)
+    _fill_ghosts(work, 0)
+    for n in range(len(work.objectives)):
+        weigh(work, n)
+        for s in range(4):
+            if s == 3:
+                _combine(arrays[0], arrays[1], rows, arrays[7].width)
+            target, base = (s + 1) % 4 * work.slot, s // 3 * work.slot
+            stage(arrays, s * work.slot, target, base, work.dt / (2, 2, 1, 6)[s])
+            exchange(work, target)
+            _fill_ghosts(work, target)
+        observe(arrays, 0, work.share, work.objectives[n], work.sensitivity)
+
+
+@kernel(**NO_ALLOCATION)
+def _combine(X: Array, T: Array, rows: int, width: int) -> None:
+    """With this in slot 1, RK4's last stage has the form of the others."""
+    y, first, second, third = X[:rows], X[rows : 2 * rows], X[2 * rows : 3 * rows], X[3 * rows :]
+    for i in range(rows):
+        first[i] = y[i] + (first[i] + 2 * second[i] + third[i] - 4 * y[i]) * (1 / 3)
+    size = rows * width
+    for i in range(0, size, WIDTH):
+        stages = load(T, size + i) + 2.0 * load(T, 2 * size + i) + load(T, 3 * size + i)
+        store(T, size + i, (stages - load(T, i)) * (1 / 3))
+
+
+@kernel(**NO_ALLOCATION)
+def copy_columns(
+    block: Array,
+    packed: Array,
+    width: int,
+    column: int,
+    geometry: Any,
+    fields: int,
+    slot: int,
+    out: bool,
+) -> None:
+    """Copy an (m, k) block into some columns of a packed array, or `out` of them."""
+    k, rows = block.shape[1], geometry.points * fields
+    for i in range(geometry.planes):
+        for j in range(geometry.lines):
+            point = slot + geometry.first + i * geometry.plane_stride + j * geometry.line_stride
+            there, here = point * fields * width + column, (i * geometry.lines + j) * rows * k
+            for _ in range(rows):
+                for c in range(0, k, WIDTH):
+                    if out:
+                        store_first(block, here + c, k - c, load_first(packed, there + c, k - c))
+                    else:
+                        store_first(packed, there + c, k - c, load_first(block, here + c, k - c))
+                there, here = there + width, here + k
+
+
+@kernel(**NO_ALLOCATION)
+def copy_rows(array: Array, targets: Any, sources: Any) -> None:
+    for i in range(len(targets)):
+        for c in range(array.shape[1]):
+            array[targets[i], c] = array[sources[i], c]
+
+
+@kernel(**NO_ALLOCATION)
+def clear_lane(T: Array, rows: int, width: int, column: int, zeros: Array) -> None:
+    for row in range(rows):
+        store(T, row * width + column, load(zeros, 0))

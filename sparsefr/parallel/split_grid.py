@@ -1,0 +1,87 @@
+"""A grid that a PETSc DMDA has split along every axis, and the exchange of its ghost points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
+from sparsefr.parallel.mpi_group import as_mpi_comm
+from sparsefr.parallel.timing import COMMUNICATION, count_message
+
+
+class SplitGrid:
+    """Collective.
+
+    The DMDA's own scatter would also copy every interior point, be set up anew for each number of
+    columns, and refuse parts that are thinner than the stencil. So its layout is handed to a PETSc
+    star forest, which moves the ghost points alone, whatever their size.
+    """
+
+    def __init__(
+        self, comm: Any, shape: Sequence[int], widths: Sequence[int], periodic: Sequence[bool]
+    ) -> None:
+        self.comm = comm = as_mpi_comm(comm)
+        try:  # PETSc's first axis is the fastest
+            array = PETSc.DMDA().create(sizes=shape[::-1], stencil_width=0, comm=comm)
+            counts = array.getOwnershipRanges()[::-1]
+        except PETSc.Error:
+            raise UsageError(
+                f"A grid of shape {tuple(shape)} cannot be split over {comm.size} ranks. Use "
+                "fewer, or a number with small factors."
+            ) from None
+        array.destroy()
+        bounds = [np.r_[0, np.cumsum(along)] for along in counts]
+        ranks = [len(along) for along in counts]
+        places = np.unravel_index(comm.rank, ranks)
+        self.part = tuple(
+            slice(int(b[i]), int(b[i + 1])) for b, i in zip(bounds, places, strict=True)
+        )
+
+        indices = [
+            np.arange(p.start - w, p.stop + w) for p, w in zip(self.part, widths, strict=True)
+        ]
+        is_own, exists = np.ones((2, *map(len, indices)), dtype=bool)
+        for index, part, size, wraps in zip(
+            np.ix_(*indices), self.part, shape, periodic, strict=True
+        ):
+            is_own &= (index >= part.start) & (index < part.stop)
+            exists &= wraps | ((index >= 0) & (index < size))
+        ghosts = np.flatnonzero(exists & ~is_own)
+        owner, there = np.zeros((2, len(ghosts)), dtype=np.int64)
+        for axis, local in enumerate(np.unravel_index(ghosts, is_own.shape)):
+            index, ends, width = indices[axis][local] % shape[axis], bounds[axis], widths[axis]
+            along = np.searchsorted(ends, index, side="right") - 1
+            owner = owner * ranks[axis] + along
+            there = there * (np.diff(ends)[along] + 2 * width) + index - ends[along] + width
+        self._forest = PETSc.SF().create(comm)
+        remote = np.column_stack([owner, there]).astype(PETSc.IntType)
+        self._forest.setGraph(is_own.size, ghosts.astype(PETSc.IntType), remote.ravel())
+        self._received = np.unique(owner[owner != comm.rank], return_counts=True)[1].tolist()
+        self._units: dict[int, Any] = {}
+
+    def exchange(self, *arrays: Array) -> None:
+        """Fill the ghost points of arrays that have a row for each padded point."""
+        moved = [(self._unit(array.shape[1]), array) for array in arrays if array.size]
+        with COMMUNICATION:
+            for call in (self._forest.bcastBegin, self._forest.bcastEnd):
+                for unit, array in moved:
+                    call(unit, array, array, MPI.REPLACE)
+        for points in self._received:
+            for _, array in moved:
+                count_message("halo", 8 * points * array.shape[1])
+
+    def _unit(self, numbers: int) -> Any:
+        if numbers not in self._units:
+            self._units[numbers] = MPI.DOUBLE.Create_contiguous(numbers).Commit()
+        return self._units[numbers]
+
+    def sum(self, values: Array) -> Array:
+        total = np.array(values, dtype=np.float64)
+        with COMMUNICATION:
+            self.comm.Allreduce(MPI.IN_PLACE, total)
+        count_message("system_reduction", total.nbytes)
+        return total
