@@ -40,8 +40,12 @@ bench: .venv/tools parallel
 	$(BIN)/python benchmarks/speed
 	env mpiexec -n 4 $(BIN)/python benchmarks/traffic.py
 
-calibration paper: .venv/core
-	$(BIN)/python benchmarks/$@.py
+calibration: .venv/core
+	$(BIN)/python -m pip install --quiet dysts
+	$(BIN)/python benchmarks/calibration
+
+paper: .venv/core
+	$(BIN)/python benchmarks/paper.py
 
 faults: parallel
 	$(BIN)/python benchmarks/faults.py

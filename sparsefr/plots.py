@@ -8,15 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
 from sparsefr.result import Result
+from sparsefr.statistics import differences, slopes
 from sparsefr.statistics.averages import pool
 from sparsefr.statistics.samples import Samples
 from sparsefr.statistics.sweep import Sweep
+from sparsefr.statistics.verdict import RELIABLE
 from sparsefr.statistics.window import Curve
 
 __all__ = [
+    "averages",
+    "profile",
     "running_estimate",
     "shadowing_length",
     "spectrum",
@@ -61,13 +66,15 @@ def running_estimate(
 ) -> Any:
     """The estimates against the length of orbit used, with bands of two errors."""
     orbits = _orbits(result)
-    k, objective = _place("objective", objective, list(result.mean))
-    p, parameter = _place("parameter", parameter, result.settings["wrt"])
-    curves = {"shadowing": [orbit.shadowing[:, k, p] for orbit in orbits]}
-    if all(orbit.has_trace for orbit in orbits):
+    k, objective = _place("objective", objective, orbits[0].settings["objectives"])
+    p, parameter = _place("parameter", parameter, orbits[0].settings["wrt"])
+    curves = {"shadowing part": [orbit.shadowing[:, k, p] for orbit in orbits]}
+    # Where the unstable part diverges, its curve would only flatten the one that is reported.
+    is_reported = result.verdict == RELIABLE and not result.averages
+    if is_reported and all(orbit.has_trace for orbit in orbits):
         window = result.settings["windows"][objective][parameter]
         whole = [o.shadowing[:, k, p] - o.unstable(k, window)[:, p] for o in orbits]
-        curves["shadowing - unstable"] = whole
+        curves["derivative"] = whole
     shares, lengths = np.linspace(0.05, 1, 60), [orbit.length for orbit in orbits]
     for (label, samples), colour in zip(curves.items(), (_ORANGE, _BLUE), strict=False):
         heads = [[s[: max(round(share * len(s)), 2)] for s in samples] for share in shares]
@@ -83,10 +90,10 @@ def window_curve(
 ) -> Any:
     """The unstable part against the window W, which should level off before the one used."""
     orbits = _orbits(result)
-    k, objective = _place("objective", objective, list(result.mean))
-    p, parameter = _place("parameter", parameter, result.settings["wrt"])
+    k, objective = _place("objective", objective, orbits[0].settings["objectives"])
+    p, parameter = _place("parameter", parameter, orbits[0].settings["wrt"])
     if orbits[0].has_psi or not orbits[0].has_trace:
-        raise UsageError('Only method="covariance" on a chaotic orbit gives the curve U.C.(W).')
+        raise UsageError('Only method="covariance" on a chaotic orbit gives this curve.')
     curve, used = Curve(orbits, k), result.settings["windows"][objective][parameter]
     grid = np.array(sorted({used, *(w for w in curve.grid if used / 300 <= w <= 8 * used + 8)}))
     values, errors = np.transpose([curve.at(int(window)) for window in grid], (1, 0, 2))[:, :, p]
@@ -94,7 +101,7 @@ def window_curve(
     ax.axvline(used, color=_GREY, ls="--", label=f"W = {used}")
     ax.set_xscale("log" if grid[0] else "symlog")
     ax.legend(frameon=False)
-    return _label(ax, f"{objective} / {parameter}: U.C. against the window", "W (steps)")
+    return _label(ax, f"{objective} / {parameter}: unstable part against the window", "W (steps)")
 
 
 def spectrum(result: Result, ax: Any) -> Any:
@@ -120,25 +127,25 @@ def _along_orbit(ax: Any, orbit: Samples, values: Array) -> None:
 def shadowing_length(result: Result, ax: Any, parameter: str | None = None) -> Any:
     """|v| at each interface. It stays bounded in a hyperbolic system. Discarded ends are grey."""
     orbit = _orbits(result)[0]
-    p, parameter = _place("parameter", parameter, result.settings["wrt"])
+    p, parameter = _place("parameter", parameter, orbit.settings["wrt"])
     lengths = orbit.series.shadowing_length[:, p]
     _along_orbit(ax, orbit, lengths)
     if lengths.max() > 30 * np.median(lengths) > 0:
         ax.set_yscale("log")
-    return _label(ax, f"|v| for {parameter} along the orbit", "segment")
+    return _label(ax, f"Shadowing direction for {parameter}: its length", "segment")
 
 
 def trace(result: Result, ax: Any, parameter: str | None = None) -> Any:
     """U in each segment. Isolated spikes mean that the unstable part will not converge."""
     orbit = _orbits(result)[0]
-    p, parameter = _place("parameter", parameter, result.settings["wrt"])
+    p, parameter = _place("parameter", parameter, orbit.settings["wrt"])
     if not orbit.has_trace:
         raise UsageError("This run did not compute U.")
     values = orbit.series.trace[:, p]
     _along_orbit(ax, orbit, values)
     if np.abs(values).max() > 100 * (typical := np.median(np.abs(values))) > 0:
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(3 * typical)))
-    return _label(ax, f"U for {parameter} along the orbit", "segment")
+    return _label(ax, f"The trace U for {parameter}", "segment")
 
 
 def timing(result: Result, ax: Any) -> Any:
@@ -154,6 +161,77 @@ def timing(result: Result, ax: Any) -> Any:
     ax.bar_label(bars, fmt="%.3g", padding=3, fontsize="small")
     ax.margins(x=0.15)
     return _label(ax, "Where the time went", "seconds, compilation included")
+
+
+def averages(
+    result: Result, ax: Any, objective: str | None = None, parameter: str | None = None
+) -> Any:
+    """The averages that differences took, with two errors, their fit, and the slope reported.
+
+    Where several parameters were moved at once, the others' share is taken off each average.
+    """
+    if not result.averages:
+        raise UsageError("This result is not from differences, so it has no averages to draw.")
+    record = result.averages[0]
+    settings = record.settings
+    k, objective = _place("objective", objective, settings["objectives"])
+    labels = list(components.labels_of(settings["parameters"], settings["wrt"]))
+    p, parameter = _place("parameter", parameter, labels)
+    value = components.value_of(settings["parameters"], parameter)
+    for ladder in [one for one in differences.ladders_of(record) if one and one[0].shifts[0, p]]:
+        best = differences.choose(ladder, False)[0]
+        gradient, means = best.gradient()[0, k], best.slopes.means
+        for fitted in [*(f for f in ladder if f is not best and len(labels) == 1), best]:
+            moves, seen = fitted.moves(), fitted.slopes.means
+            y = seen.mean[:, k] - moves @ gradient + moves[:, p] * gradient[p]
+            style = (
+                {"color": "black", "label": "averages"} if fitted is best else {"color": "#bbbbbb"}
+            )
+            is_near = np.abs(moves[:, p]) <= 2.01 * np.abs(best.moves()[:, p]).max()
+            errors = 2 * np.sqrt(seen.variance[is_near, k])
+            ax.errorbar(
+                value + moves[is_near, p], y[is_near], errors, fmt="o", ms=3, lw=0.8, **style
+            )
+        low, high = best.interval()[:, p]
+        x, level = np.linspace(low, high, 80), means.mean[0, k]
+        if len(best.shifts) == 1:
+            fit = slopes.polynomial_weights(np.array(best.rung["offsets"])) @ means.mean[:, k]
+            ax.plot(
+                value + x,
+                np.polyval(fit[::-1], x / best.shifts[0, p]),
+                ":",
+                color=_GREY,
+                label="fit",
+            )
+            level = fit[0]
+        colour = _BLUE if result.verdict == RELIABLE else _ORANGE
+        ax.plot(value + x, level + gradient[p] * x, color=colour, label=f"slope ({result.verdict})")
+        ax.axvspan(*(value + x[[0, -1]]), color=colour, alpha=0.06, lw=0)
+        ax.legend(frameon=False, fontsize="small")
+    return _label(ax, f"{objective}: averages against {parameter}", parameter, objective)
+
+
+def profile(
+    result: Result, ax: Any, objective: str | None = None, parameter: str | None = None
+) -> Any:
+    """A derivative that is an array: a curve with two errors, or a map of its last two axes."""
+    objective = _place("objective", objective, list(result.mean))[1]
+    parameter = _place("parameter", parameter, result.settings["wrt"])[1]
+    estimate, title = result.derivative[objective, parameter], f"d {objective} / d {parameter}"
+    values, errors = (np.atleast_1d(np.squeeze(part)) for part in (estimate.value, estimate.error))
+    if values.ndim == 1:
+        _band(ax, np.arange(len(values), dtype=float), values, errors, _BLUE, title)
+        ax.axhline(0, color=_GREY, lw=0.8)
+        return _label(ax, title, "entry")
+    middle = tuple(size // 2 for size in values.shape[:-2])
+    limit = np.nanmax(np.abs(values[middle]), initial=1e-300)
+    image = ax.imshow(
+        values[middle], cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower", aspect="auto"
+    )
+    ax.figure.colorbar(image, ax=ax, label=f"typical error {np.median(errors[middle]):.1g}")
+    return _label(
+        ax, title + f" at {list(middle)}" * bool(middle), "last axis", "the axis before it"
+    )
 
 
 def sweep(swept: Sweep, ax: Any, objective: str | None = None) -> Any:

@@ -1,5 +1,6 @@
 """A result's JSON document in words and tables, for a terminal and for HTML."""
 
+import re
 from collections.abc import Sequence
 from html import escape
 from typing import Any
@@ -128,9 +129,13 @@ def result_text(result: Document, with_warnings: bool = True) -> str:
     )
 
 
+def _with_code(text: str) -> str:
+    return re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(text))
+
+
 def result_html(result: Document) -> str:
     verdict = result["verdict"]
-    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result["warnings"])
+    warnings = "".join(f"<li>{_with_code(warning)}</li>" for warning in result["warnings"])
     return (
         f'<div class="verdict {escape(verdict)}"><strong>Verdict: {escape(verdict)}.</strong> '
         f"{meaning(result)}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"

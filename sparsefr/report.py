@@ -7,15 +7,18 @@ from collections.abc import Callable
 from html import escape
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from sparsefr import plots
-from sparsefr.presentation import result_html
+from sparsefr.presentation import parameters_text, result_html
 from sparsefr.result import Result
 from sparsefr.statistics.sweep import Sweep
+from sparsefr.statistics.verdict import RELIABLE
 from sparsefr.version import __version__
 
 _SIZE = (5.0, 3.3)
+_MOST_PICTURES = 12  # pairs of an objective and a parameter, in each section
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
        max-width: 66rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -54,36 +57,83 @@ def _section(title: str, guide: str, images: list[str]) -> str:
     return f"<h2>{title}</h2><p>{guide}</p>{''.join(images)}" if images else ""
 
 
-def page(result: Result) -> str:
+def _differences(result: Result) -> str:
+    pairs = [
+        pair
+        for pair, d in result.derivative.items()
+        if not np.ndim(d.value) and np.isfinite(d.value)
+    ]
+    guide = (
+        "The points lie on a smooth curve, so its slope at the middle is the derivative."
+        if result.verdict == RELIABLE
+        else "The run could not vouch for a smooth curve through them; the warning says why."
+    )
+    return _section(
+        "The averages",
+        "Each point is a long-time average, with two standard errors. The range is shaded. "
+        f"{guide}",
+        [
+            _image(plots.averages, result, *pair)
+            for pair in pairs[:_MOST_PICTURES]
+            if result.averages
+        ],
+    )
+
+
+def _fast_response(result: Result) -> list[str]:
     has_trace = bool(result.shadowing) and all(series.trace.size for series in result.series)
-    has_curve = has_trace and not result.series[0].settings["has_psi"]
+    holds = result.verdict == RELIABLE and not result.averages
+    has_curve = has_trace and holds and not result.series[0].settings["has_psi"]
+    pairs = [pair for pair, d in result.shadowing.items() if not np.ndim(d.value)][:_MOST_PICTURES]
     convergence = [plots.running_estimate, *[plots.window_curve] * has_curve]
     along: list[Any] = [plots.shadowing_length, *[plots.trace] * has_trace]
-    parameters = result.settings["wrt"] if result.shadowing else []
+    settling = "Bands are two standard errors. The estimate settles inside a narrowing band"
+    settling += ", and the unstable part levels off before the dashed window." if has_curve else "."
+    seen = ", and here they do" if holds else "; spikes far above the rest mean that it fails"
+    return [
+        _section(
+            "Convergence" if holds else "The shadowing part",
+            settling
+            if holds
+            else "This is only one part of the fast response. Its band is two standard errors, and "
+            "does not include its bias.",
+            [_image(draw, result, *pair) for pair in pairs for draw in convergence],
+        ),
+        _section(
+            "Along the orbit",
+            "The shadowing direction is the offset to a nearby orbit of the changed system, and "
+            "the trace U is the change in how fast orbits separate. The fast response needs both "
+            f"to stay bounded{seen}. "
+            "The grey ends are left out of the averages.",
+            [
+                _image(draw, result, name)
+                for name in dict.fromkeys(p for _, p in pairs)
+                for draw in along
+            ],
+        ),
+    ]
+
+
+def page(result: Result) -> str:
     overall = [
         *[plots.spectrum] * (len(result.lyapunov) > 0),
         *[plots.timing] * bool(result.timing),
     ]
     title = f"Linear response of {escape(result.settings['system'])}"
-    values = ", ".join(
-        f"{name} = {value:g}" for name, value in result.settings["parameters"].items()
-    )
+    values = parameters_text(result.settings["parameters"])
+    arrays = [pair for pair, estimate in result.derivative.items() if np.ndim(estimate.value)]
     sections = [
         _section(
-            "Convergence",
-            "Bands are two standard errors. A running estimate should settle inside a narrowing "
-            "band, and the unstable part (U.C.) should level off before the dashed window.",
-            [_image(draw, result, *pair) for pair in result.shadowing for draw in convergence],
+            "Derivatives that are arrays",
+            "A band is two standard errors.",
+            [_image(plots.profile, result, *pair) for pair in arrays[:_MOST_PICTURES]],
         ),
+        _differences(result),
+        *_fast_response(result),
         _section(
-            "Along the orbit",
-            "In a hyperbolic system the shadowing direction v and the trace U stay bounded. Spikes "
-            "far above the rest mean that their averages do not converge. Grey ends are discarded.",
-            [_image(draw, result, name) for name in parameters for draw in along],
-        ),
-        _section(
-            "Spectrum and cost",
-            "The method needs the exponents to stay clear of zero.",
+            "Spectrum and cost" if len(result.lyapunov) else "Cost",
+            "A Lyapunov exponent is the rate at which one direction grows."
+            * bool(len(result.lyapunov)),
             [_image(draw, result) for draw in overall],
         ),
     ]

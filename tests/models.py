@@ -137,17 +137,21 @@ def cycle_step(x, p):
     return rk4(lambda y: cycle_rhs(y, p["p"]), x, 0.05)
 
 
-def lorenz96():
+def lorenz96(forcing=8.0, objectives=None):
     import jax.numpy as jnp
 
     def step(x, p):
         def rhs(y):
             return (jnp.roll(y, -1) - jnp.roll(y, 2)) * jnp.roll(y, 1) - y + p["F"]
 
-        return rk4(rhs, x, 0.02)
+        return rk4(rhs, x, 0.05)
 
     return sparsefr.adapters.from_jax(
-        step, lambda rng: rng.normal(2, 1, 40), {"F": 8.0}, {"x": jnp.mean}, dt=0.02
+        step,
+        lambda rng: rng.normal(2, 1, 40),
+        {"F": forcing},
+        objectives or {"x": jnp.mean},
+        dt=0.05,
     )
 
 
@@ -202,4 +206,14 @@ def heated(damping=0.5, objective=lambda x: x[1], source=np.cos):
 
     return sparsefr.adapters.from_step(
         step, [1.0, 0.0], {"g": 0.3}, {"J": objective}, periods=[TWO_PI, 0]
+    )
+
+
+def compiled_map(step, parameters, objective, start=1.0):
+    """A map of one variable, at the speed of the built-in systems."""
+    return sparsefr.adapters.from_equations(
+        lambda f, p: {"x": step(f["x"], p)},
+        {"x": start},
+        parameters,
+        {"J": lambda f: objective(f["x"])},
     )

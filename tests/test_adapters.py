@@ -193,8 +193,8 @@ def program(tmp_path_factory):
     subprocess.run(
         ["cc", "-ffp-contract=off", TESTS / "data/circle.c", "-lm", "-o", path], check=True
     )
-    return lambda **options: from_executable(
-        [path, "{steps}", "{g}"], [1.0], {"g": 0.3}, ["cos"], periods=[TWO_PI], **options
+    return lambda name="cos", **options: from_executable(
+        [path, "{steps}", "{g}"], [1.0], {"g": 0.3}, [name], periods=[TWO_PI], **options
     )
 
 
@@ -229,6 +229,11 @@ def test_a_failing_executable_shows_its_folder_and_log_and_resumes(
     assert numbers(resumed) == numbers(
         sparsefr.linear_response(program(), **{**settings, "out": None})
     )
+
+
+def test_a_column_taken_by_its_place_is_named_in_the_result(program):
+    result = sparsefr.linear_response(program("drag"), **{**SETTINGS, "segments": 2, "window": 0})
+    assert "Column 'cos' of objectives.out was taken for drag" in result.warnings[-1]
 
 
 def test_a_command_is_never_a_shell_string():

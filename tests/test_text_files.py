@@ -26,6 +26,11 @@ def read_state(path):
         b"temp\xe9rature\n0.25 -1500 3e-120\n",
         "u\n+0.25\n\u22121500\n3e-120\n".encode("utf-8-sig"),
         "0.25\n-1500\n3e-120\n".encode("utf-16"),
+        b" 1*0.25, 1*-1500.0, 3e-120\n",
+        b" 2.500E-01-1.500E+03\n 3.000-120\n",
+        b"3\n(\n0.25\n-1500\n3e-120\n)\n;\n",
+        b"1\n(\n(0.25 -1500 3e-120)\n)\n",
+        b"3(0.25 -1500 3e-120);\n",
     ],
 )
 def test_states_as_people_save_them(text, tmp_path):
@@ -72,6 +77,15 @@ def test_a_pickle_is_never_loaded(tmp_path):
         "1.5 -2\n2.5 -3\n",
         "0.1 1.5 -2\n0.2 2.5 -3\n",
         "# forces\n# Time\tLift\tDrag\tMoment\n0.1\t-2\t1.5\t9\n0.2\t-3\t2.5\t9\n",
+        '"forces"\n"Time Step" "lift etc.."\n("Time Step" "lift" "drag")\n1 -2 1.5\n2 -3 2.5\n',
+        'TITLE = "run"\nVARIABLES = "t"\n"LIFT"\n"DRAG"\nZONE T="a", I=2\n1 -2 1.5\n2 -3 2.5\n',
+        "time,lift,drag\ns,N,N\n1,-2,1.5\n2,-3,2.5\n",
+        "# time lift drag\n# --------\n1 -2 1.5\n2 -3 2.5\n",
+        "time [s] lift [N] drag [N]\n1 -2 1.5\n2 -3 2.5\n",
+        "# lift drag\n1 -2 1.5\n2 -3 2.5\n",
+        "# Time\t(lift drag side)\n1\t(-2 1.5 0)\n2\t(-3 2.5 0)\n",
+        "# Time\tsolver\tlift\tdrag\tdrag(f)\n1\tGAMG\t-2\t1.5\t7\n2\tGAMG\t-3\t2.5\t7\n",
+        '"Iter", "lift" , "drag"\n0, -2, 1.5\n"Iter", "lift" , "drag"\n1, -3, 2.5\n',
         'step,"drag","lift"\r\n1,1.5D0,-2\r\n2,0.25D+01,-3\r\n\r\n',
     ],
 )
@@ -88,6 +102,8 @@ def test_histories_as_solvers_write_them(text, tmp_path):
         ("1 2 3 4\n", "unclear which"),
         ("lift other\n1 2\n", "unclear which"),
         ("time drag\n1 2\n", "unclear which"),
+        ("time,Cd\n1,2\n", "Its header names time, Cd"),
+        ("1.5 -2 0.1\n2.5 -3 0.2\n2.7 -1 0.3\n", "unclear which"),
         ("time,drag,lift\n1,2,\n", "unclear which"),
     ],
 )
@@ -95,3 +111,23 @@ def test_unclear_histories_are_refused(text, words, tmp_path):
     (tmp_path / "h").write_text(text)
     with pytest.raises(sparsefr.RunError, match=words):
         read_history(tmp_path / "h", ["drag", "lift"])
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "taken"),
+    [
+        ("time,Cl\n1,7\n2,8\n", "Cd", "Cl"),
+        ("# t Tmean\n1 7\n2 8\n", "T", "Tmean"),
+        ("cd flow_time\n7 1\n8 2\n", "drag", "cd"),
+    ],
+)
+def test_a_column_taken_by_its_place_is_never_the_time_and_is_named(text, name, taken, tmp_path):
+    (tmp_path / "h").write_text(text)
+    values, (guess,) = read_history(tmp_path / "h", [name])
+    assert (values.tolist(), guess.startswith(f"Column {taken!r}")) == ([[7], [8]], True)
+    assert not read_history(tmp_path / "h", {name: taken}).guesses
+
+
+def test_case_tells_a_temperature_from_the_time_and_columns_can_be_counted(tmp_path):
+    (tmp_path / "h").write_text("# t T q\n1 2 3\n")
+    assert read_history(tmp_path / "h", {"T": "T", "flux": 2}).values.tolist() == [[2, 3]]

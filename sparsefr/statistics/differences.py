@@ -40,9 +40,13 @@ class Fitted(NamedTuple):
         noise = np.sqrt(slopes.noise**2 @ inverse**2)
         return np.array([slopes.value @ inverse, noise, curvature @ inverse])
 
+    def moves(self) -> Array:
+        """(orbits, P): the shift of each entry."""
+        return np.array(self.rung["offsets"])[:, None] * self.shifts[self.rung["lines"]]
+
     def interval(self) -> Array:
-        """(2, P): the least and the greatest shift of each entry."""
-        moves = np.array(self.rung["offsets"])[:, None] * self.shifts[self.rung["lines"]]
+        """(2, P): the least and the greatest of those."""
+        moves = self.moves()
         return np.array([moves.min(axis=0), moves.max(axis=0)])
 
 

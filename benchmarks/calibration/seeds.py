@@ -1,13 +1,6 @@
-"""Do the error bars mean what they say? Many seeds, automatic settings, known answers."""
+"""Many seeds of four hyperbolic systems, with automatic settings and known answers."""
 
-import argparse
-import os
-import sys
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 import numpy as np
 from models import Circle
@@ -29,12 +22,12 @@ CASES = {
 
 def one_run(name: str, seed: int) -> sparsefr.Result:
     result = sparsefr.linear_response(CASES[name][0](), seed=seed)
-    result.series = ()
+    result.series, result.averages = (), ()
     return result
 
 
 def rows(name: str, results: list[sparsefr.Result]) -> None:
-    reliable = np.mean([result.verdict == "reliable" for result in results])
+    reliable = np.mean([r.verdict == "reliable" and "ranges" not in r.settings for r in results])
     for pair, (truth, doubt) in CASES[name][1]:
         values, errors = np.transpose([[*vars(r.derivative[pair]).values()] for r in results])
         covered = np.mean(np.abs(values - truth) < 2 * errors)
@@ -45,20 +38,13 @@ def rows(name: str, results: list[sparsefr.Result]) -> None:
         print("", *cells, f"{covered:.1%}", f"{reliable:.1%}", "", sep=" | ", flush=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--systems", nargs="+", choices=CASES, default=list(CASES))
-    options = parser.parse_args()
+def table(count: int, workers: int | None) -> None:
     print(
-        "| system | derivative | true | mean of runs | spread | mean error | covered | reliable |"
+        "| system | derivative | true | mean of runs | spread | mean error | covered | reliable, "
+        "by the tangent |"
     )
     print("| --- " * 8 + "|")
-    seeds = range(FIRST_SEED, FIRST_SEED + options.seeds)
-    with ProcessPoolExecutor() as pool:
-        for name in options.systems:
+    seeds = range(FIRST_SEED, FIRST_SEED + count)
+    with ProcessPoolExecutor(workers) as pool:
+        for name in CASES:
             rows(name, list(pool.map(one_run, [name] * len(seeds), seeds)))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,23 @@
+"""Do the error bars mean what they say? Over many systems, and over many seeds of four."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+
+import seeds
+import unseen
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--systems", nargs="+", help="fewer of the unseen systems")
+parser.add_argument("--runs", type=int, default=12, help="of each unseen system")
+parser.add_argument("--seeds", type=int, default=200, help="of each of the four")
+parser.add_argument("--workers", type=int)
+options = parser.parse_args()
+if options.runs:
+    unseen.table(options.systems, options.runs, options.workers)
+if options.seeds:
+    seeds.table(options.seeds, options.workers)

@@ -1,0 +1,214 @@
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from models import TWO_PI, Henon, Relaxation, compiled_map, lorenz96
+from support import CIRCLE, KURAMOTO, assert_matches, cli, cli_json, numbers, resumed_until_done
+
+import sparsefr
+from sparsefr.adapters import from_equations, from_step
+from sparsefr.cli.main import main
+from sparsefr.systems.kuramoto import Kuramoto
+from sparsefr.systems.lorenz63 import Lorenz63
+from sparsefr.systems.solenoid import Solenoid
+
+
+def differences(system, **settings):
+    return sparsefr.linear_response(system, method="differences", **settings)
+
+
+def circle():
+    return compiled_map(lambda x, p: (2 * x + p["g"] * np.sin(x)) % TWO_PI, {"g": 0.3}, np.cos)
+
+
+def test_kuramoto_with_no_settings():
+    result = sparsefr.linear_response(Kuramoto())
+    assert result.verdict == "reliable"
+    for name, truth in KURAMOTO.items():
+        assert_matches(result.derivative[name, "c"], truth, 0.015)
+        assert result.settings["estimator"][name]["c"] == "differences"
+    assert result.shadowing["u", "c"].value < -0.95  # its bias can be seen
+    assert result.settings["segments"] < 300  # the fast response was given up early
+    assert "its bias" in repr(result)
+
+
+def test_lorenz96_with_a_forcing_at_each_site():
+    system = lorenz96(np.full(40, 8.0), {"first": lambda x: x[0] ** 2, "all": lambda x: x.mean()})
+    result = differences(system, steps=20_000_000)
+    local = result.derivative["first", "F"]
+    truth = np.array([0.83, 0.34, -0.72, 0.47, 1.50, 0.38, 0.55, 0.15])  # all +- 0.02
+    assert result.verdict == "reliable"
+    assert np.linalg.norm(np.roll(local.value, 4)[:8] - truth) < 0.1 * np.linalg.norm(truth)
+    assert np.linalg.norm(local.error) < 0.1 * np.linalg.norm(local.value)
+    assert result.derivative["all", "F"].value.sum() == pytest.approx(0.1355, abs=0.01)
+    assert len(repr(result)) < 1500
+    assert len(sparsefr.plots.profile(result, Figure().add_subplot()).lines[0].get_ydata()) == 40
+
+
+def test_the_error_bars_hold_on_the_circle_map():
+    system = circle()
+    results = [differences(system, steps=400_000, seed=seed) for seed in range(30)]
+    values, errors = np.transpose([[*vars(r.derivative["J", "g"]).values()] for r in results])
+    assert sum(result.verdict == "reliable" for result in results) >= 28
+    assert np.mean(np.abs(values - CIRCLE[0]) < 2 * errors) >= 0.85
+    assert 0.6 < values.std() / errors.mean() < 1.3
+    assert errors.mean() < 0.025
+
+
+@pytest.mark.parametrize("method", ["auto", "differences"])
+@pytest.mark.parametrize("seed", range(3))
+def test_averages_with_no_derivative_are_never_reliable(method, seed):
+    logistic = compiled_map(lambda x, p: p["r"] * x * (1 - x), {"r": 3.9}, lambda x: x, 0.3)
+    for system in (logistic, Henon()):
+        result = sparsefr.linear_response(system, method=method, steps=200_000, seed=seed)
+        assert result.verdict == "unreliable"
+        assert "The slope of" in result.warnings[0]
+        assert result.settings["slopes"]
+
+
+def test_a_bifurcation_at_the_parameters_value_is_found_and_one_nearby_is_avoided():
+    def pitchfork(a):
+        def rate(f, p):
+            return {"x": (p["a"] - 1) * f["x"] - f["x"] ** 3 + 1e-12}
+
+        return from_equations(rate, {"x": 0.3}, {"a": a}, {"J": lambda f: f["x"] ** 2}, dt=0.2)
+
+    assert differences(pitchfork(1.0), steps=2_000_000).verdict == "unreliable"
+    beside = differences(pitchfork(1.1))
+    assert beside.verdict == "reliable"
+    assert beside.derivative["J", "a"].value == pytest.approx(1, rel=1e-3)
+    assert beside.settings["ranges"]["a"][0] > 1
+
+
+def test_it_backs_off_from_a_blow_up_and_keeps_to_its_range_and_budget():
+    seen = []
+
+    def step(x, p):
+        seen.append(p["a"])
+        return x / 2 + np.log(1.1 - p["a"])
+
+    system = from_step(step, [1.0], {"a": 1.0}, {"J": lambda x: x[0]})
+    result = differences(system, steps=60_000)
+    assert result.derivative["J", "a"].value == pytest.approx(-20, rel=1e-4)
+    assert min(seen) > 0
+    assert len(seen) <= 60_000
+    assert differences(system, ranges={"a": 0.01}).settings["slopes"][0]["ranges"]["a"] == [
+        0.99,
+        1.01,
+    ]
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-9, -1e-9])
+def test_a_parameter_at_or_next_to_zero_keeps_its_sign(value):
+    def step(x, p):
+        assert p["b"] * value >= 0
+        return x / 2 + 300 + p["b"] + p["b"] ** 2
+
+    result = differences(from_step(step, [1.0], {"b": value}, {"J": lambda x: x[0]}))
+    assert result.verdict == "reliable"
+    assert result.derivative["J", "b"].value == pytest.approx(2, rel=1e-3)
+
+
+def test_a_noisy_solver_turns_to_differences():
+    rng = np.random.default_rng(0)
+    system = from_step(
+        lambda x, p: p["a"] * x + rng.normal(), [0.0], {"a": 0.5}, {"J": lambda x: x[0] ** 2}
+    )
+    result = sparsefr.linear_response(system, steps=600_000)
+    assert result.verdict == "reliable"
+    assert_matches(result.derivative["J", "a"], (1 / 0.75**2, 0), 0.1)
+
+
+def test_a_hyperbolic_system_still_gets_the_tangents_answer():
+    for seed in range(4):
+        auto, tangent = (
+            sparsefr.linear_response(Lorenz63(), "rho", method=method, segments=1000, seed=seed)
+            for method in ("auto", "covariance")
+        )
+        assert numbers(auto) == numbers(tangent)
+
+
+def test_arrays_of_parameters_and_objectives_in_every_method():
+    matrix = np.arange(6.0).reshape(2, 3)
+    system = from_step(
+        lambda x, p: x / 2 + p["b"] * matrix @ p["a"],
+        np.ones(2),
+        {"a": [1, 2, 3], "b": 1.0},
+        {"x": lambda x: x},
+    )
+    for method in ("covariance", "differences"):
+        result = sparsefr.linear_response(system, method=method)
+        np.testing.assert_allclose(result.derivative["x", "a"].value, 2 * matrix, atol=1e-4)
+        np.testing.assert_allclose(result.derivative["x", "b"].value, [16, 52], rtol=1e-4)
+        np.testing.assert_allclose(result.mean["x"].value, [16, 52])
+
+
+def test_it_resumes_extends_and_merges_like_any_estimator(tmp_path):
+    def run(steps=300_000, **job):
+        return differences(circle(), steps=steps, **job)
+
+    resumed, stops = resumed_until_done(run, out=tmp_path / "a")
+    assert stops > 30
+    assert numbers(resumed) == numbers(run()) == numbers(sparsefr.load(tmp_path / "a"))
+    with pytest.raises(sparsefr.Stopped):
+        run(4_000_000, out=tmp_path / "a", walltime=0)
+    assert "unfinished" in sparsefr.load(tmp_path / "a", partial=True).warnings[0]
+    assert numbers(run(4_000_000, out=tmp_path / "a")) == numbers(run(4_000_000))
+    run(4_000_000, out=tmp_path / "b", seed=1)
+    merged = sparsefr.merge(tmp_path.iterdir())
+    assert merged.verdict == "reliable"
+    assert_matches(merged.derivative["J", "g"], CIRCLE, 0.005)
+    assert main(["report", str(tmp_path / "a")]) == 0
+    assert "averages against g" in (tmp_path / "a/report.html").read_text()
+
+
+def test_auto_resumes_across_its_change_of_estimator(tmp_path):
+    def run(**job):
+        return sparsefr.linear_response(Henon(), segments=40, spinup=10, steps=30_000, **job)
+
+    assert numbers(resumed_until_done(run, out=tmp_path)[0]) == numbers(run())
+    assert numbers(sparsefr.load(tmp_path)) == numbers(run())
+
+
+def test_a_tolerance_ends_the_differences():
+    result = differences(circle(), tolerance=0.1)
+    estimate = result.derivative["J", "g"]
+    assert 0.06 < estimate.error / estimate.value <= 0.1
+    assert_matches(estimate, CIRCLE, 0.01)
+
+
+def test_settings_that_do_not_belong_are_refused():
+    for settings, words in [
+        ({"method": "covariance", "steps": 10}, "are for differences"),
+        ({"ranges": {"q": 1}}, "Unknown parameter in ranges"),
+        ({"ranges": {"p": -1}}, "must be a positive number"),
+    ]:
+        with pytest.raises(sparsefr.UsageError, match=words):
+            sparsefr.linear_response(Relaxation(), **settings)
+    assert "too short" in differences(Solenoid(), steps=500).warnings[0]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("system", [["solenoid", "--set", "dim=3"], ["kuramoto"]])
+def test_orbits_are_shared_among_any_number_of_ranks(system, tmp_path):
+    command = ["run", *system, "--method=differences", "--steps=3e5", "--spinup=100"]
+    for ranks in (2, 2, 3):
+        cli(*command, "--out", tmp_path, "--walltime=0:0:0", ranks=ranks, status=75)
+    shared, serial = cli_json(*command, "--out", tmp_path, ranks=2), cli_json(*command)
+    assert (shared["derivative"], shared["settings"]["ranks"]) == (serial["derivative"], 2)
+
+
+def test_an_executable_gets_long_runs(tmp_path):
+    (script := tmp_path / "relax.py").write_text(
+        "import sys\nx, a = float(open('state.in').read()), float(sys.argv[2])\nrows = []\n"
+        "for _ in range(int(sys.argv[1])):\n    rows.append(x := x / 2 + a * a)\n"
+        "open('objectives.out', 'w').writelines(f'{row:.6g}\\n' for row in rows)\n"
+        "open('state.out', 'w').write(f'{x:.6g}\\n')\nopen(sys.argv[3], 'a').write('.')\n"
+    )
+    command = [sys.executable, "-S", script, "{steps}", "{a}", tmp_path / "launches"]
+    system = sparsefr.adapters.from_executable(command, [1.0], {"a": 0.7123}, ["x"])
+    result = sparsefr.linear_response(system)
+    assert result.derivative["x", "a"].value == pytest.approx(4 * 0.7123, rel=1e-3)
+    assert "about 6 digits" in result.warnings[0]
+    assert len((tmp_path / "launches").read_text()) < 150
