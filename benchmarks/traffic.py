@@ -15,7 +15,7 @@ def sent(segments: int, steps: int) -> Counter[str]:
     traffic.clear()
     system = Plate(N, U, comm=MPI.COMM_WORLD)
     options = {"unstable_dim": U, "segments": segments, "segment_steps": steps, "spinup": 10}
-    sparsefr.linear_response(system, "gamma", **options)
+    sparsefr.linear_response(system, "gamma", method="covariance", **options)
     return traffic.copy()
 
 

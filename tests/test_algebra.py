@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from sparsefr.estimators.tangent.damping import damped_coefficients
 from sparsefr.estimators.tangent.small_problem import shadowing_coefficients
-from sparsefr.orbit import algebra_small
+from sparsefr.orbit import algebra_fused, algebra_small
 from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.group import Group
 from sparsefr.statistics.averages import average
@@ -51,6 +51,22 @@ def test_the_compiled_interface_matches_the_general_one(seed, m, u, spare, is_fl
         outcomes.append([b, trace, own_v, own_r, algebra.lengths(own_v)])
     for general, compiled in zip(*outcomes, strict=True):
         np.testing.assert_allclose(compiled, general, atol=1e-12)
+
+
+@given(SEEDS, st.sampled_from([40, 9000]), st.integers(1, 9), st.integers(0, 3), st.floats(0, 4))
+def test_the_fused_interface_matches_the_plain_one_or_declines(seed, m, u, spare, log_condition):
+    rng, plain = np.random.default_rng(seed), BlockAlgebra(Group())
+    e = conditioned_block(rng, m, u + spare, log_condition, 6)
+    v, r, a = rng.normal(size=(m, 2)), rng.normal(size=(2, m, u)), rng.normal(size=(u + spare, 2))
+    fused = [block.copy() for block in (e, v, r)]
+    factors = algebra_fused.renormalize(Group(), *fused, a)
+    assert factors or log_condition > 0.5
+    if factors:
+        R = plain.orthonormalize(e)
+        b, traces = plain.set_coefficients(e, v, a), [plain.rescale(e, one, R[:u, :u]) for one in r]
+        fused += factors
+    for found, expected in zip(fused, [e, v, r, *([R, b, traces] if factors else [])], strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-11 * max(np.abs(expected).max(), 1))
 
 
 def constraints(seed, count, rates):

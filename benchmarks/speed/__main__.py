@@ -10,14 +10,18 @@ import sys
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    [*filter(None, [os.environ.get("PYTHONPATH")]), str(Path(__file__).parents[2] / "tests")]
+)
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
 from large import memory, plate, qr, scaling, two_ranks
 from overheads import objectives, overhead, startup
-from small import flows, small_problem, solenoid
+from small import flows, small_problem, solenoid, time_to_an_error
+from users import differences, jax_plate, small_on_two_ranks, spots
 
-CASES = [plate, memory, two_ranks, qr, scaling]
-CASES += [solenoid, small_problem, flows, overhead, objectives, startup]
+CASES = [spots, jax_plate, differences, small_on_two_ranks, plate, memory, two_ranks, qr, scaling]
+CASES += [solenoid, time_to_an_error, small_problem, flows, overhead, objectives, startup]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", help=", ".join(case.__name__ for case in CASES))

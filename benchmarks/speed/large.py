@@ -15,7 +15,16 @@ from sparsefr.parallel.group import Group
 from sparsefr.parallel.tsqr import tsqr
 from sparsefr.systems.plate import Plate
 
-BIG = ["run", "plate", "--json", "--set", "n=1024", "rotors=32", "--segment-steps=10"]
+BIG = [
+    "run",
+    "plate",
+    "--json",
+    "--method=covariance",
+    "--set",
+    "n=1024",
+    "rotors=32",
+    "--segment-steps=10",
+]
 BLOCK_BYTES = 8 * 2**20 * 32
 
 
@@ -27,7 +36,7 @@ def copy_cost(numbers: int = BLOCK_BYTES // 8) -> float:
 def plate() -> None:
     step, copy = interleaved(lambda: step_cost(Plate(1024, 32), 32, 10, 5), copy_cost)
     measured = f"{step / copy:.1f} copies ({step * 1e3:.0f} ms against {copy * 1e3:.1f} ms)"
-    row("`plate`, n = 1024, 32 rotors, N = 10", "12 copies of a block", measured, step <= 12 * copy)
+    row("`plate`, n = 1024, 32 rotors, N = 10", "7 copies of a block", measured, step <= 7 * copy)
 
 
 def memory() -> None:

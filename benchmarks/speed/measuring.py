@@ -33,6 +33,7 @@ def timing(
     system: sparsefr.System, u: int, steps: int, segments: int, **more: Any
 ) -> dict[str, float]:
     options = {
+        "method": "covariance",
         "unstable_dim": u,
         "segment_steps": steps,
         "segments": segments,

@@ -53,6 +53,27 @@ def solenoid() -> None:
     row("small problem, share of that run", "under 10%", f"{share:.1%}", share < 0.1)
 
 
+def time_to_an_error() -> None:
+    """Error^2 times seconds, which a longer run does not change, against segments of 5 steps."""
+
+    def cost(seed: int, **settings: int) -> float:
+        result = sparsefr.linear_response(Solenoid(), segments=8000, seed=seed, **settings)
+        steps = result.settings["segments"] * result.settings["segment_steps"]
+        return (
+            result.derivative["phi", "gamma"].error ** 2 * steps * result.timing["seconds_per_step"]
+        )
+
+    chosen, short = np.mean(
+        [(cost(seed), cost(seed, segment_steps=5)) for seed in range(8)], axis=0
+    )
+    row(
+        "`solenoid`, automatic N, time to an error",
+        "a third of that at N = 5",
+        f"{chosen / short:.2f} of it",
+        bool(chosen <= short / 3),
+    )
+
+
 def small_problem() -> None:
     rng, counts = np.random.default_rng(0), [1000, 10_000, 100_000]
     R = 1e3 * (np.eye(20) + 0.1 * np.triu(rng.normal(size=(counts[-1], 20, 20)), 1))
@@ -83,7 +104,11 @@ def flows() -> None:
         ) -> float:
             options = dict(zip(("segment_steps", "segments", "spinup"), sizes, strict=True))
             result = sparsefr.linear_response(
-                system, next(iter(system.parameters)), unstable_dim=16, **options
+                system,
+                next(iter(system.parameters)),
+                method="covariance",
+                unstable_dim=16,
+                **options,
             )
             found.append(result.settings["unstable_dim"])
             return result.timing["seconds_per_step"]

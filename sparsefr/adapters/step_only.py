@@ -1,7 +1,8 @@
 """A solver that is a Python function, and can only step."""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
+from contextlib import nullcontext
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -67,18 +68,19 @@ class StepSolver(Differenced):
 
     def _run(self, trip: Trip, steps: int, observed: bool) -> Arrival:
         x, history = trip.x.copy(), np.empty((steps * observed, len(self.objectives)))
-        pack, unpack, at_rest = (
-            self.packing.pack,
-            self.packing.unpack,
-            self.parameters | (trip.values or {}),
-        )
-        shifts = np.zeros(steps) if trip.shifts is None else trip.shifts
-        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(shifts)) + 1).tolist(), steps]):
-            p = Values(at_rest)
-            if trip.parameter is not None and start < stop:
-                p.update(components.shifted(at_rest, trip.parameter, float(shifts[start])))
-            with parameters_at(self, p):  # for functions that read them from the system
-                for n in range(start, stop):
+        if trip.parameter is None or trip.shifts is None:
+            stretches = [(trip.values or {}, steps)]
+        else:
+            stretches = [
+                (components.shifted(self.parameters, trip.parameter, shift), len(list(same)))
+                for shift, same in groupby(trip.shifts.tolist())
+            ]
+        pack, unpack, start = self.packing.pack, self.packing.unpack, 0
+        for moved, count in stretches:
+            # For functions that read the parameters from the system.
+            with parameters_at(self, moved) if moved else nullcontext():
+                p = Values(self.parameters)
+                for n in range(start, start := start + count):
                     x = pack("step", self._step(unpack(x), p))
                     if observed:
                         history[n] = self.evaluate(unpack(x), p)

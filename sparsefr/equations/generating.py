@@ -42,14 +42,17 @@ class Source:
         counts = {FIELD: self.fields, GRID: formulas.varied_grids, NUMBER: formulas.numbers}
         self.varied = [s for s, v in self.variables.items() if v.index < counts[v.kind]]
 
-    def text(self) -> str:
+    def kernels(self) -> list[tuple[str, list[str]]]:
+        """Each kernel's options and lines."""
         scheme = "runge_kutta" if self.is_flow else "iterate"
         run = block(
             "def run(work):", [f"packed.{scheme}(stage, observe, packed.no_exchange, work)"]
         )
-        kernels = [self.stage(), self.observe(), run]
-        options = ["**NO_ALLOCATION", '**NO_ALLOCATION, fastmath={"reassoc"}', "**NO_ALLOCATION"]
-        parts = ["\n".join([f"@kernel({o})", *k]) for o, k in zip(options, kernels, strict=True)]
+        exact, summing = "**NO_ALLOCATION", '**NO_ALLOCATION, fastmath={"reassoc"}'
+        return [(exact, self.stage()), (summing, self.observe()), (exact, run)]
+
+    def text(self) -> str:
+        parts = ["\n".join([f"@kernel({options})", *lines]) for options, lines in self.kernels()]
         return "\n\n\n".join([_HEAD.rstrip(), *parts]) + "\n"
 
     def is_field(self, symbol: Any) -> bool:

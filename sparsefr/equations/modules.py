@@ -15,6 +15,7 @@ import sympy
 
 from sparsefr.compiling import private_temporary_folder
 from sparsefr.equations.generating import Source
+from sparsefr.equations.generating_transposes import SourceWithTransposes
 from sparsefr.equations.tracing import Formulas
 from sparsefr.errors import RunError
 
@@ -24,7 +25,7 @@ def kernels_for(formulas: Formulas, dimensions: int, is_flow: bool) -> ModuleTyp
     identity = sympy.srepr((formulas.rule, formulas.objectives)) + repr(shape) + _generator()
     name = f"sparsefr_rule_{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
     if name not in sys.modules:
-        path = _written(f"{name}.py", Source(formulas, dimensions, is_flow))
+        path = _written(f"{name}.py", SourceWithTransposes(formulas, dimensions, is_flow))
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None
         module = importlib.util.module_from_spec(spec)
@@ -36,9 +37,8 @@ def kernels_for(formulas: Formulas, dimensions: int, is_flow: bool) -> ModuleTyp
 @cache
 def _generator() -> str:
     """Its own text, so that a new release generates anew."""
-    return "".join(
-        Path(__file__).with_name(n).read_text() for n in ("generating.py", "printing.py")
-    )
+    names = ("generating.py", "generating_transposes.py", "printing.py")
+    return "".join(Path(__file__).with_name(name).read_text() for name in names)
 
 
 def _homes() -> Iterator[Path]:

@@ -187,6 +187,15 @@ def copy_rows(array: Array, targets: Any, sources: Any) -> None:
 
 
 @kernel(**NO_ALLOCATION)
+def fold_links(array: Array, links: Any) -> None:
+    """The transpose of following the links: each ghost row goes back to where it came from."""
+    for i in range(len(links.target) - 1, -1, -1):
+        for c in range(array.shape[1]):
+            array[links.source[i], c] += links.factor[i] * array[links.target[i], c]
+            array[links.target[i], c] = 0.0
+
+
+@kernel(**NO_ALLOCATION)
 def clear_lane(T: Array, rows: int, width: int, column: int, zeros: Array) -> None:
     for row in range(rows):
         store(T, row * width + column, load(zeros, 0))

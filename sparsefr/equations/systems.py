@@ -73,6 +73,27 @@ class Equations(System):
     def _by_parameter(self, x: Array, e: Array | None = None) -> Segment:
         return self._rule(x, e, np.zeros((len(x), 1)), is_forced=True)
 
+    # The transposes of the rule. Each gives its part by the state, and a dict of those by
+    # parameter.
+
+    def _transposed(self, x: Array, dual: Array) -> tuple[Array, dict[str, Array]]:
+        return self._workspace.pull("pull", self._segment(x), dual, dual.shape[1], self.parameters)
+
+    def _second_order_transposed(
+        self, x: Array, dual: Array, e: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        """The gradient of trace(dual^T Df e)."""
+        return self._workspace.pull(
+            "pull_second_order", self._segment(x, e), dual, 1, self.parameters
+        )
+
+    def _gradients(self, x: Array) -> tuple[Array, dict[str, Array]]:
+        count, points = len(self.objectives), prod(self._workspace.grid.shape)
+        by_state, by_name = self._workspace.pull(
+            "pull_objectives", self._segment(x), np.empty((len(x), 0)), count, self.parameters
+        )
+        return by_state / points, {name: part / points for name, part in by_name.items()}
+
     def observe(self, x: Array) -> Array:
         return self._observed(x).objectives[0]
 

@@ -191,6 +191,32 @@ class Workspace:
             work.arrays, 0, work.share, segment.objectives[0], segment.sensitivity
         )
 
+    def pull(
+        self, kernel: str, segment: Segment, dual: Array, count: int, parameters: Mapping[str, Any]
+    ) -> tuple[Array, dict[str, Array]]:
+        """Run a transposed kernel at the segment's x and e, giving `count` columns.
+
+        The results are by the state, and by each parameter. Those for a number are this rank's
+        share, and those for a parameter on the grid are at this rank's points.
+        """
+        grid, fields, work = self.grid, self.fields, self._prepared(segment, parameters)
+        padded, width = np.zeros((grid.points, fields, dual.shape[1])), work.arrays[7].width
+        grid.interior(padded)[...] = dual.reshape(*grid.own_shape, fields, dual.shape[1])
+        e = self._T[: grid.points * fields * width].reshape(grid.points, fields, width)
+        on_fields, on_grids = (
+            np.zeros((grid.points, n, count)) for n in (fields, len(self._grids))
+        )
+        on_numbers = np.zeros((len(self._numbers), count))
+        getattr(self._kernels, kernel)(work.arrays, padded, e, on_fields, on_grids, on_numbers)
+        packed.fold_links(on_fields.reshape(-1, count), self._links)
+        packed.fold_links(on_grids.reshape(grid.points, -1), self._mirrored)
+        for array in (on_fields, on_grids):
+            if grid.split and array.size:
+                grid.split.fold(array.reshape(grid.points, -1))
+        by_parameter = dict(zip(self._numbers, on_numbers, strict=True))
+        by_parameter |= {n: grid.interior(on_grids)[..., i, :] for i, n in enumerate(self._grids)}
+        return grid.interior(on_fields).reshape(-1, count), by_parameter
+
     def _prepared(self, segment: Segment, parameters: Mapping[str, Any]) -> Work:
         work = self._load(segment, parameters, None)
         packed.weigh(work, 0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.orbit.algebra_small import squared_lengths
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.tiles import Multiplier, add_product, one_thread, solve, tiles
 from sparsefr.parallel.tsqr import tsqr
@@ -44,7 +45,7 @@ class BlockAlgebra:
         return float(np.trace(along))
 
     def lengths(self, v: Array) -> Array:
-        return np.sqrt(np.diagonal(self._inner(v, v)))
+        return np.sqrt(self.group.sum(squared_lengths(v)))
 
     def _inner(self, left: Array, right: Array) -> Array:
         product = np.zeros((left.shape[1], right.shape[1]))

@@ -65,7 +65,7 @@ def set_coefficients(Q: Array, v: Array, a: Array) -> Array:
 
 
 @kernel(fastmath=_FAST)
-def _invert(R: Array) -> Array:
+def invert(R: Array) -> Array:
     """The inverse of a matrix that is upper triangular but for its first column."""
     u = len(R)
     inverse = np.zeros((u, u))
@@ -99,7 +99,7 @@ def rescale(Q: Array, r: Array, R: Array) -> float:
     for i in range(m):
         for c in range(u):
             leading[i, c] = Q[i, c]
-    scaled = np.dot(r, _invert(R))
+    scaled = np.dot(r, invert(R))
     along = np.dot(leading.T, scaled)
     removed = np.dot(leading, along)
     trace = 0.0
@@ -112,11 +112,13 @@ def rescale(Q: Array, r: Array, R: Array) -> float:
 
 
 @kernel
-def lengths(v: Array) -> Array:
+def squared_lengths(v: Array) -> Array:
     squares = np.zeros(v.shape[1])
     for i in range(len(v)):
         for j in range(v.shape[1]):
             squares[j] += v[i, j] * v[i, j]
-    for j in range(v.shape[1]):
-        squares[j] = np.sqrt(squares[j])
     return squares
+
+
+def lengths(v: Array) -> Array:
+    return np.sqrt(squared_lengths(v))

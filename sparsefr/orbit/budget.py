@@ -15,6 +15,7 @@ from sparsefr.stepping.stepper import Stepper
 _BUDGET = 2e10
 _PYTHON_STEP = 1e5
 _COMPILED_STEP = 5e3
+INTERFACE_COST = 1.3e5
 _PER_UNKNOWN = 10
 _PER_CALL = 300  # of a Python function, with the NumPy work that goes with it
 _TIMED_FROM, _TIMED_EXCESS = 1e6, 16

@@ -7,7 +7,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import BlockFailed
-from sparsefr.orbit import algebra_small
+from sparsefr.orbit import algebra_fused, algebra_small
 from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.timing import PROJECTION, TSQR
 from sparsefr.stepping.markers import provides
@@ -56,6 +56,8 @@ class Interface:
         (rows, k), columns = segment.e.shape, segment.v.shape[1]
         is_small = stepper.group.size == 1 and rows * (k + 1) <= algebra_small.LARGEST_BLOCK
         self.algebra: Any = algebra_small if is_small else BlockAlgebra(stepper.group)
+        # A flow's columns all lean towards its own direction, and so are seldom well conditioned.
+        self._may_fuse = k > 0 and not (flow or is_small)
         self._has_probe = None in segment.parameters
         self._projects = provides(stepper.system, "project_tangents")
         self._zero = np.zeros((k, columns))
@@ -103,13 +105,23 @@ class Interface:
             for block in (e, v, r):
                 block *= weights[:, None]
 
-        with TSQR:
-            self.R = algebra.orthonormalize(e)
+        a, factors = self._zero if a is None else a, None
+        if self._may_fuse:
+            with TSQR:
+                factors = algebra_fused.renormalize(
+                    self.stepper.group, e, v, r if with_r else r[:0], a
+                )
+        if factors:
+            self.R, self.b, self.trace[: len(factors.trace)] = factors
+        else:
+            with TSQR:
+                self.R = algebra.orthonormalize(e)
         with PROJECTION:
-            self.b = algebra.set_coefficients(e, v, self._zero if a is None else a)
+            if not factors:
+                self.b = algebra.set_coefficients(e, v, a)
             if self._has_probe and len(self.growth) and self.R[first, first] > _REPROJECT:
                 self.b += algebra.set_coefficients(e, v, self._zero)
-            if with_r:
+            if with_r and not factors:
                 u = r.shape[2]
                 R = self.R[:u, :u].copy()
                 if self.flow:  # the trace needs Q^T e of the block as it arrived

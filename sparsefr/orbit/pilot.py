@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import BlockFailed, RunError, UsageError
-from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
+from sparsefr.orbit.budget import INTERFACE_COST, LEAST_SEGMENTS, affordable_steps, step_cost
 from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.qr_sweep import Blocks, QrSweep, require_moving
 from sparsefr.orbit.spinup import Start
@@ -97,7 +97,9 @@ class Pilot:
         safe = -0.3 * np.log(stepper.hints.precision) / spread
         # Where steps are dear, the least number of segments should not force a long orbit.
         thrifty = max(affordable_steps(stepper, columns) / LEAST_SEGMENTS, 0.5 / leading)
-        return max(round(min(max(min(2.5 / leading, thrifty, longest), columns / 4), safe)), 1)
+        # An interface has a fixed cost too, which can outweigh a few compiled steps.
+        to_pay = max(columns / 4, INTERFACE_COST / step_cost(stepper, columns))
+        return max(round(min(max(min(2.5 / leading, thrifty, longest), to_pay), safe)), 1)
 
     def run(
         self,

@@ -1,5 +1,6 @@
 """Ghost lines for grids that are split along one axis."""
 
+from itertools import pairwise
 from math import prod
 from typing import Any
 
@@ -40,13 +41,17 @@ class Halo:
         edges = np.unique(near[(near >= 0) & (near < lines)])
         self._edges = edges[(edges >= self.start) & (edges < self.stop)] - self.start
         wanted = np.r_[self.start - width : self.start, self.stop : self.stop + width]
-        self._exists = np.full(2 * width, True) if periodic else (wanted >= 0) & (wanted < lines)
+        exists = np.full(2 * width, True) if periodic else (wanted >= 0) & (wanted < lines)
         self._periodic = periodic
-        self._wanted = wanted = wanted[self._exists] % lines
-        self._ghosts, self._order = np.unique(np.searchsorted(edges, wanted), return_inverse=True)
+        self._wanted = wanted = wanted[exists] % lines
+        self._ghosts, order = np.unique(np.searchsorted(edges, wanted), return_inverse=True)
+        self._order = np.full(2 * width, len(self._ghosts))
+        self._order[exists] = order
         owners = np.searchsorted(bounds, wanted, side="right") - 1
-        self._sources = np.unique(np.extract(owners != rank, owners), return_counts=True)[1]
-        self._vectors: dict[int, tuple[Any, Array]] = {}
+        self._sources = np.unique(np.extract(owners != rank, owners), return_counts=True)[
+            1
+        ].tolist()
+        self._plans: dict[Any, tuple[Any, list[Array], list[Array], int]] = {}
 
     def exchange(self, *arrays: Array) -> list[Array]:
         """Each array's 2 x `width` ghost lines, lower ones first, in one message a neighbour."""
@@ -58,20 +63,16 @@ class Halo:
                 )
         if self._comm is None:
             return [self._own_ghosts(array) for array in arrays]
-        sizes = [prod(array.shape[1:]) for array in arrays]
-        edges = [
-            array[self._edges].reshape(len(self._edges), size)
-            for array, size in zip(arrays, sizes, strict=True)
-        ]
-        ghosts = np.zeros((2 * self._width, sum(sizes)))
-        if ghosts.size:
-            ghosts[self._exists] = self._fetch(np.concatenate(edges, axis=1))[self._order]
-        parts, start = [], 0
-        for array, size in zip(arrays, sizes, strict=True):
-            part = np.ascontiguousarray(ghosts[:, start : start + size])
-            parts.append(part.reshape(len(ghosts), *array.shape[1:]))
-            start += size
-        return parts
+        shapes = tuple([array.shape[1:] for array in arrays])
+        vector, edges, ghosts, size = self._plans.get(shapes) or self._plan(shapes)
+        for array, room in zip(arrays, edges, strict=True):
+            room[...] = array.take(self._edges, axis=0)
+        if size:
+            with COMMUNICATION:
+                vector.ghostUpdate()
+            for lines in self._sources:
+                count_message("halo", lines * size * 8)
+        return [room.take(self._order, axis=0) for room in ghosts]
 
     def pad(self, array: Array) -> Array:
         """A copy of `array` with `width` ghost lines before it and after it."""
@@ -93,26 +94,28 @@ class Halo:
             return array.take(self._wanted, axis=0)
         return np.zeros((2 * self._width, *array.shape[1:]))
 
-    def _fetch(self, edges: Array) -> Array:
-        vector, storage = self._ghosted_vector(edges.shape[1])
-        storage[: len(edges)] = edges
-        with COMMUNICATION:
-            vector.ghostUpdate()
-        for lines in self._sources:
-            count_message("halo", int(lines) * edges.shape[1] * 8)
-        return storage[len(edges) :]
+    def _plan(
+        self, shapes: tuple[tuple[int, ...], ...]
+    ) -> tuple[Any, list[Array], list[Array], int]:
+        """A ghosted vector whose lines hold all the arrays' side by side, and each array's views.
 
-    def _ghosted_vector(self, line_size: int) -> tuple[Any, Array]:
-        if line_size not in self._vectors:
-            from petsc4py import PETSc
+        One more line of zeros stands for what is beyond a wall.
+        """
+        from petsc4py import PETSc
 
-            storage = np.zeros((len(self._edges) + len(self._ghosts), line_size))
+        starts, owned = np.cumsum([0, *map(prod, shapes)]).tolist(), len(self._edges)
+        storage, vector = np.zeros((owned + len(self._ghosts) + 1, size := starts[-1])), None
+        if size:
             vector = PETSc.Vec().createGhostWithArray(
                 self._ghosts.astype(PETSc.IntType),
                 storage.reshape(-1),
-                size=(len(self._edges) * line_size, PETSc.DECIDE),
-                bsize=line_size,
+                size=(owned * size, PETSc.DECIDE),
+                bsize=size,
                 comm=self._comm,
             )
-            self._vectors[line_size] = vector, storage
-        return self._vectors[line_size]
+        views = [
+            storage[:, start:stop].reshape(len(storage), *shape)
+            for (start, stop), shape in zip(pairwise(starts), shapes, strict=True)
+        ]
+        self._plans[shapes] = vector, [v[:owned] for v in views], [v[owned:] for v in views], size
+        return self._plans[shapes]

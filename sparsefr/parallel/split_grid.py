@@ -74,6 +74,12 @@ class SplitGrid:
             for _, array in moved:
                 count_message("halo", 8 * points * array.shape[1])
 
+    def fold(self, array: Array) -> None:
+        """The transpose of `exchange`: add each ghost point's row to that of its owner."""
+        with COMMUNICATION:
+            for call in (self._forest.reduceBegin, self._forest.reduceEnd):
+                call(self._unit(array.shape[1]), array, array, MPI.SUM)
+
     def _unit(self, numbers: int) -> Any:
         if numbers not in self._units:
             self._units[numbers] = MPI.DOUBLE.Create_contiguous(numbers).Commit()

@@ -222,7 +222,7 @@ class Stepper:
         objectives, sensitivity = segment.objectives.reshape(-1), segment.sensitivity.reshape(-1)
         status = [float(failed or self.guard.fault is not None), mark]
         total = self.group.sum(np.concatenate([status, objectives, sensitivity]))
-        objectives[:], sensitivity[:] = np.split(total[2:], [len(objectives)])
+        objectives[:], sensitivity[:] = total[2 : 2 + len(objectives)], total[2 + len(objectives) :]
         return bool(total[0]), int(total[1])
 
     def call(self, shape: tuple[int, ...], name: str, *arguments: Array) -> Array:

@@ -11,6 +11,7 @@ from sparsefr.stepping.stepper import Stepper
 
 # The least length of an automatic run, cost allowing.
 _LYAPUNOV_TIMES, _RELAXATION_TIMES = 20_000, 1000
+_SEGMENTS = 4000  # since longer segments are noisier
 _TOLERANCE_BUDGET = 100  # times the usual length
 _STATISTICS_COPIES = 6  # of the series, while the statistics work on it
 
@@ -30,7 +31,7 @@ def make_plan(stepper: Stepper, request: Request, pilot: Pilot) -> Plan:
     if request.segment_steps is None:
         if (rates > pilot.noise()).any():
             relaxed = _RELAXATION_TIMES * pilot.relaxation_steps()
-            wanted = min(max(_LYAPUNOV_TIMES / rates.max(), relaxed), affordable)
+            wanted = min(max(_LYAPUNOV_TIMES / rates.max(), relaxed, _SEGMENTS * steps), affordable)
             usual = max(usual, int(round(wanted / steps, -2)))
         usual = max(usual, 100 * (request.window or 0) // steps)
     legs = Legs.for_run(columns, affordable // steps)
