@@ -10,6 +10,9 @@ from support import LORENZ, SOLENOID, TESTS, assert_matches, cli, numbers, pytho
 
 import sparsefr
 from sparsefr.adapters import from_callbacks, from_executable, from_jax, from_library, from_step
+from sparsefr.parallel.group import Group
+from sparsefr.stepping.operator_loop import advance_by_operators
+from sparsefr.stepping.stepper import Stepper
 
 
 def solenoid(xp):
@@ -35,6 +38,27 @@ def test_solenoid_through_from_jax():
     result = sparsefr.linear_response(from_jax(*solenoid(jnp)), segments=8000, segment_steps=10)
     assert result.verdict == "reliable"
     assert_matches(result.derivative["phi", "gamma"], SOLENOID, 0.012)
+
+
+def test_a_large_jax_system_goes_a_few_columns_at_a_time():
+    import jax.numpy as jnp
+
+    rng, m = np.random.default_rng(0), 2**15
+    system = from_jax(
+        lambda x, p: p["a"] * jnp.sin(x) + jnp.roll(x, 1) ** 2,
+        rng.uniform(0, 0.5, m),
+        {"a": 0.7},
+        {"J": lambda x: (x**2).mean()},
+    )
+    stepper = Stepper(system, Group())
+    blocks = stepper.origin, *(rng.normal(size=s) for s in ((m, 19), (m, 1), (1, m, 17)))
+    fused, plain = (
+        stepper.segment(blocks[0].copy(), 2, *map(np.copy, blocks[1:]), ["a"], True) for _ in "12"
+    )
+    system.advance_segment(fused)
+    advance_by_operators(stepper.guard, plain)
+    for name in ("x", "e", "v", "r", "objectives", "sensitivity"):
+        np.testing.assert_allclose(getattr(fused, name), getattr(plain, name), atol=1e-12)
 
 
 def test_lorenz_through_from_step_finds_the_unstable_part():

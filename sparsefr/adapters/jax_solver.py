@@ -26,6 +26,8 @@ from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints, System
 
 _BATCHED_STEPS = 256
+# From so many unknowns on, XLA gets a few columns at a time, since it keeps several copies of each.
+_LARGE, _COLUMNS_AT_ONCE = 2**15, 16
 
 
 def from_jax(
@@ -199,9 +201,12 @@ class JaxSolver(Adapter):
         return jax.jvp(self._Df, (x, p, e), (v, dp, r))[1]
 
     def _scan(self, x: Any, p: Any, e: Any, v: Any, r: Any, directions: Any, forcing: Any) -> Any:
+        """A segment, for blocks that are transposed: e is (k, m), and r is (u, blocks, m)."""
         import jax
 
-        blocks, _, u = r.shape
+        u, blocks, _ = r.shape
+        # Whole blocks of a large system would pass through memory once for each array operation.
+        on_each = jax.lax.map if len(x) >= _LARGE else lambda f, each: jax.vmap(f)(each)
         # The barriers keep XLA from fusing the orbit with the tangents, which differ between the
         # passes: it would round the orbit differently in each.
         apart = jax.lax.optimization_barrier
@@ -209,15 +214,22 @@ class JaxSolver(Adapter):
         def one_step(carried: Any, weights: Any) -> Any:
             x, e, v, r = carried
             dp = weights[:, None] * directions
-            if blocks:
-                over_blocks = jax.vmap(self._D2f, (None, None, None, 1, 0, 0))
-                r = over_blocks(x, p, e[:, :u], v[:, :blocks], dp[:blocks], r)
-            if e.size:
-                e = self._Df(x, p, e)
-            if v.size:
-                v = jax.vmap(self._X, (None, None, 1, 0), 1)(x, p, v, dp)
+
+            def forced(x: Any, v: Any) -> Any:
+                return jax.vmap(self._X, (None, None, 0, 0))(x, p, v, dp[: len(v)])
+
+            def plain(e: Any) -> Any:
+                return on_each(jax.linearize(lambda y: self._f(y, p), x)[1], e) if len(e) else e
+
+            if u and blocks:  # r is to v what e is to x
+                both = jax.linearize(lambda y, w: (self._f(y, p), forced(y, w)), x, v[:blocks])[1]
+                leading, r = on_each(lambda pair: both(*pair), (e[:u], r))
+                e = jax.numpy.concatenate([leading, plain(e[u:])])
+            else:
+                e = plain(e)
+            v = forced(x, v) if len(v) else v
             x = apart(self._f(*apart((x, p))))
-            return (x, e, v, r), (self._phi(x, p), self._change(x, p, v, dp))
+            return (x, e, v, r), (self._phi(x, p), self._change(x, p, v.T, dp))
 
         carried, (objectives, sensitivity) = jax.lax.scan(one_step, (x, e, v, r), forcing)
         return *carried, objectives, sensitivity.sum(axis=0)
@@ -288,8 +300,14 @@ class JaxSolver(Adapter):
     def advance_segment(self, segment: Segment) -> None:
         s, codes = segment, segment.parameter_codes(self._labels)
         directions = (codes[:, None] == np.arange(len(self._labels))).astype(float)
-        outputs = self._compiled["_scan"](s.x, self._values(), s.e, s.v, s.r, directions, s.forcing)
-        s.x[:], s.e[:], s.v[:], s.r[:], s.objectives[:], sensitivity = map(np.asarray, outputs)
+        k, p = s.e.shape[1], self._values()
+        at_once = _COLUMNS_AT_ONCE if len(s.x) >= _LARGE else k + 1
+        for first in range(0, max(k, 1), at_once):
+            e, r = s.e.T[first : first + at_once], s.r.transpose(2, 0, 1)[first : first + at_once]
+            outputs = self._compiled["_scan"](s.x, p, e, s.v.T, r, directions, s.forcing)
+            x, e[:], v, r[:], objectives, sensitivity = map(np.asarray, outputs)
+            del outputs
+        s.x[:], s.v[:], s.objectives[:] = x, v.T, objectives
         if s.sensitivity.size:
             s.sensitivity += sensitivity
 
