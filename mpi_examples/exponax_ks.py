@@ -1,10 +1,11 @@
-"""Kuramoto-Sivashinsky stepped by exponax, through `from_jax`, against finite differences.
+"""Kuramoto-Sivashinsky stepped by exponax, through `from_jax`.
 
     python exponax_ks.py
 
-The parameter is a linear damping. On a periodic domain every shift of a solution is one too, and
-the mean is conserved but for the damping. Both are neutral directions: a weak fixed forcing breaks
-the first, and `project` removes the second.
+The parameter is a linear damping. The system is not hyperbolic, so the run turns to differences,
+whose orbits JAX advances together. To see how far off the tangent would be, its two neutral
+directions are removed: a weak fixed forcing pins the pattern in place, and `project` keeps the
+mean.
 """
 
 import exponax
@@ -42,6 +43,4 @@ def system(damping: float = 0.005) -> sparsefr.System:
 
 
 if __name__ == "__main__":
-    ks = system()
-    print(sparsefr.linear_response(ks, segments=300), end="\n\n")
-    print(sparsefr.sweep(ks, "damping", [0.0, 0.01], steps=400_000, tangents=0))
+    print(sparsefr.linear_response(system()))

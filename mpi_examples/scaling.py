@@ -27,6 +27,7 @@ def measure(options: argparse.Namespace, ranks: int) -> dict[str, float]:
         else options.n
     )
     settings = {"unstable-dim": options.rotors, "segment-steps": STEPS, "spinup": 20}
+    settings["method"] = "covariance"  # so that every size does the same work
     command = [*shlex.split(options.launcher), "-n", str(ranks), sys.executable, "-m", "sparsefr"]
     command += [
         "run",

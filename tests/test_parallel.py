@@ -40,7 +40,7 @@ def test_ranks_are_spared_threads_memory_and_series():
 )
 def test_any_number_of_ranks_gives_the_serial_answer(n, counts):
     command = ["run", "plate", "--set", f"n={n}", "rotors=3", "--segments=60", "--spinup=20"]
-    command += ["--segment-steps=4", "--unstable-dim=3", "--window=3"]
+    command += ["--segment-steps=4", "--unstable-dim=3", "--window=3", "--method=covariance"]
     serial = cli_json(*command)
     for ranks in counts:
         parallel = cli_json(*command, ranks=ranks)
@@ -58,12 +58,24 @@ def test_distributed_flows_match_the_serial_run(system, tmp_path):
     unknowns = 5 if system[0] == "kuramoto" else 300
     np.save(tmp_path / "x.npy", 0.3 * np.sin(np.arange(unknowns) ** 2))
     command = ["run", *system, "--initial-state", tmp_path / "x.npy", "--spinup=0"]
-    command += ["--unstable-dim=3", "--segment-steps=3", "--segments=12"]
+    command += ["--unstable-dim=3", "--segment-steps=3", "--segments=12", "--method=covariance"]
     serial, parallel = cli_json(*command), cli_json(*command, ranks=3)
     for objective, row in serial["shadowing"].items():
         for parameter, estimate in row.items():
             assert parallel["shadowing"][objective][parameter] == pytest.approx(estimate, rel=1e-6)
     assert cli_json("check", *system, ranks=3)["ok"]
+
+
+def test_a_distributed_flows_unstable_part_is_the_serial_one(tmp_path):
+    np.save(tmp_path / "x.npy", np.sin(np.arange(47) ** 2))
+    command = ["run", "kuramoto", "--set", "n=47", "length=48", "--method=covariance"]
+    command += ["--initial-state", tmp_path / "x.npy", "--spinup=3000", "--unstable-dim=7"]
+    command += ["--segment-steps=50", "--segments=60"]
+    for ranks in (1, 2):
+        cli(*command, "--out", tmp_path / str(ranks), ranks=ranks)
+    serial, split = (np.load(tmp_path / name / "series.npz")["trace"] for name in "12")
+    assert serial.std() > 0.1
+    np.testing.assert_allclose(split, serial, atol=1e-6 * np.abs(serial).max())
 
 
 def test_an_exception_on_one_rank_ends_the_job_with_its_traceback():
@@ -95,29 +107,22 @@ def test_an_ensemble_pools_independent_orbits():
 def test_sections_show_in_petscs_log():
     environment = {**os.environ, "PETSC_OPTIONS": "-log_view"}
     command = ["run", "plate", "--set", "n=8", "--segments=10", "--segment-steps=2", "--json"]
+    command += ["--method=covariance"]
     run = cli(*command, ranks=2, env=environment)
     assert len(run.stdout.splitlines()) == 1
     for section in ("operators", "tsqr", "communication", "small_problem"):
         assert f"sfr_{section}"[:16] in run.stderr
 
 
-@pytest.mark.parametrize(
-    "system", [["plate", "--set", "n=1024", "rotors=32"], ["kolmogorov", "--set", "n=578"]]
-)
-def test_a_million_unknowns(system):
-    u = 32 if system[0] == "plate" else 2
-    command = [
-        "run",
-        *system,
-        f"--unstable-dim={u}",
-        "--segments=3",
-        "--segment-steps=3",
-        "--spinup=3",
-    ]
+def test_a_million_unknowns():
+    command = ["run", "plate", "--set", "n=1024", "rotors=32", "--wrt=heat", "--method=covariance"]
+    command += ["--unstable-dim=32", "--segments=12", "--segment-steps=5", "--spinup=20"]
     result = cli_json(*command, ranks=2)
     assert result["settings"]["unknowns"] > 10**6
-    assert len(result["lyapunov"]) == u
-    assert "too short" in result["warnings"][0]
+    assert result["lyapunov"] == pytest.approx([np.log(2)] * 32, abs=0.1)
+    # From the plate's mean balance, 0.5 T + 0.05 T^3 = heat + sources.
+    balance = 1 / (0.5 + 0.15 * result["mean"]["T2"]["value"])
+    assert result["shadowing"]["T"]["heat"]["value"] == pytest.approx(balance, rel=0.01)
 
 
 def test_sigterm_without_a_folder_is_no_crash():

@@ -38,23 +38,16 @@ def only(result, verdict="reliable"):
     return estimate
 
 
-def sampled(rate, h, repeats):
-    def step(x, p):
-        for _ in range(repeats):
-            x = rk4(lambda y: rate(y, p), x, h)
-        return x
-
-    return step
-
-
 def van_der_pol(repeats, **options):
-    import jax.numpy as jnp
+    import jax
 
     def rate(y, p):
-        return jnp.array([y[1], p["mu"] * (1 - y[0] ** 2) * y[1] - y[0]])
+        return jax.numpy.array([y[1], p["mu"] * (1 - y[0] ** 2) * y[1] - y[0]])
 
-    options = {name: rate for name in options}
-    step, objectives = sampled(rate, 0.05, repeats), {"J": lambda x: x[0] ** 2}
+    def step(x, p):
+        return jax.lax.fori_loop(0, repeats, lambda _, y: rk4(lambda z: rate(z, p), y, 0.05), x)
+
+    options, objectives = {name: rate for name in options}, {"J": lambda x: x[0] ** 2}
     return from_jax(step, [2.0, 0.0], {"mu": 1.0}, objectives, 0.05 * repeats, **options)
 
 

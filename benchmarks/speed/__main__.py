@@ -18,9 +18,10 @@ sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from large import memory, plate, qr, scaling, two_ranks
 from overheads import objectives, overhead, startup
 from small import flows, small_problem, solenoid, time_to_an_error
-from users import differences, jax_plate, small_on_two_ranks, spots
+from users import differences, jax_plate, long_runs, methods, small_on_two_ranks, spots
 
 CASES = [spots, jax_plate, differences, small_on_two_ranks, plate, memory, two_ranks, qr, scaling]
+CASES += [methods, long_runs]
 CASES += [solenoid, time_to_an_error, small_problem, flows, overhead, objectives, startup]
 
 parser = argparse.ArgumentParser(description=__doc__)

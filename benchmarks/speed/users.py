@@ -15,6 +15,9 @@ import sparsefr
 from sparsefr.parallel.group import Group
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.systems.kuramoto import Kuramoto
+from sparsefr.systems.lorenz63 import Lorenz63
+from sparsefr.systems.plate import Plate
+from sparsefr.systems.solenoid import Solenoid
 
 HERE = Path(__file__)
 LARGE = ["--method=covariance", "--unstable-dim=32", "--segment-steps=10", "--spinup=10", "--json"]
@@ -185,3 +188,32 @@ def differences() -> None:
         )
     )
     row("the same, 2 ranks", "1.8 times", f"{one / two:.2f} times", one >= 1.8 * two)
+
+
+def methods() -> None:
+    """Error^2 times seconds is the same however long a run is, so it compares the two."""
+
+    def cost(system: sparsefr.System, **settings: Any) -> float:
+        result = sparsefr.linear_response(system, next(iter(system.parameters)), **settings)
+        return next(iter(result.derivative.values())).error ** 2 * result.timing["total"]
+
+    for system in (Solenoid(), Lorenz63(), Plate()):
+        ratio = cost(system, method="differences") / cost(system, method="covariance")
+        name = type(system).__name__.lower()
+        row(
+            f"`{name}`, time to an error by differences",
+            "",
+            f"{ratio:.2g} times the tangent's",
+            None,
+        )
+
+
+def long_runs() -> None:
+    sizes = []
+    for segments in (20_000, 200_000):
+        with tempfile.TemporaryDirectory() as out:
+            flags = (f"--segments={segments}", "--segment-steps=5", "--out", out, "--json")
+            peak = job("solenoid", *flags)[1]
+            stored = sum(path.stat().st_size for path in Path(out).rglob("*"))
+        sizes.append(f"{peak / 1e6:.0f} MB, and a folder of {stored / 1e6:.0f} MB")
+    row("`solenoid`, 20,000 and 200,000 segments", "only the series grows", "; ".join(sizes), None)
