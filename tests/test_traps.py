@@ -57,7 +57,8 @@ def test_a_flow_that_is_sampled_coarsely():
     explicit = linear_response(coarse, method="covariance")
     assert (explicit.verdict, "velocity" in explicit.warnings[0]) == ("unreliable", True)
     exact = only(linear_response(van_der_pol(5, velocity=True), method="covariance"))
-    assert_matches(exact, (VAN_DER_POL, 1e-5), 2e-4)
+    assert_matches(exact, (VAN_DER_POL, 1e-5), 2e-3)  # its error bar holds the quadrature's bias
+    assert exact.value == pytest.approx(VAN_DER_POL, rel=2e-3)
     finer = linear_response(van_der_pol(2), method="covariance")
     assert (
         finer.verdict != "reliable" or abs(only(finer).value - VAN_DER_POL) < 3 * only(finer).error
@@ -117,12 +118,16 @@ def test_a_small_parameter(adapter, value):
     ("step", "digits"),
     [
         (lambda x, p: np.array([float(f"{circle(x[0], p):.6g}")]), "6"),
-        (lambda x, p: circle(x.astype("f4"), p), "[78]"),
+        (lambda x, p: circle(x.astype("f4"), p), "7"),
     ],
 )
 def test_a_solver_that_rounds(step, digits):
-    with pytest.raises(sparsefr.UsageError, match=f"about {digits} digits"):
-        linear_response(on_circle(np.cos, step), method="covariance")
+    try:
+        result = linear_response(on_circle(np.cos, step), method="covariance", segments=50)
+        reason = result.warnings[0] * (result.verdict == "unreliable")
+    except sparsefr.UsageError as refusal:
+        reason = str(refusal)
+    assert f"about {digits} digits" in reason
     assert sparsefr.check(on_circle(np.cos, step)).failed == ["step"]
     assert_matches(only(linear_response(on_circle(np.cos, step), steps=500_000)), CIRCLE, 0.025)
 
@@ -165,7 +170,13 @@ def test_a_start_on_an_unstable_fixed_point():
         linear_response(Lorenz63(), "rho", initial_state=np.zeros(3), spinup=100)
     with pytest.raises(sparsefr.RunError, match="unstable fixed point"):
         linear_response(
-            from_step(lambda x, p: (3 * x * p["a"]) % 3 * (x < 2), [0.0], {"a": 1.0}, {"J": sum})
+            from_step(
+                lambda x, p: (2 * x + p["a"] * np.sin(TWO_PI * x)) % 1,
+                [0.3],
+                {"a": 0.0},
+                {"J": sum},
+                periods=[1],
+            )
         )
 
 

@@ -51,7 +51,9 @@ class Comparer:
         slope = slopes[best + 1]
         scale = max(self.size(slope), self.size(derivative))
         error = self.size(derivative - slope)
-        if error > 10 * doubts[best] + self.tolerance * (scale + 1e-3 * value):
+        # Where the tangent is itself a difference, its derivative is a difference of differences.
+        floor = value if of_tangent and noise > 1e-12 else 1e-3 * value
+        if error > 10 * doubts[best] + self.tolerance * (scale + floor):
             cure = "is not the derivative that it should be"
             if self.size(slope) == 0:
                 cure += ", or step does not read `parameters`"

@@ -10,7 +10,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _STEADY = 1e-9  # the relative change in a step
 _PUSH = 1e-5
-PUSH_STEPS = 512
+PUSH_STEPS, _AT_ONCE = 512, 14
 _ESCAPED = 1e3  # growth of the push
 
 
@@ -38,21 +38,17 @@ def pushed_off(stepper: Stepper, x: Array, may_move: bool) -> Array | None:
     )
     if provides(stepper.system, "project_tangents"):
         push = stepper.call(push.shape, "project_tangents", x, push)
-    segment, distances = (
-        stepper.segment(x + push[:, 0], PUSH_STEPS // 2),
-        [stepper.norm(push[:, 0])],
-    )
-    for _ in range(2):
-        stepper.advance(segment, 0)
-        distances.append(stepper.norm(segment.x - x))
-    has_escaped = distances[2] > _ESCAPED * distances[0]
-    if has_escaped and not may_move:
+    y, distances = x + push[:, 0], [stepper.norm(push[:, 0])]
+    for steps in (_AT_ONCE, PUSH_STEPS // 2 - _AT_ONCE, PUSH_STEPS // 2):
+        stepper.advance(stepper.segment(y, steps), 0)
+        distances.append(stepper.norm(y - x))
+    pushed, at_once, halfway, last = distances
+    has_escaped = last > _ESCAPED * pushed
+    # An orbit that leaves at once, and yet lands exactly there again, has run out of digits.
+    if (has_escaped and not may_move) or (at_once > _ESCAPED * pushed and halfway == 0):
         raise stuck()
-    return (
-        segment.x
-        if may_move and (has_escaped or distances[2] > 1.01 * distances[1] > 1e-3 * distances[0])
-        else None
-    )
+    is_leaving = has_escaped or last > 1.01 * halfway > 1e-3 * pushed
+    return y if may_move and is_leaving else None
 
 
 def stuck() -> RunError:
