@@ -13,7 +13,7 @@ def faulty_plate(fault="raise", comm=None):
         def apply_jacobian(self, e):
             result = super().apply_jacobian(e)
             self.calls += 1
-            if comm.rank != 1 or self.calls != 30:
+            if comm.rank != 1 or self.calls < 200:  # past the run's own check
                 return result
             if fault == "raise":
                 raise TypeError("the solver's own mistake")

@@ -140,11 +140,11 @@ def cycle_step(x, p):
 def lorenz96(forcing=8.0, objectives=None):
     import jax.numpy as jnp
 
-    def step(x, p):
-        def rhs(y):
-            return (jnp.roll(y, -1) - jnp.roll(y, 2)) * jnp.roll(y, 1) - y + p["F"]
+    def rhs(y, p):
+        return (jnp.roll(y, -1) - jnp.roll(y, 2)) * jnp.roll(y, 1) - y + p["F"]
 
-        return rk4(rhs, x, 0.05)
+    def step(x, p):
+        return rk4(lambda y: rhs(y, p), x, 0.05)
 
     return sparsefr.adapters.from_jax(
         step,
@@ -152,6 +152,7 @@ def lorenz96(forcing=8.0, objectives=None):
         {"F": forcing},
         objectives or {"x": jnp.mean},
         dt=0.05,
+        velocity=rhs,
     )
 
 

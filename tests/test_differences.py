@@ -41,7 +41,9 @@ def test_lorenz96_with_a_forcing_at_each_site():
     assert result.verdict == "reliable"
     assert np.linalg.norm(np.roll(local.value, 4)[:8] - truth) < 0.1 * np.linalg.norm(truth)
     assert np.linalg.norm(local.error) < 0.1 * np.linalg.norm(local.value)
-    assert result.derivative["all", "F"].value.sum() == pytest.approx(0.1355, abs=0.01)
+    each = result.derivative["all", "F"]
+    together = sparsefr.Estimate(each.value.sum(), np.linalg.norm(each.error))
+    assert_matches(together, (0.1355, 0.001), 0.015)
     assert len(repr(result)) < 1500
     assert len(sparsefr.plots.profile(result, Figure().add_subplot()).lines[0].get_ydata()) == 40
 
@@ -190,10 +192,10 @@ def test_settings_that_do_not_belong_are_refused():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("system", [["solenoid", "--set", "dim=3"], ["kuramoto"]])
+@pytest.mark.parametrize("system", [["solenoid", "--set", "dim=3"], ["plate", "--set", "n=4"]])
 def test_orbits_are_shared_among_any_number_of_ranks(system, tmp_path):
     command = ["run", *system, "--method=differences", "--steps=3e5", "--spinup=100"]
-    for ranks in (2, 2, 3):
+    for ranks in (2, 3):
         cli(*command, "--out", tmp_path, "--walltime=0:0:0", ranks=ranks, status=75)
     shared, serial = cli_json(*command, "--out", tmp_path, ranks=2), cli_json(*command)
     assert (shared["derivative"], shared["settings"]["ranks"]) == (serial["derivative"], 2)

@@ -61,7 +61,7 @@ class SplitGrid:
         remote = np.column_stack([owner, there]).astype(PETSc.IntType)
         self._forest.setGraph(is_own.size, ghosts.astype(PETSc.IntType), remote.ravel())
         self._received = np.unique(owner[owner != comm.rank], return_counts=True)[1].tolist()
-        self._units: dict[int, Any] = {}
+        self._units: dict[int, Any] = {1: MPI.DOUBLE}  # PETSc cannot add a derived type of one
 
     def exchange(self, *arrays: Array) -> None:
         """Fill the ghost points of arrays that have a row for each padded point."""

@@ -85,6 +85,7 @@ class _Checker:
                 trial()
             except Mismatch:
                 note = "missing, yet observe depends on a parameter directly. Define it."
+                self.wrong.add("objective_perturbation")
                 yield Test("objective_perturbation", test, "failed", note=note)
 
     def attempt(self, operator: str, test: str, trial: Callable[[], float], *trusted: str) -> Test:
