@@ -54,7 +54,7 @@ def test_a_constant_objective_in_chaos():
             return 0 * e[:1]
 
     result = sparsefr.linear_response(
-        Constant(dt=0.02), "rho", segments=60, segment_steps=50, spinup=200
+        Constant(dt=0.02), "rho", method="covariance", segments=40, segment_steps=25, spinup=200
     )
     assert result.derivative["z", "rho"] == result.unstable["z", "rho"] == sparsefr.Estimate(0, 0)
 

@@ -57,10 +57,11 @@ def test_a_run_extended_again_and_again_has_the_bits_of_an_unbroken_one(settings
 def test_extending_redoes_at_most_a_leg_and_nothing_else_is_done_twice(tmp_path):
     steps = []
     for segments in (2000, 2000, 2010):
-        run(system := CountedCircle(), segments=segments, unstable_dim=1, out=tmp_path)
+        run(system := CountedCircle(), segments=segments, unstable_dim=1, out=tmp_path / "run")
         steps.append(system.steps)
     first, checking, extending = steps  # a finished run only checks its system
-    assert first - checking < 2 * 4 * 2000 + 500
+    run(shorter := CountedCircle(), segments=1000, unstable_dim=1, out=tmp_path / "shorter")
+    assert first - shorter.steps < 2 * 4 * 1000 + 500
     assert extending - checking < 2 * 4 * 2000 / 4
 
 
