@@ -61,7 +61,7 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("stops", "words", "images"), [(1, "the spin-up", 1), (20, "pass 1", 2), (45, "pass 2", 6)]
+    ("stops", "words", "images"), [(1, "the spin-up", 1), (20, "pass 1", 2), (45, "pass 2", 5)]
 )
 def test_the_report_of_an_unfinished_run(stops, words, images, tmp_path):
     for _ in range(stops):

@@ -18,7 +18,7 @@ fast_response = partial(sparsefr.linear_response, method="covariance")
 def assert_warns(result, words, verdicts=("shadowing-only", "unreliable")):
     assert result.verdict in verdicts
     assert any(words in warning for warning in result.warnings), result.warnings
-    assert result.derivative == result.shadowing
+    assert repr(result.derivative) == repr(result.shadowing)  # an error may be NaN
 
 
 def test_the_papers_settings_are_reliable():
@@ -52,16 +52,10 @@ def test_lorenz96():
 
 @pytest.mark.parametrize("unstable_dim", [None, 1])
 def test_a_flow_passed_off_as_a_map(unstable_dim):
-    flow = Lorenz63()
+    linear = np.array([[-10, 10, 0], [28, -1, 0], [0, 0, -8 / 3]])
+    turn = np.array([[0, 0, 0], [0, 0, -1], [0, 1, 0]])
     system = sparsefr.adapters.from_jax(
-        lambda x, p: (
-            x
-            + 0.005
-            * (
-                flow._linear() @ x
-                + p["c"] * x[0] * (np.array([[0, 0, 0], [0, 0, -1], [0, 1, 0]]) @ x)
-            )
-        ),
+        lambda x, p: x + 0.005 * (linear @ x + p["c"] * x[0] * (turn @ x)),
         [1.0, 1.0, 20.0],
         {"c": 1.0},
         {"z": lambda x: x[2]},

@@ -73,5 +73,21 @@ def by_transfer_operator(case: Case) -> tuple[float, float]:
     return (mean(case.p + 1e-5) - mean(case.p - 1e-5)) / 2e-5, 0.0
 
 
+def on_periodic_orbit(case: Case) -> tuple[float, float]:
+    """Short differences from the system's own start, where a range would hold other attractors."""
+    rng, kind = np.random.default_rng(0), Ring if case.points else np.ndarray
+    state = {n: np.add.outer(x, np.zeros(4)).view(kind) for n, x in case.start.items()}
+    for _ in range(10_000 if case.dt else 100_000):
+        state = stepped(case, state, case.p, rng)
+    h, total, weights = 1e-7, 0.0, np.hanning(10_000) ** 4
+    for weight in weights / weights.sum():
+        state = stepped(case, state, case.p + h * np.array([-2, -1, 1, 2]), rng)
+        total += weight * np.asarray(case.objective(state)).reshape(-1, 4).mean(axis=0)
+    wide, narrow = (total[3] - total[0]) / (4 * h), (total[2] - total[1]) / (2 * h)
+    return narrow, abs(wide - narrow) + 1e-14 / h
+
+
 def truth(case: Case) -> tuple[float, float]:
+    if "periodic" in case.kind:
+        return on_periodic_orbit(case)
     return (by_transfer_operator if case.kind == "circle map" else by_brute_force)(case)

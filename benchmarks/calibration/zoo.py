@@ -124,7 +124,7 @@ def cases() -> dict[str, Case]:
         "kicked cat": Case(
             "map", cat, {"x": 1.0, "y": 2.0}, 0.4, lambda f: np.cos(f["x"] - f["y"])
         ),
-        "Ikeda": Case("map", ikeda, {"x": 0.1, "y": 0.1}, 0.85, square("x"), half_range=0.04),
+        "Ikeda": Case("periodic window", ikeda, {"x": 0.1, "y": 0.1}, 0.85, square("x")),
         "sine lattice": Case("map lattice", lattice, {"x": wave}, 6.0, square("x")),
         "Ginzburg-Landau": Case(
             "PDE", ginzburg_landau, {"a": wave, "b": wave[::-1]}, 2.0, square("a"), 0.1
@@ -133,13 +133,18 @@ def cases() -> dict[str, Case]:
             "PDE", damped_flame, {"u": np.r_[wave, wave**3]}, 1.2, square("u"), 0.1
         ),
         "oscillator chain": Case(
-            "PDE", oscillator_chain, {"x": 2 * wave, "v": wave[::-1]}, 1.0, square("v"), 0.1
+            "PDE, periodic",
+            oscillator_chain,
+            {"x": 2 * wave, "v": wave[::-1]},
+            1.0,
+            square("v"),
+            0.1,
         ),
         "Bratu, steady": Case(
             "PDE", bratu, {"u": 0 * wave[:4]}, 0.2, square("u"), 0.3, half_range=0.002
         ),
         "Brusselator cycle": Case(
-            "flow", brusselator, {"x": 1.0, "y": 2.0}, 3.0, square("x"), 0.05, half_range=0.04
+            "flow, periodic", brusselator, {"x": 1.0, "y": 2.0}, 3.0, square("x"), 0.05
         ),
         "noisy double well": Case(
             "noisy",

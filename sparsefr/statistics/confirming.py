@@ -11,6 +11,7 @@ from sparsefr.statistics.series import Record, Series
 from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding
 
 _SIGNIFICANT = 4.0  # standard errors
+_ON_CYCLES = 1e-4  # of the derivative: the most that a rough difference adds to its error
 _NEGLIGIBLE = 1e-7  # of an objective's size, over the difference's range
 
 
@@ -30,8 +31,11 @@ def confirm(tangent: Result, records: Sequence[Series], averages: Record, allowe
         floor = _NEGLIGIBLE * np.abs(other.mean[pair[0]].value).max()
         floor /= np.ptp(other.settings["ranges"][pair[1]], axis=0).min()
         gap = np.abs(ours.value - theirs.value)
+        # Steps are not quite a flow, so on a cycle the tangent is only as good as it is confirmed.
+        unconfirmed = np.minimum(gap + theirs.error, _ON_CYCLES * np.abs(ours.value))
         gap = gap * (gap > _SIGNIFICANT * np.hypot(ours.error, theirs.error) + floor)
-        discrepancy[place] = np.reshape(gap, discrepancy[place].shape)
+        widening = np.maximum(gap, unconfirmed * settings["flow"])
+        discrepancy[place] = np.reshape(widening, discrepancy[place].shape)
         if np.max(gap) > allowed * np.abs(theirs.value).max():
             doubt = (
                 f"The tangent gives {ours} for {pair[0]} / {pair[1]}, but a difference of two "

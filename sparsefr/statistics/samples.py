@@ -61,7 +61,7 @@ class Samples:
         window = -(-self.settings["window"] // self.steps) if self.has_psi else 0
         head, tail = np.minimum(np.ceil(wanted) + np.array([window + 1, 0]), total // 6).astype(int)
         self.end_effect = float(np.exp(-head * decay) / max(decay * (total - head - tail), 1.0))
-        converged = min(head * decay, tail * rise) > _E_FOLDS / 3
+        converged = min(head * decay, tail * rise if rise < np.inf else rise) > _E_FOLDS / 3
         return slice(int(head), max(total - max(int(tail), 1), 1)), bool(converged)
 
     def exponents(self) -> tuple[Array, Array]:

@@ -86,7 +86,8 @@ def fit(means: OrbitMeans, offsets: Array, lines: NDArray[np.int64]) -> Slopes:
             freedom[j] += len(residuals) - len(weights)
     excess = squares / (expected + 1e-300)
     # Where a few orbits are much noisier than the rest, the residuals have less freedom.
-    evenness = means.variance.mean(axis=0) ** 2 / ((means.variance**2).mean(axis=0) + 1e-300)
+    shares = means.variance / (means.variance.max(axis=0) + 1e-300)
+    evenness = shares.mean(axis=0) ** 2 / ((shares**2).mean(axis=0) + 1e-300)
     effective = np.maximum(freedom * np.minimum(1.2 * evenness, 1.0), 1.0)
     chance = special.fdtrc(effective, 10 * len(offsets) * evenness + 1, excess).min(axis=0)
     response = (
