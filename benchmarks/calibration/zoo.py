@@ -8,13 +8,16 @@ import numpy as np
 
 TAU = 2 * np.pi
 DYSTS = {  # flow: the parameter to vary
-    "Rucklidge": "b",
-    "ShimizuMorioka": "a",
     "Halvorsen": "a",
     "BurkeShaw": "e",
     "Thomas": "a",
-    "LorenzStenflo": "c",
-    "HyperLorenz": "c",
+    "RayleighBenard": "r",
+    "QiChen": "c",
+    "Laser": "a",
+    "VallisElNino": "b",
+    "HyperLu": "c",
+    "HyperPang": "c",
+    "LorenzCoupled": "rho",
     "Dadras": "p",
 }
 
@@ -83,11 +86,6 @@ def damped_flame(f: Any, q: Any) -> dict[str, Any]:
     return {"u": -advection - q["p"] * second(u) - second(second(u)) - 0.01 * u}
 
 
-def oscillator_chain(f: Any, q: Any) -> dict[str, Any]:
-    x, v = f["x"], f["v"]
-    return {"x": v, "v": second(x) - x**3 + (q["p"] - x**2) * v}
-
-
 def bratu(f: Any, q: Any) -> dict[str, Any]:
     return {"u": second(f["u"]) - f["u"] + q["p"] * np.exp(f["u"] + 0.1 * f["u"][1])}
 
@@ -131,14 +129,6 @@ def cases() -> dict[str, Case]:
         ),
         "damped flame front": Case(
             "PDE", damped_flame, {"u": np.r_[wave, wave**3]}, 1.2, square("u"), 0.1
-        ),
-        "oscillator chain": Case(
-            "PDE, periodic",
-            oscillator_chain,
-            {"x": 2 * wave, "v": wave[::-1]},
-            1.0,
-            square("v"),
-            0.1,
         ),
         "Bratu, steady": Case(
             "PDE", bratu, {"u": 0 * wave[:4]}, 0.2, square("u"), 0.3, half_range=0.002

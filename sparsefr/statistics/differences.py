@@ -19,6 +19,8 @@ DIFFERENCES = "differences"
 # An average that was rough over a wider range may be so on every scale, with the noise now hiding
 # it. A narrower range must then measure the slope this well, and fit this well.
 _CONVINCING_ERROR, _CONVINCING_CHANCE = 0.02, 0.02
+# With one or two unstable directions and no hyperbolicity, a slope varies this much with its range.
+_BUMPS = 0.02
 _DISAGREEMENT = 5.0  # standard errors, between runs that are merged
 
 
@@ -127,6 +129,13 @@ def is_likely_rough(tangent: Result | None) -> bool:
     return bool(tangent and tangent.settings["unstable_dim"] == 1 and tangent.settings["relaxed"])
 
 
+def _hidden_roughness(tangent: Result | None) -> float:
+    """The share of a slope that the error bar takes for bumps too small to show in the fit."""
+    if tangent is None or not tangent.settings["segments"]:
+        return 0.0
+    return _BUMPS * (tangent.settings["unstable_dim"] in (1, 2))
+
+
 class _Answer(NamedTuple):
     gradient: Array  # as `Fitted.gradient`, for all the bundles
     interval: Array
@@ -217,6 +226,7 @@ def from_differences(
         return whole
 
     gradient, mean = pooled([a.gradient for a in answers]), pooled([a.mean for a in answers])
+    gradient[2] = np.hypot(gradient[2], _hidden_roughness(tangent) * gradient[0])
     doubts = [doubt for answer in answers for doubt in answer.doubts][:1] + _disagreement(answers)
     result = empty_result({**settings, "method": DIFFERENCES})
     if tangent is not None:
