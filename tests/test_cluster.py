@@ -50,7 +50,9 @@ def hosts(tmp_path):
         def launch(count, *command):
             addresses = ",".join(f"10.77.0.{i}" for i in range(1, count + 1))
             mpiexec = ["mpiexec", "-launcher", "rsh", "-launcher-exec", login, "-iface", "eth0"]
-            over_tcp = {"UCX_TLS": "tcp,self", "UCX_NET_DEVICES": "eth0", "FI_PROVIDER": "tcp"}
+            # Through libfabric: over UCX's TCP transport, MPICH 5.0 hung in a collective of
+            # PETSc's.
+            over_tcp = {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp"}
             return start(
                 *("ip", "netns", "exec", names[0], *mpiexec, "-hosts", addresses, "-n", count),
                 *command,
@@ -72,7 +74,7 @@ def test_a_job_on_three_hosts_is_killed_and_resumes_on_two(hosts, tmp_path):
     launch, names = hosts
     command = [*SPARSEFR, *PLATE, "--json", "--out", tmp_path / "run"]
     job = launch(3, *command, "--checkpoint-every=1")
-    wait_for(lambda: segments_done(tmp_path / "run") >= 10 or job.poll() is not None, timeout=600)
+    wait_for(lambda: segments_done(tmp_path / "run") >= 10 or job.poll() is not None, timeout=200)
     family = psutil.Process(job.pid).children(recursive=True)
     on_last_host = set(map(int, ip("netns", "pids", names[2]).split()))
     for process in family:

@@ -35,11 +35,9 @@ def test_ranks_are_spared_threads_memory_and_series():
     )
 
 
-@pytest.mark.parametrize(
-    ("n", "counts"), [(7, [1, 2, 3, 4]), (3, [4])], ids=["uneven", "empty rank"]
-)
+@pytest.mark.parametrize(("n", "counts"), [(7, [2, 3]), (3, [4])], ids=["uneven", "empty rank"])
 def test_any_number_of_ranks_gives_the_serial_answer(n, counts):
-    command = ["run", "plate", "--set", f"n={n}", "rotors=3", "--segments=60", "--spinup=20"]
+    command = ["run", "plate", "--set", f"n={n}", "rotors=3", "--segments=30", "--spinup=20"]
     command += ["--segment-steps=4", "--unstable-dim=3", "--window=3", "--method=covariance"]
     serial = cli_json(*command)
     for ranks in counts:

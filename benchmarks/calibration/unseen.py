@@ -2,6 +2,7 @@
 
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -34,10 +35,10 @@ def one_system(runs: int, name: str) -> tuple[list[str], list[float]]:
         sparsefr.Estimate(*truth(case)),
         SETTINGS | {"steps": 200_000} if case.noise else SETTINGS,
     )
-    results = [
-        sparsefr.linear_response(system_of(case, seed), seed=seed, **settings)
-        for seed in range(runs)
-    ]
+    results = []
+    for seed in range(runs):
+        with suppress(sparsefr.RunError):  # an orbit that blows up gives no answer
+            results.append(sparsefr.linear_response(system_of(case, seed), seed=seed, **settings))
     reliable = [result for result in results if result.verdict == "reliable"]
     estimates = [result.derivative["J", "p"] for result in reliable]
     off = [abs(e.value - true.value) / np.hypot(e.error, true.error) for e in estimates]
