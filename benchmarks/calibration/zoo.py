@@ -15,9 +15,7 @@ DYSTS = {  # flow: the parameter to vary
     "QiChen": "c",
     "Laser": "a",
     "VallisElNino": "b",
-    "HyperLu": "c",
     "HyperPang": "c",
-    "LorenzCoupled": "rho",
     "Dadras": "p",
 }
 
