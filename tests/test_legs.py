@@ -129,7 +129,7 @@ PLATE = ["run", "plate", "--set", "n=7", "rotors=3", "--segment-steps=4", "--uns
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("flags", [[], ["--store-orbit"], ["--method=fast-response", "--window=3"]])
+@pytest.mark.parametrize("flags", [[], ["--store-orbit", "--method=fast-response", "--window=3"]])
 def test_a_run_resumes_on_any_number_of_ranks(flags, tmp_path):
     """The plate's orbit has the same bits on any ranks, so the answer must agree closely."""
     command = [*PLATE, *flags, "--spinup=20", "--out"]

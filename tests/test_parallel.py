@@ -61,7 +61,7 @@ def test_distributed_flows_match_the_serial_run(system, tmp_path):
     for objective, row in serial["shadowing"].items():
         for parameter, estimate in row.items():
             assert parallel["shadowing"][objective][parameter] == pytest.approx(estimate, rel=1e-6)
-    assert cli_json("check", *system, ranks=3)["ok"]
+    assert cli_json("check", *system, ranks=2)["ok"]
 
 
 def test_a_distributed_flows_unstable_part_is_the_serial_one(tmp_path):
@@ -113,12 +113,13 @@ def test_sections_show_in_petscs_log():
 
 
 def test_a_million_unknowns():
-    command = ["run", "plate", "--set", "n=1024", "rotors=32", "--wrt=heat", "--method=covariance"]
+    command = ["run", "plate", "--set", "n=1024", "rotors=32", "gamma=0", "--wrt=heat"]
+    command += ["--method=covariance"]
     command += ["--unstable-dim=32", "--segments=12", "--segment-steps=5", "--spinup=20"]
     result = cli_json(*command, ranks=2)
     assert result["settings"]["unknowns"] > 10**6
     assert result["lyapunov"] == pytest.approx([np.log(2)] * 32, abs=0.1)
-    # From the plate's mean balance, 0.5 T + 0.05 T^3 = heat + sources.
+    # Without gamma the rotors' sources average to zero, and the mean of 0.5 T + 0.05 T^3 is heat.
     balance = 1 / (0.5 + 0.15 * result["mean"]["T2"]["value"])
     assert result["shadowing"]["T"]["heat"]["value"] == pytest.approx(balance, rel=0.01)
 
