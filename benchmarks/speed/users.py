@@ -16,7 +16,6 @@ from sparsefr.parallel.group import Group
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63
-from sparsefr.systems.plate import Plate
 from sparsefr.systems.solenoid import Solenoid
 
 HERE = Path(__file__)
@@ -197,7 +196,7 @@ def methods() -> None:
         result = sparsefr.linear_response(system, next(iter(system.parameters)), **settings)
         return next(iter(result.derivative.values())).error ** 2 * result.timing["total"]
 
-    for system in (Solenoid(), Lorenz63(), Plate()):
+    for system in (Solenoid(), Lorenz63()):
         ratio = cost(system, method="differences") / cost(system, method="covariance")
         name = type(system).__name__.lower()
         row(

@@ -18,7 +18,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _MOST_PARAMETERS = 6
 _NOISY = 1e-12  # from this relative noise on, a failed test is put down to the digits
-_FEWEST_DIGITS = 1e-7  # and from this one, differences cannot stand in for tangents at all
+_FEWEST_DIGITS = 1e-8  # and from this one, differences cannot stand in for tangents at all
 _COARSE = 0.02  # a relative error in the velocity that no error bar should be asked to carry
 
 
