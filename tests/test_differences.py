@@ -42,8 +42,9 @@ def test_lorenz96_with_a_forcing_at_each_site():
     assert np.linalg.norm(np.roll(local.value, 4)[:8] - truth) < 0.1 * np.linalg.norm(truth)
     assert np.linalg.norm(local.error) < 0.1 * np.linalg.norm(local.value)
     each = result.derivative["all", "F"]
-    together = sparsefr.Estimate(each.value.sum(), np.linalg.norm(each.error))
-    assert_matches(together, (0.1355, 0.001), 0.015)
+    # By symmetry every site has a 40th of the response to a uniform forcing.
+    assert np.sqrt(np.mean(((each.value - 0.1355 / 40) / each.error) ** 2)) < 1.5
+    assert each.error.max() < 0.001
     assert len(repr(result)) < 1500
     assert len(sparsefr.plots.profile(result, Figure().add_subplot()).lines[0].get_ydata()) == 40
 

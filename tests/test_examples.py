@@ -92,6 +92,12 @@ def test_batch_scripts_queue_again_until_the_run_is_done(script, again, tmp_path
     assert again not in job("01:00:00", 0)
 
 
+def test_exponax_against_brute_force():
+    result = cli_json("run", f"{EXAMPLES}/exponax_ks.py:system")
+    assert result["verdict"] == "reliable"
+    assert_matches(result["derivative"]["u2"]["damping"], (-7.6, 0.5), 0.9)
+
+
 @pytest.mark.openfoam
 def test_openfoam_cavity():
     assert "Verdict: reliable" in python(EXAMPLES / "openfoam/cavity.py", timeout=1800).stdout
