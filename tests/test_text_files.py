@@ -131,3 +131,9 @@ def test_a_column_taken_by_its_place_is_never_the_time_and_is_named(text, name, 
 def test_case_tells_a_temperature_from_the_time_and_columns_can_be_counted(tmp_path):
     (tmp_path / "h").write_text("# t T q\n1 2 3\n")
     assert read_history(tmp_path / "h", {"T": "T", "flux": 2}).values.tolist() == [[2, 3]]
+
+
+def test_a_spreadsheets_negative_in_brackets_is_not_read_as_positive(tmp_path):
+    (tmp_path / "h").write_text("time,drag,lift\n0.1,1.31,(0.21)\n")
+    with pytest.raises(sparsefr.UsageError, match=r"'\(0.21\)' is not a number"):
+        read_history(tmp_path / "h", ["drag", "lift"])

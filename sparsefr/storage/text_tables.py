@@ -25,6 +25,8 @@ _REPEATED = re.compile(r"([1-9]\d{0,8})\*([^*]+)", re.ASCII)
 _TOUCHING = re.compile(r"(?<=[\d.])(?=-\d*\.\d)", re.ASCII)
 # OpenFOAM puts vectors and lists in brackets, and a list's length before it.
 _LIST_LENGTH = re.compile(r"^\s*\d+\(")
+# A spreadsheet may write (0.2) for -0.2, so a lone number keeps its brackets, and is refused.
+_LONE_IN_BRACKETS = re.compile(r"(?<!\w)\([\d.][\d.eE+-]*\)")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|\*+)", re.IGNORECASE)
 _STRAY_CHARACTERS = str.maketrans({"\u2212": "-", "\x1a": None, "\ufeff": None})
 _BRACKETS = str.maketrans("()", "  ")
@@ -100,7 +102,7 @@ def separator(text: str) -> str | None:
 
 
 def _fields(text: str) -> list[str]:
-    if "(" in text or ")" in text:
+    if ("(" in text or ")" in text) and not _LONE_IN_BRACKETS.search(text):
         text = _LIST_LENGTH.sub("", text).translate(_BRACKETS)
     parts = text.rstrip().removesuffix(";").split(separator(text))
     fields = [field.strip().strip("\"'").strip() for field in parts]
