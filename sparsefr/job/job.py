@@ -104,7 +104,8 @@ class Job:
             updates = _InFolder(self, self.folder, estimator, watch).updates()
         for _ in shown(updates, self.shows_progress):
             pass
-        return Outcome(estimator.record(), watch.timing(estimator.record().settings))
+        record = estimator.record()
+        return Outcome(record, watch.timing(record.settings))
 
 
 class _InFolder:
