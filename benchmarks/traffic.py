@@ -5,18 +5,18 @@ from collections import Counter
 from mpi4py import MPI
 
 import sparsefr
-from sparsefr.parallel.timing import traffic
+from sparsefr.parallel.timing import take_traffic
 from sparsefr.systems.plate import Plate
 
 N, U, SEGMENTS = 256, 32, 4
 
 
 def sent(segments: int, steps: int) -> Counter[str]:
-    traffic.clear()
+    take_traffic()
     system = Plate(N, U, comm=MPI.COMM_WORLD)
     options = {"unstable_dim": U, "segments": segments, "segment_steps": steps, "spinup": 10}
     sparsefr.linear_response(system, "gamma", method="covariance", **options)
-    return traffic.copy()
+    return take_traffic()
 
 
 if __name__ == "__main__":

@@ -105,14 +105,25 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, _LANES), emit
 
 
+def _is_whole(builder: Any, count: Any) -> Any:
+    """Whole lanes go unmasked, since masks can be ten times slower on AMD processors."""
+    return builder.icmp_signed(">=", count, count.type(WIDTH))
+
+
 @intrinsic
 def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
     """Like `load`, but touches only the first `count` numbers. The other lanes are zero."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        mask = _mask(builder, arguments[2])
-        return _masked(builder, "load", _VECTOR, [address, _INDEX(8), mask, _VECTOR(None)])
+        lanes = cgutils.alloca_once(builder, _VECTOR)
+        with builder.if_else(_is_whole(builder, arguments[2]), likely=True) as (whole, part):
+            with whole:
+                builder.store(builder.load(address, align=8), lanes)
+            with part:
+                given = [address, _INDEX(8), _mask(builder, arguments[2]), _VECTOR(None)]
+                builder.store(_masked(builder, "load", _VECTOR, given), lanes)
+        return builder.load(lanes)
 
     return _LANES(array, types.intp, types.intp), emit
 
@@ -121,10 +132,19 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
 def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
-        mask = _mask(builder, arguments[2])
-        _masked(builder, "store", ir.VoidType(), [arguments[3], address, _INDEX(8), mask])
+        with builder.if_else(_is_whole(builder, arguments[2]), likely=True) as (whole, part):
+            with whole:
+                builder.store(arguments[3], address, align=8)
+            with part:
+                mask = _mask(builder, arguments[2])
+                _masked(builder, "store", ir.VoidType(), [arguments[3], address, _INDEX(8), mask])
 
     return types.void(array, types.intp, types.intp, _LANES), emit
+
+
+@intrinsic
+def zero(typing: Any) -> Any:
+    return _LANES(), lambda *_: _VECTOR(None)
 
 
 @intrinsic

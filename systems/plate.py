@@ -41,6 +41,8 @@ class Plate(System):
         self.lines = self.halo.stop - self.halo.start
         self.own_rotors = rotors if comm is None or comm.rank == comm.size - 1 else 0
         self.strip = np.arange(n) * rotors // n
+        # Unsigned, which spares the kernels a test for negative indices at every access.
+        self.edges = np.searchsorted(self.strip, np.arange(rotors + 1)).astype(np.uint64)
         self.strip_cells = n * np.bincount(self.strip).astype(float)
         rows = np.arange(self.halo.start, self.halo.stop)
         self.profile = 0.3 * (1 + 0.5 * np.sin(2 * np.pi * rows / n))
@@ -56,7 +58,7 @@ class Plate(System):
     def _parts(self, e: Array, exact: bool = False) -> tuple[Array, Array, Array]:
         """A block's field, and on every rank its rotor rows and strip means."""
         field = self._field(e)
-        sums = np.add.reduceat(field, np.searchsorted(self.strip, range(self.rotors)), axis=1)
+        sums = np.add.reduceat(field, self.edges[:-1].astype(int), axis=1)
         if exact:
             sums = np.rint(sums / self.quantum) * self.quantum
         shared = np.zeros((2, self.rotors, e.shape[1]))

@@ -1,12 +1,4 @@
-"""The plate's stencil on the wide blocks e and r, in place and in one sweep through memory.
-
-The sweep goes down narrow panels of the grid, so that the lines under the stencil stay in the first
-cache for any n and u. A panel lies within one strip. Each block has a `work` array, with room for:
-
-- two of the panel's lines as they were, and the cell to their right: the line being written, and
-  the one before it, which the one after it replaces along the way;
-- for every line, the old cell to the left of the panel, and the grid's old first cell.
-"""
+"""The plate's stencil on the wide blocks e and r, in place and in one sweep through memory."""
 
 from typing import Any
 
@@ -24,10 +16,11 @@ from sparsefr.lanes import (
     prefetch,
     store,
     store_first,
+    zero,
 )
 
 Array = NDArray[np.float64]
-_PANEL_NUMBERS = 1024  # in one line of all the blocks together
+_AHEAD = 512  # numbers to prefetch
 
 
 @kernel
@@ -38,87 +31,71 @@ def sweep(
 
     T and v are grids. The blocks and their two ghost lines have a row for each cell.
     """
-    lines, k, edges = len(T), e.shape[1], grid[1]
-    wide = -(-k // WIDTH) * WIDTH
-    most = max(_PANEL_NUMBERS // ((len(r) + 1) * wide), 4)
-    size = 2 * (most + 1 + lines) * wide
-    work = aligned((len(r) + 1) * size).reshape(len(r) + 1, size)
-    for strip in range(len(edges) - 1):
-        stop = np.intp(edges[strip + 1])
-        for low in range(np.intp(edges[strip]), stop, most):
-            panel = (strip, low, min(most, stop - low), wide, (most + 1) * wide)
-            _sweep_panel(e, r, e_ghosts, r_ghosts, T, v, grid, work, panel)
+    wide, r_start = -(-e.shape[1] // WIDTH) * WIDTH, 1 + e.shape[1] + v.shape[2]
+    size = (T.shape[1] + 2) * wide
+    old = aligned((len(r) + 1) * size).reshape(len(r) + 1, size)
+    for i in range(len(T)):
+        for j in range(len(r) + 1):
+            if j < len(r):
+                _advance_line(
+                    r[j], r_ghosts[j], old[j], r_start + j * r.shape[2], i, grid, T, e, v, j
+                )
+            else:
+                _advance_line(e, e_ghosts, old[j], 1, i, grid, T, e, v, -1)
 
 
 @kernel(**NO_ALLOCATION)
-def _sweep_panel(
-    e: Array,
-    r: Array,
-    e_ghosts: Array,
-    r_ghosts: Array,
-    T: Array,
-    v: Array,
-    grid: Any,
-    work: Array,
-    panel: Any,
-) -> None:
-    r_start = 1 + e.shape[1] + v.shape[2]
-    for i in range(len(T)):
-        for j in range(len(r)):
-            start = r_start + j * r.shape[2]
-            _advance_line(r[j], r_ghosts[j], work[1 + j], start, i, panel, grid, T, (e, v, j))
-        _advance_line(e, e_ghosts, work[0], 1, i, panel, grid, T, (e, v, -1))
-
-
-@kernel(inline="always")
 def _advance_line(
     block: Array,
     ghosts: Array,
-    work: Array,
+    old: Array,
     start: int,
     i: int,
-    panel: Any,
     grid: Any,
     T: Array,
-    second_order: Any,
+    e: Array,
+    v: Array,
+    column: int,
 ) -> None:
-    """Line i of one panel. `start` is the block's first column in the heating and the sums."""
-    (lines, n, _), k, (e, v, column) = T.shape, block.shape[1], second_order
-    (strip, low, cells, wide, span), (profile, _, heating, sums) = panel, grid
-    middle, outer, base = i % 2 * span, (1 - i % 2) * span, i * n + low
-    ahead, offset = (block, (base + n) * k) if i + 1 < lines else (ghosts, (n + low) * k)
+    """Line i of a block, whose first column is at `start` in the heating and the sums.
+
+    `old` has the cell to the left of the line, the line before as it was, and a strip's sums. Each
+    cell of this line replaces the one before it there.
+    """
+    (lines, n, _), k, (profile, edges, heating, sums) = T.shape, block.shape[1], grid
+    wide, base = -(-k // WIDTH) * WIDTH, i * n
+    after, offset = (block, (base + n) * k) if i + 1 < lines else (ghosts, n * k)
     for c in range(0, k, WIDTH):
-        count, shared = k - c, strip * sums.shape[1] + start + c
-        for j in range(cells if i == 0 else 0):
-            store(work, middle + j * wide + c, load_first(block, (low + j) * k + c, count))
-            store(work, outer + j * wide + c, load_first(ghosts, (low + j) * k + c, count))
-
-        beside, beyond = 2 * (span + i * wide) + c, (base + cells) * k + c
-        left, here = load(work, beside), load(work, middle + c)
-        if low == 0:  # the grid wraps around
-            left = load_first(block, (base + n - 1) * k + c, count)
-            store(work, beside + wide, here)
-        last = load_first(block, beyond, count) if low + cells < n else load(work, beside + wide)
-        store(work, middle + cells * wide + c, last)
-        prefetch(block, beyond + n * k)
-
-        source = profile[i] * load_first(heating, shared, count)
-        total = load_first(sums, shared, count)
-        for j in range(cells):
-            cell, kept = base + j, j * wide + c
-            prefetch(block, (base + 2 * n) * k + c * cells + j * WIDTH)
-            after, t = load_first(ahead, offset + j * k + c, count), load_number(T, cell)
-            right = load(work, middle + kept + wide)
-            around = load(work, outer + kept) + after + (left + right)
-            new = (0.3 - 0.15 * t * t) * here + 0.05 * around + source
-            if column >= 0:
-                prefetch(v, (cell + n) * v.shape[2])
-                bend = -0.3 * t * load_number(v, cell * v.shape[2] + column)
-                new = new + bend * load_first(e, cell * e.shape[1] + c, count)
-            else:
-                prefetch(T, cell + n)
-            store(work, outer + kept, after)
-            store_first(block, cell * k + c, count, new)
-            left, here, total = here, right, total + new
-        store(work, beside, left)
-        store_first(sums, shared, count, total)
+        store(old, c, load_first(block, (base + n - 1) * k + c, k - c))
+        for j in range(n if i == 0 else 0):
+            store(old, (j + 1) * wide + c, load_first(ghosts, j * k + c, k - c))
+    total = (n + 1) * wide
+    for strip in range(len(edges) - 1):
+        shared, heat = strip * sums.shape[1] + start, profile[i]
+        for j in range(np.intp(edges[strip]), np.intp(edges[strip + 1])):
+            cell, t = base + j, load_number(T, base + j)
+            bend = -0.3 * t * load_number(v, cell * v.shape[2] + column) if column >= 0 else 0.0
+            c = 0
+            while c < k:
+                prefetch(after, offset + j * k + c + _AHEAD)
+                here = load_first(block, cell * k + c, k - c)
+                across = load(old, (j + 1) * wide + c) + load_first(
+                    after, offset + j * k + c, k - c
+                )
+                if j + 1 < n:
+                    right = load_first(block, (cell + 1) * k + c, k - c)
+                else:  # the grid wraps around, and its first cell has been replaced
+                    right = load(old, min(j, 1) * wide + c)
+                along = load(old, j * wide + c) + right
+                new = (0.3 - 0.15 * t * t) * here + 0.05 * (across + along)
+                new = new + heat * load_first(heating, shared + c, k - c)
+                if column >= 0:
+                    new = new + bend * load_first(e, cell * e.shape[1] + c, k - c)
+                store(old, (j + 1) * wide + c, here)
+                store_first(block, cell * k + c, k - c, new)
+                store(old, total + c, load(old, total + c) + new)
+                c += WIDTH
+        for c in range(0, k, WIDTH):
+            whole = load_first(sums, shared + c, k - c) + load(old, total + c)
+            store_first(sums, shared + c, k - c, whole)
+            store(old, total + c, zero())

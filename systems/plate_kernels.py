@@ -25,13 +25,11 @@ _AHEAD = 512  # numbers to prefetch
 
 
 def advance(plate: "Plate", segment: Segment) -> None:
-    lines, n, own = plate.lines, plate.n, plate.own_rotors
+    lines, n, own, edges = plate.lines, plate.n, plate.own_rotors, plate.edges
     blocks = [segment.x[:, None], segment.e, segment.v, *segment.r]
     fields = [block[: lines * n].reshape(lines, n, block.shape[1]) for block in blocks]
     starts = [0, *accumulate(block.shape[1] for block in blocks)]
     shared = np.zeros((2, plate.rotors, starts[-1]))
-    # Unsigned, which spares the kernels a test for negative indices at every access.
-    edges = np.searchsorted(plate.strip, np.arange(plate.rotors + 1)).astype(np.uint64)
     for block, field, start in zip(blocks, fields, starts, strict=False):
         shared[0, :own, start : start + block.shape[1]] = block[lines * n :]
         if start and block.shape[1]:

@@ -7,7 +7,7 @@ import pytest
 
 import sparsefr
 from sparsefr.parallel.opening import open_group
-from sparsefr.parallel.timing import traffic
+from sparsefr.parallel.timing import take_traffic
 from sparsefr.parallel.tsqr import tsqr
 
 
@@ -42,8 +42,9 @@ def tsqr_properties(group):
 def tsqr_traffic(group):
     k, levels = 6, int(np.ceil(np.log2(group.size)))
     for rows in (10, 10_000):
-        traffic.clear()
+        take_traffic()
         tsqr(group, np.random.default_rng(group.rank).normal(size=(rows, k)))
+        traffic = take_traffic()
         assert set(traffic) <= {"tsqr_messages", "tsqr_bytes"}
         sent = group.gather_everywhere((traffic["tsqr_messages"], traffic["tsqr_bytes"]))
         assert max(messages for messages, _ in sent) == levels  # so 2 log2 P rounds, up and down
@@ -66,10 +67,10 @@ def halo(group):
         halo = sparsefr.Halo(group.comm, lines, width=width, periodic=periodic)
         own = whole[halo.start : halo.stop]
         np.testing.assert_array_equal(halo.pad(own), padded[halo.start : halo.stop + 2 * width])
-        traffic.clear()
+        take_traffic()
         first, second = halo.exchange(own, -own[:, 0])
         np.testing.assert_array_equal(first[:, 0], -second)
-        assert traffic["halo_messages"] <= 2 * width
+        assert take_traffic()["halo_messages"] <= 2 * width
 
 
 def blocks_live_in_petsc(group):

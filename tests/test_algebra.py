@@ -59,7 +59,8 @@ def test_the_fused_interface_matches_the_plain_one_or_declines(seed, m, u, spare
     e = conditioned_block(rng, m, u + spare, log_condition, 6)
     v, r, a = rng.normal(size=(m, 2)), rng.normal(size=(2, m, u)), rng.normal(size=(u + spare, 2))
     fused = [block.copy() for block in (e, v, r)]
-    factors = algebra_fused.renormalize(Group(), *fused, a)
+    factors = [np.zeros((u + spare, u + spare)), np.zeros(a.shape), np.zeros(2)]
+    factors *= algebra_fused.renormalize(Group(), *fused, a, *factors)
     assert factors or log_condition > 0.5
     if factors:
         R = plain.orthonormalize(e)

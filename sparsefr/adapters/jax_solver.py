@@ -224,7 +224,7 @@ class JaxSolver(Adapter):
             if u and blocks:  # r is to v what e is to x
                 both = jax.linearize(lambda y, w: (self._f(y, p), forced(y, w)), x, v[:blocks])[1]
                 leading, r = on_each(lambda pair: both(*pair), (e[:u], r))
-                e = jax.numpy.concatenate([leading, plain(e[u:])])
+                e = jax.numpy.concatenate([leading, plain(e[u:])]) if u < len(e) else leading
             else:
                 e = plain(e)
             v = forced(x, v) if len(v) else v

@@ -18,7 +18,8 @@ import numpy as np
 
 from sparsefr.compiling import kernel
 from sparsefr.equations import packed
-from sparsefr.lanes import NO_ALLOCATION, WIDTH, load, load_number, store, store_number
+from sparsefr.lanes import NO_ALLOCATION, WIDTH, load, load_number, prefetch, store
+from sparsefr.lanes import store_number, zero
 '''
 
 
@@ -119,9 +120,30 @@ class Source:
             f"{s} = P[{v.index}]" for s, v in self.variables.items() if v.kind == NUMBER
         ]
 
-    def over_lines(self, plane: str, *bodies: list[str]) -> list[str]:
-        line = [f"start = first + ({plane}) * s0 + j * s1"]
+    def over_lines(self, *bodies: list[str]) -> list[str]:
+        line = ["start = first + i * s0 + j * s1"]
         return block("for i in range(n0):", block("for j in range(n1):", line, *bodies))
+
+    def over_panels(self, *bodies: list[str]) -> list[str]:
+        """Down narrow panels of the grid, so that the planes under the stencil stay in the cache.
+
+        The order is that which `packed.iterate` needs, to write over what it has just read.
+        """
+        if self.dimensions < 2:
+            return self.over_lines(*bodies)
+        size, across = ("n2", "1") if self.dimensions == 2 else ("n1", "n2")
+        start = "start = first + (i if target < source else n0 - 1 - i) * s0 + (low + j) * "
+        lines = block("for j in range(n1):", [start + ("s1" if size == "n1" else "1")], *bodies)
+        return [
+            f"whole = {size}",
+            f"most = max(packed.PANEL // ({across} * {self.fields} * (width + 1)), 8)",
+            *block(
+                "for panel in range(0, whole, most):",
+                [f"{size} = min(most, whole - panel)"],
+                [f"low = panel if target < source else whole - panel - {size}"],
+                block("for i in range(n0):", lines),
+            ),
+        ]
 
     def stored(self, field: int, value: str, column: str | None) -> str:
         """target <- base + h value for a flow, and target <- value for a map."""
@@ -147,9 +169,14 @@ class Source:
                 for symbol, (name, _) in row.items():
                     lines[f"d{number}_{symbol}"] = self.tangent(symbol, source, "load")
                     sums.append(f"{name} * d{number}_{symbol}")
-        zero = "0.0 * load(W, 0)"
-        stores = [self.stored(f, " + ".join(sums) or zero, column) for f, sums in enumerate(terms)]
-        return [f"{name} = {value}" for name, value in lines.items()] + stores
+        stores = [
+            self.stored(f, " + ".join(sums) or "zero()", column) for f, sums in enumerate(terms)
+        ]
+        ahead = [
+            f"prefetch(T, here + ahead + {f} * width + {column})"
+            for f in range(self.fields * (self.dimensions > 1))
+        ]
+        return ahead + [f"{name} = {value}" for name, value in lines.items()] + stores
 
     def stage(self) -> list[str]:
         rule = self.formulas.rule
@@ -184,6 +211,7 @@ class Source:
             over_lanes("forced", "r_start", self.applied("c", (jacobian, "c"))),
             second_order,
         )
+        reach = (*self.formulas.widths(self.dimensions), 0)[0] + 1
         count = "-(-n2 // packed.SLACK) * packed.SLACK" if self.dimensions == 1 else "n2"
         # The state has a loop of its own, without fast math, so its bits never depend on the rest.
         state = block(
@@ -195,7 +223,8 @@ class Source:
         return block(
             "def stage(arrays, source, target, base, h):",
             self.unpacking(),
-            self.over_lines("i if target < source else n0 - 1 - i", tangents, state),
+            [f"ahead = ({reach} if target < source else -{reach}) * s0 * {self.fields} * width"],
+            self.over_panels(tangents, state),
         )
 
     def observe(self) -> list[str]:
@@ -221,12 +250,12 @@ class Source:
             "def observe(arrays, source, share, objectives, sensitivity):",
             self.unpacking(),
             zeros,
-            self.over_lines("i", means),
+            self.over_lines(means),
             [f"objectives[{k}] = share * sum{k}" for k in sums],
             block(
                 "for c in range(sensitivity.shape[1]):",
                 zeros,
-                self.over_lines("i", changes),
+                self.over_lines(changes),
                 [f"sensitivity[{k}, c] += share * sum{k}" for k in sums],
             ),
         )

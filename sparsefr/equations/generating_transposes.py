@@ -34,7 +34,7 @@ class SourceWithTransposes(Source):
             f"def {name}({_ARGUMENTS}):",
             self.unpacking(),
             ["source = 0"],
-            self.over_lines("i", points),
+            self.over_lines(points),
         )
 
     def pull(self) -> list[str]:

@@ -47,8 +47,10 @@ class Grid:
         planes, lines = (*sizes[:-1], 1, 1)[:2]
         plane_stride, line_stride = (*strides[:-1], 0, 0)[:2]
         self.geometry = Geometry(planes, lines, sizes[-1], plane_stride, line_stride, first)
-        # A map writes each plane just behind those that it is reading.
-        self.shift = (widths[0] + 1) * strides[0] if len(shape) > 1 else self.points
+        # A map writes just behind the planes that it is reading, and clear of the next panel.
+        self.shift = self.points
+        if len(shape) > 1:
+            self.shift = (widths[0] + 1) * strides[0] + widths[1] * strides[1]
 
     def coordinates(self) -> tuple[Numbers, ...]:
         """This rank's indices along each axis, shaped to broadcast against each other."""

@@ -22,13 +22,14 @@ from sparsefr.lanes import (
     load_first,
     load_number,
     store,
-    store_first,
     store_number,
+    zero,
 )
 
 # On a line, the state's loop runs on to a multiple of this into spare points, and so leaves no
 # remainder to scalar code.
 SLACK = 32
+PANEL = 4096  # numbers in one plane of a panel
 
 
 class Geometry(NamedTuple):
@@ -154,29 +155,65 @@ def _combine(X: Array, T: Array, rows: int, width: int) -> None:
 
 
 @kernel(**NO_ALLOCATION)
-def copy_columns(
-    block: Array,
-    packed: Array,
+def copy_segment(
+    x: Array,
+    e: Array,
+    v: Array,
+    r: Array,
+    X: Array,
+    T: Array,
     width: int,
-    column: int,
     geometry: Any,
     fields: int,
     slot: int,
     out: bool,
 ) -> None:
-    """Copy an (m, k) block into some columns of a packed array, or `out` of them."""
-    k, rows = block.shape[1], geometry.points * fields
-    for i in range(geometry.planes):
-        for j in range(geometry.lines):
-            point = slot + geometry.first + i * geometry.plane_stride + j * geometry.line_stride
-            there, here = point * fields * width + column, (i * geometry.lines + j) * rows * k
-            for _ in range(rows):
-                for c in range(0, k, WIDTH):
-                    if out:
-                        store_first(block, here + c, k - c, load_first(packed, there + c, k - c))
-                    else:
-                        store_first(packed, there + c, k - c, load_first(block, here + c, k - c))
-                there, here = there + width, here + k
+    """Copy a segment's blocks into a slot, or `out` of it.
+
+    The padding is cleared, since whatever is left there would grow like a tangent and overflow.
+    """
+    k, columns, (blocks, m, u) = e.shape[1], v.shape[1], r.shape
+    r_width, rows = -(-u // WIDTH) * WIDTH, geometry.points * fields
+    r_start = width - blocks * r_width
+    for line in range(geometry.planes * geometry.lines):
+        i, j = divmod(line, geometry.lines)
+        point = slot + geometry.first + i * geometry.plane_stride + j * geometry.line_stride
+        for n in range(rows):
+            here, there = line * rows + n, point * fields + n
+            if out:
+                store_number(x, here, load_number(X, there))
+            else:
+                store_number(X, there, load_number(x, here))
+                if k + columns < r_start:
+                    store(T, there * width + r_start - WIDTH, zero())
+            _copy_row(e, here * k, k, T, there * width, out, True)
+            _copy_row(v, here * columns, columns, T, there * width + k, out, False)
+            for b in range(blocks):
+                _copy_row(
+                    r, (b * m + here) * u, u, T, there * width + r_start + b * r_width, out, True
+                )
+
+
+@kernel(inline="always")
+def _copy_row(
+    block: Array, here: int, count: int, T: Array, there: int, out: bool, starts_a_lane: bool
+) -> None:
+    c = 0
+    while c + WIDTH <= count:
+        if out:
+            store(block, here + c, load(T, there + c))
+        else:
+            store(T, there + c, load(block, here + c))
+        c += WIDTH
+    if c < count and starts_a_lane and not out:
+        store(T, there + c, load_first(block, here + c, count - c))
+        return
+    while c < count:
+        if out:
+            store_number(block, here + c, load_number(T, there + c))
+        else:
+            store_number(T, there + c, load_number(block, here + c))
+        c += 1
 
 
 @kernel(**NO_ALLOCATION)
@@ -193,9 +230,3 @@ def fold_links(array: Array, links: Any) -> None:
         for c in range(array.shape[1]):
             array[links.source[i], c] += links.factor[i] * array[links.target[i], c]
             array[links.target[i], c] = 0.0
-
-
-@kernel(**NO_ALLOCATION)
-def clear_lane(T: Array, rows: int, width: int, column: int, zeros: Array) -> None:
-    for row in range(rows):
-        store(T, row * width + column, load(zeros, 0))

@@ -17,10 +17,10 @@ from sparsefr.errors import unknown
 from sparsefr.lanes import WIDTH, aligned
 from sparsefr.stepping.segment import Segment
 
-_ZEROS = np.zeros(WIDTH)
+_KEPT_PLANS = 4  # where each holds a D as large as the grid
 
 
-def _whole_lanes(columns: int) -> int:
+def whole_lanes(columns: int) -> int:
     return -(-columns // WIDTH) * WIDTH
 
 
@@ -45,14 +45,14 @@ class Workspace:
         spare = packed.SLACK * (len(grid.shape) == 1)
         self._slot = spare + (grid.points if is_flow else grid.shift)
         self._points = 4 * self._slot if is_flow else self._slot + grid.points + spare
-        self._links = grid.links(fields)
+        self._links, self._share = grid.links(fields), 1 / prod(grid.shape)
         # Beyond a wall, what is given on the grid is mirrored.
         mirror = [walls and ([Wall(slope=0.0)], [Wall(slope=0.0)]) for walls in ends]
         self._mirrored = grid.links(1, mirror)
         # These are made on first use, and kept, since fresh pages are slow to touch.
         self._X = self._T = np.empty(0)
         self._G: Array | None = None
-        self._forced: dict[tuple[Any, ...], tuple[Any, Array]] = {}
+        self._plans: dict[tuple[Any, ...], tuple[Any, ...]] = {}
 
     def _with_ghosts(self, array: Array) -> Array:
         if self.grid.split:
@@ -75,8 +75,6 @@ class Workspace:
         self, labels: tuple[str | None, ...], columns: Columns, parameters: Mapping[str, Any]
     ) -> tuple[Any, Array]:
         """Each column's row of W, and D."""
-        if (key := (labels, columns.v_start)) in self._forced:
-            return self._forced[key]
         grid, names, codes = self.grid, self._numbers + self._grids, []
         D = np.zeros((grid.points, len(self._grids), columns.r_start - columns.forced))
         for column, label in enumerate(labels, columns.v_start - columns.forced):
@@ -90,68 +88,46 @@ class Workspace:
                 here = (i - p.start for i, p in zip(index, grid.part, strict=True))
                 grid.interior(D)[(*here, self._grids.index(name), column)] = 1.0
         self._with_ghosts(D.reshape(grid.points, -1))
-        if len(self._forced) > 4:
-            self._forced.clear()
-        self._forced[key] = np.array(codes, dtype=np.int64), D
-        return self._forced[key]
+        return np.array(codes, dtype=np.int64), D
+
+    def _plan(self, segment: Segment, parameters: Mapping[str, Any]) -> tuple[Any, ...]:
+        """What depends only on the segment's columns: their places, the codes, D and W."""
+        k, (blocks, _, u) = segment.e.shape[1], segment.r.shape
+        if (key := (k, blocks, u, segment.parameters)) not in self._plans:
+            v_end = k + len(segment.parameters)
+            r_start, r_width = whole_lanes(v_end), whole_lanes(u)
+            forced = k // WIDTH * WIDTH if v_end > k else r_start
+            columns = Columns(r_start + blocks * r_width, forced, k, r_start, r_width, blocks)
+            if len(self._plans) > (_KEPT_PLANS if self._grids else 8 * _KEPT_PLANS):
+                self._plans.clear()
+            W = np.zeros((len(self._numbers) + len(self._grids) + 1, r_start))
+            self._plans[key] = (
+                columns,
+                *self._forcing_of(segment.parameters, columns, parameters),
+                W,
+            )
+        return self._plans[key]
 
     def _load(self, segment: Segment, parameters: Mapping[str, Any], dt: float | None) -> Work:
-        k, v_end, (blocks, _, u) = (
-            segment.e.shape[1],
-            segment.e.shape[1] + segment.v.shape[1],
-            segment.r.shape,
-        )
-        r_start, r_width = _whole_lanes(v_end), _whole_lanes(u)
-        forced = k // WIDTH * WIDTH if v_end > k else r_start
-        columns = Columns(r_start + blocks * r_width, forced, k, r_start, r_width, blocks)
+        columns, codes, D, W = self._plan(segment, parameters)
         rows = self._points * self.fields
         if len(self._T) < rows * columns.width or not len(self._X):
             self._T = np.empty(0)
             self._X, self._T = aligned(rows), aligned(rows * columns.width)
         for i, name in enumerate(self._numbers):
             self._P[i] = parameters[name]
-        codes, D = self._forcing_of(segment.parameters, columns, parameters)
-        W = np.zeros((len(self._numbers) + len(self._grids) + 1, r_start))
-        arrays = (
-            self._X,
-            self._T,
-            self._on_grid(parameters),
-            D,
-            self._P,
-            W,
-            self.grid.geometry,
-            columns,
-        )
+        G = self._on_grid(parameters)
         work = Work(
-            *(
-                arrays,
-                self._links,
-                self.fields,
-                self._slot,
-                float(dt or 1.0),
-                1 / prod(self.grid.shape),
-            ),
-            *(codes, segment.forcing, segment.objectives, segment.sensitivity),
+            (self._X, self._T, G, D, self._P, W, self.grid.geometry, columns),
+            *(self._links, self.fields, self._slot, float(dt or 1.0), self._share, codes),
+            *(segment.forcing, segment.objectives, segment.sensitivity),
         )
-        # Whatever is left in the padding would grow like a tangent, and in the end overflow.
-        padded = [r_start] * (v_end < r_start) + [
-            r_start + (j + 1) * r_width for j in range(blocks * (u < r_width))
-        ]
-        for end in padded:
-            packed.clear_lane(
-                self._T, self.grid.points * self.fields, columns.width, end - WIDTH, _ZEROS
-            )
         self._copy(segment, columns, 0, out=False)
         return work
 
     def _copy(self, segment: Segment, columns: Columns, slot: int, out: bool) -> None:
-        where = (self.grid.geometry, self.fields, slot, out)
-        packed.copy_columns(segment.x[:, None], self._X, 1, 0, *where)
-        places = [(segment.e, 0), (segment.v, columns.v_start)]
-        places += [(r, columns.r_start + j * columns.r_width) for j, r in enumerate(segment.r)]
-        for block, column in places:
-            if block.shape[1]:
-                packed.copy_columns(block, self._T, columns.width, column, *where)
+        blocks, where = (segment.x, segment.e, segment.v, segment.r), self.grid.geometry
+        packed.copy_segment(*blocks, self._X, self._T, columns.width, where, self.fields, slot, out)
 
     def _exchange(self, work: Work, slot: int) -> None:
         points, arrays = self.grid.points, []

@@ -57,10 +57,11 @@ class Interface:
         is_small = stepper.group.size == 1 and rows * (k + 1) <= algebra_small.LARGEST_BLOCK
         self.algebra: Any = algebra_small if is_small else BlockAlgebra(stepper.group)
         # A flow's columns all lean towards its own direction, and so are seldom well conditioned.
-        self._may_fuse = k > 0 and not (flow or is_small)
+        self._may_fuse = k > 0 and not flow
         self._has_probe = None in segment.parameters
         self._projects = provides(stepper.system, "project_tangents")
         self._zero = np.zeros((k, columns))
+        self.R, self.b = np.zeros((k, k)), np.zeros((k, columns))
         self.growth = np.zeros(k - flow)
         self.trace = np.zeros(len(segment.r))
         self.slip = np.zeros(columns)
@@ -105,23 +106,19 @@ class Interface:
             for block in (e, v, r):
                 block *= weights[:, None]
 
-        a, factors = self._zero if a is None else a, None
-        if self._may_fuse:
-            with TSQR:
-                factors = algebra_fused.renormalize(
-                    self.stepper.group, e, v, r if with_r else r[:0], a
-                )
-        if factors:
-            self.R, self.b, self.trace[: len(factors.trace)] = factors
-        else:
-            with TSQR:
+        a = self._zero if a is None else a
+        with TSQR:
+            is_done = self._may_fuse and algebra_fused.renormalize(
+                self.stepper.group, e, v, r if with_r else r[:0], a, self.R, self.b, self.trace
+            )
+            if not is_done:
                 self.R = algebra.orthonormalize(e)
         with PROJECTION:
-            if not factors:
+            if not is_done:
                 self.b = algebra.set_coefficients(e, v, a)
             if self._has_probe and len(self.growth) and self.R[first, first] > _REPROJECT:
                 self.b += algebra.set_coefficients(e, v, self._zero)
-            if with_r and not factors:
+            if with_r and not is_done:
                 u = r.shape[2]
                 R = self.R[:u, :u].copy()
                 if self.flow:  # the trace needs Q^T e of the block as it arrived

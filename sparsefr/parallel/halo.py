@@ -27,7 +27,7 @@ class Halo:
         self._comm = None
         rank, size = 0, 1
         if comm is not None:
-            require_mpi("This halo has a communicator")
+            self._in_place = require_mpi("This halo has a communicator").IN_PLACE
             from sparsefr.parallel.mpi_group import as_mpi_comm
 
             comm = as_mpi_comm(comm)
@@ -39,14 +39,16 @@ class Halo:
         # Only lines within `width` of a rank's ends are ever wanted, so only they are put up.
         near = (bounds[:, None] + np.arange(-width, width)).ravel()
         edges = np.unique(near[(near >= 0) & (near < lines)])
-        self._edges = edges[(edges >= self.start) & (edges < self.stop)] - self.start
+        own = edges[(edges >= self.start) & (edges < self.stop)] - self.start
+        self._edges, self._edge_count = _as_slice(own), len(own)
         wanted = np.r_[self.start - width : self.start, self.stop : self.stop + width]
         exists = np.full(2 * width, True) if periodic else (wanted >= 0) & (wanted < lines)
         self._periodic = periodic
         self._wanted = wanted = wanted[exists] % lines
         self._ghosts, order = np.unique(np.searchsorted(edges, wanted), return_inverse=True)
-        self._order = np.full(2 * width, len(self._ghosts))
-        self._order[exists] = order
+        places = np.full(2 * width, len(self._ghosts))
+        places[exists] = order
+        self._order = _as_slice(places)
         owners = np.searchsorted(bounds, wanted, side="right") - 1
         self._sources = np.unique(np.extract(owners != rank, owners), return_counts=True)[
             1
@@ -66,13 +68,13 @@ class Halo:
         shapes = tuple([array.shape[1:] for array in arrays])
         vector, edges, ghosts, size = self._plans.get(shapes) or self._plan(shapes)
         for array, room in zip(arrays, edges, strict=True):
-            room[...] = array.take(self._edges, axis=0)
+            room[...] = array[self._edges]
         if size:
             with COMMUNICATION:
                 vector.ghostUpdate()
             for lines in self._sources:
                 count_message("halo", lines * size * 8)
-        return [room.take(self._order, axis=0) for room in ghosts]
+        return [np.array(room[self._order], order="C") for room in ghosts]
 
     def pad(self, array: Array) -> Array:
         """A copy of `array` with `width` ghost lines before it and after it."""
@@ -83,9 +85,9 @@ class Halo:
         """The sum of `values` over the ranks."""
         if self._comm is None:
             return values
-        total = np.empty(np.shape(values))
+        total = np.array(values, dtype=np.float64, order="C")
         with COMMUNICATION:
-            self._comm.Allreduce(np.ascontiguousarray(values, dtype=np.float64), total)
+            self._comm.Allreduce(self._in_place, total)
         count_message("system_reduction", total.nbytes)
         return total
 
@@ -103,7 +105,7 @@ class Halo:
         """
         from petsc4py import PETSc
 
-        starts, owned = np.cumsum([0, *map(prod, shapes)]).tolist(), len(self._edges)
+        starts, owned = np.cumsum([0, *map(prod, shapes)]).tolist(), self._edge_count
         storage, vector = np.zeros((owned + len(self._ghosts) + 1, size := starts[-1])), None
         if size:
             vector = PETSc.Vec().createGhostWithArray(
@@ -119,3 +121,12 @@ class Halo:
         ]
         self._plans[shapes] = vector, [v[:owned] for v in views], [v[owned:] for v in views], size
         return self._plans[shapes]
+
+
+def _as_slice(lines: Any) -> Any:
+    """A slice of the same lines, if there is one, since it is several times faster to index by."""
+    steps = set(np.diff(lines).tolist())
+    if len(steps) != 1 or 0 in steps:
+        return lines
+    stop = int(lines[-1]) + (step := steps.pop())
+    return slice(int(lines[0]), stop if stop >= 0 else None, step)

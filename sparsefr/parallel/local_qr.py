@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sparsefr.arrays import Array
-from sparsefr.parallel.tiles import Multiplier, gram_of, solve, tiles
+from sparsefr.parallel.tiles import gram, multiply, solve, tiles
 
 _EPS = np.finfo(float).eps
 # One Cholesky round loses eps * condition^2 of orthogonality: under 1e-13 up to this condition.
@@ -23,30 +23,30 @@ def local_qr(block: Array) -> tuple[Array, Array]:
     rows, columns = block.shape
     R = np.eye(columns)
     if rows >= 8 * columns:
-        gram = sum(gram_of(block[tile]) for tile in tiles(rows, columns))
+        products = gram(block)
         for _ in range(_MOST_ROUNDS):
-            factor, condition = _cholesky(np.asarray(gram), rows)
+            factor, condition = _cholesky(products, rows)
             if factor is None:
                 break
             R = factor @ R
             if condition <= _WELL_CONDITIONED:
-                return R, lapack.dtrtri(factor)[0]
-            gram = _divide(block, factor, may_invert=condition <= _INVERTIBLE)
+                return R, _inverse(factor)
+            products = _divide(block, factor, may_invert=condition <= _INVERTIBLE)
     factor, pending = householder_qr(block)
     return factor @ R, pending
 
 
-def _cholesky(gram: Array, rows: int) -> tuple[Array | None, float]:
+def _cholesky(products: Array, rows: int) -> tuple[Array | None, float]:
     """The Gram matrix's factor, and the block's condition once its columns have unit length."""
-    squares = np.diagonal(gram)
-    if not (np.isfinite(gram).all() and squares.min() > 1e-280):
+    squares = np.diagonal(products)
+    if not (np.isfinite(products).all() and squares.min() > 1e-280):
         return None, np.inf
     lengths = np.sqrt(squares)
-    scaled = gram / lengths / lengths[:, None]
+    scaled = products / lengths / lengths[:, None]
     smallest, largest = np.linalg.eigvalsh(scaled)[[0, -1]]
-    noise = _EPS * largest * (len(gram) + np.sqrt(rows))
+    noise = _EPS * largest * (len(products) + np.sqrt(rows))
     shift = 0.0 if smallest > noise else 2 * noise
-    factor, failed = lapack.dpotrf(scaled + shift * np.eye(len(gram)))
+    factor, failed = lapack.dpotrf(scaled + shift * np.eye(len(products)))
     if failed:
         return None, np.inf
     return factor * lengths, np.inf if shift else float(np.sqrt(largest / smallest))
@@ -54,14 +54,19 @@ def _cholesky(gram: Array, rows: int) -> tuple[Array | None, float]:
 
 def _divide(block: Array, factor: Array, may_invert: bool) -> Array:
     """block <- block / factor, and the new Gram matrix."""
-    by_inverse, gram = Multiplier(lapack.dtrtri(factor)[0]), np.zeros(factor.shape)
+    inverse, factor = _inverse(factor), np.ascontiguousarray(factor)
+    products = np.zeros(factor.shape)
     for tile in tiles(*block.shape):
         if may_invert:
-            by_inverse(block[tile])
+            multiply(block[tile], inverse)
         else:
-            solve(block[tile], np.ascontiguousarray(factor))
-        gram += gram_of(block[tile])
-    return gram
+            solve(block[tile], factor)
+        products += gram(block[tile])
+    return products
+
+
+def _inverse(triangle: Array) -> Array:
+    return np.ascontiguousarray(lapack.dtrtri(triangle)[0])
 
 
 def householder_qr(block: Array) -> tuple[Array, Array]:
@@ -77,5 +82,5 @@ def householder_qr(block: Array) -> tuple[Array, Array]:
         return factors[-1], np.eye(len(factors[-1]))
     Q, R = np.linalg.qr(np.concatenate(factors))
     for number, part in enumerate(parts):
-        Multiplier(Q[number * columns : (number + 1) * columns])(part)
+        multiply(part, Q[number * columns : (number + 1) * columns].copy())
     return R, np.eye(columns)

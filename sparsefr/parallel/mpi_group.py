@@ -22,7 +22,8 @@ from sparsefr.parallel.timing import COMMUNICATION, SECTIONS, count_message
 # How long a failing rank waits to learn whether all the others fail with it.
 _PATIENCE_SECONDS = 3.0
 
-for _section in SECTIONS:
+# Events cost more than a small reduction does, so they are made only if PETSc is keeping a log.
+for _section in SECTIONS * PETSc.Log.isActive():
     _section.event = PETSc.Log.Event(f"sfr_{_section.name}")
 
 
@@ -87,7 +88,7 @@ class MpiGroup(Group):
     def sum(self, values: Array) -> Array:
         total = np.array(values, dtype=np.float64, order="C")
         with COMMUNICATION:
-            self.comm.Allreduce(MPI.IN_PLACE, total)
+            self.comm.Allreduce(MPI.IN_PLACE, (total, MPI.DOUBLE))
         count_message("reduction", total.nbytes)
         return total
 

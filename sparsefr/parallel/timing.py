@@ -1,6 +1,6 @@
 """Where the time goes, and how much is sent. The sections also show in PETSc's -log_view."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from time import perf_counter
 from typing import Any
 
@@ -45,12 +45,20 @@ SMALL_PROBLEM = Section("small_problem")
 IO = Section("io")
 SECTIONS = (OPERATORS, TSQR, PROJECTION, COMMUNICATION, SMALL_PROBLEM, IO)
 
-traffic: Counter[str] = Counter()
+_messages: defaultdict[tuple[str, int], int] = defaultdict(int)  # by their kind and size
 
 
 def count_message(kind: str, size: int) -> None:
-    traffic[f"{kind}_messages"] += 1
-    traffic[f"{kind}_bytes"] += size
+    _messages[kind, size] += 1
+
+
+def take_traffic() -> Counter[str]:
+    """The messages and bytes of each kind that this rank has counted since the last call."""
+    traffic: Counter[str] = Counter()
+    for (kind, size), count in _messages.items():
+        traffic.update({f"{kind}_messages": count, f"{kind}_bytes": count * size})
+    _messages.clear()
+    return traffic
 
 
 def seconds_by_section() -> dict[str, float]:

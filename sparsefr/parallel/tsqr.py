@@ -5,7 +5,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.local_qr import local_qr
-from sparsefr.parallel.tiles import Multiplier, tiles
+from sparsefr.parallel.tiles import multiply
 
 
 def tsqr(group: Group, block: Array) -> Array:
@@ -42,7 +42,5 @@ def tsqr(group: Group, block: Array) -> Array:
         group.send(np.concatenate([R, theirs @ mix]), child)
         mix = ours @ mix
 
-    multiply = Multiplier(pending @ mix)
-    for tile in tiles(*block.shape):
-        multiply(block[tile])
-    return R
+    multiply(block, pending @ mix)
+    return np.ascontiguousarray(R)
