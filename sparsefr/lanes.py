@@ -148,6 +148,20 @@ def zero(typing: Any) -> Any:
 
 
 @intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum over the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, half = arguments[0], WIDTH
+        while half := half // 2:
+            places = ir.Constant(ir.VectorType(_INDEX, WIDTH), [i ^ half for i in range(WIDTH)])
+            value = builder.fadd(value, builder.shuffle_vector(value, value, places))
+        return builder.extract_element(value, _INDEX(0))
+
+    return types.float64(_LANES), emit
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start fetching array.flat[index] into the second cache. Harmless beyond the array."""
 

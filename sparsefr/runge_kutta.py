@@ -1,15 +1,24 @@
 """A System from a right-hand side, with the exact derivatives of an explicit Runge-Kutta step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.components import label_of
 from sparsefr.errors import UsageError
-from sparsefr.stepping.guard import Guard, as_result
+from sparsefr.stepping.guard import Guard, as_result, refuse
 from sparsefr.stepping.markers import made_from, placeholder
 from sparsefr.stepping.operator_loop import add_sensitivity, select
+from sparsefr.stepping.reversal import (
+    Reversal,
+    add_by_parameter,
+    add_objectives,
+    columns_of,
+    tape_of,
+    zero_gradient,
+)
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import System
 
@@ -49,6 +58,26 @@ class RungeKutta(System):
     @placeholder
     def rhs_dX(self, x: Array, e: Array) -> Array:
         """(m, k): d(DF)/dparameter e."""
+        raise NotImplementedError
+
+    @placeholder
+    def rhs_jacobian_transpose(self, x: Array, w: Array) -> Array:
+        """(m, k): DF^T w. This and the next three are for the adjoint, and are like a System's."""
+        raise NotImplementedError
+
+    @placeholder
+    def rhs_hessian_transpose(self, x: Array, w: Array, e: Array) -> Array:
+        """(m,): the derivative of trace(w^T DF e) by x."""
+        raise NotImplementedError
+
+    @placeholder
+    def rhs_perturbation_transpose(self, x: Array, w: Array) -> Mapping[str, Any]:
+        """The derivative of w^T F by each parameter."""
+        raise NotImplementedError
+
+    @placeholder
+    def rhs_dX_transpose(self, x: Array, w: Array, e: Array) -> Mapping[str, Any]:
+        """The derivative of trace(w^T DF e) by each parameter."""
         raise NotImplementedError
 
     @made_from("rhs")
@@ -103,6 +132,75 @@ class RungeKutta(System):
         segment.e[:], segment.v[:] = y[:, 1 : 1 + k], y[:, v_columns]
         for j, r in enumerate(segment.r):
             r[:] = y[:, v_columns.stop + j * u :][:, :u]
+
+    @made_from("rhs_jacobian_transpose")
+    def apply_jacobian_transpose(self, w: Array) -> Array:
+        return self._transposed_at_point(w, None, {}).nu
+
+    @made_from("rhs_hessian_transpose")
+    def apply_hessian_transpose(self, w: Array, e: Array) -> Array:
+        return self._transposed_at_point(w, e, {}).nu[:, 0]
+
+    @made_from("rhs_perturbation_transpose")
+    def perturbation_transpose(self, w: Array) -> Mapping[str, Any]:
+        return self._transposed_at_point(w, None, self.parameters).gradient
+
+    @made_from("rhs_dX_transpose")
+    def apply_dX_transpose(self, w: Array, e: Array) -> Mapping[str, Any]:
+        return self._transposed_at_point(w, e, self.parameters).gradient
+
+    def reverse_segment(self, reversal: Reversal) -> None:
+        guard = Guard(self, defer=True)
+        for x, e in reversed(tape_of(guard, reversal)):
+            self._reverse_step(reversal, x, e)
+            if reversal.is_forced:
+                self.linearize(x)
+                add_objectives(guard, reversal.nu, reversal.gradient)
+        if guard.fault:  # the engine names it, on every rank
+            refuse(str(guard.fault), ())
+
+    def _transposed_at_point(self, w: Array, e: Array | None, names: Any) -> Reversal:
+        none = np.empty((len(w), 0))
+        e, eps, nu = (none, none, w.copy()) if e is None else (e, w.copy(), np.zeros((len(w), 1)))
+        reversal = Reversal(
+            self.x, e, eps, nu, 1, False, 0, zero_gradient(self, names, nu.shape[1])
+        )
+        self._reverse_step(reversal, self.x, e)
+        return reversal
+
+    def _reverse_step(self, reversal: Reversal, x: Array, e: Array) -> None:
+        """The scheme's stages in reverse: each slope takes its share of all that it went into."""
+        (rows, weights), k, points = self.tableau, reversal.eps.shape[1], list[Array]()
+        equations = self._equations(e.shape[1], 0, [], np.ones(0))
+
+        def rates(y: Array) -> Array:
+            points.append(y)
+            return equations(y)
+
+        self._integrate(rates, np.column_stack([x, e]))
+        end, pulled = np.column_stack([reversal.eps, reversal.nu]), dict[int, Array]()
+        for s in reversed(range(len(weights))):
+            w = weights[s] * end + sum(rows[t][s] * later for t, later in pulled.items())
+            pulled[s] = self._reverse_stage(reversal, points[s], (self.dt or 1.0) * w)
+        reversal.eps[:], reversal.nu[:] = np.split(sum(pulled.values(), end), [k], axis=1)
+
+    def _reverse_stage(self, reversal: Reversal, point: Array, w: Array) -> Array:
+        x, e, k = point[:, 0].copy(), point[:, 1:].copy(), reversal.eps.shape[1]
+        dual, nu, gradient = w[:, : e.shape[1]].copy(), w[:, k:].copy(), reversal.gradient
+        pulled = as_result(
+            "rhs_jacobian_transpose", self.rhs_jacobian_transpose(x, w), w.shape
+        ).copy()
+        add_by_parameter(
+            self, gradient, "rhs_perturbation", (x, nu), lambda: self.rhs_perturbation(x) @ nu
+        )
+        if e.shape[1]:
+            bend = self.rhs_hessian_transpose(x, dual, e)
+            pulled[:, k + reversal.mu] += as_result("rhs_hessian_transpose", bend, x.shape)
+            add_by_parameter(
+                *(self, columns_of(gradient, reversal.mu, 1), "rhs_dX", (x, dual, e)),
+                lambda: np.vdot(dual, self.rhs_dX(x, e)),
+            )
+        return pulled
 
     def _step_from_point(self, e: Array, v: Array, parameter: str | None, u: int) -> Array:
         """The last of e, v and r that has columns, after one step from r = 0."""

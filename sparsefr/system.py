@@ -1,6 +1,6 @@
 """The contract between a dynamical system and the engine."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +39,8 @@ class System:
     dt: float | None = None
     weights: Array | None = None
     row_numbers: Any = None
+    # For each array that is split over the ranks: its whole shape, and this rank's flat indices.
+    parameter_parts: dict[str, tuple[tuple[int, ...], Any]] | None = None
     objective_shapes: dict[str, tuple[int, ...]] | None = None
     notes: Sequence[str] = ()  # what the user should know of the coupling; results repeat them
     parameter: str
@@ -109,6 +111,47 @@ class System:
     def project_tangents(self, x: Array, e: Array) -> Array:
         """(m, k): e without the part that would change a conserved quantity. Optional."""
         return e
+
+    # The transposes, which only the adjoint needs. `w` is a block, like `e`.
+
+    @placeholder
+    def apply_jacobian_transpose(self, w: Array) -> Array:
+        """(m, k): Df^T w."""
+        raise NotImplementedError
+
+    @placeholder
+    def objective_gradient(self) -> Array:
+        """(m, K): the derivative of each objective by this rank's rows."""
+        raise NotImplementedError
+
+    @placeholder
+    def apply_hessian_transpose(self, w: Array, e: Array) -> Array:
+        """(m,): the derivative of trace(w^T Df e) by x."""
+        raise NotImplementedError
+
+    # The next three answer for all the parameters at once, in a dict by name. Each entry has the
+    # parameter's axes and then the columns, and is this rank's share. Without them, the engine
+    # calls the forward operator once for each entry of each parameter.
+
+    @placeholder
+    def perturbation_transpose(self, w: Array) -> Mapping[str, Any]:
+        """The derivative of w^T f by the parameters, with k columns."""
+        raise NotImplementedError
+
+    @placeholder
+    def apply_dX_transpose(self, w: Array, e: Array) -> Mapping[str, Any]:
+        """The derivative of trace(w^T Df e) by the parameters."""
+        raise NotImplementedError
+
+    @placeholder
+    def objective_perturbation_transpose(self) -> Mapping[str, Any]:
+        """The derivative of the objectives by the parameters at fixed x, with K columns."""
+        raise NotImplementedError
+
+    @placeholder
+    def project_tangents_transpose(self, x: Array, w: Array) -> Array:
+        """(m, k): the transpose of `project_tangents`. Needed only if that is not symmetric."""
+        return self.project_tangents(x, w)
 
     @placeholder
     def advance_segment(self, segment: Segment) -> None:

@@ -134,5 +134,41 @@ class Plate(System):
         dT, dtheta, dm = self._parts(e)
         return self._join(0 * dT, (self.parameter == "gamma") * self._coupling(dtheta, dm))
 
+    def _transposed_parts(self, w: Array) -> tuple[Array, Array]:
+        """A block's rotor rows, and the transpose of `_heating` on its field."""
+        weighted = w.copy()
+        self._field(weighted)[...] *= self.profile[:, None, None]
+        _, turn, means = self._parts(weighted)
+        return turn, means * self.strip_cells[:, None]
+
+    def _spread(self, by_strip: Array) -> Array:
+        """The transpose of taking each strip's mean."""
+        return (by_strip / self.strip_cells[:, None])[self.strip]
+
+    def apply_jacobian_transpose(self, w: Array) -> Array:
+        gamma, wT, (turn, heat) = (
+            self.parameters["gamma"],
+            self._field(w),
+            self._transposed_parts(w),
+        )
+        on_means = gamma * self.sin * turn + 0.1 * np.roll(turn, 1, 0)
+        return self._join(
+            self._diffuse(wT) - 0.15 * self.T**2 * wT + self._spread(on_means),
+            (2 + gamma * (1 + self.m) * self.cos) * turn - self.sin * heat,
+        )
+
+    def objective_gradient(self) -> Array:
+        on_cells = np.concatenate([np.ones_like(self.T), 2 * self.T], axis=2) / self.n**2
+        return self._join(on_cells, np.zeros((self.rotors, 2)))
+
+    def apply_hessian_transpose(self, w: Array, e: Array) -> Array:
+        gamma, (dT, dtheta, dm) = self.parameters["gamma"], self._parts(e)
+        turn, heat = self._transposed_parts(w)
+        on_cells = (
+            self._spread(gamma * self.cos * turn * dtheta) - 0.3 * self.T * self._field(w) * dT
+        )
+        bend = gamma * turn * (self.cos * dm - (1 + self.m) * self.sin * dtheta)
+        return self._join(on_cells, bend - self.cos * heat * dtheta).sum(axis=1)
+
     def advance_segment(self, segment: Segment) -> None:
         plate_kernels.advance(self, segment)

@@ -13,14 +13,16 @@ Array = NDArray[np.float64]
 class RuleFlow(RungeKutta):
     def __init__(self, flow: Any) -> None:
         self._flow = flow
-        for name in ("parameters", "dt", "comm", "row_numbers", "segment_hints"):
+        for name in ("parameters", "dt", "comm", "row_numbers", "parameter_parts", "segment_hints"):
             setattr(self, name, getattr(flow, name))
 
     def _current(self) -> Any:
         """The flow, with whatever the engine or the user has set here since."""
-        shared = ("parameters", "dt", "x", "parameter", "parameter_index")
-        vars(self._flow).update({name: vars(self)[name] for name in shared if name in vars(self)})
-        return self._flow
+        flow = self._flow
+        flow.parameters, flow.dt, flow.tableau = self.parameters, self.dt, self.tableau
+        flow.x, flow.parameter_index = vars(self).get("x"), self.parameter_index
+        flow.parameter = vars(self).get("parameter")
+        return flow
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         return self._flow.initial_state(rng)
@@ -46,7 +48,17 @@ class RuleFlow(RungeKutta):
     def rhs_dX(self, x: Array, e: Array) -> Array:
         return self._current().rhs_dX(x, e)
 
+    def objective_gradient(self) -> Array:
+        return self._current().objective_gradient()
+
+    def rhs_jacobian_transpose(self, x: Array, w: Array) -> Array:
+        return self._current().rhs_jacobian_transpose(x, w)
+
+    def rhs_hessian_transpose(self, x: Array, w: Array, e: Array) -> Array:
+        return self._current().rhs_hessian_transpose(x, w, e)
+
     def advance_segment(self, segment: Segment) -> None:
-        if self.tableau != RungeKutta.tableau:
-            return RungeKutta.advance_segment(self, segment)
-        return self._current().advance_segment(segment)
+        self._current().advance_segment(segment)
+
+    def reverse_segment(self, reversal: Any) -> None:
+        self._current().reverse_segment(reversal)

@@ -69,6 +69,26 @@ class Solenoid(System):
             ]
         )
 
+    def apply_jacobian_transpose(self, w: Array) -> Array:
+        gamma = self.parameters["gamma"]
+        stretch = 2 + 2 * gamma * (1 + self.y) * self.cos
+        return np.vstack(
+            [
+                0.05 * w[:1] + gamma * self.sin.T @ w[1:],
+                stretch * w[1:] - 0.5 * np.sin(5 * self.theta) * w[:1],
+            ]
+        )
+
+    def objective_gradient(self) -> Array:
+        return np.vstack([3 * self.y**2, 0.01 * (self.theta - np.pi)])
+
+    def apply_hessian_transpose(self, w: Array, e: Array) -> Array:
+        gamma, sin, cos = self.parameters["gamma"], self.sin[:, 0], self.cos[:, 0]
+        own = (w[1:] * e[1:]).sum(axis=1)
+        turn = gamma * (2 * cos * (w[1:] @ e[0]) - 4 * (1 + self.y) * sin * own)
+        turn -= 2.5 * np.cos(5 * self.x[1:]) * (e[1:] @ w[0])
+        return np.concatenate([[2 * gamma * cos @ own], turn])
+
     def advance_segment(self, segment: Segment) -> None:
         segment.parameter_codes(("gamma",))  # refuses any other
         s, gamma = segment, float(self.parameters["gamma"])

@@ -35,7 +35,9 @@ def from_equations(
                    next value. f["u"] is a field here, and f["u"][1, 0] is the same at a neighbour.
     initial_state  For each field a number, an array on the grid, or a function `start(rng, *index)`
                    that gives this rank's part from its indices along each axis.
-    parameters     Numbers, or arrays on the grid, which the rule indexes like fields.
+    parameters     Numbers, or arrays on the grid, which the rule indexes like fields. In place of
+                   an array, a function `make(*index)` gives this rank's part, and no rank holds
+                   more.
     objectives     {name: function(f, p)}. Each is averaged over the grid.
     dt             The time step of the classical Runge-Kutta scheme, or None for a map.
     shape          Of the grid, with up to three axes. () is a system of ODEs. By default it is that
@@ -63,7 +65,9 @@ def from_equations(
     for name in set(conserved) - set(fields):
         raise unknown("field in conserved,", name, fields)
     shape = _shape(shape, {**initial_state, **values, **data}, values)
-    grids = [name for name, value in values.items() if np.ndim(value)]
+    grids = [name for name, value in values.items() if np.ndim(value) or callable(value)]
+    if not shape and any(map(callable, values.values())):
+        raise UsageError("A system of ODEs has no grid, so its parameters must be numbers.")
     numbers = [name for name in values if name not in grids]
     averaged = {
         name: (lambda f, p, g=function: g(f)) if required_arguments(function) == 1 else function
@@ -73,6 +77,7 @@ def from_equations(
 
     ends = parse_boundaries(boundaries, fields, len(shape))
     grid = Grid(shape, formulas.widths(len(shape)), ends, comm)
+    values |= {n: np.array(_own_part(grid, n, v)) for n, v in values.items() if callable(v)}
     kernels = kernels_for(formulas, len(shape), dt is not None)
     fixed = [partial(_own_part, grid, name, given) for name, given in data.items()]
     workspace = Workspace(

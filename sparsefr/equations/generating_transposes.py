@@ -1,83 +1,117 @@
-"""The source of a rule's transposed kernels.
+"""The source of a rule's transposed kernel. `packed_transposes.py` describes its arrays.
 
-Each scatters a point's coefficients onto its neighbours, ghost points included. Its outputs are
-padded arrays with a row for each field, and for each parameter on the grid, and a row for each
-parameter that is a number.
+It scatters each point's coefficients onto the neighbours that the rule reads, ghosts included.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import sympy
 
-from sparsefr.equations.generating import Source, block
-from sparsefr.equations.tracing import FIELD, GRID
+from sparsefr.equations.generating import Source, block, over_lanes
+from sparsefr.equations.tracing import GRID
 
-_ARGUMENTS = "arrays, dual, e, on_fields, on_grids, on_numbers"
+Table = list[dict[Any, tuple[str, Any]]]
 
 
 class SourceWithTransposes(Source):
     def kernels(self) -> list[tuple[str, list[str]]]:
-        transposes = (self.pull(), self.pull_second_order(), self.pull_objectives())
-        return super().kernels() + [("**NO_ALLOCATION", lines) for lines in transposes]
+        given = "stage, pull, packed.no_exchange, packed_transposes.no_fold, work, back, stages"
+        reverse = block("def reverse(work, back, stages):", [f"packed_transposes.reverse({given})"])
+        return super().kernels() + [("**NO_ALLOCATION", lines) for lines in (self.pull(), reverse)]
 
-    def output(self, symbol: Any, column: str) -> str:
+    def added(self, symbol: Any, column: str, value: str) -> str:
+        """Add to one column of nu, or of the gradient by a parameter."""
         v = self.variables[symbol]
-        if v.kind in (FIELD, GRID):
-            array = "on_fields" if v.kind == FIELD else "on_grids"
-            return f"{array}[{self.point(v)}, {v.index}, {column}]"
-        return f"on_numbers[{v.index}, {column}]"
+        if self.is_field(symbol):
+            array, place = "A", f"{self.row(symbol, 'target')} * wide + nu + {column}"
+        elif v.kind == GRID:
+            row = f"{self.point(v)} * {self.formulas.varied_grids} + {v.index}"
+            array, place = "on_grids", f"({row}) * columns + {column}"
+        else:
+            array, place = "on_numbers", f"{v.index} * columns + {column}"
+        return f"store_number({array}, {place}, load_number({array}, {place}) + {value})"
 
-    def scattering(self, name: str, *bodies: Iterable[str]) -> list[str]:
-        points = block("for q in range(start, start + n2):", *bodies)
+    def given(self, field: int, column: str) -> str:
+        return f"((given + q) * {self.fields} + {field}) * wide + {column}"
+
+    def transposed(self, jacobian: Table, symbol: Any) -> str:
+        return " + ".join(
+            f"{row[symbol][0]} * d{f}" for f, row in enumerate(jacobian) if symbol in row
+        )
+
+    def on_blocks(self, jacobian: Table) -> list[str]:
+        """Df^T on all the columns. What is read is cleared, to take the next step's sums."""
+        lines = []
+        for f in range(self.fields):
+            lines += [
+                f"d{f} = load(A, {self.given(f, 'c')})",
+                f"store(A, {self.given(f, 'c')}, zero())",
+            ]
+            for slot in ("given", "target") * (self.dimensions > 1):
+                row = f"({slot} + q + {self.reach} * s0) * {self.fields} + {f}"
+                lines.append(f"prefetch(A, ({row}) * wide + c)")
+        for s in filter(self.is_field, self.varied):
+            if value := self.transposed(jacobian, s):
+                place = f"{self.row(s, 'target')} * wide + c"
+                lines.append(f"store(A, {place}, load(A, {place}) + {value})")
+        return over_lanes("0", "wide", lines)
+
+    def on_parameters(self, jacobian: Table) -> list[str]:
+        read = [f"d{f} = load_number(A, {self.given(f, 'nu + c')})" for f in range(self.fields)]
+        values = {s: self.transposed(jacobian, s) for s in self.varied if not self.is_field(s)}
+        sums = [self.added(s, "c", value) for s, value in values.items() if value]
+        return block("for c in range(columns):", read, sums)
+
+    def scattered(self, gradient: Table, column: str, factor: str) -> list[str]:
+        """Add each row's derivatives, to the columns from `column` on."""
+        lines: dict[bool, list[str]] = {True: [], False: []}
+        for k, row in enumerate(gradient):
+            for s, (name, _) in row.items():
+                lines[self.is_field(s)].append(
+                    self.added(s, f"{column} + {k}", f"{factor} * {name}")
+                )
+        return [*self.computed(gradient), *lines[True], *block("if columns:", lines[False])]
+
+    def second_order(self, jacobian: Table) -> list[str]:
+        """The gradient of trace(eps^T Df e), by the state and by the parameters."""
+        pairs = {
+            sympy.Symbol(f"pair{f}_{s}"): (f, s, slope)
+            for f, row in enumerate(jacobian)
+            for s, (_, slope) in row.items()
+            if self.is_field(s) and slope.free_symbols & set(self.varied)
+        }
+        trace = sum((pair * slope for pair, (_, _, slope) in pairs.items()), sympy.S.Zero)
+        products = [
+            f"sum_{pair} = sum_{pair} + load(A, {self.given(f, 'c')}) * "
+            + self.tangent(s, "c", "load")
+            for pair, (f, s, _) in pairs.items()
+        ]
+        ahead = [
+            f"prefetch(T, here + ({self.reach} * s0 * {self.fields} + {f}) * width + c)"
+            for f in range(self.fields * (self.dimensions > 1))
+        ]
         return block(
-            f"def {name}({_ARGUMENTS}):",
-            self.unpacking(),
-            ["source = 0"],
-            self.over_lines(points),
+            "if width:",
+            [f"sum_{pair} = zero()" for pair in pairs],
+            over_lanes("0", "width", ahead + products),
+            [f"{pair} = total(sum_{pair})" for pair in pairs],
+            self.scattered(self.derivatives("G", [trace], self.varied), "mu", "1.0"),
         )
 
     def pull(self) -> list[str]:
-        """The transposes of the derivatives by the state and by the parameters, on a block."""
         jacobian = self.derivatives("J", self.formulas.rule, self.varied)
-        sums = [
-            f"{self.output(s, 'c')} += {name} * dual[q, {f}, c]"
-            for f, row in enumerate(jacobian)
-            for s, (name, _) in row.items()
-        ]
-        return self.scattering(
-            "pull", self.computed(jacobian), block("for c in range(dual.shape[2]):", sums)
+        gradient = self.derivatives("g", self.formulas.objectives, self.varied)
+        points = block(
+            "for q in range(start, start + n2):",
+            self.computed(jacobian),
+            self.second_order(jacobian),
+            self.on_parameters(jacobian),
+            self.on_blocks(jacobian),
+            block("if share:", self.scattered(gradient, "0", "share")),
         )
-
-    def pull_second_order(self) -> list[str]:
-        """The gradient of trace(dual^T Df e), by the state and by the parameters."""
-        fields = [s for s in self.varied if self.is_field(s)]
-        jacobian = self.derivatives("J", self.formulas.rule, fields)
-        pairs = {
-            sympy.Symbol(f"pair{f}_{s}"): (f, self.variables[s], slope)
-            for f, row in enumerate(jacobian)
-            for s, (_, slope) in row.items()
-            if slope.free_symbols & set(self.varied)
-        }
-        trace = sum((pair * slope for pair, (_, _, slope) in pairs.items()), sympy.S.Zero)
-        gradient = self.derivatives("G", [trace], self.varied)
-        sums = [
-            f"{pair} += dual[q, {f}, c] * e[{self.point(v)}, {v.index}, c]"
-            for pair, (f, v, _) in pairs.items()
-        ]
-        return self.scattering(
-            "pull_second_order",
-            [f"{pair} = 0.0" for pair in pairs],
-            block("for c in range(dual.shape[2]):", sums),
-            self.computed(gradient),
-            [f"{self.output(s, '0')} += {name}" for s, (name, _) in gradient[0].items()],
+        return block(
+            "def pull(arrays, sums, source, given, target, share):",
+            self.unpacking(),
+            ["A, on_grids, on_numbers, wide, nu, mu, columns = sums", "forwards = True"],
+            self.over_panels("1 + width + 2 * wide", points),
         )
-
-    def pull_objectives(self) -> list[str]:
-        gradients = self.derivatives("g", self.formulas.objectives, self.varied)
-        sums = [
-            f"{self.output(s, str(k))} += {name}"
-            for k, row in enumerate(gradients)
-            for s, (name, _) in row.items()
-        ]
-        return self.scattering("pull_objectives", self.computed(gradients), sums)

@@ -74,6 +74,7 @@ class Work(NamedTuple):
     forcing: Array
     objectives: Array
     sensitivity: Array
+    blocks: Any  # the segment's x, e, v and r
 
 
 @kernel(**NO_ALLOCATION)
@@ -82,7 +83,7 @@ def no_exchange(work: Any, slot: int) -> None:
 
 
 @kernel(inline="always")
-def _fill_ghosts(work: Any, slot: int) -> None:
+def fill_ghosts(work: Any, slot: int) -> None:
     if len(work.links.target):
         follow_links(
             work.arrays[0], work.arrays[1], work.arrays[7].width, work.links, slot * work.fields
@@ -113,45 +114,87 @@ def iterate(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
     So a step is one pass through memory. It ends in slot 0 after an even number of steps.
     """
     source = 0
+    copy_blocks(work, source, False)
     exchange(work, source)
-    _fill_ghosts(work, source)
+    fill_ghosts(work, source)
     for n in range(len(work.objectives)):
         weigh(work, n)
         stage(work.arrays, source, work.slot - source, 0, 1.0)
         source = work.slot - source
         exchange(work, source)
-        _fill_ghosts(work, source)
+        fill_ghosts(work, source)
         observe(work.arrays, source, work.share, work.objectives[n], work.sensitivity)
+    copy_blocks(work, source, True)
 
 
 @kernel(inline="always")
 def runge_kutta(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
     """The classical RK4, with a slot for each stage's point. It ends in slot 0."""
     arrays, rows = work.arrays, work.slot * work.fields
+    copy_blocks(work, 0, False)
     exchange(work, 0)
-    _fill_ghosts(work, 0)
+    fill_ghosts(work, 0)
     for n in range(len(work.objectives)):
         weigh(work, n)
         for s in range(4):
             if s == 3:
-                _combine(arrays[0], arrays[1], rows, arrays[7].width)
+                combine(arrays[0], arrays[1], 0, rows, rows, arrays[7].width)
             target, base = (s + 1) % 4 * work.slot, s // 3 * work.slot
             stage(arrays, s * work.slot, target, base, work.dt / (2, 2, 1, 6)[s])
             exchange(work, target)
-            _fill_ghosts(work, target)
+            fill_ghosts(work, target)
         observe(arrays, 0, work.share, work.objectives[n], work.sensitivity)
+    copy_blocks(work, 0, True)
+
+
+@kernel(inline="always")
+def evaluate(
+    stage: Any, observe: Any, exchange: Any, work: Any, observes: bool, adds: bool
+) -> None:
+    """Replace the blocks by the rule's value and its tangents, or else observe them as they are.
+
+    A flow's stage `adds` that value to a base, which is set to zero here.
+    """
+    copy_blocks(work, 0, False)
+    exchange(work, 0)
+    fill_ghosts(work, 0)
+    weigh(work, 0)
+    if observes:
+        observe(work.arrays, 0, work.share, work.objectives[0], work.sensitivity)
+    else:
+        clear(work, 2 * work.slot, work.slot * adds)
+        stage(work.arrays, 0, work.slot, 2 * work.slot * adds, 1.0)
+        copy_blocks(work, work.slot, True)
+
+
+@kernel(inline="always")
+def clear(work: Any, slot: int, points: int) -> None:
+    X, T, width = work.arrays[0], work.arrays[1], work.arrays[7].width
+    for row in range(slot * work.fields, (slot + points) * work.fields):
+        store_number(X, row, 0.0)
+        for c in range(0, width, WIDTH):
+            store(T, row * width + c, zero())
+
+
+@kernel(inline="always")
+def copy_blocks(work: Any, slot: int, out: bool) -> None:
+    (x, e, v, r), arrays = work.blocks, work.arrays
+    copy_segment(
+        x, e, v, r, arrays[0], arrays[1], arrays[7].width, arrays[6], work.fields, slot, out
+    )
 
 
 @kernel(**NO_ALLOCATION)
-def _combine(X: Array, T: Array, rows: int, width: int) -> None:
-    """With this in slot 1, RK4's last stage has the form of the others."""
-    y, first, second, third = X[:rows], X[rows : 2 * rows], X[2 * rows : 3 * rows], X[3 * rows :]
+def combine(X: Array, T: Array, start: int, rows: int, target: int, width: int) -> None:
+    """From RK4's four points, at `start`, the base that gives its last stage the others' form."""
+    y, first, second = X[start:], X[start + rows :], X[start + 2 * rows :]
+    third, base = X[start + 3 * rows :], X[target:]
     for i in range(rows):
-        first[i] = y[i] + (first[i] + 2 * second[i] + third[i] - 4 * y[i]) * (1 / 3)
+        base[i] = y[i] + (first[i] + 2 * second[i] + third[i] - 4 * y[i]) * (1 / 3)
     size = rows * width
-    for i in range(0, size, WIDTH):
+    for i in range(start * width, start * width + size, WIDTH):
         stages = load(T, size + i) + 2.0 * load(T, 2 * size + i) + load(T, 3 * size + i)
-        store(T, size + i, (stages - load(T, i)) * (1 / 3))
+        store(T, (target - start) * width + i, (stages - load(T, i)) * (1 / 3))
 
 
 @kernel(**NO_ALLOCATION)
@@ -180,12 +223,9 @@ def copy_segment(
         point = slot + geometry.first + i * geometry.plane_stride + j * geometry.line_stride
         for n in range(rows):
             here, there = line * rows + n, point * fields + n
-            if out:
-                store_number(x, here, load_number(X, there))
-            else:
-                store_number(X, there, load_number(x, here))
-                if k + columns < r_start:
-                    store(T, there * width + r_start - WIDTH, zero())
+            _copy_row(x, here, min(len(x), 1), X, there, out, False)
+            if k + columns < r_start and not out:
+                store(T, there * width + r_start - WIDTH, zero())
             _copy_row(e, here * k, k, T, there * width, out, True)
             _copy_row(v, here * columns, columns, T, there * width + k, out, False)
             for b in range(blocks):
@@ -221,12 +261,3 @@ def copy_rows(array: Array, targets: Any, sources: Any) -> None:
     for i in range(len(targets)):
         for c in range(array.shape[1]):
             array[targets[i], c] = array[sources[i], c]
-
-
-@kernel(**NO_ALLOCATION)
-def fold_links(array: Array, links: Any) -> None:
-    """The transpose of following the links: each ghost row goes back to where it came from."""
-    for i in range(len(links.target) - 1, -1, -1):
-        for c in range(array.shape[1]):
-            array[links.source[i], c] += links.factor[i] * array[links.target[i], c]
-            array[links.target[i], c] = 0.0

@@ -8,8 +8,10 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.equations.reversing import Reverser
 from sparsefr.equations.workspace import Workspace
 from sparsefr.runge_kutta import RungeKutta
+from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints, System
 
@@ -25,7 +27,10 @@ class Equations(System):
     ) -> None:
         self._workspace, self._starts, self._conserved = workspace, starts, list(conserved)
         grid, fields = workspace.grid, workspace.fields
-        self.row_numbers = grid.row_numbers(fields)
+        self._reverser, self.row_numbers = Reverser(workspace), grid.row_numbers(fields)
+        if grid.split:
+            points = np.ravel_multi_index(grid.coordinates(), grid.shape)
+            self.parameter_parts = dict.fromkeys(workspace.grids, (grid.shape, points))
         scratch = 5.0 if isinstance(self, RungeKutta) else 1.0 + (len(grid.shape) < 2)
         self.segment_hints = Hints(
             compiled=True, scratch=scratch, rows=prod(grid.own_shape) * fields
@@ -63,36 +68,36 @@ class Equations(System):
         )
 
     def _rule(self, *arguments: Any, **options: Any) -> Segment:
-        self._workspace.apply_rule(segment := self._segment(*arguments, **options), self.parameters)
+        segment = self._segment(*arguments, **options)
+        self._workspace.evaluate(segment, self.parameters, observes=False)
         return segment
 
     def _observed(self, *arguments: Any, **options: Any) -> Segment:
-        self._workspace.observe(segment := self._segment(*arguments, **options), self.parameters)
+        segment = self._segment(*arguments, **options)
+        self._workspace.evaluate(segment, self.parameters, observes=True)
         return segment
 
     def _by_parameter(self, x: Array, e: Array | None = None) -> Segment:
         return self._rule(x, e, np.zeros((len(x), 1)), is_forced=True)
 
-    # The transposes of the rule. Each gives its part by the state, and a dict of those by
-    # parameter.
+    def _pulled(
+        self, x: Array, w: Array | None, e: Array | None = None, by_parameter: bool = False
+    ) -> Reversal:
+        """The rule's transpose on w; with e, that of trace(w^T Df e); with neither, dPhi."""
+        none = np.empty((len(x), 0))
+        given = np.zeros((len(x), len(self.objectives))) if w is None else np.array(w, order="C")
+        eps, nu = (none, given) if e is None else (given, np.zeros((len(x), 1)))
+        gradient = zero_gradient(self, self.parameters if by_parameter else (), nu.shape[1])
+        e = none if e is None else np.ascontiguousarray(e)
+        reversal = Reversal(np.ascontiguousarray(x), e, eps, nu, 1, w is None, 0, gradient)
+        self._reverser.reverse(reversal, self.parameters, None)
+        return reversal
 
-    def _transposed(self, x: Array, dual: Array) -> tuple[Array, dict[str, Array]]:
-        return self._workspace.pull("pull", self._segment(x), dual, dual.shape[1], self.parameters)
+    def objective_gradient(self) -> Array:
+        return self._pulled(self.x, None).nu
 
-    def _second_order_transposed(
-        self, x: Array, dual: Array, e: Array
-    ) -> tuple[Array, dict[str, Array]]:
-        """The gradient of trace(dual^T Df e)."""
-        return self._workspace.pull(
-            "pull_second_order", self._segment(x, e), dual, 1, self.parameters
-        )
-
-    def _gradients(self, x: Array) -> tuple[Array, dict[str, Array]]:
-        count, points = len(self.objectives), prod(self._workspace.grid.shape)
-        by_state, by_name = self._workspace.pull(
-            "pull_objectives", self._segment(x), np.empty((len(x), 0)), count, self.parameters
-        )
-        return by_state / points, {name: part / points for name, part in by_name.items()}
+    def objective_perturbation_transpose(self) -> dict[str, Array]:
+        return self._pulled(self.x, None, by_parameter=True).gradient
 
     def observe(self, x: Array) -> Array:
         return self._observed(x).objectives[0]
@@ -125,6 +130,21 @@ class EquationMap(Equations):
     def advance_segment(self, segment: Segment) -> None:
         self._workspace.advance(segment, self.parameters, None)
 
+    def apply_jacobian_transpose(self, w: Array) -> Array:
+        return self._pulled(self.x, w).nu
+
+    def perturbation_transpose(self, w: Array) -> dict[str, Array]:
+        return self._pulled(self.x, w, by_parameter=True).gradient
+
+    def apply_hessian_transpose(self, w: Array, e: Array) -> Array:
+        return self._pulled(self.x, w, e).nu[:, 0]
+
+    def apply_dX_transpose(self, w: Array, e: Array) -> dict[str, Array]:
+        return self._pulled(self.x, w, e, by_parameter=True).gradient
+
+    def reverse_segment(self, reversal: Reversal) -> None:
+        self._reverser.reverse(reversal, self.parameters, None)
+
 
 class EquationFlow(Equations, RungeKutta):
     def rhs(self, x: Array) -> Array:
@@ -146,3 +166,20 @@ class EquationFlow(Equations, RungeKutta):
         if self.tableau != RungeKutta.tableau:
             return RungeKutta.advance_segment(self, segment)
         return self._workspace.advance(segment, self.parameters, self.dt)
+
+    def rhs_jacobian_transpose(self, x: Array, w: Array) -> Array:
+        return self._pulled(x, w).nu
+
+    def rhs_perturbation_transpose(self, x: Array, w: Array) -> dict[str, Array]:
+        return self._pulled(x, w, by_parameter=True).gradient
+
+    def rhs_hessian_transpose(self, x: Array, w: Array, e: Array) -> Array:
+        return self._pulled(x, w, e).nu[:, 0]
+
+    def rhs_dX_transpose(self, x: Array, w: Array, e: Array) -> dict[str, Array]:
+        return self._pulled(x, w, e, by_parameter=True).gradient
+
+    def reverse_segment(self, reversal: Reversal) -> None:
+        if self.tableau != RungeKutta.tableau:
+            return RungeKutta.reverse_segment(self, reversal)
+        return self._reverser.reverse(reversal, self.parameters, self.dt)

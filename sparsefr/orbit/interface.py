@@ -1,5 +1,6 @@
 """What happens between two segments: QR, projection, the trace, and a flow's slip in time."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,15 @@ def _measure(R: Array, first: int, growth: Array, b: Array, trace: Array) -> flo
     return worst + poison
 
 
+@kernel(fastmath={"reassoc"})
+def _flow_products(wF: Array, F: Array, wx: Array, x: Array, block: Array, sums: Array) -> None:
+    for i in range(len(F)):
+        sums[0] += wF[i] * F[i]
+        sums[1] += wx[i] * x[i]
+        for c in range(block.shape[1]):
+            sums[2 + c] += wF[i] * block[i, c]
+
+
 class Interface:
     """Renormalises one segment's blocks. Collective. After `cross`, the attributes hold:
 
@@ -60,6 +70,7 @@ class Interface:
         self._may_fuse = k > 0 and not flow
         self._has_probe = None in segment.parameters
         self._projects = provides(stepper.system, "project_tangents")
+        self._root_weights = stepper.root_weights
         self._zero = np.zeros((k, columns))
         self.R, self.b = np.zeros((k, k)), np.zeros((k, columns))
         self.growth = np.zeros(k - flow)
@@ -84,7 +95,7 @@ class Interface:
         self._renormalize(a, with_r=len(self.trace) > 0)
         magnified = _measure(self.R, int(self.flow), self.growth, self.b, self.trace)
         if magnified != magnified:
-            self.stepper.explain_overflow(self.segment)
+            self._explain_overflow()
         if strict and magnified * self.stepper.hints.precision > 0.02:
             steps = self.segment.steps
             cure = f"Use shorter segments, such as --segment-steps {max(steps // 3, 1)}, or fewer"
@@ -94,14 +105,16 @@ class Interface:
                 f"{cure if steps > 1 else 'Use fewer'} stable columns (--unstable-dim)."
             )
 
+    def _explain_overflow(self) -> None:
+        self.stepper.explain_overflow(self.segment)
+
     def _renormalize(self, a: Array | None, with_r: bool) -> None:
         segment, algebra, first = self.segment, self.algebra, int(self.flow)
         e, v, r = segment.e, segment.v, segment.r
-        if self._projects:
-            self._keep_admissible()
+        self._keep_admissible()
         if self.flow:
             arrived = self._align_with_flow(with_r)
-        weights = self.stepper.root_weights
+        weights = self._root_weights
         if weights is not None:
             for block in (e, v, r):
                 block *= weights[:, None]
@@ -138,25 +151,31 @@ class Interface:
     def _keep_admissible(self) -> None:
         """Round-off feeds conserved directions, which would then outlast every stable column."""
         x, e, v = self.segment.x, self.segment.e, self.segment.v
-        if e.shape[1]:
+        if self._projects and e.shape[1]:
             e[:] = self.stepper.call(e.shape, "project_tangents", x, e)
-        if self._has_probe:
+        if self._projects and self._has_probe:
             v[:, -1:] = self.stepper.call((len(v), 1), "project_tangents", x, v[:, -1:].copy())
+
+    def direction(self, block: Array) -> tuple[Array, Array]:
+        """The flow's F, and its inner product with each column. This sets `speed`."""
+        stepper, x = self.stepper, self.segment.x
+        F = stepper.call(x.shape, "velocity", x)
+        weighted = (F, x) if stepper.root_weights is None else stepper.root_weights**2 * (F, x)
+        products = np.zeros(2 + block.shape[1])
+        _flow_products(weighted[0], F, weighted[1], x, block, products)
+        products = stepper.group.sum(products)
+        self.speed, least = math.sqrt(products[0]), max(_AT_REST, 0.01 * stepper.hints.precision)
+        if self.speed * (stepper.system.dt or 1.0) <= least * math.sqrt(products[1]):
+            raise CameToRest
+        return F, products[2:]
 
     def _align_with_flow(self, with_r: bool) -> Array:
         """Slip each shadowing orbit in time, and swap F for the first column, which is returned."""
         stepper, segment = self.stepper, self.segment
         x, e, v, r = segment.x, segment.e, segment.v, segment.r
-        dt = stepper.system.dt or 1.0
-        F = stepper.call(x.shape, "velocity", x)
-        weights = 1.0 if stepper.root_weights is None else stepper.root_weights**2
-        products = np.concatenate([[(weights * F) @ F, (weights * x) @ x], (weights * F) @ v])
-        products = stepper.group.sum(products)
-        self.speed = float(np.sqrt(products[0]))
-        if self.speed * dt <= max(_AT_REST, 0.01 * stepper.hints.precision) * np.sqrt(products[1]):
-            raise CameToRest
-        tau = -products[2:] / products[0]
-        self.slip = tau / dt
+        F, products = self.direction(v)
+        tau = products / -(self.speed**2)
+        self.slip = tau / (stepper.system.dt or 1.0)
         if with_r:
             leading = np.ascontiguousarray(e[:, : r.shape[2]])
             stepper.system.linearize(x)

@@ -50,7 +50,7 @@ class SplitGrid:
         ):
             is_own &= (index >= part.start) & (index < part.stop)
             exists &= wraps | ((index >= 0) & (index < size))
-        ghosts = np.flatnonzero(exists & ~is_own)
+        self._ghosts = ghosts = np.flatnonzero(exists & ~is_own)
         owner, there = np.zeros((2, len(ghosts)), dtype=np.int64)
         for axis, local in enumerate(np.unravel_index(ghosts, is_own.shape)):
             index, ends, width = indices[axis][local] % shape[axis], bounds[axis], widths[axis]
@@ -75,10 +75,11 @@ class SplitGrid:
                 count_message("halo", 8 * points * array.shape[1])
 
     def fold(self, array: Array) -> None:
-        """The transpose of `exchange`: add each ghost point's row to that of its owner."""
+        """The transpose of `exchange`: move each ghost point's row onto that of its owner."""
         with COMMUNICATION:
             for call in (self._forest.reduceBegin, self._forest.reduceEnd):
                 call(self._unit(array.shape[1]), array, array, MPI.SUM)
+        array[self._ghosts] = 0.0
 
     def _unit(self, numbers: int) -> Any:
         if numbers not in self._units:

@@ -30,3 +30,24 @@ def written_as(system: object, name: str) -> str:
 def provides(system: object, name: str) -> bool:
     method = getattr(system, written_as(system, name))
     return method is not None and not getattr(method, "is_placeholder", False)
+
+
+def transpose_of(operator: str) -> str:
+    return "objective_gradient" if operator == "apply_gradient" else f"{operator}_transpose"
+
+
+def transposes(system: object, operator: str) -> bool:
+    """Whether the system has this operator's transpose.
+
+    One that a subclass inherits does not count if the subclass has replaced the operator itself.
+    """
+    if not provides(system, transposed := transpose_of(operator)):
+        return False
+    return _depth(system, written_as(system, transposed)) <= _depth(
+        system, written_as(system, operator)
+    )
+
+
+def _depth(system: object, name: str) -> int:
+    homes = [system, *type(system).__mro__]
+    return next(depth for depth, home in enumerate(homes) if name in vars(home))
