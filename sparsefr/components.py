@@ -1,6 +1,6 @@
 """Parameters and objectives that are arrays. The engine sees their entries, named as in "F[3]"."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,11 @@ def labels(name: str, shape: Iterable[int]) -> list[str]:
 
 def labels_of(parameters: Mapping[str, Any], names: Iterable[str]) -> tuple[str, ...]:
     return tuple(label for name in names for label in labels(name, np.shape(parameters[name])))
+
+
+def thinned(names: Sequence[str], most: int) -> tuple[str, ...]:
+    """Fewer than `most` of them or so, evenly spread."""
+    return tuple(names[:: len(names) // most + 1])
 
 
 def locate(parameters: Mapping[str, Any], label: str) -> tuple[str, Shape]:

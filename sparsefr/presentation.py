@@ -70,16 +70,23 @@ def _estimates(result: Document) -> list[list[str]]:
                 cells["its bias"] = Estimate(
                     part.value - whole.value, np.hypot(part.error, whole.error)
                 )
+            for table, norms in result["settings"].get("norms", {}).items():
+                if norm := norms[objective].get(parameter):
+                    cells[table], cells["its bias"] = f"norm {estimate_from_dict(norm)}", None
             shown = [str(cells.get(column) or "-") for column in rows[0][3:]]
             rows.append([objective, str(estimate_from_dict(mean)), parameter, *shown])
     return rows
 
 
 def parameters_text(values: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{name} = {_span(value)}" + (f" ({np.size(value):,} values)" if np.ndim(value) else "")
-        for name, value in values.items()
-    )
+    def text(value: Any) -> str:
+        if isinstance(value, dict):  # the summary of a large array
+            return (
+                f"{_span([value['least'], value['greatest']])} ({np.prod(value['shape']):,} values)"
+            )
+        return _span(value) + (f" ({np.size(value):,} values)" if np.ndim(value) else "")
+
+    return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
 
 
 def _facts(result: Document) -> list[list[str]]:
@@ -93,7 +100,8 @@ def _facts(result: Document) -> list[list[str]]:
         steps = f"{s['steps']:,} steps, less a transient of {s['transient']:,} in each orbit"
         facts.append(["method", f"differences, {steps}, seed {s['seed']}"])
     else:
-        facts.append(["method", f"{s['method']}, window {s['window']} steps, seed {s['seed']}"])
+        method = s["method"] + " by the adjoint" * (s.get("mode") == "adjoint")
+        facts.append(["method", f"{method}, window {s['window']} steps, seed {s['seed']}"])
     if s["dt"] is not None and not s["flow"]:
         facts.append(["steady state", "the flow is at rest, so time does not slip"])
     if "seconds_per_step" in result["timing"]:

@@ -142,7 +142,7 @@ def page(result: Result) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
         f"<p>At {escape(values)}. Errors are one standard error.</p>\n"
-        f"{result_html(result.to_dict())}\n"
+        f"{result_html(result.to_dict(brief=True))}\n"
         + "\n".join(sections)
         + f"\n<p>Made by sparsefr {__version__}.</p></body></html>\n"
     )

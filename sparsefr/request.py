@@ -12,6 +12,7 @@ from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
 
 # These say how long to run. A run folder accepts other values, and extends its run.
 LENGTHS = ("segments", "tolerance", "steps")
+MODES = ("tangent", "adjoint")
 _LEAST = {
     "unstable_dim": 0,
     "segments": 1,
@@ -28,6 +29,7 @@ class Request:
 
     parameters: tuple[str, ...] = ()
     method: str = "covariance"
+    mode: str | None = None
     unstable_dim: int | None = None
     segments: int | None = None
     segment_steps: int | None = None
@@ -48,6 +50,8 @@ class Request:
         checked["seed"] = whole_number("seed", self.seed, 0)
         checked["ensemble"] = whole_number("ensemble", self.ensemble, 1)
         checked["store_orbit"] = bool(self.store_orbit)
+        if self.mode not in (None, *MODES):
+            raise unknown("mode", self.mode, MODES)
         if self.tolerance is not None:
             if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < math.inf):
                 raise UsageError(

@@ -32,9 +32,11 @@ class Result:
     series: tuple[Series, ...] = ()  # one for each orbit of the fast response
     averages: tuple[Record, ...] = ()  # one for each run of differences
     format_version: int = FORMAT_VERSION
+    held_in_parts: tuple[str, ...] = ()  # the arrays whose estimates have only this rank's entries
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+    def to_dict(self, brief: bool = False) -> dict[str, Any]:
+        """What `--json` prints. An adjoint's arrays are null if `brief`, or if they are in
+        parts."""
         document: dict[str, Any] = {
             "format_version": self.format_version,
             "verdict": self.verdict,
@@ -47,14 +49,19 @@ class Result:
         for table in _TABLES:
             document[table] = {}
             for (objective, parameter), estimate in getattr(self, table).items():
+                has_norm = parameter in self.settings.get("norms", {}).get(table, {}).get(
+                    objective, ()
+                )
+                if has_norm and (brief or parameter in self.held_in_parts):
+                    estimate = Estimate(np.nan, np.nan)
                 document[table].setdefault(objective, {})[parameter] = estimate.to_dict()
         return {**document, "timing": self.timing}
 
     def __repr__(self) -> str:
-        return result_text(self.to_dict())
+        return result_text(self.to_dict(brief=True))
 
     def _repr_html_(self) -> str:
-        return result_html(self.to_dict())
+        return result_html(self.to_dict(brief=True))
 
 
 def result_from_dict(
@@ -87,7 +94,7 @@ def empty_result(settings: dict[str, Any]) -> Result:
     """One with no estimates yet, and every setting that all results have."""
     defaults = {
         **dict.fromkeys(("unstable_dim", "columns", "segments", "segment_steps"), 0),
-        **{"flow": settings["dt"] is not None, "store_orbit": False, "relaxed": []},
+        **{"flow": settings["dt"] is not None, "store_orbit": False, "relaxed": [], "mode": None},
     }
     given = ("system", "parameters", "method", "spinup", "seed", "dt", "unknowns", "ranks")
     reported = {key: {**defaults, **settings}[key] for key in (*given, *defaults)}

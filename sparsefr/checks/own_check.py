@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.jumps import jumping_objective
-from sparsefr.checks.scouting import scout
+from sparsefr.checks.scouting import Sample, difference, scout
 from sparsefr.checks.segments import Fault, SegmentTest
+from sparsefr.checks.transposes import TransposeTest
 from sparsefr.checks.velocity import velocity_error
 from sparsefr.errors import BLOW_UPS
 from sparsefr.statistics.verdict import SHADOWING_ONLY, UNRELIABLE, Finding
-from sparsefr.stepping import probing
-from sparsefr.stepping.markers import provides
+from sparsefr.stepping import contract, probing
+from sparsefr.stepping.entries import Entries
+from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
 
 _MOST_PARAMETERS = 6
@@ -32,9 +35,8 @@ def check_on_attractor(
 ) -> Checked:
     """Collective. It takes about `steps` steps, and at least a hundred or so."""
     sample = scout(stepper, x, steps // 2)
-    is_cheap = steps >= 2000 and not stepper.hints.restarts
-    test = SegmentTest(stepper, sample, 3 if is_cheap else 1, second_order)
-    faults = list(test.faults(labels[:: len(labels) // _MOST_PARAMETERS + 1]))
+    test = SegmentTest(stepper, sample, 3 if _is_cheap(stepper, steps) else 1, second_order)
+    faults = list(test.faults(components.thinned(labels, _MOST_PARAMETERS)))
     findings = [_finding(stepper, test, fault) for fault in faults[:1]]
     if (
         not findings
@@ -42,9 +44,63 @@ def check_on_attractor(
         and test.step_noise > _FEWEST_DIGITS
     ):
         findings = [Finding(UNRELIABLE, probing.too_few_digits("step", test.step_noise), True)]
+    return _with_orbit_checked(stepper, sample, findings, is_flow, steps)
+
+
+def check_adjoint_on_attractor(
+    stepper: Stepper, x: Array, entries: Entries, second_order: bool, is_flow: bool, steps: int
+) -> Checked:
+    sample = scout(stepper, x, steps // 2)
+    findings = [
+        Finding(
+            SHADOWING_ONLY if name.startswith(("apply_hessian", "apply_dX")) else UNRELIABLE,
+            f"{written_as(stepper.system, name)} is off by {error:.1e} in a dot-product test on "
+            "the attractor. Run `sparsefr check` on the system.",
+            is_lasting=True,
+        )
+        for state in sample.states[:: 2 if _is_cheap(stepper, steps) else len(sample.states)]
+        for name, error in TransposeTest(
+            stepper, state, sample.scale, entries, second_order
+        ).errors()
+        if error
+    ]
+    findings += _changes_what_is_conserved(stepper, sample, entries)
+    return _with_orbit_checked(stepper, sample, findings[:1], is_flow, steps)
+
+
+def _changes_what_is_conserved(stepper: Stepper, sample: Sample, entries: Entries) -> list[Finding]:
+    """A tangent shows this by growing without bound. An adjoint has projected it away."""
+    system, x = stepper.system, sample.states[-1]
+    numbers = [n for n in entries.shapes if n not in entries.arrays] * provides(
+        system, "project_tangents"
+    )
+    for name in components.thinned(numbers, _MOST_PARAMETERS):
+        ends, value = [], system.parameters[name]
+        for shift in (1e-6, -1e-6):
+            with contract.parameters_at(system, {name: value + shift * (abs(value) or 1.0)}):
+                stepper.advance(segment := stepper.segment(x.copy(), 1), 0)
+            ends.append(segment.x)
+        change = difference(stepper, *ends)[:, None]
+        lost = change - stepper.call(change.shape, "project_tangents", x, change)
+        if stepper.norm(lost[:, 0]) > 1e-3 * stepper.norm(change[:, 0]) + 1e-13 * stepper.norm(x):
+            text = (
+                f"{name} changes a quantity that is conserved, so the averages drift without end."
+            )
+            return [Finding(UNRELIABLE, text, True)]
+    return []
+
+
+def _is_cheap(stepper: Stepper, steps: int) -> bool:
+    return steps >= 2000 and not stepper.hints.restarts
+
+
+def _with_orbit_checked(
+    stepper: Stepper, sample: Sample, findings: list[Finding], is_flow: bool, steps: int
+) -> Checked:
+    """Add what is wrong whichever way the derivatives go: jumps, and a flow's velocity."""
     try:
         with np.errstate(all="ignore"):
-            name = jumping_objective(stepper, sample, 256 if is_cheap else 16)
+            name = jumping_objective(stepper, sample, 256 if _is_cheap(stepper, steps) else 16)
     except BLOW_UPS as error:  # a straight line can leave the states that the solver takes
         stepper.group.require_shared(error)
         name = None

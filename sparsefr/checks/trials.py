@@ -1,7 +1,8 @@
 """The single tests behind `check`. Each returns a relative error, or raises `Mismatch`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from math import prod
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from sparsefr.arrays import Array
 from sparsefr.checks.comparing import Comparer, Mismatch
 from sparsefr.checks.own_check import check_on_attractor
 from sparsefr.checks.scouting import difference
+from sparsefr.checks.transposes import TransposeTest
 from sparsefr.errors import BLOW_UPS
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.stepping import contract, probing
+from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.operator_loop import select
@@ -29,10 +32,17 @@ class Trials:
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.system = stepper, stepper.system
         self.compare = Comparer(stepper)
-        values = self.system.parameters
-        entries = [components.labels(name, np.shape(value)) for name, value in values.items()]
-        # Of an array, its first, middle and last entry.
-        self.labels = tuple(dict.fromkeys(e[i] for e in entries for i in (0, len(e) // 2, -1)))
+        shapes = {
+            name: np.shape(value)
+            for name, value in self.system.parameters.items()
+            if not contract.is_held_in_parts(self.system, name)
+        }
+        labels = (  # of an array, its first, middle and last entry
+            components.label_of(name, np.unravel_index(place, shape))
+            for name, shape in shapes.items()
+            for place in (0, prod(shape) // 2, prod(shape) - 1)
+        )
+        self.labels = tuple(dict.fromkeys(labels))
 
     def warm_up(self) -> float:
         x, directions = self.stepper.origin, self.compare.directions
@@ -203,6 +213,11 @@ class Trials:
             if abs(value) > 1e-4 * bend or bend == np.inf
             else bend
         )
+
+    def transposes(self, second_order: bool) -> Iterator[tuple[str, float]]:
+        entries = Entries(self.system, self.stepper.group, list(self.system.parameters))
+        scale = np.abs(self.x) + 0.05 * (self.compare.size(self.x) or 20.0)
+        return TransposeTest(self.stepper, self.x, scale, entries, second_order).errors()
 
     def fit_for_tangents(self) -> float:
         contract.require_operators(self.system, contract.FIRST_ORDER)

@@ -190,6 +190,7 @@ def _add_method(add: Any, default: str) -> None:
         metavar="M",
         help=f"auto, differences, covariance, fast-response or shadowing (default: {default})",
     )
+    add("--mode", metavar="D", help="tangent or adjoint (default: the cheaper that the system has)")
     add(
         "--tolerance",
         type=float,

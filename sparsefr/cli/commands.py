@@ -26,7 +26,7 @@ from sparsefr.storage.files import writing_to
 from sparsefr.system import System
 
 _ORBIT = ("segments", "segment_steps", "spinup", "seed")
-_METHOD = ("method", "tolerance", "damping", "unstable_dim", "window")
+_METHOD = ("method", "mode", "tolerance", "damping", "unstable_dim", "window")
 
 
 def execute(arguments: Namespace, output: TextIO) -> int:
@@ -54,7 +54,7 @@ def _show(answer: Any, as_json: bool, output: TextIO) -> None:
     if as_json:
         text = json.dumps(answer if isinstance(answer, dict) else answer.to_dict(), allow_nan=False)
     elif isinstance(answer, Result):
-        text = result_text(answer.to_dict(), with_warnings=False)
+        text = result_text(answer.to_dict(brief=True), with_warnings=False)
     else:
         text = str(answer)
     print(text, file=output, flush=True)
@@ -102,7 +102,7 @@ def _queueing(arguments: Namespace) -> dict[str, Any]:
 
 def _run(arguments: Namespace, ranks: int) -> Result:
     groups, method = arguments.ensemble, METHODS.get(arguments.method)
-    if method and not method.fast_response and groups == 1 and not _takes_comm(arguments):
+    if method and not method.tangent and groups == 1 and not _takes_comm(arguments):
         groups = ranks  # they share the orbits of differences
     return sparsefr.linear_response(
         _system(arguments, ranks, groups),

@@ -8,6 +8,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.orbit.replay import OrbitStore
 from sparsefr.orbit.state import Progress
+from sparsefr.parallel.layout import Layout
 from sparsefr.request import Request
 from sparsefr.statistics.series import Record
 from sparsefr.stepping.stepper import Stepper
@@ -24,6 +25,7 @@ class Estimator(ABC):
     """
 
     state: Any
+    entry_layout: Layout | None = None  # of the `EntryRows` in its state
 
     def __init__(self, stepper: Stepper, request: Request) -> None:
         self.stepper, self.request = stepper, request

@@ -18,6 +18,7 @@ KEYWORDS = "_sparsefr_keywords"  # the attribute in which the command line leave
 
 def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Description:
     about = stepper.description()
+    about["parameters"] |= stepper.summaries
     return {
         "command": command,
         "system": {

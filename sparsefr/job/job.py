@@ -23,7 +23,7 @@ from sparsefr.storage.checkpoints import Checkpoints, Restored
 from sparsefr.storage.folder import try_writing
 from sparsefr.storage.format1 import OldCheckpoint
 from sparsefr.storage.results import RESULT
-from sparsefr.storage.state_files import write_state
+from sparsefr.storage.state_files import write_whole
 from sparsefr.storage.stored_orbit import StoredOrbit
 
 T = TypeVar("T")
@@ -112,7 +112,7 @@ class _InFolder:
     def __init__(self, job: Job, folder: Path, estimator: Estimator, watch: Stopwatch) -> None:
         self.job, self.folder, self.estimator, self.watch = job, folder, estimator, watch
         stepper = estimator.stepper
-        self.checkpoints = Checkpoints(folder, job.team, stepper.layout)
+        self.checkpoints = Checkpoints(folder, job.team, stepper.layout, estimator.entry_layout)
         estimator.store = self.orbit = StoredOrbit(folder, stepper.group, stepper.rows)
 
     def updates(self) -> Iterator[Progress]:
@@ -141,7 +141,8 @@ class _InFolder:
         if not is_finished:
             if (x := self.estimator.final_state()) is not None and job.team.place == 0:
                 with IO:
-                    write_state(self.estimator.stepper, self.folder / "final_state.npy", x)
+                    stepper = self.estimator.stepper
+                    write_whole(stepper.group, stepper.layout, self.folder / "final_state.npy", x)
             self._save(is_finished=True)
 
     def _restore(self) -> bool:

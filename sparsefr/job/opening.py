@@ -7,7 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from sparsefr.components import labels_of
 from sparsefr.errors import UsageError
 from sparsefr.job import identity
 from sparsefr.job.job import Job, Ledger
@@ -98,7 +97,7 @@ def _check_and_sign(
     signer = Signer(
         Stepper(seeded.system, group),
         operators,
-        labels_of(seeded.system.parameters, settings["wrt"] if operators else []),
+        settings["wrt"],
     )
     job.ledger.witnesses = witnesses = Witnesses(folder, job.team, signer)
     signature = identity.sign(signer, seeded, settings.get("initial_state") is not None)

@@ -1,10 +1,12 @@
 """A request, checked against its system, and the estimators that will answer it."""
 
 from dataclasses import replace
+from math import prod
 from typing import Any, NamedTuple
 
 from sparsefr import components
 from sparsefr.errors import UsageError, unknown
+from sparsefr.estimators.adjoint.estimator import Adjoint, AdjointAttempt, AdjointShadowing
 from sparsefr.estimators.tangent.attempt import Attempt
 from sparsefr.estimators.tangent.estimator import Covariance, FastResponse, Shadowing
 from sparsefr.parallel.group import Group, Team
@@ -15,18 +17,25 @@ from sparsefr.storage.state_files import own_rows
 from sparsefr.system import System
 
 SERIAL_COPY = "_sparsefr_serial_copy"  # the attribute in which the command line leaves a factory
+_FEW_ENTRIES = 128  # up to which differences by each entry take over from an adjoint
+# The parameters at which a tangent costs what an adjoint does; and where only the tangent is
+# compiled.
+_EVEN, _EVEN_IF_SLOWER = 10, 200
 _SMALL = 20_000  # unknowns, below which whole orbits use ranks better than parts of one do
 
 
 class Method(NamedTuple):
-    fast_response: type[Covariance] | None
+    tangent: type[Covariance] | None
+    adjoint: type[Covariance] | None
     takes_differences: bool
 
 
 METHODS = {
-    "auto": Method(Attempt, True),
-    "differences": Method(None, True),
-    **{kind.name: Method(kind, False) for kind in (Covariance, FastResponse, Shadowing)},
+    "auto": Method(Attempt, AdjointAttempt, True),
+    "differences": Method(None, None, True),
+    "covariance": Method(Covariance, Adjoint, False),
+    "fast-response": Method(FastResponse, None, False),
+    "shadowing": Method(Shadowing, AdjointShadowing, False),
 }
 
 
@@ -36,7 +45,8 @@ class Question:
     def __init__(self, system: System, team: Team, request: Request, initial_state: Any) -> None:
         if request.method not in METHODS:
             raise unknown("method", request.method, METHODS)
-        self.kind, self.takes_differences = METHODS[request.method]
+        method = METHODS[request.method]
+        self.takes_differences = method.takes_differences
         if not self.takes_differences and (request.steps or request.ranges):
             raise UsageError(
                 f'steps and ranges are for differences, which method="{request.method}" does not '
@@ -44,20 +54,72 @@ class Question:
             )
         request.check_ranges(system.parameters)
         # Without a fast response there is no ensemble, only groups that share the orbits.
-        self.request = request if self.kind else replace(request, ensemble=1)
+        self.request = request if method.tangent else replace(request, ensemble=1)
         self.system, self.team, self._initial_state = system, team, initial_state
-        self.operators = self.kind.operators(system, request) if self.kind else []
+        self._count = sum(prod(contract.whole_shape(system, name)) for name in request.parameters)
+        self._unlisted = [n for n in request.parameters if not contract.is_listed(system, n)]
+        self.has_few_parameters = self._count <= _FEW_ENTRIES and not self._unlisted
         self.obstacle = ""  # to the fast response, known before it is tried
-        try:
-            contract.require_operators(system, self.operators)
-        except UsageError as error:
-            if not self.takes_differences or isinstance(error, KeyError):
-                raise
-            self.kind, self.operators, self.obstacle = None, [], str(error)
+        self.kind = self._choose(method)
+        self.operators = self.kind.operators(system, request) if self.kind else []
+        self.is_adjoint = self.kind is not None and self.kind.mode == "adjoint"
+        if self.is_adjoint:
+            self._require_like_groups()
+        elif self._unlisted:
+            raise UsageError(
+                f"{self._unlisted[0]} has over {contract.MOST_LISTED:,} entries, or is split over "
+                f"the ranks, so only the adjoint can differentiate by it. {self.obstacle}".strip()
+            )
         self._member = team.place if self.kind else 0
         self.stepper = self._make_stepper(system, team.group, self._member)
         if self.kind:
             self.stepper.require_own_x_unused()
+
+    def _choose(self, method: Method) -> type[Covariance] | None:
+        """The first form of the fast response, from the cheaper, that the system has operators
+        for."""
+        system, request, refusals = self.system, self.request, list[UsageError]()
+        kinds = [method.tangent, method.adjoint][:: -1 if self._is_adjoint_cheaper() else 1]
+        offered = [kind for kind in kinds if kind and request.mode in (None, kind.mode)]
+        if request.mode and not offered:
+            raise UsageError(
+                f'method="{request.method}" has no {request.mode} mode. Leave one out.'
+            )
+        for kind in offered:
+            operators = kind.operators(system, request)
+            try:
+                contract.require_operators(system, operators)
+            except UsageError as error:
+                if isinstance(error, KeyError):
+                    raise
+                refusals.append(error)
+            else:
+                # Where differences cannot take over, the adjoint's own answer is the best to be
+                # had.
+                return Adjoint if kind is AdjointAttempt and not self.has_few_parameters else kind
+        if refusals and (request.mode or not self.takes_differences):
+            raise refusals[0]
+        self.obstacle = str(refusals[0]) if refusals else ""
+        return None
+
+    def _is_adjoint_cheaper(self) -> bool:
+        system = self.system
+        is_slower = system.segment_hints.compiled and not hasattr(system, "reverse_segment")
+        even = (_EVEN_IF_SLOWER if is_slower else _EVEN) + len(system.objectives)
+        return bool(self._unlisted) or self._count > even
+
+    def _require_like_groups(self) -> None:
+        """Their gradients are pooled rank by rank."""
+        sizes = set(self.team.world.gather_everywhere(self.team.group.size))
+        if len(sizes) > 1 and self.team.world.max(float(bool(self.system.parameter_parts))):
+            raise UsageError(
+                "An ensemble of adjoints with a parameter on the grid needs groups of one size. "
+                "Use a number of ranks that --ensemble divides."
+            )
+
+    def stepper_for(self, system: System) -> Stepper:
+        """For another view of the same system, which every group starts from the same state."""
+        return self._make_stepper(system, self.team.group, 0)
 
     def _make_stepper(self, system: System, group: Group, member: int) -> Stepper:
         stepper, given = Stepper(system, group, self.request.seed, member), self._initial_state
@@ -71,6 +133,8 @@ class Question:
 
     def by_entry(self) -> Request:
         """The request with a name for each entry of an array, as the tangents carry them."""
+        if self.is_adjoint:
+            return self.request
         names = components.labels_of(self.system.parameters, self.request.parameters)
         return replace(self.request, parameters=names)
 

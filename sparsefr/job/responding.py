@@ -1,11 +1,14 @@
 """From a request to a Result: which estimators run, on which orbits, and what is stored."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sparsefr.errors import RunError
+from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.differences.estimator import Confirmation, Differences
+from sparsefr.job.gradients import Gradient
 from sparsefr.job.job import Job, Outcome
 from sparsefr.job.question import Question
 from sparsefr.request import Request
@@ -13,9 +16,11 @@ from sparsefr.result import Result
 from sparsefr.statistics.analysis import lasting_reasons
 from sparsefr.statistics.confirming import confirm
 from sparsefr.statistics.differences import DIFFERENCES, from_differences
+from sparsefr.statistics.gradients import without_samples
 from sparsefr.statistics.series import Series
 from sparsefr.statistics.tolerance import note_tolerance
 from sparsefr.statistics.verdict import RELIABLE
+from sparsefr.stepping.contract import is_held_in_parts
 from sparsefr.storage import files, results
 from sparsefr.storage.folder import member_name
 
@@ -25,17 +30,24 @@ _CONFIRMED_TO, _TOLERATED = 3e-4, 0.01
 
 def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result:
     request, world = question.request, job.team.world
-    if (stored := _stored_result(job, request)) is not None:
+    if (stored := _stored_result(job, question)) is not None:
         if says_if_stored:
             job.say(f"The run in {job.folder} has finished already. This is its stored result.")
         return stored
 
-    result, at_hand = None, tuple[Series, ...]()
+    result, at_hand, gradient = None, tuple[Series, ...](), None
     reasons = [question.obstacle] if question.obstacle else []
     if question.kind:
-        result, at_hand, reasons = _fast_response(job, question)
+        result, at_hand, reasons, gradient = _fast_response(job, question)
     if question.takes_differences and (reasons or not question.kind):
-        result = _differences(job, question, result, reasons)
+        if gradient is None or question.has_few_parameters:
+            result = _differences(job, question, result, reasons)
+        else:
+            gradient.test_descent(question, result)
+    if gradient:
+        result = gradient.summarised(result)
+        if job.folder is not None:
+            gradient.save(job.folder)
     with world.agreed():
         if result is not None:
             result.settings["asked"] = request.lengths()
@@ -44,18 +56,24 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
             )
             if job.folder is not None:
                 results.save_result(job.folder, result)
-    return _on_every_rank(job, result, at_hand)
+    result = _on_every_rank(job, result, at_hand)
+    if gradient:
+        gradient.hand_out(result)
+    return result
 
 
 def _fast_response(
     job: Job, question: Question
-) -> tuple[Result | None, tuple[Series, ...], list[str]]:
-    """The pooled result on rank 0, this group's series, and any reasons that it will never hold."""
-    request, world = question.by_entry(), job.team.world
+) -> tuple[Result | None, tuple[Series, ...], list[str], Gradient | None]:
+    """The pooled result on rank 0, this group's series, any reasons that the result will never
+    hold, and an adjoint's gradient."""
+    request, world, adjoints = question.by_entry(), job.team.world, dict[int, Adjoint]()
 
     def one_orbit(alone: Job, member: int) -> Outcome:
         assert question.kind is not None
         estimator = question.kind(question.stepper_of(member), request)
+        if isinstance(estimator, Adjoint):
+            adjoints[member] = estimator
         return alone.within(member_name(member, request.ensemble)).drive(estimator)
 
     mine = job.share(request.ensemble, one_orbit)
@@ -64,20 +82,36 @@ def _fast_response(
     with world.agreed():
         if world.rank == 0:
             result, reasons = lasting_reasons(everyones)
+    gradient = Gradient(job, adjoints, result, everyones) if adjoints else None
     is_regular = result and result.verdict == RELIABLE and not result.settings["unstable_dim"]
     if world.broadcast(bool(is_regular)):
-        brief = replace(question.request, tolerance=_CONFIRMED_TO, steps=None)
-        outcome = _run_differences(
-            job.within("confirmation"), question, Confirmation, brief, result
-        )
+        is_confirmed = _confirm(job, question, result, everyones, gradient)
         if result is not None:
-            allowed = _CONFIRMED_TO if question.takes_differences else _TOLERATED
-            is_confirmed = confirm(result, everyones, outcome.record, allowed)
             result, reasons = lasting_reasons(everyones)
             result.settings["compared_with_difference"] = is_confirmed
     if result is not None:
+        result = without_samples(result)
         result.timing = mine[0].timing
-    return result, tuple(series.values()), world.broadcast(reasons)
+    return result, tuple(series.values()), world.broadcast(reasons), gradient
+
+
+def _confirm(
+    job: Job,
+    question: Question,
+    result: Result | None,
+    series: list[Series],
+    gradient: Gradient | None,
+) -> bool:
+    """Test a steady or periodic answer by a difference. Returns whether anything was compared."""
+    can_take_over = question.takes_differences and (gradient is None or question.has_few_parameters)
+    allowed = _CONFIRMED_TO if can_take_over else _TOLERATED
+    if gradient:
+        steps = job.team.world.broadcast(result and _cost_in_steps(result, question.request))
+        kind = partial(Confirmation, tangent_steps=steps)
+        return gradient.confirm(question, kind, series, allowed, _CONFIRMED_TO)
+    brief = replace(question.request, tolerance=_CONFIRMED_TO, steps=None)
+    outcome = _run_differences(job.within("confirmation"), question, Confirmation, brief, result)
+    return result is not None and confirm(result, series, outcome.record, allowed)
 
 
 def _differences(
@@ -119,16 +153,19 @@ def _on_every_rank(job: Job, result: Result | None, at_hand: tuple[Series, ...])
     return result or replace(shared, series=at_hand)
 
 
-def _stored_result(job: Job, request: Request) -> Result | None:
+def _stored_result(job: Job, question: Question) -> Result | None:
     """The folder's result, if it is whole, and the request asks for no more than it did."""
-    folder, world, result = job.folder, job.team.world, None
+    folder, world, request, result = job.folder, job.team.world, question.request, None
     if folder is None:
         return None
     with world.agreed():
         if world.rank == 0 and results.is_finished(folder):
             try:
                 result = results.read_result(folder)
+                if "norms" in result.settings:
+                    results.gradient_table(folder)
             except files.DAMAGE:
+                result = None
                 job.warn(f"The result in {folder} is damaged. Restoring it.")
             if result and not _is_enough(result.settings, request):
                 result = None
@@ -144,7 +181,12 @@ def _stored_result(job: Job, request: Request) -> Result | None:
                 at_hand = tuple(map(results.read_series, homes))
             except files.DAMAGE as error:
                 raise RunError(f"Rank {world.rank} cannot read {folder}: {error}.") from None
-    return _on_every_rank(job, result, at_hand)
+    result, system = _on_every_rank(job, result, at_hand), question.system
+    parts = (system.parameter_parts or {}).items()
+    results.add_gradients(
+        folder, result, {n: own for n, (_, own) in parts if is_held_in_parts(system, n)}
+    )
+    return result
 
 
 def _is_enough(settings: dict[str, Any], request: Request) -> bool:

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.components import labels_of, thinned
 from sparsefr.errors import RunError
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.stepping import contract
+from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.markers import provides
+from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.signatures import Reading, Signature
 
@@ -24,7 +27,14 @@ class Signer:
 
     def __init__(self, stepper: Stepper, operators: Sequence[str], parameters: Sequence[str]):
         self.stepper, self._operators = stepper, operators
-        self._names = tuple(parameters[:: len(parameters) // _MOST_PARAMETERS + 1])
+        self._names: tuple[str, ...] = ()
+        self._entries: Entries | None = None
+        if "apply_jacobian_transpose" in operators:
+            self._entries = Entries(stepper.system, stepper.group, parameters)
+        elif operators:
+            self._names = thinned(
+                labels_of(stepper.system.parameters, parameters), _MOST_PARAMETERS
+            )
         self._values = dict(stepper.system.parameters)
         self._mix = np.empty(stepper.rows)
         stepper.randomize(self._mix, 3)
@@ -58,6 +68,8 @@ class Signer:
         stepper.randomize(e, 4)
         if "apply_jacobian" in self._operators:
             self._attempt(lambda: outputs.update(self._tangents(x, e)))
+        if entries := self._entries:
+            self._attempt(lambda: outputs.update(self._transposes(x, e, entries)))
 
         def call(name: str, shape: tuple[int, ...], *arguments: Array) -> None:
             system.linearize(x.copy())
@@ -93,6 +105,21 @@ class Signer:
             gradient = f"objective_perturbation for {name}" if j else "apply_gradient"
             outputs[gradient] = _sized(segment.sensitivity[:, j])
         return outputs
+
+    def _transposes(self, x: Array, e: Array, entries: Entries) -> dict[str, Any]:
+        """One step backwards, of random columns that the objectives and the trace also force."""
+        count, u = len(self.stepper.system.objectives), "apply_hessian_transpose" in self._operators
+        nu = np.tile(self._mix[:, None], count + 1)
+        gradient = zero_gradient(self.stepper.system, entries.shapes, count + 1)
+        self.stepper.reverse(
+            Reversal(x.copy(), e[:, : int(u)].copy(), e.copy(), nu, 1, True, count, gradient)
+        )
+        by_parameter = entries.sampled(entries.collect(gradient)).sum(axis=1)[:_MOST_PARAMETERS]
+        size = np.full(len(by_parameter), np.abs(by_parameter).max())
+        return {
+            "transposed operators": [self.mark(nu.sum(axis=1))],
+            "transposed operators by the parameters": np.column_stack([by_parameter, size]),
+        }
 
     def _attempt(self, part: Callable[[], None]) -> None:
         """What fails here is left out, and fails with its own message if the run needs it."""

@@ -65,9 +65,11 @@ class Table:
         self.saved = min(self.saved, self.stop)
 
 
-ROWS, DEALT, ROOT = "rows", "dealt", "root"
+ROWS, ENTRIES, DEALT, ROOT = "rows", "entries", "dealt", "root"
 # This rank's rows of a state (m,), a block (m, k), or a stack of blocks (L, m, k).
 Rows = Annotated[Array, ROWS]
+# The same, with a row for each entry of the parameters that this rank owns.
+EntryRows = Annotated[Array, ENTRIES]
 # States that are dealt to the team's groups in turn. Those of other groups are None.
 DealtRows = Annotated[list[Array | None], DEALT]
 # A table that rank 0 alone fills. Other tables are the same on every rank.

@@ -31,6 +31,10 @@ class Group:
     def max(self, value: float) -> float:
         return value
 
+    def sum_among(self, kind: int, values: Array) -> Array:
+        """Over the ranks that give the same `kind`."""
+        return values
+
     def sum_on_node(self, value: float) -> float:
         return value
 

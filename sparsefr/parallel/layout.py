@@ -1,10 +1,13 @@
 """Which rows of the whole state a rank owns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sparsefr.arrays import Array
 
 Numbers = NDArray[np.int64]
 
@@ -37,3 +40,14 @@ class Layout:
         """A range that holds all this rank's numbers."""
         ends = [(first, first + part.stop - part.start) for first, part in self.runs]
         return min(low for low, _ in ends), max(high for _, high in ends)
+
+    def randomize(self, block: Array, seed: Sequence[int]) -> None:
+        """Fill with numbers that depend on the global row, and not on how the rows are split."""
+        columns = block.shape[1] if block.ndim == 2 else 1
+        bits, drawn = np.random.PCG64(seed), 0
+        generator = np.random.Generator(bits)
+        for first, part in self.runs:
+            bits.advance((first * columns - drawn) % 2**128)
+            generator.random(out=block[part])
+            drawn = first * columns + block[part].size
+        block -= 0.5

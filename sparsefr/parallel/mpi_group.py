@@ -99,6 +99,12 @@ class MpiGroup(Group):
         count_message("reduction", largest.nbytes)
         return float(largest[0])
 
+    def sum_among(self, kind: int, values: Array) -> Array:
+        peers, total = self.comm.Split(kind), np.array(values, dtype=np.float64, order="C")
+        peers.Allreduce(MPI.IN_PLACE, total)
+        peers.Free()
+        return total
+
     def sum_on_node(self, value: float) -> float:
         node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         total = node.allreduce(value)

@@ -196,6 +196,12 @@ def _windows(
     for k, p, pair in pairs(first):
         if window is None:
             windows[pair], is_level = curves[k].choose(p)
+            longest = first.settings.get("longest_window") or windows[pair]
+            if pair[1] not in first.settings.get("shapes", ()) and windows[pair] > 2 * longest:
+                doubts.append(
+                    f"{pair[0]} stays correlated for longer than the adjoint's sums reach. Start a "
+                    f"new run with --window {windows[pair]}."
+                )
             if not is_level:
                 doubts.append(
                     f"The run is too short to tell: U.C.(W) for {pair[0]} / {pair[1]} has not "

@@ -22,10 +22,15 @@ def average(samples: Array) -> tuple[Array, Array]:
     return mean, np.sqrt((batches**2).mean(axis=0) * length / (n - length))
 
 
-def _bump_mean(samples: Array) -> Array:
-    t = (np.arange(len(samples)) + 0.5) / len(samples)
+def bump_weights(count: int) -> Array:
+    """They add up to 1, and go to zero at both ends faster than any power."""
+    t = (np.arange(count) + 0.5) / count
     weights = np.exp(-1 / (t * (1 - t)))
-    return samples[0] + np.tensordot(weights / weights.sum(), samples - samples[0], axes=1)
+    return weights / weights.sum()
+
+
+def _bump_mean(samples: Array) -> Array:
+    return samples[0] + np.tensordot(bump_weights(len(samples)), samples - samples[0], axes=1)
 
 
 def regular_average(samples: Array) -> tuple[Array, Array]:

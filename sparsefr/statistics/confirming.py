@@ -1,9 +1,12 @@
 """Testing a tangent against a difference, on an orbit that has no noise to hide a fault."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
+from sparsefr.estimate import Estimate
 from sparsefr.result import Result
 from sparsefr.statistics import grouping
 from sparsefr.statistics.differences import from_differences, is_rough
@@ -21,28 +24,47 @@ def confirm(tangent: Result, records: Sequence[Series], averages: Record, allowe
     A disagreement of up to `allowed` of the derivative only widens the error bar.
     """
     other, settings = from_differences([averages]), records[0].settings
-    discrepancy, doubt = np.zeros((len(settings["objectives"]), len(settings["wrt"]))), ""
-    if is_rough(other):
-        doubt = (
-            "The averages have a kink or a jump at these parameters, which a tangent cannot see."
-        )
+    discrepancy, doubt = (
+        np.zeros((len(settings["objectives"]), len(settings["wrt"]))),
+        doubt_about(other),
+    )
     for pair, place, _ in grouping.blocks(settings) if other.verdict == RELIABLE else ():
-        ours, theirs = tangent.derivative[pair], other.derivative[pair]
-        floor = _NEGLIGIBLE * np.abs(other.mean[pair[0]].value).max()
-        floor /= np.ptp(other.settings["ranges"][pair[1]], axis=0).min()
-        gap = np.abs(ours.value - theirs.value)
-        # Steps are not quite a flow, so on a cycle the tangent is only as good as it is confirmed.
-        unconfirmed = np.minimum(gap + theirs.error, _ON_CYCLES * np.abs(ours.value))
-        gap = gap * (gap > _SIGNIFICANT * np.hypot(ours.error, theirs.error) + floor)
-        widening = np.maximum(gap, unconfirmed * settings["flow"])
-        discrepancy[place] = np.reshape(widening, discrepancy[place].shape)
-        if np.max(gap) > allowed * np.abs(theirs.value).max():
-            doubt = (
-                f"The tangent gives {ours} for {pair[0]} / {pair[1]}, but a difference of two "
-                f"averages gives {theirs}. The steps may be too long, or the system not smooth."
-            )
+        widening, found = disagreement(
+            tangent.derivative[pair], other, pair, allowed, settings["flow"]
+        )
+        discrepancy[place], doubt = np.reshape(widening, discrepancy[place].shape), found or doubt
     for series in records:
         series.settings["discrepancy"] = discrepancy.tolist()
-        found = [list(Finding(UNRELIABLE, doubt, is_lasting=True))] if doubt else []
-        series.settings["doubts"] = found + series.settings["doubts"]
+    note_doubt(records, doubt)
     return other.verdict == RELIABLE
+
+
+def doubt_about(other: Result) -> str:
+    text = "The averages have a kink or a jump at these parameters, which a tangent cannot see."
+    return text * is_rough(other)
+
+
+def disagreement(
+    ours: Estimate, other: Result, pair: Any, allowed: float, is_flow: bool
+) -> tuple[Array, str]:
+    """What the error bar must take in, and a doubt if that is more than is allowed."""
+    theirs, floor = other.derivative[pair], _NEGLIGIBLE * np.abs(other.mean[pair[0]].value).max()
+    floor /= np.ptp(other.settings["ranges"][pair[1]], axis=0).min()
+    gap = np.abs(ours.value - theirs.value)
+    # Steps are not quite a flow, so on a cycle the tangent is only as good as it is confirmed.
+    unconfirmed = np.minimum(gap + theirs.error, _ON_CYCLES * np.abs(ours.value))
+    gap = gap * (gap > _SIGNIFICANT * np.hypot(ours.error, theirs.error) + floor)
+    doubt = (
+        f"The fast response gives {ours} for {pair[0]} / {pair[1]}, but a difference of two "
+        f"averages gives {theirs}. The steps may be too long, or the system not smooth."
+    )
+    is_too_far = bool(np.max(gap) > allowed * np.abs(theirs.value).max())
+    return np.maximum(gap, unconfirmed * is_flow), doubt * is_too_far
+
+
+def note_doubt(records: Sequence[Series], doubt: str) -> None:
+    for series in records if doubt else ():
+        series.settings["doubts"] = [
+            list(Finding(UNRELIABLE, doubt, True)),
+            *series.settings["doubts"],
+        ]

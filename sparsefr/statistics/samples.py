@@ -1,6 +1,7 @@
 """One orbit's samples: per-segment numbers whose averages are the estimates."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from sparsefr.statistics.series import Series
 
 _E_FOLDS = 9.0  # how far an end effect decays before a segment is kept
 _REGULAR_E_FOLDS = 25.0  # without chaos, no noise hides what is left
+ENOUGH_E_FOLDS = 7.0  # over an adjoint's margin
 _STENCIL = 8
 _CANCELLING = 0.1
 
@@ -21,6 +23,9 @@ class Samples:
         self.series, self.settings = series, series.settings
         self.steps: int = self.settings["segment_steps"]
         self.unstable_dim: int = self.settings["unstable_dim"]
+        self.is_adjoint = self.settings["mode"] == "adjoint"
+        # What each shadowing direction belongs to.
+        self.directions: list[str] = self.settings["objectives" if self.is_adjoint else "wrt"]
         self.has_psi = self.settings["has_psi"]
         self.has_trace = series.trace.shape[1] > 0
         self.total = len(series.sensitivity) or len(series.growth)
@@ -48,6 +53,9 @@ class Samples:
 
     def _discard_ends(self, growth: Array) -> tuple[slice, bool]:
         total = self.total
+        if self.is_adjoint:  # its margins lie outside the series
+            self.end_effect = float(np.exp(-self.settings["e_folds"]))
+            return slice(0, total), self.settings["e_folds"] >= ENOUGH_E_FOLDS
         rates = growth[len(growth) // 4 :].mean(axis=0)  # per segment
         decay = max(-rates[rates <= 0].max(initial=-np.inf), 1e-9)
         if self.is_regular:
@@ -74,36 +82,24 @@ class Samples:
         samples = self.series.sensitivity[self.kept]
         if self.settings["flow"] and self.total > 1:
             slip = self.series.slip[self.kept]
-            samples = samples + self._at_interfaces(_STENCIL)[:, :, None] * slip[:, None, :]
+            if self.is_adjoint:  # it has done the rest itself, with a stand-in for mean Phi
+                level = (self.settings["level"] - self.mean[0])[None]
+            else:
+                level = self._at_interfaces(_STENCIL)
+            samples = samples + level[:, :, None] * slip[:, None, :]
             # This averages to zero, and carries the uncertainty of mean Phi into the error bar.
             samples = samples - self.centred_by_segment[self.kept, :, None] * self.average(slip)[0]
         return samples / self.steps
 
     def _at_interfaces(self, reach: int) -> Array:
-        """(n, K): what a slip of one step adds to the sum of Phi - mean Phi over the steps.
-
-        That is the slope of the running sum, by a central difference over `reach` steps each way.
-        """
-        j = np.arange(1, reach + 1)
-        slope = -((-1.0) ** j) / j * np.cumprod((reach + 1 - j) / (reach + j))
-        after = np.cumsum(slope[::-1])[::-1]  # the weights of the steps that follow the interface
-        end, last = (self.segments + 1) * self.steps - 1, len(self.centred) - 1
-        return sum(
-            (
-                weight
-                * (
-                    self.centred[np.minimum(end + n, last)]
-                    + self.centred[np.maximum(end + 1 - n, 0)]
-                )
-                for n, weight in zip(j, after, strict=True)
-            ),
-            np.zeros(1),
-        )
+        return at_interfaces(self.centred, (self.segments + 1) * self.steps - 1, reach)
 
     def known_bias(self, shadowing: Array) -> Array:
         """(K, P): from the ends of the run, a flow's long steps, and a difference that
         disagreed."""
-        bias = np.abs(shadowing) * self.end_effect + np.abs(self.settings.get("discrepancy", 0.0))
+        bias = np.abs(shadowing) * (
+            self.end_effect + self.settings.get("unconfirmed_share", 0.0)
+        ) + np.abs(self.settings.get("discrepancy", 0.0))
         if not (self.settings["flow"] and self.total > 1):
             return bias
         slip = self.series.slip[self.kept]
@@ -125,31 +121,57 @@ class Samples:
             return np.zeros((len(self.segments), count))
         if self.has_psi:
             return trace[:, objective * count : (objective + 1) * count] / self.steps
+        place = (self.kept.start * self.steps, len(self.segments), self.steps)
+        psi = window_sums(self._running_sums[objective], *place, window, self.settings["flow"])
         # Centring on sample means takes the window's share of the orbit out of a covariance.
-        span = self.steps + (4 / 3 if self.settings["flow"] else 2) * window
-        psi = self._psi(objective, window) / max(1 - span / self.length, 0.5)
+        psi = psi / max(1 - self.span(window) / self.length, 0.5)
         return (trace - trace.mean(axis=0)) * psi[:, None] / self.steps
+
+    def span(self, window: int) -> float:
+        """The steps that psi is a sum over."""
+        return self.steps + (4 / 3 if self.settings["flow"] else 2) * window
 
     @cached_property
     def _running_sums(self) -> Array:
-        """(K, A N + 1). Phi counts as its mean before the kept segments, where it may drift."""
-        centred = self.centred.T.copy()
-        centred[:, : self.kept.start * self.steps] = 0.0
-        return np.cumsum(np.pad(centred, ((0, 0), (1, 0))), axis=1)
+        """Phi counts as its mean before the kept segments, where it may drift."""
+        centred = self.centred.copy()
+        centred[: self.kept.start * self.steps] = 0.0
+        return running_sum(centred)
 
-    def _psi(self, objective: int, window: int) -> Array:
-        """Phi - mean Phi summed over each segment, widened by the window on each side."""
-        # A flow's correlations oscillate, so it averages over the windows from W / 3 to W.
-        shortest = window // 3 if self.settings["flow"] else window
-        weights = np.hanning(window - shortest + 3)[1:-1]
-        weights = np.pad(weights / weights.sum(), (0, -len(weights) % self.steps))
-        running = np.pad(self._running_sums[objective], (window, window + self.steps), mode="edge")
 
-        def smoothed(offset: int) -> Array:
-            """weights . running, from `offset` steps after the start of each kept segment."""
-            start, count = window + self.kept.start * self.steps + offset, len(self.segments)
-            pieces = weights.reshape(-1, self.steps)
-            rows = running[start:][: (count + len(pieces) - 1) * self.steps].reshape(-1, self.steps)
-            return sum((rows[j : j + count] @ piece for j, piece in enumerate(pieces)), np.zeros(1))
+def running_sum(centred: Array) -> Array:
+    """(K, steps + 1), from 0."""
+    return np.cumsum(np.pad(centred.T, ((0, 0), (1, 0))), axis=1)
 
-        return smoothed(self.steps + shortest) - smoothed(-window)
+
+def window_sums(
+    running: Array, first: int, count: int, steps: int, window: int, is_flow: bool
+) -> Array:
+    """psi: Phi - mean Phi summed over each of `count` segments from step `first`, and over the
+    window on each side."""
+    # A flow's correlations oscillate, so it averages over the windows from W / 3 to W.
+    shortest = window // 3 if is_flow else window
+    weights = np.hanning(window - shortest + 3)[1:-1]
+    pieces = np.pad(weights / weights.sum(), (0, -len(weights) % steps)).reshape(-1, steps)
+    running = np.pad(running, (window, window + steps), mode="edge")
+
+    def smoothed(offset: int) -> Array:
+        """weights . running, from `offset` steps after the start of each segment."""
+        rows = running[window + first + offset :][: (count + len(pieces) - 1) * steps].reshape(
+            -1, steps
+        )
+        return sum((rows[j : j + count] @ piece for j, piece in enumerate(pieces)), np.zeros(1))
+
+    return smoothed(steps + shortest) - smoothed(-window)
+
+
+def at_interfaces(centred: Array, ends: Any, reach: int = _STENCIL) -> Array:
+    """(n, K): what a slip of one step, after each of `ends`, adds to the sum of Phi - mean Phi.
+
+    That is the slope of the running sum, by a central difference over `reach` steps each way.
+    """
+    j = np.arange(1, reach + 1)
+    slope = -((-1.0) ** j) / j * np.cumprod((reach + 1 - j) / (reach + j))
+    after = np.cumsum(slope[::-1])[::-1]  # the weights of the steps that follow the interface
+    pairs = (centred.take([ends + n, ends + 1 - n], axis=0, mode="clip").sum(axis=0) for n in j)
+    return sum((weight * pair for weight, pair in zip(after, pairs, strict=True)), np.zeros(1))

@@ -31,7 +31,7 @@ class Series:
     objectives: Array  # (A N, K) after each step
     growth: Array  # (A, k) log diag R
     next_growth: Array  # (A,) the same for the first direction outside the block
-    shadowing_length: Array  # (A, P) |v| at the segment's end
+    shadowing_length: Array  # (A, P) |v| at the segment's end; for an adjoint (A, K), and |nu|
     sensitivity: Array  # (A, K, P) dPhi . v summed over the segment's steps
     slip: Array  # (A, P) a flow's shift in time, in steps
     trace: Array  # (A, P) U; (A, K P) for the paper's estimator; (A, 0) if not computed

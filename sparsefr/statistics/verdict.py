@@ -94,6 +94,10 @@ def never_read(name: str) -> str:
 
 def _idle_parameters(orbit: Samples) -> Iterator[Finding]:
     series, values = orbit.series, orbit.settings["parameters"]
+    if (
+        orbit.is_adjoint
+    ):  # it cannot tell a parameter that is never read from one that has no effect
+        return
     is_felt = series.shadowing_length.any(axis=0) | series.sensitivity.any(axis=(0, 1))
     names = np.array([components.locate(values, label)[0] for label in orbit.settings["wrt"]])
     for name in sorted(set(names) - set(names[is_felt | series.slip.any(axis=0)])):
@@ -167,7 +171,8 @@ def _spectrum(orbit: Samples) -> Iterator[Finding]:
         yield Finding(
             UNRELIABLE if orbit.is_regular else SHADOWING_ONLY,
             "The run is too short for its weakest Lyapunov exponents: the tangents have not "
-            "converged where the averages begin. Raise --segments.",
+            "converged where the averages begin. Raise --segments"
+            + (", or else --segment-steps." if orbit.is_adjoint else "."),
         )
 
 
@@ -181,7 +186,9 @@ def _shadowing_direction(orbit: Samples) -> Iterator[Finding]:
             f"so the system is not hyperbolic. It was damped, which adds to the bias.{since}",
             is_lasting=True,
         )
-    for name, lengths in _by_parameter(orbit, orbit.series.shadowing_length[orbit.kept]):
+    for name, lengths in zip(
+        orbit.directions, orbit.series.shadowing_length[orbit.kept].T, strict=True
+    ):
         if not orbit.is_regular and hyperbolicity.wanders(lengths):
             yield Finding(
                 UNRELIABLE,

@@ -1,6 +1,7 @@
 """Choosing the window W where the curve U.C.(W) levels off."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,11 @@ class Curve:
         powers = np.arange(int(2 * np.log2(longest)) + 1)
         self.grid: list[int] = np.unique(np.rint(2 ** (powers / 2)).astype(int)).tolist()
         self._samples: dict[int, list[Array]] = {}
+        self._changes: dict[tuple[int, int], tuple[Array, Array]] = {}
+
+    @cached_property
+    def _least(self) -> float:
+        return max(_memory(orbit, self.objective) for orbit in self.orbits)
 
     def samples(self, window: int) -> list[Array]:
         if window not in self._samples:
@@ -35,8 +41,10 @@ class Curve:
         return pool([average(samples) for samples in self.samples(window)], self.lengths)
 
     def _differs(self, short: int, long: int, errors: float = _SIGNIFICANT) -> NDArray[np.bool]:
-        pairs = zip(self.samples(short), self.samples(long), strict=True)
-        change, error = pool([average(b - a) for a, b in pairs], self.lengths)
+        if (short, long) not in self._changes:
+            pairs = zip(self.samples(short), self.samples(long), strict=True)
+            self._changes[short, long] = pool([average(b - a) for a, b in pairs], self.lengths)
+        change, error = self._changes[short, long]
         return np.abs(change) > errors * error
 
     def still_moves(self, window: int, parameter: int) -> int | None:
@@ -47,10 +55,9 @@ class Curve:
     def choose(self, parameter: int) -> tuple[int, bool]:
         """The window for one parameter, and whether the curve was seen to level off by then."""
         grid = self.grid
-        least = max(_memory(orbit, self.objective) for orbit in self.orbits)
         for place, window in enumerate(grid):
             ahead = grid[place + 1 : place + 1 + _LOOK_AHEAD]
-            if window < least or not ahead:
+            if window < self._least or not ahead:
                 continue
             if not any(self._differs(window, long)[parameter] for long in ahead):
                 return ahead[:_MARGIN][-1], True

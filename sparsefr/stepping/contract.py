@@ -12,11 +12,16 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.layout import Numbers
-from sparsefr.stepping.markers import provides, written_as
+from sparsefr.stepping.markers import provides, transpose_of, transposes, written_as
 from sparsefr.system import System
 
 FIRST_ORDER = ("apply_jacobian", "perturbation", "apply_gradient")
 SECOND_ORDER = ("apply_hessian", "apply_dX")
+_BY_STATE = {
+    transpose_of(name): name for name in ("apply_jacobian", "apply_gradient", "apply_hessian")
+}
+_BY_PARAMETER = {transpose_of(name): name for name in ("perturbation", "apply_dX")}
+MOST_LISTED = 4096  # entries of an array that are written out in JSON, and can be taken one by one
 _OUTSIDE_SEGMENTS = {"initial_state", "project_tangents", "advance_segment"}
 
 
@@ -51,18 +56,44 @@ def require_operators(system: System, names: Sequence[str]) -> None:
     is_derived = written_as(system, "advance_segment") != "advance_segment"
     is_covered = has_own_segments(system) and not is_derived
     covered = ("observe", *FIRST_ORDER, *SECOND_ORDER) if is_covered else ()
-    missing = [name for name in names if name not in covered and not provides(system, name)]
+    if "apply_jacobian_transpose" in names and hasattr(system, "prepare_adjoint"):
+        system.prepare_adjoint()  # an adapter finds out what its solver can transpose
+    missing = [name for name in names if name not in covered and not _has(system, name)]
     if not missing:
         if "apply_jacobian" in names and hasattr(system, "prepare_tangents"):
             system.prepare_tangents()  # an adapter measures its solver, and may find it unfit
         return
     cure = "Define it" if len(missing) == 1 else "Define them"
-    if set(missing) <= {*SECOND_ORDER, "apply_velocity_jacobian"}:
+    if set(missing) <= {*SECOND_ORDER, *map(transpose_of, SECOND_ORDER), "apply_velocity_jacobian"}:
         cure += ', use method="shadowing"'
-    if not {"step", "observe", "initial_state"} & set(missing):
+    if set(missing) & {*_BY_STATE, *_BY_PARAMETER}:
+        cure += " beside the forward operator for the adjoint, or leave the mode out"
+    elif not {"step", "observe", "initial_state"} & set(missing):
         cure += ", or let sparsefr.adapters.from_callbacks fill in by differences"
     listed = ", ".join(written_as(system, name) for name in missing)
     raise UsageError(f"{type(system).__name__} has no {listed}. {cure}.")
+
+
+def _has(system: System, name: str) -> bool:
+    if forward := _BY_PARAMETER.get(name):  # which serves, entry by entry, where none are split
+        return transposes(system, forward) or (
+            provides(system, forward) and not system.parameter_parts
+        )
+    return transposes(system, _BY_STATE[name]) if name in _BY_STATE else provides(system, name)
+
+
+def whole_shape(system: System, name: str) -> tuple[int, ...]:
+    parts = system.parameter_parts or {}
+    return tuple(parts[name][0]) if name in parts else np.shape(system.parameters[name])
+
+
+def is_held_in_parts(system: System, name: str) -> bool:
+    """Whether `parameters` has only this rank's entries of an array."""
+    return np.shape(system.parameters[name]) != whole_shape(system, name)
+
+
+def is_listed(system: System, name: str) -> bool:
+    return not is_held_in_parts(system, name) and np.size(system.parameters[name]) <= MOST_LISTED
 
 
 def require_system(system: object) -> None:
@@ -78,7 +109,8 @@ def validate_attributes(system: System) -> None:
     if not isinstance(parameters, Mapping) or not all(isinstance(n, str) for n in parameters):
         raise UsageError(f"{owner}.parameters must be a dict from names to numbers.")
     for name, value in parameters.items():
-        is_array = hasattr(value, "shape") and value.dtype.kind in "fiu" and value.size > 0
+        is_array = hasattr(value, "shape") and value.dtype.kind in "fiu"
+        is_array = is_array and (value.size > 0 or name in (system.parameter_parts or ()))
         if not (
             (isinstance(value, Real) or is_array) and np.isfinite(np.asarray(value, float)).all()
         ):

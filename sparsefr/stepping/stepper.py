@@ -16,6 +16,7 @@ from sparsefr.stepping import contract
 from sparsefr.stepping.guard import Guard, as_result, fingerprint
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.operator_loop import advance_by_operators
+from sparsefr.stepping.reversal import Reversal, reverse_by_operators
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints, System
 
@@ -56,6 +57,9 @@ class Stepper:
             self.root_weights = contract.root_weights(system, self.rows)
             numbers = contract.row_numbers(system, self.rows, self.total_rows)
         self.layout = Layout(counts, group.rank, numbers)
+        arrays = [name for name, value in system.parameters.items() if np.ndim(value)]
+        self.summaries = {name: summary_of(system, group, name) for name in arrays}
+        self._unlisted = {name for name in arrays if not contract.is_listed(system, name)}
         self.latest: tuple[Array, Array] | None = None  # a segment's start and objectives
         self._segment_start = np.empty(self.rows)
         self.steps_taken = 0
@@ -111,7 +115,10 @@ class Stepper:
         system = self.system
         return {
             "system": type(system).__name__,
-            "parameters": {name: json_number(value) for name, value in system.parameters.items()},
+            "parameters": {
+                name: self.summaries[name] if name in self._unlisted else json_number(value)
+                for name, value in system.parameters.items()
+            },
             "objectives": list(system.objectives),
             "objective_shapes": system.objective_shapes
             and {name: list(shape) for name, shape in system.objective_shapes.items()},
@@ -151,15 +158,7 @@ class Stepper:
         self.origin = self.origin + nudge[:, 0]
 
     def randomize(self, block: Array, stream: int) -> None:
-        """Fill with numbers that depend on the global row, and not on how the rows are split."""
-        columns = block.shape[1] if block.ndim == 2 else 1
-        bits, drawn = np.random.PCG64([*self._seed, 1, stream]), 0
-        generator = np.random.Generator(bits)
-        for first, part in self.layout.runs:
-            bits.advance((first * columns - drawn) % 2**128)
-            generator.random(out=block[part])
-            drawn = first * columns + block[part].size
-        block -= 0.5
+        self.layout.randomize(block, [*self._seed, 1, stream])
 
     def require_room(self, widest: int, columns: int, more: float = 0.0) -> None:
         """Refuse `columns` columns in all, and `more` numbers, if they will not fit."""
@@ -225,6 +224,15 @@ class Stepper:
         objectives[:], sensitivity[:] = total[2 : 2 + len(objectives)], total[2 + len(objectives) :]
         return bool(total[0]), int(total[1])
 
+    def reverse(self, reversal: Reversal) -> None:
+        """The adjoint's steps. A NaN in them shows at the next interface."""
+        with OPERATORS, self.guard:
+            if self.is_fused and (fused := getattr(self.system, "reverse_segment", None)):
+                fused(reversal)
+            else:
+                reverse_by_operators(self.guard, reversal)
+        self.raise_fault()
+
     def call(self, shape: tuple[int, ...], name: str, *arguments: Array) -> Array:
         """One operator's checked result, outside a segment."""
         with OPERATORS, self.guard:
@@ -268,3 +276,16 @@ class Stepper:
             f"{source} NaN or overflow between steps {first} and {last}. Try shorter segments "
             "(--segment-steps), and run `sparsefr check` on the system."
         )
+
+
+def summary_of(system: System, group: Group, name: str) -> dict[str, Any]:
+    """What stands for an array in JSON. It is the same on any number of ranks. Collective."""
+    values = np.ascontiguousarray(system.parameters[name], dtype=float)
+    mark = np.array([float(values.view(np.uint32).sum(dtype=np.uint32))])
+    mark = group.sum(mark) if contract.is_held_in_parts(system, name) else mark
+    return {
+        "shape": list(contract.whole_shape(system, name)),
+        "least": -group.max(-float(values.min(initial=np.inf))),
+        "greatest": group.max(float(values.max(initial=-np.inf))),
+        "checksum": int(mark[0]) % 2**32,
+    }

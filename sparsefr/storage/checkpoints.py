@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sparsefr.errors import RunError, UsageError
-from sparsefr.orbit.state import DEALT, ROWS, Table
+from sparsefr.orbit.state import DEALT, ENTRIES, ROOT, ROWS, Table
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.layout import Layout
 from sparsefr.statistics.series import Record
 from sparsefr.storage import checkpoint_files, files, format1, row_files
 from sparsefr.storage.checkpoint_files import PIECES, Manifest, committed
-from sparsefr.storage.state_tree import Parts, put_together, root_tables, take_apart
+from sparsefr.storage.state_tree import Parts, paths_of, put_together, take_apart
 
 _DAMAGED = ".damaged"
 
@@ -36,7 +36,10 @@ class Checkpoints:
     read or written, or that are older than one of those, are ever removed.
     """
 
-    def __init__(self, folder: Path, team: Team, layout: Layout) -> None:
+    def __init__(
+        self, folder: Path, team: Team, layout: Layout, entry_layout: Layout | None = None
+    ) -> None:
+        self._entry_layout = entry_layout
         self.folder, self.team, self.layout = folder, team, layout
         self._home, self._is_root = folder / "checkpoints", team.world.rank == 0
         self._fork: str | None = None
@@ -55,8 +58,17 @@ class Checkpoints:
         fork = name if is_fork else self._fork
         try:
             with world.agreed(), files.writing_to(partial):
-                entry = row_files.write_rows(partial, parts.rows, self.team, self.layout)
-            manifest = {"state": tree, "ranks": world.gather(entry), "fork": fork, **more}
+                written = {
+                    "ranks": row_files.write_rows(
+                        partial / "rank", parts.rows, self.team, self.layout
+                    )
+                }
+                if parts.entries and self._entry_layout:
+                    written[ENTRIES] = row_files.write_rows(
+                        partial / ENTRIES, parts.entries, self.team, self._entry_layout
+                    )
+            manifest = {"state": tree, "fork": fork, **more}
+            manifest |= {key: world.gather(entry) for key, entry in written.items()}
             with world.agreed(), files.writing_to(partial):
                 if self._is_root:
                     self._commit(partial, name, {**manifest, **_located(record, parts)}, parts)
@@ -170,14 +182,19 @@ class Checkpoints:
         sources = self._sources(manifest, kind)
         with self._checking():
             rows, has_moved = row_files.read_rows(
-                checkpoint, manifest["ranks"], sources, self.team, self.layout
+                checkpoint / "rank", manifest["ranks"], sources, self.team, self.layout
             )
+            if ENTRIES in manifest and self._entry_layout:
+                paths = dict.fromkeys(paths_of(ENTRIES, tree, kind), 0)
+                rows |= row_files.read_rows(
+                    checkpoint / ENTRIES, manifest[ENTRIES], paths, self.team, self._entry_layout
+                )[0]
             if self._is_root:
                 tables, small = checkpoint_files.read_tables(
                     checkpoint, manifest, manifest["tables"]
                 )
                 arrays = {**tables, **small}
-        on_root = root_tables(tree, kind)
+        on_root = paths_of(ROOT, tree, kind)
         shared = world.broadcast({p: Table() if p in on_root else a for p, a in arrays.items()})
         arrays = {**(arrays if self._is_root else shared), **rows}
         state = put_together(tree, kind, lambda _, path: arrays.get(path))

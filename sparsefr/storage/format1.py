@@ -22,6 +22,7 @@ def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
     implied = {"has_unstable_part": method != "shadowing", "has_psi": method == "fast-response"}
     return {
         **implied,
+        "mode": "tangent",
         "settled_from": 0,
         "overturned": "",
         "doubts": [],

@@ -6,8 +6,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sparsefr.errors import UsageError
 from sparsefr.result import Result
+from sparsefr.statistics import gradients
 from sparsefr.statistics.analysis import lasting_reasons
 from sparsefr.statistics.differences import from_differences
 from sparsefr.storage import files, signatures
@@ -18,7 +21,7 @@ from sparsefr.storage.folder import (
     other_keywords,
     read_description,
 )
-from sparsefr.storage.results import load
+from sparsefr.storage.results import gradient_table, load
 
 
 class _Run(NamedTuple):
@@ -42,15 +45,31 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
     result, reasons = (
         lasting_reasons(series, window) if series else (None, runs[0].result.settings["reasons"])
     )
+    result = result and gradients.without_samples(result)
     if averages and (reasons or result is None):
         result = from_differences(averages, result, reasons)
     assert result is not None
+    if all("norms" in run.result.settings for run in runs):
+        result = _with_gradients(result, runs)
     if unconfirmed := [run for run in runs[1:] if not _are_comparable(runs[0], run)]:
         result.warnings.append(
             f"Only the names and averages of {runs[0].path} and {unconfirmed[0].path} could be "
             "compared, not their operators: they are of format 1, or their systems start from "
             "different states. Make sure that both ran the same code."
         )
+    return result
+
+
+def _with_gradients(result: Result, runs: list[_Run]) -> Result:
+    lengths = np.array([sum(len(s.objectives) for s in run.result.series) for run in runs])
+    pooled = gradients.pooled(
+        [gradient_table(run.path) for run in runs], lengths / lengths.sum(), np.asarray
+    )
+    tables = gradients.whole_tables(result, pooled)
+    norms = {n: np.linalg.norm(t.reshape(-1, *t.shape[-3:]), axis=0) for n, t in tables.items()}
+    result = gradients.with_norms(result, norms)
+    for name, table in tables.items():
+        gradients.fill_in(result, name, table)
     return result
 
 
@@ -82,6 +101,7 @@ def _require_alike(one: _Run, other: _Run, window: int | None) -> None:
             **run.description["system"],
             "wrt": request["wrt"],
             "method": series[0].settings["method"] if series else run.result.settings["method"],
+            "mode": run.result.settings.get("mode", "tangent") if series else None,
             "window": series[0].settings["window"] if series and window is None else None,
         }
 

@@ -1,15 +1,18 @@
 """Results on disk. Reading them needs no MPI, and not the system."""
 
 import json
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
 from sparsefr.orbit.state import Table
 from sparsefr.result import Result, result_from_dict
+from sparsefr.statistics import gradients
 from sparsefr.statistics.analysis import analyse_unfinished, lasting_reasons
 from sparsefr.statistics.differences import DIFFERENCES, from_differences
 from sparsefr.statistics.series import FEWEST_SEGMENTS, Record, Series
@@ -19,7 +22,7 @@ from sparsefr.storage import files, format1
 from sparsefr.storage.checkpoint_files import newest_record
 from sparsefr.storage.folder import member_name, read_description
 
-RESULT, _SERIES = "result.json", "series.npz"
+RESULT, GRADIENTS, _SERIES = "result.json", "gradients.npy", "series.npz"
 
 
 def save_result(folder: Path, result: Result) -> None:
@@ -29,7 +32,7 @@ def save_result(folder: Path, result: Result) -> None:
     for home, record in zip(homes, records, strict=True):
         arrays = {"settings": np.array(json.dumps(record.settings)), **record.arrays()}
         files.write_arrays(home / _SERIES, arrays)
-    files.write_json(folder / RESULT, result.to_dict())
+    files.write_json(folder / RESULT, result.to_dict(brief=True))
 
 
 def _read_record(folder: Path) -> Record:
@@ -53,6 +56,22 @@ def read_result(folder: Path) -> Result:
     series = tuple(map(read_series, _homes(folder, settings.get("orbits", settings["ensemble"]))))
     averages = (_read_record(folder / DIFFERENCES),) if "steps" in settings else ()
     return result_from_dict(document, series, averages)
+
+
+def gradient_table(folder: Path) -> Array:
+    """Mapped into memory, so that only the entries that are used are read."""
+    return np.asarray(np.load(folder / GRADIENTS, mmap_mode="c", allow_pickle=False))
+
+
+def add_gradients(folder: Path, result: Result, parts: Mapping[str, Any] | None = None) -> None:
+    """Fill in an adjoint's arrays. Of those in `parts`, take only the flat indices given there."""
+    if "norms" not in result.settings:
+        return
+    for name, table in gradients.whole_tables(result, gradient_table(folder)).items():
+        if parts and name in parts:
+            table = table.reshape(-1, *table.shape[-3:])[parts[name]]
+            result.held_in_parts += (name,)
+        gradients.fill_in(result, name, table)
 
 
 def _homes(folder: Path, count: int) -> list[Path]:
@@ -98,6 +117,8 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
         if command == "lyapunov":
             return Spectrum.from_dict(files.read_json(folder / RESULT))
         stored = _read_sweep(folder) if command == "sweep" else read_result(folder)
+        if isinstance(stored, Result):
+            add_gradients(folder, stored)
     except files.DAMAGE as error:
         raise RunError(
             f"The result in {folder} is damaged ({error}). Run its command again to restore it."
@@ -106,6 +127,11 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
         return stored
     if not stored.series:
         raise UsageError(f"The result in {folder} is from differences, which have no window.")
+    if "arrays" in stored.settings:
+        raise UsageError(
+            "An adjoint keeps no series for the entries of an array, so its window cannot be "
+            "changed afterwards. Give --window to a new run."
+        )
     result, reasons = lasting_reasons(stored.series, window)
     if stored.averages:
         result = from_differences(stored.averages, result, reasons)
@@ -122,7 +148,10 @@ def _load_unfinished(folder: Path, ensemble: int, window: int | None) -> Result 
     ):
         return None
     if later:
-        result = from_differences([later[0]], *(lasting_reasons(series, window) if series else ()))
+        tangent, reasons = lasting_reasons(series, window) if series else (None, [])
+        result = from_differences(
+            [later[0]], tangent and gradients.without_samples(tangent), reasons
+        )
         steps = result.settings["steps"]
         result.warnings.insert(
             0,

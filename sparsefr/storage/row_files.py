@@ -13,19 +13,20 @@ from sparsefr.storage import files
 _NUMBERS = "row numbers"
 
 
-def _name(rank: int) -> str:
-    return f"rank-{rank:05d}.npz"
+def _path(stem: Path, rank: int) -> Path:
+    return stem.with_name(f"{stem.name}-{rank:05d}.npz")
 
 
-def write_rows(folder: Path, rows: dict[str, Array], team: Team, layout: Layout) -> dict[str, Any]:
-    """Returns this rank's entry in the manifest."""
+def write_rows(stem: Path, rows: dict[str, Array], team: Team, layout: Layout) -> dict[str, Any]:
+    """Into the file whose name is `stem` and the rank. Returns this rank's entry in the
+    manifest."""
     numbers = {} if layout.given is None else {_NUMBERS: layout.given}
-    checksum = files.write_checked(folder / _name(team.world.rank), {**rows, **numbers})
+    checksum = files.write_checked(_path(stem, team.world.rank), {**rows, **numbers})
     return {"checksum": checksum, "group": team.place, "span": layout.span()}
 
 
 def read_rows(
-    folder: Path, ranks: list[dict[str, Any]], sources: dict[str, int], team: Team, layout: Layout
+    stem: Path, ranks: list[dict[str, Any]], sources: dict[str, int], team: Team, layout: Layout
 ) -> tuple[dict[str, Array], bool]:
     """This rank's rows of each path in `sources`, from the files of the group that it names.
 
@@ -43,7 +44,7 @@ def read_rows(
             first, last = ranks[rank]["span"]
             if rank != twin and not (first < high and low < last):
                 continue
-            stored = files.read_checked(folder / _name(rank), ranks[rank]["checksum"])
+            stored = files.read_checked(_path(stem, rank), ranks[rank]["checksum"])
             numbers = stored.get(_NUMBERS, np.arange(first, last))
             here: Any = slice(None)
             there: Any = slice(None)

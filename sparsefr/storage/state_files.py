@@ -1,6 +1,7 @@
 """Initial and final states. No rank ever holds more than one rank's rows of them."""
 
 from contextlib import suppress
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.parallel.layout import Numbers
+from sparsefr.parallel.group import Group
+from sparsefr.parallel.layout import Layout, Numbers
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.storage.text_tables import read_rows
@@ -86,13 +88,12 @@ def _read_text(path: Path, wanted: Numbers) -> tuple[Array, int]:
     return x, count
 
 
-def write_state(stepper: Stepper, path: Path, x: Array) -> None:
+def write_whole(group: Group, layout: Layout, path: Path, x: Array) -> None:
     """Collective. Rank 0 writes it all, a rank's rows at a time.
 
     Ranks that wrote parts of one file would share its pages, which NFS does not keep in step.
     """
-    group = stepper.group
-    shares = group.in_turn((stepper.layout.runs, x))
+    shares = group.in_turn((layout.runs, x))
     with group.agreed():
         try:
             if group.rank == 0:
@@ -100,13 +101,13 @@ def write_state(stepper: Stepper, path: Path, x: Array) -> None:
                     header = {
                         "descr": "<f8",
                         "fortran_order": False,
-                        "shape": (stepper.total_rows,),
+                        "shape": (sum(layout.counts), *x.shape[1:]),
                     }
                     npy.write_array_header_1_0(file, header)
                     start = file.tell()
                     for runs, rows in shares:
                         for first, part in runs:
-                            file.seek(start + 8 * first)
+                            file.seek(start + 8 * first * prod(x.shape[1:]))
                             file.write(rows[part].astype("<f8").tobytes())
         finally:
             for _ in shares:  # the other ranks send here, and wait until rank 0 has received

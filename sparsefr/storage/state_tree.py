@@ -9,7 +9,7 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.orbit.state import DEALT, ROOT, ROWS, Table
+from sparsefr.orbit.state import DEALT, ENTRIES, ROWS, Table
 
 SMALL, TABLE = "small", "table"
 
@@ -19,6 +19,7 @@ class Parts:
     """The arrays of a state, each under its dotted path, such as "passes.first.e"."""
 
     rows: dict[str, Array] = field(default_factory=dict)
+    entries: dict[str, Array] = field(default_factory=dict)
     small: dict[str, Array] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
 
@@ -48,7 +49,7 @@ def take_apart(value: Any, hint: Any, parts: Parts, path: str = "") -> Any:
         parts.rows |= {f"{path[1:]}.{i}": x for i, x in enumerate(value) if x is not None}
         return len(value)
     if kind:
-        homes: dict[str, Any] = {ROWS: parts.rows, SMALL: parts.small}
+        homes: dict[str, Any] = {ROWS: parts.rows, ENTRIES: parts.entries, SMALL: parts.small}
         homes.get(kind, parts.tables)[path[1:]] = value
         return True
     if isinstance(hint, type) and is_dataclass(hint):
@@ -63,7 +64,7 @@ def take_apart(value: Any, hint: Any, parts: Parts, path: str = "") -> Any:
 
 
 def put_together(tree: Any, hint: Any, fetch: Callable[[str, str], Any], path: str = "") -> Any:
-    """`fetch(kind, path)` gives each array, where the kind is ROWS, DEALT, ROOT, SMALL or TABLE."""
+    """`fetch(kind, path)` gives each array, by the kind that its annotation has."""
     hint = _without_none(hint)
     if tree is None:
         return None
@@ -80,8 +81,8 @@ def put_together(tree: Any, hint: Any, fetch: Callable[[str, str], Any], path: s
     return tree
 
 
-def root_tables(tree: Any, hint: Any) -> set[str]:
-    """The paths of the tables that only rank 0 holds."""
+def paths_of(wanted: str, tree: Any, hint: Any) -> set[str]:
+    """Those of one kind of array."""
     found: set[str] = set()
-    put_together(tree, hint, lambda kind, path: found.add(path) if kind == ROOT else None)
+    put_together(tree, hint, lambda kind, path: found.add(path) if kind == wanted else None)
     return found

@@ -1,5 +1,6 @@
 """`check`: which tests a system gets, in which order, and which operator takes the blame."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -8,16 +9,21 @@ import numpy as np
 from sparsefr.checks.comparing import Mismatch
 from sparsefr.checks.report import CheckReport, Test
 from sparsefr.checks.trials import Trials
-from sparsefr.errors import SparsefrError, whole_number
+from sparsefr.errors import SparsefrError, UsageError, whole_number
+from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.parallel.opening import open_group
+from sparsefr.request import Request
 from sparsefr.stepping import contract
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
 
+_DOT = "dot-product"
+
 
 def check(system: System, *, seed: int = 0) -> CheckReport:
-    """Taylor tests of every operator against `step`, linearity, and bitwise repeatability.
+    """Taylor tests of every operator against `step`, dot-product tests of the transposes, and tests
+    of linearity and bitwise repeatability.
 
     Collective. A wrong operator does not raise: the report names it.
     """
@@ -55,12 +61,16 @@ class _Checker:
             yield attempt("apply_velocity_jacobian", "Taylor", trials.velocity_jacobian, "velocity")
         if self.has("project_tangents"):
             yield attempt("project_tangents", "conserved", trials.projection, "apply_jacobian")
-        if self.trials.labels:
+        if not self.wrong:
+            yield from self.transposes()
+        if self.trials.labels and self.has_tangents():
             yield attempt("step", "along the orbit", trials.as_a_run_would, *self.wrong)
 
     def operators(self) -> Iterator[Test]:
         trials, attempt = self.trials, self.attempt
         yield attempt("apply_jacobian", "Taylor", trials.jacobian)
+        if not self.has_tangents():
+            return
         yield attempt("apply_gradient", "Taylor", trials.gradient, "observe")
         yield attempt("apply_hessian", "Taylor", trials.hessian, "apply_jacobian")
         # A RungeKutta builds each of these on the ones before it, and inherits their mistakes.
@@ -76,6 +86,45 @@ class _Checker:
         if contract.has_own_segments(self.system):
             trial = trials.segment_against_operators
             yield attempt("advance_segment", "against operators", trial, *self.wrong)
+
+    def has_tangents(self) -> bool:
+        """A system that is written for the adjoint alone needs no forward operator but Df."""
+        return self.has("perturbation") or not self.has("perturbation_transpose")
+
+    def transposes(self) -> Iterator[Test]:
+        """Dot-product tests, where the system offers an adjoint."""
+        for request in (Request(), Request(unstable_dim=0)):
+            try:
+                contract.require_operators(self.system, Adjoint.operators(self.system, request))
+            except UsageError as error:
+                refusal = str(error)
+            else:
+                break
+        else:
+            if self.has("apply_jacobian_transpose"):
+                name = written_as(self.system, "apply_jacobian_transpose")
+                yield Test(name, _DOT, "skipped", note=f"there is no adjoint. {refusal}")
+            return
+        # A RungeKutta's step runs through all of them, so a mistake in one shows in those after it.
+        is_derived = written_as(self.system, "step") != "step"
+        try:
+            for operator, error in self.trials.transposes(request.unstable_dim is None):
+                name, note = (
+                    written_as(self.system, operator),
+                    f"fails a {_DOT} test by {error:.1e}.",
+                )
+                if self.wrong and (is_derived or operator == "apply_jacobian"):
+                    yield Test(name, _DOT, "skipped")
+                elif error:
+                    self.wrong.add(operator)
+                    yield Test(name, _DOT, "failed", error, note)
+                else:
+                    yield Test(name, _DOT, "ok")
+        except SparsefrError as fault:
+            self.trials.stepper.group.require_shared(fault)
+            self.wrong.add("transposes")
+            named = re.search(r"\w+_transpose|objective_gradient", str(fault))
+            yield Test(named[0] if named else "transposes", _DOT, "failed", note=str(fault))
 
     def direct_dependence(self, test: str, trial: Callable[[], float]) -> Iterator[Test]:
         if self.has("objective_perturbation"):

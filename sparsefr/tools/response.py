@@ -23,6 +23,7 @@ def linear_response(
     parameters: str | Sequence[str] | Mapping[str, Any] | None = None,
     *,
     method: str = "auto",
+    mode: str | None = None,
     tolerance: float | None = None,
     steps: int | None = None,
     ranges: Mapping[str, Any] | None = None,
@@ -51,6 +52,9 @@ def linear_response(
     method            "auto" tries the fast response, and turns to differences if that will not
                       do. The others are "differences", and three forms of the fast response:
                       "covariance", "fast-response" (the paper's own) and "shadowing".
+    mode              "tangent" runs the fast response forwards, at a cost for each parameter.
+                      "adjoint" runs it backwards, at one cost for any number of them. None takes
+                      the cheaper one that the system offers.
     tolerance         Run until every error is below this share of its derivative.
     steps             The most solver steps that differences may take, over all their orbits.
     ranges            {name: h}, the furthest that differences may move each parameter.
@@ -82,6 +86,7 @@ def linear_response(
         request = Request(
             parameters=names,
             method="covariance" if method == "auto" and was_begun_in_format_1(job) else method,
+            mode=mode,
             tolerance=tolerance,
             steps=steps,
             ranges=ranges,

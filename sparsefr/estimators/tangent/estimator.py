@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Generator, Iterator
 
 from sparsefr.arrays import Array
-from sparsefr.checks.own_check import check_on_attractor
+from sparsefr.checks.own_check import Checked, check_on_attractor
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.tangent import format1, planning
@@ -22,6 +22,7 @@ from sparsefr.orbit.replay import Drifted, Replay, Trail, must_store
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.orbit.state import Progress
 from sparsefr.request import Request
+from sparsefr.result import Result
 from sparsefr.statistics.analysis import analyse, assess
 from sparsefr.statistics.series import SERIES_ARRAYS, Record, Series, require_long_enough
 from sparsefr.statistics.tolerance import forecast, meets_tolerance
@@ -37,7 +38,7 @@ _LONGEST_CHECK = 20_000  # steps
 class Covariance(Estimator):
     """The default tangent method. psi = 1, and the window is applied to the trace afterwards."""
 
-    name = "covariance"
+    name, mode = "covariance", "tangent"
     has_unstable_part = True
     state: TangentState
 
@@ -67,14 +68,17 @@ class Covariance(Estimator):
         plan = self.state.plan or (yield from self._prepare())
         if plan is None:
             return
+        self.require_room(plan)
+        yield from self.run_legs(plan)
+
+    def require_room(self, plan: Plan | None) -> None:
         planning.require_room(self.stepper, self.request, plan, self.r_blocks())
-        yield from self._legs(plan)
 
     def _prepare(self) -> Generator[Progress, None, Plan | None]:
         stepper, request, state = self.stepper, self.request, self.state
         start, u = state.start, request.unstable_dim
         require_fitting_block(stepper, start.is_flow, u or 0)
-        planning.require_room(stepper, request, None, self.r_blocks())
+        self.require_room(None)
         self._require_long_enough(request.segments, request.segment_steps)
         yield from spin_up(stepper, start, request.spinup, request.segment_steps)
         if not state.is_checked:
@@ -91,34 +95,43 @@ class Covariance(Estimator):
             raise stuck()
         plan = planning.make_plan(stepper, request, state.pilot)
         self._require_long_enough(plan.segments, plan.segment_steps)
-        trail = state.passes.trail
-        trail.is_stored = trail.is_stored or must_store(
-            stepper, start, plan.segment_steps, self.store
-        )
+        self.require_repeatable(plan)
         state.plan = plan
         return plan
+
+    def require_repeatable(self, plan: Plan) -> None:
+        trail, steps = self.state.passes.trail, plan.segment_steps
+        trail.is_stored = trail.is_stored or must_store(
+            self.stepper, self.state.start, steps, self.store
+        )
 
     def _check_system(self) -> None:
         stepper, request, state = self.stepper, self.request, self.state
         if request.spinup is not None:
             pushed_off(stepper, state.start.x, may_move=False)
         steps = min(affordable_steps(stepper, 0) // 20, _LONGEST_CHECK)
-        second_order = "apply_hessian" in self.operators(stepper.system, request)
-        findings, state.velocity_error = check_on_attractor(
-            stepper, state.start.x, request.parameters, second_order, state.start.is_flow, steps
-        )
+        findings, state.velocity_error = self.check(steps)
         state.doubts, state.is_checked = [list(finding) for finding in findings], True
         state.gave_up = self.gives_up_on_doubt() and any(f.is_lasting for f in findings)
+
+    def check(self, steps: int) -> Checked:
+        start, names = self.state.start, self.request.parameters
+        second_order = "apply_hessian" in self.operators(self.stepper.system, self.request)
+        return check_on_attractor(self.stepper, start.x, names, second_order, start.is_flow, steps)
+
+    def goes_on(self, plan: Plan) -> bool:
+        state = self.state
+        if (state.met_tolerance or 0) > (self.request.tolerance or 0):
+            state.met_tolerance = None
+        return state.passes.done < plan.segments and not state.has_ended_early()
 
     def _require_long_enough(self, segments: int | None, steps: int | None) -> None:
         if segments and steps and self.request.window is not None and self.has_unstable_part:
             require_long_enough(segments * steps, self.request.window)
 
-    def _legs(self, plan: Plan) -> Iterator[Progress]:
+    def run_legs(self, plan: Plan) -> Iterator[Progress]:
         state = self.state
-        if (state.met_tolerance or 0) > (self.request.tolerance or 0):
-            state.met_tolerance = None
-        while state.passes.done < plan.segments and not state.has_ended_early():
+        while self.goes_on(plan):
             passes = state.passes
             replay = Replay(self.stepper, state.start, passes.trail, passes.objectives, self.store)
             try:
@@ -127,7 +140,7 @@ class Covariance(Estimator):
                 )
             except CameToRest:
                 state.start.is_flow = False
-                self._start_over()
+                self.start_over()
             except Drifted:
                 if self.store is None:
                     raise
@@ -137,7 +150,7 @@ class Covariance(Estimator):
                 passes.trail.is_stored = True
                 self._drop_look_ahead(plan)
             else:
-                yield from self._review(plan)
+                yield from self.review(plan)
         if state.passes.is_past_fork and state.passes.second:  # a longer run starts from the fork
             state.passes.close_leg(state.passes.filters)
             state.passes.second.keep_state_only()
@@ -153,15 +166,16 @@ class Covariance(Estimator):
     def gives_up_on_doubt(self) -> bool:
         return False
 
-    def _review(self, plan: Plan) -> Iterator[Progress]:
+    def review(self, plan: Plan) -> Iterator[Progress]:
         """Read the run so far, to see whether it should end here."""
         group, state, done = self.stepper.group, self.state, self.state.passes.done
         if not (self.wants_review() and _CHECK_GROWTH * state.reviewed <= done < plan.segments):
             return
         is_met, strikes, allowed, note = False, 0, math.inf, ""
+        request, result = self.request, None
         if group.rank == 0:
-            series, request = Series.of(self.record()), self.request
-            result, findings = assess([series])
+            result, findings = assess([series := Series.of(self.record())])
+        if result := self.for_tolerance(result):
             if request.tolerance:  # the orbits of an ensemble each do their share
                 is_met = meets_tolerance(result, request.tolerance * request.ensemble**0.5)
             if any(finding.is_lasting for finding in findings):
@@ -177,9 +191,15 @@ class Covariance(Estimator):
             done,
         )
         if is_first:
-            yield Progress("pass 2", done, plan.segments, note=note)
+            yield Progress(
+                "pass 2" if self.mode == "tangent" else "sweep 2", done, plan.segments, note=note
+            )
 
-    def _start_over(self) -> None:
+    def for_tolerance(self, result: Result | None) -> Result | None:
+        """Collective. What a tolerance is held against, from the result that rank 0 has."""
+        return result
+
+    def start_over(self) -> None:
         self.state.passes = Passes(Trail(is_stored=self.state.passes.trail.is_stored))
         self.state.met_tolerance, self.state.reviewed, self.state.strikes = None, 0, 0
 
@@ -203,7 +223,7 @@ class Covariance(Estimator):
         if plan is None or self.state.gave_up:
             return
         if self.is_past_fork():  # and the checkpoint at the fork is gone
-            self._start_over()
+            self.start_over()
         if was_budget and not passes.is_past_fork:
             # The length was only a budget, so it may come down to where pass 1 stands.
             refuse_to_shorten("segments", len(passes.growth), request.segments)
@@ -232,6 +252,7 @@ class Covariance(Estimator):
             **self.stepper.description(),
             "wrt": list(request.parameters),
             "method": self.name,
+            "mode": self.mode,
             "has_unstable_part": self.has_unstable_part,
             "has_psi": False,
             "seed": request.seed,
@@ -283,14 +304,14 @@ class FastResponse(Covariance):
             return Psi(self.request.parameters, len(self.request.parameters))
         return WindowedPsi(self.request.parameters, replay, plan, self.state.passes)
 
-    def _legs(self, plan: Plan) -> Iterator[Progress]:
+    def run_legs(self, plan: Plan) -> Iterator[Progress]:
         if plan.window is None:
-            yield from super()._legs(plan)
+            yield from super().run_legs(plan)
             # The covariance estimator's window lies outside a segment's own steps.
             window = analyse([Series.of(self.record())]).settings["window"]
             plan.window = window + plan.segment_steps // 2
-            self._start_over()
-        yield from super()._legs(plan)
+            self.start_over()
+        yield from super().run_legs(plan)
 
     def record(self) -> Record:
         record = super().record()

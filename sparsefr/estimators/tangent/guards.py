@@ -2,11 +2,13 @@
 
 import math
 
+from sparsefr.arrays import Array
 from sparsefr.errors import BlockFailed
-from sparsefr.estimators.tangent.state import Leg
+from sparsefr.estimators.tangent.state import Leg, Passes, Plan
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.orbit.interface import Interface
 from sparsefr.orbit.qr_sweep import require_moving
+from sparsefr.request import Request
 from sparsefr.statistics.averages import average
 
 # The probe may grow for a while in a stable direction, but not by e^40.
@@ -20,23 +22,31 @@ def watch_first_pass(sweeps: Sweeps, at: Interface) -> None:
     passes.next_growth.append(growth)
     if at.flow:
         passes.speed.append(at.speed)
+    watch_probe(passes, growth, sweeps.request, sweeps.plan)
+
+
+def watch_probe(passes: Passes, growth: float, request: Request, plan: Plan) -> None:
     passes.probe = max(passes.probe + growth, 0.0)
     if passes.probe > _PROBE_LIMIT:
-        raise _too_few_columns(sweeps)
+        raise _too_few_columns(request, plan)
 
 
 def require_enough_columns(sweeps: Sweeps, stop: int) -> None:
     require_moving(sweeps.passes.speed[:stop])
-    rate, error = average(sweeps.passes.next_growth[stop // 5 : stop])
-    if rate > 4 * error and rate * stop > 10:
-        raise _too_few_columns(sweeps)
+    require_probe_stable(sweeps.passes.next_growth[stop // 5 : stop], sweeps.request, sweeps.plan)
 
 
-def _too_few_columns(sweeps: Sweeps) -> BlockFailed:
-    other = "" if sweeps.request.unstable_dim is None else ", or leave it out to have it measured"
+def require_probe_stable(growth: Array, request: Request, plan: Plan) -> None:
+    rate, error = average(growth)
+    if rate > 4 * error and growth.sum() > 8:
+        raise _too_few_columns(request, plan)
+
+
+def _too_few_columns(request: Request, plan: Plan) -> BlockFailed:
+    other = "" if request.unstable_dim is None else ", or leave it out to have it measured"
     return BlockFailed(
         "Too few columns: a direction outside the block grows exponentially, so there are more "
-        f"than {sweeps.plan.columns} unstable directions. Raise --unstable-dim{other}."
+        f"than {plan.columns} unstable directions. Raise --unstable-dim{other}."
     )
 
 
@@ -59,10 +69,14 @@ def _require_continuous(sweeps: Sweeps, leg: Leg, across: slice, stop: int) -> N
         return
     exact = [j for j, name in enumerate(names) if name not in passes.choices.damped]
     jumps = (leg.arrived[start:stop] - leg.a[start + 1 : stop + 1])[:, across, sweeps.plain]
-    typical = (passes.shadowing_length[start:stop] ** 2).mean(axis=0)
-    allowed = _LARGEST_JUMP**2 * typical * max(stop - start, 100)
-    if ((jumps**2).sum(axis=(0, 1)) > allowed)[exact].any():
-        steps = sweeps.plan.segment_steps
+    lengths = passes.shadowing_length[start:stop][:, exact]
+    require_small_jumps((jumps**2).sum(axis=1)[:, exact], lengths, sweeps.plan.segment_steps)
+
+
+def require_small_jumps(squares: Array, lengths: Array, steps: int) -> None:
+    """Both arrays have a row for each interface, and a column for each shadowing direction."""
+    allowed = _LARGEST_JUMP**2 * (lengths**2).mean(axis=0) * max(len(squares), 100)
+    if (squares.sum(axis=0) > allowed).any():
         raise BlockFailed(
             f"Segments of {steps} steps are too long: round-off grows to the size of the shadowing "
             f"direction, and the columns lose rank. Try --segment-steps {max(steps // 2, 1)}."

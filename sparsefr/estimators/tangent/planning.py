@@ -44,18 +44,26 @@ def most_segments(request: Request, usual: int) -> int:
 
 def require_room(stepper: Stepper, request: Request, plan: Plan | None, r_blocks: int) -> None:
     """Without a plan, this counts the least that the request can need."""
+    k, count = plan.columns if plan else request.unstable_dim or 0, len(request.parameters)
+    width = k + (stepper.system.dt is not None)
+    has_legs = plan is not None and (request.segments or plan.usual_segments) > plan.legs.shortest
+    blocks = 1 + has_legs + r_blocks * (k > 0)
+    series = require_room_for_series(stepper, request, plan, count)
+    stepper.require_room(max(width, 1), blocks * (width + 1) + 2 * count, series)
+
+
+def require_room_for_series(
+    stepper: Stepper, request: Request, plan: Plan | None, count: int
+) -> int:
+    """With `count` parameters. Returns the numbers that it and a leg's small problem take."""
     k = plan.columns if plan else request.unstable_dim or 0
     steps = plan.segment_steps if plan else request.segment_steps or 1
     segments = request.segments or (plan.usual_segments if plan else 0)
-    count, objectives = len(request.parameters), len(stepper.system.objectives)
-    width = k + (stepper.system.dt is not None)
-    has_legs = plan is not None and segments > plan.legs.shortest
-    blocks = 1 + has_legs + r_blocks * (k > 0)
     leg = min(segments, 2 * plan.legs.longest) if plan else 0
     for_leg = 4 * leg * k * (k + count) if stepper.group.rank == 0 else 0
-    per_segment = objectives * (steps + count) + k + 4 * count + 2
+    per_segment = len(stepper.system.objectives) * (steps + count) + k + 4 * count + 2
     series = segments * per_segment * (_STATISTICS_COPIES if stepper.group.rank == 0 else 2)
     stepper.group.require_room(
         series, f"The records of {segments:,} segments of {steps} step(s)", "Lower --segments."
     )
-    stepper.require_room(max(width, 1), blocks * (width + 1) + 2 * count, series + for_leg)
+    return series + for_leg

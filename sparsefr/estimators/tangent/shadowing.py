@@ -38,7 +38,7 @@ def filters_at(passes: Passes, leg: Leg, parameters: int) -> Filters:
         return passes.filters
     filters = Filters(shadowing_coefficients(R, b, passes.filters.exact)[1])
     if passes.choices.damped:
-        slack, past = _slack(passes, passes.done), passes.filters.damped
+        slack, past = slack_of(passes, passes.done), passes.filters.damped
         filters.damped = damped_coefficients(R, b[:, :, -parameters:], slack, past)[1]
     return filters
 
@@ -47,14 +47,14 @@ def _solve(sweeps: Sweeps, start: int, stop: int, ahead: int) -> tuple[Array, Fi
     passes, names, plain = sweeps.passes, sweeps.request.parameters, sweeps.plain
     R, b, count = passes.R[start:ahead], passes.b[start:ahead], stop - start
     a, exact = shadowing_coefficients(R, b, passes.filters.exact, count)
-    longest = passes.exact_length[:].max(axis=0, initial=0.0)
-    passes.exact_length.extend(lengths := _lengths(passes, a[:, :, plain], start))
-    is_due = stop >= _REVIEW_GROWTH * passes.choices.reviewed or stop == ahead
-    if is_due or (lengths > longest).any():
-        _review(passes, names * (not sweeps.request.undamped), start, stop, ahead)
+    lengths, may_damp = (
+        _lengths(passes, a[:, :, plain], start),
+        names * (not sweeps.request.undamped),
+    )
+    review_if_due(passes, lengths, may_damp, start, stop, ahead, stop == ahead)
     if not passes.choices.damped:
         return a, Filters(exact)
-    slack = _slack(passes, ahead)
+    slack = slack_of(passes, ahead)
     jumping, damped = damped_coefficients(R, b[:, :, plain], slack, passes.filters.damped, count)
     is_damped = np.isin(names, passes.choices.damped)
     a[:, :, plain][:, :, is_damped] = jumping[:, :, is_damped]
@@ -67,17 +67,32 @@ def _lengths(passes: Passes, a: Array, start: int) -> Array:
     return np.hypot(across, np.linalg.norm(a[1:], axis=1))
 
 
-def _slack(passes: Passes, stop: int) -> float:
+def slack_of(passes: Passes, stop: int) -> float:
     return max(SLACK * passes.growth[:stop].mean(axis=0).max(), 1e-6)
 
 
-def _review(passes: Passes, names: tuple[str, ...], start: int, stop: int, ahead: int) -> None:
-    """Choose u, and which of `names` to damp, from all that pass 1 has seen."""
+def review_if_due(
+    passes: Passes,
+    lengths: Array,
+    names: tuple[str, ...],
+    start: int,
+    stop: int,
+    ahead: int,
+    is_end: bool,
+) -> None:
+    """Note the leg's exact |v|. Then choose u, and which of `names` to damp, from all seen so
+    far."""
+    longest = passes.exact_length[:].max(axis=0, initial=0.0)
+    passes.exact_length.extend(lengths)
+    if not (
+        stop >= _REVIEW_GROWTH * passes.choices.reviewed or is_end or (lengths > longest).any()
+    ):
+        return
     choices, growth = passes.choices, passes.growth[ahead // 10 : ahead]
     u = hyperbolicity.unstable_dimension(growth, choices.unstable_dim if start else None)
     damped: list[str] = []
     if u and names:
-        end = stop - (stop - start) // 10 if stop == ahead else stop
+        end = stop - (stop - start) // 10 if is_end else stop
         lengths = passes.exact_length[stop // 10 : end]
         is_wild = hyperbolicity.needs_damping(lengths, passes.growth[stop // 10 : end])
         damped = [name for name, wild in zip(names, is_wild, strict=True) if wild]

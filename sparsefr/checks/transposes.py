@@ -1,0 +1,140 @@
+"""Dot-product tests of one step backwards, as the adjoint takes it, against differences of
+`step`."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.checks.scouting import difference
+from sparsefr.errors import BLOW_UPS, UsageError
+from sparsefr.stepping import contract
+from sparsefr.stepping.entries import Entries
+from sparsefr.stepping.markers import provides, transposes
+from sparsefr.stepping.reversal import Reversal, zero_gradient
+from sparsefr.stepping.stepper import Stepper
+
+_STEPS = 10.0 ** -np.arange(2, 9, 1.5)
+_TOLERANCE = 1e-4
+_MOST_TESTED = 6  # parameters, each by itself; more are tested together
+
+
+class TransposeTest:
+    """Collective. Each test gives a relative error, which is 0 if differences cannot see one.
+
+    A product of random vectors can be small by chance, so there are two of each, and an error
+    counts against the larger.
+    """
+
+    def __init__(
+        self, stepper: Stepper, x: Array, scale: Array, entries: Entries, second_order: bool
+    ) -> None:
+        self.stepper, self.x, self.entries, self.second_order = stepper, x, entries, second_order
+        self.v, self.e, self.w = np.empty((3, len(x), 2))
+        for stream, (block, power) in enumerate(((self.v, 1), (self.e, 1), (self.w, -1)), 6):
+            stepper.randomize(block, stream)
+            block *= scale[:, None] ** power
+        none, count = np.empty((len(x), 0)), len(stepper.system.objectives)
+        # By the state and by the parameters: of w^T f, of the objectives, and of trace(w^T Df e).
+        self._claims = [self._reverse(none, none, self.w.copy(), False)]
+        self._claims.append(self._reverse(none, none, np.zeros((len(x), count)), True))
+        if second_order:
+            self._claims.append(self._reverse(self.e, self.w.copy(), np.zeros((len(x), 1)), False))
+
+    def _reverse(self, e: Array, eps: Array, nu: Array, is_forced: bool) -> tuple[Array, Array]:
+        gradient = zero_gradient(self.stepper.system, self.entries.shapes, nu.shape[1])
+        self.stepper.reverse(Reversal(self.x, e, eps, nu, 1, is_forced, 0, gradient))
+        return nu, self.entries.collect(gradient)
+
+    def errors(self) -> Iterator[tuple[str, float]]:
+        """Each transposed operator, in an order in which a fault is first met in its cause."""
+        system, sizes = self.stepper.system, self.entries.typical_sizes()
+        operators = ["apply_jacobian_transpose", "objective_gradient", "apply_hessian_transpose"]
+        by_state = [self._slopes(lambda h, v=v: (self.x + h * v, {})) for v in self.v.T]
+        claimed = [self.stepper.group.sum(self.v.T @ claim[0]) for claim in self._claims]
+        yield from zip(operators, self._compare(by_state, claimed), strict=False)
+
+        operators = ["perturbation", "objective_perturbation", "apply_dX"]
+        self.entries.layout.randomize(shifts := np.empty((self.entries.size, 2)), [6])
+        names, worst = list(self.entries.shapes), np.zeros(len(self._claims))
+        for group in [[name] for name in names] if len(names) <= _MOST_TESTED else [names]:
+            directions = (
+                shifts * (sizes * self.entries.own_values({n: n in group for n in names}))[:, None]
+            )
+            held = {name: self.entries.as_held(directions, name) for name in group}
+
+            def moved(
+                h: float, j: int, held: dict[str, Array] = held
+            ) -> tuple[Array, dict[str, Array]]:
+                return self.x, {n: system.parameters[n] + h * d[..., j] for n, d in held.items()}
+
+            slopes = [self._slopes(lambda h, j=j: moved(h, j)) for j in range(2)]
+            claimed = [self.stepper.group.sum(directions.T @ claim[1]) for claim in self._claims]
+            worst = np.maximum(worst, self._compare(slopes, claimed))
+        for name, error in zip(operators, worst, strict=False):
+            yield f"{name}_transpose" if transposes(system, name) else name, float(error)
+        yield "apply_jacobian", self._against_forward("apply_jacobian")
+        if provides(system, "project_tangents"):
+            yield "project_tangents_transpose", self._against_forward("project_tangents")
+
+    def _against_forward(self, operator: str) -> float:
+        stepper, v, w = self.stepper, self.v, self.w
+        if operator == "apply_jacobian":
+            stepper.advance(segment := stepper.segment(self.x.copy(), 1, v.copy()), 0)
+            forward, backward = segment.e, self._claims[0][0]
+        else:
+            forward = stepper.call(v.shape, operator, self.x, v.copy())
+            backward = stepper.call(w.shape, f"{operator}_transpose", self.x, w.copy())
+        one, other = stepper.group.sum(np.array([w.T @ forward, backward.T @ v]))
+        error = np.abs(one - other).max() / (np.abs([one, other]).max() + 1e-300)
+        return float(error * (error > max(_TOLERANCE, 10 * stepper.hints.precision**0.5)))
+
+    def _outputs(self, x: Array, values: dict[str, Array]) -> list[Array]:
+        stepper, system = self.stepper, self.stepper.system
+        segment = stepper.segment(x.copy(), 1, self.e.copy() if self.second_order else None)
+        try:
+            with contract.parameters_at(system, values), np.errstate(all="ignore"):
+                stepper.advance(segment, 0)
+                objectives = stepper.call(segment.objectives[0].shape, "observe", x.copy())
+        except BLOW_UPS as error:
+            stepper.group.require_shared(error)
+            if isinstance(error, UsageError):
+                raise
+            return [np.nan * part for part in (x, segment.objectives[0], segment.e)]
+        return [segment.x, objectives, segment.e]
+
+    def _slopes(self, moved: Callable[[float], tuple[Array, dict[str, Array]]]) -> list[Array]:
+        """For each claim, an array of central differences and their round-off at each step."""
+        ladder: list[list[Array]] = []
+        for h in _STEPS:
+            above, below = (self._outputs(*moved(shift)) for shift in (h, -h))
+            parts = [
+                (
+                    difference(self.stepper, above[0], below[0]) @ self.w,
+                    abs(above[0]) @ abs(self.w),
+                ),
+                (above[1] - below[1], abs(above[1])),
+            ]
+            if self.second_order:
+                size = np.vdot(abs(above[2]), abs(self.w)) * self.stepper.hints.precision / 2e-16
+                parts.append(([np.vdot(above[2] - below[2], self.w)], [size]))
+            ladder.append([self.stepper.group.sum(np.array(part)) / (2 * h) for part in parts])
+        return [np.array(rungs) for rungs in zip(*ladder, strict=True)]
+
+    def _compare(self, slopes: list[list[Array]], claimed: list[Array]) -> list[float]:
+        errors = []
+        for j, claim in enumerate(claimed):
+            values, sizes = np.array([along[j] for along in slopes]).transpose(2, 1, 0, 3)
+            # Where two steps agree best, the longer has left curvature, and the shorter noise.
+            doubts = (
+                np.array([abs(long - short) for long, short in pairwise(values)])
+                + 1e-15 * sizes[1:]
+            )
+            best = np.nan_to_num(doubts, nan=np.inf).argmin(axis=0)[None]
+            slope, doubt = (np.take_along_axis(a, best, 0)[0] for a in (values[1:], doubts))
+            size = np.maximum(abs(slope), abs(claim)).max(axis=0) + 1e-300
+            tolerance = max(_TOLERANCE, 10 * self.stepper.hints.precision**0.5 * (j == 2))
+            is_wrong = abs(claim - slope) > 10 * doubt + tolerance * size
+            errors.append(float((abs(claim - slope) / size)[is_wrong].max(initial=0.0)))
+        return errors

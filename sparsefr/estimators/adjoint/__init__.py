@@ -1,0 +1,1 @@
+"""The fast response algorithm, backwards in time. Start at `algorithm.py`."""

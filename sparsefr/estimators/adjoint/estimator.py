@@ -1,0 +1,201 @@
+"""The adjoint methods as estimators. They are prepared and reviewed as the tangent ones are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.checks.own_check import Checked, check_adjoint_on_attractor
+from sparsefr.estimators.adjoint import shadowing
+from sparsefr.estimators.adjoint.algorithm import run_leg
+from sparsefr.estimators.adjoint.state import AdjointState, BackLeg, Backward
+from sparsefr.estimators.adjoint.sweeps import BackSweeps
+from sparsefr.estimators.base import refuse_to_shorten
+from sparsefr.estimators.tangent import planning
+from sparsefr.estimators.tangent.attempt import Attempt
+from sparsefr.estimators.tangent.estimator import Covariance
+from sparsefr.estimators.tangent.state import Plan
+from sparsefr.orbit.back_sweep import Track, most_segments
+from sparsefr.orbit.interface import CameToRest
+from sparsefr.orbit.legs import Legs
+from sparsefr.orbit.rewind import snapshot_count
+from sparsefr.orbit.state import Progress
+from sparsefr.request import Request
+from sparsefr.result import Result
+from sparsefr.statistics import gradients
+from sparsefr.statistics.running_sums import COLUMNS_PER_OBJECTIVE
+from sparsefr.statistics.samples import ENOUGH_E_FOLDS
+from sparsefr.statistics.series import Record, Series
+from sparsefr.stepping.entries import Entries, sample_labels
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.system import System
+
+_FIRST_MARGIN, _MOST_GUESSED = 4, 32  # segments, until the first leg has measured it
+_REGULAR_LEG = 256  # segments, since a cycle's mean is taken smoothly over each leg
+
+
+class Adjoint(Covariance):
+    mode = "adjoint"
+    state: AdjointState
+
+    def __init__(self, stepper: Stepper, request: Request) -> None:
+        super().__init__(stepper, request)
+        self.state = AdjointState(**vars(self.state))
+        self.entries = Entries(stepper.system, stepper.group, request.parameters)
+        self.entry_layout = self.entries.layout
+        self._has_mu = self.has_unstable_part and request.unstable_dim != 0
+
+    @classmethod
+    def operators(cls, system: System, request: Request) -> list[str]:
+        is_flow = system.dt is not None
+        needed = ["apply_jacobian", "apply_jacobian_transpose", "objective_gradient"]
+        needed += ["perturbation_transpose", *["velocity"] * is_flow]
+        if cls.has_unstable_part and request.unstable_dim != 0:
+            needed += ["apply_hessian_transpose", "apply_dX_transpose"]
+            needed += ["apply_velocity_jacobian"] * is_flow
+        return needed
+
+    def check(self, steps: int) -> Checked:
+        start = self.state.start
+        return check_adjoint_on_attractor(
+            self.stepper, start.x, self.entries, self._has_mu, start.is_flow, steps
+        )
+
+    def require_repeatable(self, plan: Plan) -> None:
+        """Each segment starts from a state that was kept, so the orbit cannot drift."""
+
+    def require_room(self, plan: Plan | None) -> None:
+        stepper, count = self.stepper, len(self.stepper.system.objectives)
+        k = plan.columns if plan else self.request.unstable_dim or 0
+        leg = min(most_segments(stepper), plan.segments) if plan else 0
+        blocks = 3 + snapshot_count(stepper, k) * self._has_mu
+        by_entry = leg * self._has_mu + count * (
+            6 + COLUMNS_PER_OBJECTIVE * bool(self.entries.arrays)
+        )
+        series = planning.require_room_for_series(
+            stepper, self.request, plan, len(self.entries.labels)
+        )
+        more = series + 2 * leg * stepper.rows + by_entry * self.entries.size
+        stepper.group.require_room(
+            stepper.rows * (blocks + 2 * stepper.hints.scratch) * (k + count) + more,
+            f"The adjoint's {k} columns, on {stepper.total_rows:,} unknowns,",
+            "Spread the run over more nodes, or ask for fewer objectives or columns.",
+        )
+
+    def run_legs(self, plan: Plan) -> Iterator[Progress]:
+        state = self.state
+        while self.goes_on(plan):
+            state.backward = backward = state.backward or self._first_guess(plan)
+            backward.leg = leg = backward.leg or self._next_leg(plan, backward.margin)
+            sweeps = BackSweeps(self.stepper, self.request, state, self.entries, self._has_mu)
+            try:
+                yield from run_leg(sweeps, leg)
+            except CameToRest:
+                state.start.is_flow = False
+                self.start_over()
+            else:
+                if state.passes.done == leg.stop:
+                    yield from self.review(plan)
+
+    def _first_guess(self, plan: Plan) -> Backward:
+        state, margin, u = self.state, _FIRST_MARGIN, self.request.unstable_dim
+        rates, errors = plan.segment_steps * np.array([state.pilot.rates, state.pilot.errors])
+        if len(rates):
+            margin = min(shadowing.wanted_margin(self.stepper, rates, errors)[0], _MOST_GUESSED)
+        state.passes.choices.unstable_dim = min(
+            int((rates > 0).sum()) if u is None else u, plan.columns
+        )
+        longest = shadowing.longest_margin(self.stepper, plan.segments)
+        return Backward(Track.at(state.start), min(margin, longest))
+
+    def _next_leg(self, plan: Plan, margin: int) -> BackLeg:
+        start, u, most = (
+            self.state.passes.done,
+            self.state.passes.choices.unstable_dim,
+            most_segments(self.stepper),
+        )
+        shortest = min(max(plan.legs.shortest, 4 * margin, _REGULAR_LEG * (u == 0)), most)
+        stop = Legs(shortest, max(min(plan.legs.longest, most), shortest)).end_after(start)
+        is_last = plan.segments - stop < shortest // 2  # a stub would be nearly all margin
+        return BackLeg(start, plan.segments if is_last else stop, u)
+
+    def start_over(self) -> None:
+        super().start_over()
+        self.state.backward = None
+
+    def resume(self, on_other_ranks: bool) -> None:
+        state, plan, request = self.state, self.state.plan, self.request
+        was_budget, state.has_tolerance = state.has_tolerance, bool(request.tolerance)
+        if plan is None or state.gave_up:
+            return
+        backward, wanted = state.backward, planning.most_segments(request, plan.usual_segments)
+        reached = backward.leg.stop if backward and backward.leg else state.passes.done
+        least = reached if was_budget else plan.segments
+        refuse_to_shorten("segments", least, request.segments)
+        if backward and wanted > plan.segments and self._lacks_margin(backward, plan, wanted):
+            self.start_over()
+        plan.segments = max(wanted, least)
+
+    def _lacks_margin(self, backward: Backward, plan: Plan, segments: int) -> bool:
+        """Whether the margin was cut short for the run's length, and a longer run can mend it."""
+        was, can_be = (shadowing.longest_margin(self.stepper, n) for n in (plan.segments, segments))
+        return backward.e_folds < ENOUGH_E_FOLDS and backward.margin == was < can_be
+
+    def final_state(self) -> Array | None:
+        track = self.state.backward and self.state.backward.track
+        return track.x()[track.last - track.first] if track else None
+
+    def gradient_table(self, windows: dict[str, dict[str, int]]) -> Array | None:
+        """Collective. This orbit's estimates for every owned entry, as `gradients` lays them
+        out."""
+        backward = self.state.backward
+        if backward is None or backward.sums is None or not self.state.passes.done:
+            return None
+        return gradients.table_of(
+            backward.sums, Series.of(self.record()), windows, self.entries.places
+        )
+
+    def for_tolerance(self, result: Result | None) -> Result | None:
+        """A tolerance holds for an array in its norm."""
+        windows = self.stepper.group.broadcast(result and result.settings["windows"])
+        if (
+            not (self.request.tolerance and windows)
+            or (table := self.gradient_table(windows)) is None
+        ):
+            return result and gradients.without_samples(result)
+        norms = self.entries.norms(table)
+        return result and gradients.with_norms(result, norms)
+
+    def record(self) -> Record:
+        record, backward = super().record(), self.state.backward
+        samples = [label for name in self.entries.arrays for label in sample_labels(name)]
+        record.settings["parameters"] |= dict.fromkeys(samples, 0.0)
+        sums = backward and backward.sums
+        record.settings.update(
+            wrt=self.entries.labels,
+            shapes={name: list(shape) for name, shape in self.entries.shapes.items()},
+            samples={name: sample_labels(name) for name in self.entries.arrays},
+            margin=backward.margin if backward else 0,
+            e_folds=backward.e_folds if backward else 0.0,
+            level=backward.level.tolist() if backward and backward.level is not None else None,
+            longest_window=sums.windows[-1] if sums and sums.windows else None,
+        )
+        return record
+
+
+class AdjointShadowing(Adjoint):
+    name = "shadowing"
+    has_unstable_part = False
+
+
+class AdjointAttempt(Attempt, Adjoint):
+    """As `method="auto"` tries it, where differences could take over."""
+
+    state: AdjointState
+
+    def run(self) -> Iterator[Progress]:
+        yield from super().run()
+        if self.state.gave_up and self.state.backward:
+            self.state.backward.leg = None
+            for table in (self.state.passes.growth, self.state.passes.next_growth):
+                table.truncate(self.state.passes.done)

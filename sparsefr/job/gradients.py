@@ -1,0 +1,157 @@
+"""An adjoint's gradient across the ranks: pooling it, testing it by a difference, and handing it
+out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.estimators.adjoint.estimator import Adjoint
+from sparsefr.estimators.differences.estimator import Differences
+from sparsefr.job.job import Job
+from sparsefr.job.question import Question
+from sparsefr.result import Result
+from sparsefr.statistics import directional, gradients
+from sparsefr.statistics.differences import from_differences
+from sparsefr.statistics.series import Series
+from sparsefr.stepping.along import Along
+from sparsefr.stepping.contract import is_held_in_parts
+from sparsefr.storage.results import GRADIENTS
+from sparsefr.storage.state_files import write_whole
+
+_MOST_DIRECTIONS = 4  # objectives whose gradient is tested for descent
+
+
+class Gradient:
+    """Collective over the job. `result` is on rank 0 alone, and `table` is as `gradients` has
+    it."""
+
+    def __init__(
+        self,
+        job: Job,
+        orbits: Mapping[int, Adjoint],
+        result: Result | None,
+        series: Sequence[Series],
+    ) -> None:
+        self.job, self.entries, world = job, next(iter(orbits.values())).entries, job.team.world
+        self.objectives = list(self.entries.system.objectives)
+        known = result and (
+            result.settings["windows"],
+            gradients.shares_of(series),
+            _of_numbers(result),
+        )
+        windows, shares, numbers = world.broadcast(known)  # type: ignore[misc]
+        self.is_known = bool(windows)
+        self.table = empty = np.zeros(
+            (self.entries.size, len(gradients.PARTS), 2, len(self.objectives))
+        )
+        if self.is_known and self.entries.arrays:
+            tables = [orbit.gradient_table(windows) for orbit in orbits.values()]
+            self.table = gradients.pooled(
+                [empty if table is None else table for table in tables],
+                [shares[member] for member in orbits],
+                lambda own: world.sum_among(job.team.group.rank, own),
+            )
+        for name, rows in numbers.items():
+            self.table[self.entries.places[name]] = rows
+
+    def _along(self, direction: Array, part: int) -> Array:
+        """(2, K): the derivative along a direction, and its error if the entries' are
+        independent."""
+        value, error = self.table[:, part].swapaxes(0, 1)
+        sums = self.entries.group.sum(np.array([direction @ value, direction**2 @ error**2]))
+        return np.array([sums[0], np.sqrt(sums[1])])
+
+    def _unit(self, direction: Array) -> Array:
+        length = np.sqrt(self.entries.group.sum(np.array([direction @ direction]))[0])
+        return direction / (length or 1.0)
+
+    def _differences(
+        self,
+        name: str,
+        question: Question,
+        kind: Callable[..., Differences],
+        directions: Mapping[str, Array],
+        **settings: object,
+    ) -> Result | None:
+        along = Along(self.entries, directions, question.stepper.is_fused)
+        ranges = None
+        if given := question.request.ranges:
+            allowed = self.entries.own_values(
+                {n: given.get(n, np.inf) for n in self.entries.shapes}
+            )
+            shares = {
+                d: self.entries.group.max(float(np.abs(rows / allowed).max(initial=0.0)))
+                for d, rows in directions.items()
+            }
+            ranges = {d: 1 / (share * len(shares)) for d, share in shares.items() if share}
+        request = replace(question.request, parameters=tuple(directions), ranges=ranges, **settings)  # type: ignore[arg-type]
+        estimator = kind(question.stepper_for(along), request, self.job.team)
+        record = self.job.within(name).drive(estimator).record
+        return None if self.job.team.world.rank else from_differences([record])
+
+    def confirm(
+        self,
+        question: Question,
+        kind: Callable[..., Differences],
+        series: Sequence[Series],
+        allowed: float,
+        tolerance: float,
+    ) -> bool:
+        """On an orbit without noise. Returns, on rank 0, whether anything was compared."""
+        sizes = self.entries.typical_sizes()
+        self.entries.layout.randomize(random := np.empty(self.entries.size), [7])
+        direction = sizes * (self._unit(sizes * self.table[:, 0, 0, 0]) + self._unit(random) / 2)
+        other = self._differences(
+            "confirmation", question, kind, {"along": direction}, tolerance=tolerance, steps=None
+        )
+        claimed = self._along(direction, 0)
+        share = other and directional.confirm_along(series, claimed, other, allowed)
+        widening = (self.job.team.world.broadcast(share) or 0.0) * self.table[:, ::2, 0]
+        self.table[:, ::2, 1] = np.hypot(self.table[:, ::2, 1], widening)
+        return share is not None
+
+    def test_descent(self, question: Question, result: Result | None) -> None:
+        """Take one difference along the shadowing part of each objective's gradient."""
+        lengths = np.sqrt(self.entries.group.sum((self.table[:, 0, 0] ** 2).sum(axis=0)))
+        chosen = np.flatnonzero((lengths > 0) & np.isfinite(lengths))[:_MOST_DIRECTIONS]
+        directions = {self.objectives[k]: self.table[:, 0, 0, k] / lengths[k] for k in chosen}
+        if not directions:
+            return
+        if self.job.shows_progress:
+            self.job.say("The system is not hyperbolic. Taking a difference along the gradient.")
+        other = self._differences("descent", question, Differences, directions)
+        if result is not None and other is not None:
+            predicted = {self.objectives[k]: float(lengths[k]) for k in chosen}
+            directional.note_descent(result, other, predicted)
+
+    def summarised(self, result: Result | None) -> Result | None:
+        """With each array's norms, which are small enough to send to every rank."""
+        if not (self.is_known and self.entries.arrays):
+            return result
+        norms = self.entries.norms(self.table)
+        return result and gradients.with_norms(result, norms)
+
+    def save(self, folder: Path) -> None:
+        with self.job.team.world.agreed():
+            if self.is_known and self.entries.arrays and self.job.team.place == 0:
+                write_whole(self.entries.group, self.entries.layout, folder / GRADIENTS, self.table)
+
+    def hand_out(self, result: Result) -> None:
+        """Each rank gets a gradient in the form in which it holds the parameter."""
+        for name in self.entries.arrays if self.is_known else ():
+            gradients.fill_in(result, name, self.entries.as_held(self.table, name))
+            result.held_in_parts += (name,) * is_held_in_parts(self.entries.system, name)
+
+
+def _of_numbers(result: Result) -> dict[str, Array]:
+    """The rows of the table for the parameters that are numbers."""
+    about, rows = result.series[0].settings, {}
+    for name in [name for name, shape in about["shapes"].items() if not shape and result.shadowing]:
+        rows[name] = np.zeros((len(gradients.PARTS), 2, len(about["objectives"])))
+        for row, part in zip(rows[name], gradients.PARTS, strict=True):
+            if table := getattr(result, part):
+                row[:] = directional.by_objective(table, result, name)
+    return rows

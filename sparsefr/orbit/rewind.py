@@ -1,0 +1,136 @@
+"""The forward block e, in reverse order, from a few snapshots.
+
+The snapshots follow the binomial schedule of Griewank and Walther (ACM TOMS 26, 2000), which
+repeats the fewest steps. Each move depends only on the snapshots at hand, and not on a plan that
+was made at the start, so the schedule carries on from any checkpoint.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import comb
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.orbit.interface import Interface
+from sparsefr.orbit.state import Rows
+from sparsefr.parallel.tiles import multiply
+from sparsefr.stepping.stepper import Stepper
+
+_FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS, _SNAPSHOT_NUMBERS = 8, 256, 1 << 24
+_TAPE_NUMBERS, _FEWEST_STATES = 1 << 22, 64
+
+
+def snapshot_count(stepper: Stepper, columns: int) -> int:
+    fitting = _SNAPSHOT_NUMBERS // (stepper.total_rows * (columns + 1))
+    return min(max(fitting, _FEWEST_SNAPSHOTS), _MOST_SNAPSHOTS)
+
+
+def stretches_of(stepper: Stepper, steps: int, columns: int) -> list[int]:
+    """A segment's steps in stretches, each short enough for a system to keep on tape."""
+    numbers = stepper.total_rows * (1 if stepper.system.dt is None else 4)
+    most = _TAPE_NUMBERS // (numbers * (columns + 8 * (columns > 0) + 1))
+    most = max(most, 1 if columns else _FEWEST_STATES * stepper.total_rows // numbers)
+    return [min(most, steps - done) for done in range(0, steps, most)]
+
+
+def first_move(places: int, snapshots: int) -> int:
+    """How far to go before the next snapshot, to visit so many places in reverse."""
+    repeats = 0
+    while comb(snapshots + repeats, snapshots) < places:
+        repeats += 1
+    ahead = comb(snapshots - 1 + repeats, snapshots - 1)  # that one snapshot fewer can serve
+    return max(places - ahead, comb(snapshots + repeats - 2, snapshots) if repeats > 1 else 1, 1)
+
+
+@dataclass
+class Snapshot:
+    x: Rows
+    e: Rows
+    place: int  # in stretches
+    goal: int  # the place that it is on its way to
+
+
+@dataclass
+class Snapshots:
+    stack: list[Snapshot] = field(default_factory=list)
+    scale: Array | None = None  # multiplies e within
+    scaled_segment: int = -1  # this segment
+
+
+class Rewind:
+    """Collective. `states` has x at the start of each segment, counted from 0."""
+
+    def __init__(
+        self, stepper: Stepper, states: Array, steps: int, columns: int, kept: Snapshots
+    ) -> None:
+        self.stepper, self._states, self._kept, self._columns = stepper, states, kept, columns
+        self.stretches = stretches_of(stepper, steps, columns)
+        self._count, self._spare = snapshot_count(stepper, columns), list[Snapshot]()
+        self._segment = stepper.segment(states[0].copy(), 0, np.empty((stepper.rows, columns)))
+        self._interface = Interface(stepper, self._segment, flow=False)
+        self._objectives = np.empty((self.stretches[0], len(stepper.system.objectives)))
+
+    def reach(self, place: int) -> Iterator[None]:
+        """Bring the last snapshot to a place, and forget those beyond it. Yields between
+        segments."""
+        stack = self._kept.stack
+        if not stack:
+            stack.append(first := self._new())
+            first.x[:] = self._states[0]
+            self._segment.x, self._segment.e = first.x, first.e
+            self._interface.start()
+        while stack[-1].place > place:
+            self._spare.append(stack.pop())
+        while (last := stack[-1]).place < place:
+            if last.place == last.goal:
+                move = first_move(place - last.place + 1, max(self._count - len(stack), 1))
+                stack.append(last := self.copy_of(last))
+                last.goal += move
+            self._advance(last)
+            if last.place % len(self.stretches) == 0:
+                yield
+
+    def last(self) -> Snapshot:
+        return self._kept.stack[-1]
+
+    def end_of_segment(self) -> Array:
+        """e after the last snapshot's stretch, which ends a segment. It lasts until the next
+        move."""
+        self._spare.append(end := self.copy_of(self.last()))
+        self._step(end)
+        return end.e
+
+    def scale_segment(self, scale: Array) -> None:
+        """Multiply e by a matrix, all through the segment that the last snapshot is in."""
+        kept, count = self._kept, len(self.stretches)
+        kept.scale, kept.scaled_segment = scale, self.last().place // count
+        for snapshot in kept.stack:
+            if snapshot.place // count == kept.scaled_segment:
+                multiply(snapshot.e, scale)
+
+    def copy_of(self, snapshot: Snapshot) -> Snapshot:
+        copy = self._spare.pop() if self._spare else self._new()
+        copy.x[:], copy.e[:] = snapshot.x, snapshot.e
+        copy.place = copy.goal = snapshot.place
+        return copy
+
+    def _new(self) -> Snapshot:
+        block, rows = self.stepper.group.block, self.stepper.rows
+        return Snapshot(block(rows), block(rows, self._columns), 0, 0)
+
+    def _step(self, snapshot: Snapshot) -> None:
+        segment, steps = self._segment, self.stretches[snapshot.place % len(self.stretches)]
+        segment.x, segment.e = snapshot.x, snapshot.e
+        segment.objectives, segment.forcing = self._objectives[:steps], np.empty((steps, 0))
+        self.stepper.advance(segment, 0)
+        snapshot.place += 1
+
+    def _advance(self, snapshot: Snapshot) -> None:
+        self._step(snapshot)
+        segment, inside = divmod(snapshot.place, len(self.stretches))
+        if not inside:
+            snapshot.x[:] = self._states[segment]
+            self._interface.cross(strict=False)
+            if segment == self._kept.scaled_segment and self._kept.scale is not None:
+                multiply(snapshot.e, self._kept.scale)

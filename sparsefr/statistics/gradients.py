@@ -1,0 +1,190 @@
+"""From the adjoint's running sums to the gradient by each array, with an error bar on each entry.
+
+The verdict and the window come from the series along a few sampled directions in each array. A
+table of estimates has the axes (entry, part, value or error, objective), with the parts in PARTS.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsefr import components
+from sparsefr.arrays import Array
+from sparsefr.estimate import Estimate
+from sparsefr.result import Result
+from sparsefr.statistics import grouping
+from sparsefr.statistics.running_sums import RunningSums
+from sparsefr.statistics.samples import Samples
+from sparsefr.statistics.series import Series
+from sparsefr.statistics.verdict import RELIABLE
+
+PARTS = ("shadowing", "unstable", "derivative")
+
+
+def table_of(
+    sums: RunningSums, series: Series, windows: Mapping[str, Any], places: Mapping[str, slice]
+) -> Array:
+    orbit, settings = Samples(series), series.settings
+    table = np.zeros((len(sums.total), len(PARTS), 2, len(settings["objectives"])))
+    for name, labels in settings["samples"].items():
+        columns = [settings["wrt"].index(label) for label in labels]
+        for k, objective in enumerate(settings["objectives"]):
+            wanted = max(windows[objective][label] for label in labels)
+            rung = min(int(np.searchsorted(sums.windows, wanted)), len(sums.windows) - 1)
+            values, errors = _estimates(sums, places[name], orbit, k, rung)
+            errors *= _inflation(sums, orbit, k, columns, rung)[:, None]
+            # The mean of Phi is uncertain too, and what biases the samples biases the entries.
+            slip = sums.slip[places[name], 0] / (sums.segments * orbit.steps)
+            more = np.hypot(orbit.mean[1][k] * slip, _relative_bias(orbit, k, columns) * values[0])
+            errors[::2] = np.hypot(errors[::2], more)
+            table[places[name], :, 0, k], table[places[name], :, 1, k] = values.T, errors.T
+    return table
+
+
+def _estimates(sums: RunningSums, rows: slice, orbit: Samples, k: int, rung: int) -> Array:
+    """(2, 3, entries): the values, and their errors by short batches."""
+    count, steps = len(orbit.settings["objectives"]), sums.segments * orbit.steps
+    offset = orbit.mean[0][k] - orbit.settings["level"][k]
+    total = (sums.total[rows, k] + sums.batch[rows, k] - offset * sums.slip[rows, 0]) / steps
+    zero = np.zeros_like(total)
+    if sums.is_regular:
+        error = np.abs(sums.squares[rows, k]) / steps + 1e-14 * np.abs(total)
+        return np.array([[total, zero, total], [error, zero, error]])
+
+    batches, length = sums.segments // sums.batch_length, sums.batch_length * orbit.steps
+
+    def covariance(products: Array, one: int, other: int) -> Array:
+        """Of two means, from the sum over the batches of their product."""
+        centred = products - sums.total[rows, one] * sums.total[rows, other] / max(batches, 1)
+        return centred / ((batches - 1) * length * steps) if batches > 1 else zero + np.nan
+
+    unstable, variances = zero, [covariance(sums.squares[rows, k], k, k), zero, zero]
+    if sums.windows:
+        j, span = (1 + rung) * count + k, orbit.span(sums.windows[rung])
+        share = max(1 - span / steps, 0.5)
+        unstable = sums.total[rows, j] + sums.batch[rows, j] - offset * span * sums.trace[rows, 0]
+        unstable = unstable / steps / share
+        variances[1] = covariance(sums.squares[rows, j], j, j) / share**2
+        variances[2] = covariance(sums.products[rows, j - count], k, j) / share
+    variances[2] = variances[0] + variances[1] - 2 * variances[2]
+    return np.array([[total, unstable, total - unstable], np.sqrt(np.maximum(variances, 0.0))])
+
+
+def _inflation(sums: RunningSums, orbit: Samples, k: int, columns: list[int], rung: int) -> Array:
+    """For each part, by how much the short batches understate the sampled directions' errors."""
+    along = orbit.shadowing[:, k, columns]
+    if sums.is_regular or len(along) < 2 * sums.batch_length:
+        return np.ones(len(PARTS))
+    across = orbit.unstable(k, sums.windows[rung])[:, columns] if sums.windows else 0 * along
+    samples = np.stack([along, across, along - across], axis=1)
+    count = len(samples) // sums.batch_length
+    batches = samples[: count * sums.batch_length].reshape(count, -1, *samples.shape[1:])
+    short = batches.mean(axis=1).var(axis=0, ddof=1) / count
+    ratios = orbit.average(samples)[1] ** 2 / np.where(short > 0, short, np.inf)
+    return np.sqrt(np.maximum(ratios.mean(axis=1), 1.0))
+
+
+def _relative_bias(orbit: Samples, k: int, columns: list[int]) -> float:
+    shadowing = orbit.average(orbit.shadowing)[0]
+    bias, size = (
+        np.linalg.norm(part[k, columns]) for part in (orbit.known_bias(shadowing), shadowing)
+    )
+    return float(np.hypot(bias / (size or np.inf), 100 * orbit.settings["precision"]))
+
+
+def pooled(
+    tables: Sequence[Array], shares: Iterable[float], summed: Callable[[Array], Array]
+) -> Array:
+    """Of independent orbits. `summed` adds in those that other ranks hold."""
+    total = np.zeros(tables[0].shape)
+    for table, share in zip(tables, shares, strict=True):
+        total[:, :, 0] += share * table[:, :, 0]
+        total[:, :, 1] += (share * table[:, :, 1]) ** 2
+    total = summed(total)
+    total[:, :, 1] = np.sqrt(total[:, :, 1])
+    return total
+
+
+def shares_of(records: Sequence[Series]) -> Array:
+    lengths = np.array(
+        [len(series.objectives) * bool(len(series.sensitivity)) for series in records]
+    )
+    return lengths / max(lengths.sum(), 1)
+
+
+def part_reported(result: Result) -> int:
+    """Which of PARTS the derivative is."""
+    return 2 if result.verdict == RELIABLE else 0
+
+
+def without_samples(result: Result) -> Result:
+    """An adjoint's result by the parameters' own names, with nothing yet for the arrays."""
+    about = result.series[0].settings
+    if not about.get("samples") or "arrays" in result.settings:
+        return result
+    labels = {label for group in about["samples"].values() for label in group}
+
+    def kept(table: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {
+            key: v
+            for key, v in table.items()
+            if (key[1] if type(key) is tuple else key) not in labels
+        }
+
+    settings = {**result.settings, "wrt": list(about["shapes"])}
+    settings["parameters"] = kept(settings["parameters"])
+    settings["arrays"] = {name: about["shapes"][name] for name in about["samples"]}
+    for key in ("windows", "estimator"):
+        settings[key] = {
+            objective: kept(row)
+            | {n: max(row[s] for s in group) for n, group in about["samples"].items()}
+            for objective, row in settings.get(key, {}).items()
+        }
+    return replace(
+        result, settings=settings, **{part: kept(getattr(result, part)) for part in PARTS}
+    )
+
+
+def _sources(result: Result) -> dict[str, int]:
+    """Which of PARTS each of the result's own tables takes."""
+    has_unstable = result.series[0].settings["has_unstable_part"]
+    sources = {"shadowing": 0, **({"unstable": 1} if has_unstable else {})}
+    return sources if result.averages else {**sources, "derivative": part_reported(result)}
+
+
+def with_norms(result: Result, norms: Mapping[str, Array]) -> Result:
+    """Each array's estimates as their norms, which are also noted in the settings."""
+    result = without_samples(result)
+    shapes, noted = grouping.objective_shapes(result.series[0].settings), dict[str, Any]()
+    for part, source in _sources(result).items():
+        for objective, place in components.slices(shapes).items():
+            for name in result.settings["arrays"]:
+                norm = Estimate(*np.linalg.norm(norms[name][source, :, place], axis=1).tolist())
+                getattr(result, part)[objective, name] = norm
+                noted.setdefault(part, {}).setdefault(objective, {})[name] = norm.to_dict()
+    result.settings["norms"] = noted
+    return result
+
+
+def fill_in(result: Result, name: str, table: Array) -> None:
+    """Put in one array's estimates, from its rows of a table, which have the array's own axes."""
+    shapes = grouping.objective_shapes(result.series[0].settings)
+    for part, source in _sources(result).items():
+        for objective, place in components.slices(shapes).items():
+            value, error = np.moveaxis(table[..., source, :, place], (-2, -1), (0, 1))
+            shape = (*shapes[objective], *table.shape[:-3])
+            getattr(result, part)[objective, name] = Estimate(
+                value.reshape(shape), error.reshape(shape)
+            )
+
+
+def whole_tables(result: Result, table: Array) -> dict[str, Array]:
+    """Each array's rows of a table that has every entry."""
+    shapes = result.series[0].settings["shapes"]
+    return {
+        name: table[place].reshape(*shapes[name], *table.shape[1:])
+        for name, place in components.slices(shapes).items()
+        if shapes[name]
+    }

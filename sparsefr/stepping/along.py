@@ -1,0 +1,76 @@
+"""A system whose parameters are distances along a few directions in those of another."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.stepping import contract
+from sparsefr.stepping.entries import Entries
+from sparsefr.stepping.markers import provides, written_as
+from sparsefr.stepping.segment import Segment
+from sparsefr.system import System
+
+_SHARED = ("objectives", "objective_shapes", "comm", "dt", "weights", "row_numbers")
+
+
+class Along(System):
+    """It only steps, which is all that differences need. Making one is collective.
+
+    Each distance starts at a value of its own, such that moving it by a share of that value moves
+    no entry by more than that share of its parameter's typical size.
+    """
+
+    def __init__(self, entries: Entries, directions: Mapping[str, Array], is_fused: bool) -> None:
+        self._system = system = entries.system
+        self._is_fused = is_fused and written_as(system, "advance_segment") == "advance_segment"
+        for name in _SHARED:
+            setattr(self, name, getattr(system, name))
+        hints, sizes = system.segment_hints, entries.typical_sizes()
+        self.segment_hints = replace(hints, compiled=hints.compiled and self._is_fused)
+        self.parameters = {
+            label: 1 / entries.group.max(float(np.abs(rows / sizes).max(initial=1e-300)))
+            for label, rows in directions.items()
+        }
+        self._origin = dict(self.parameters)
+        self._values = {name: system.parameters[name] for name in entries.shapes}
+        self._directions = {
+            label: {name: entries.as_held(rows, name) for name in entries.shapes}
+            for label, rows in directions.items()
+        }
+        if provides(system, "project_tangents"):
+            self.project_tangents = system.project_tangents  # type: ignore[method-assign]
+        if hasattr(system, "advance_orbits"):
+            self.advance_orbits = self._side_by_side
+
+    def moved(self, distances: Mapping[str, float]) -> dict[str, Any]:
+        """The other system's parameters."""
+        values = dict(self._values)
+        for label, direction in self._directions.items():
+            shift = distances[label] - self._origin[label]
+            values = {name: value + shift * direction[name] for name, value in values.items()}
+        return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
+
+    def initial_state(self, rng: np.random.Generator) -> Array:
+        return self._system.initial_state(rng)
+
+    def step(self, x: Array) -> Array:
+        with contract.parameters_at(self._system, self.moved(self.parameters)):
+            return self._system.step(x)
+
+    def advance_segment(self, segment: Segment) -> None:
+        system = self._system
+        with contract.parameters_at(system, self.moved(self.parameters)):
+            if self._is_fused:
+                return system.advance_segment(segment)
+            for n in range(segment.steps):
+                segment.x[:] = system.step(segment.x)
+                segment.objectives[n] = system.observe(segment.x)
+
+    def _side_by_side(
+        self, states: Sequence[Array], values: Sequence[Mapping[str, float]], objectives: Array
+    ) -> None:
+        moved = [self.moved({**self.parameters, **distances}) for distances in values]
+        self._system.advance_orbits(states, moved, objectives)  # type: ignore[attr-defined]
