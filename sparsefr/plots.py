@@ -15,11 +15,13 @@ from sparsefr.result import Result
 from sparsefr.statistics import differences, slopes
 from sparsefr.statistics.averages import pool
 from sparsefr.statistics.samples import Samples
+from sparsefr.statistics.spectrum import Spectrum
 from sparsefr.statistics.sweep import Sweep
 from sparsefr.statistics.verdict import RELIABLE
 from sparsefr.statistics.window import Curve
 
 __all__ = [
+    "angles",
     "averages",
     "profile",
     "running_estimate",
@@ -56,6 +58,13 @@ def _orbits(result: Result) -> list[Samples]:
     return [Samples(series) for series in result.series]
 
 
+def _window(result: Result, objective: str, label: str) -> int:
+    samples = result.series[0].settings.get("samples", {})
+    name = next((name for name, labels in samples.items() if label in labels), label)
+    windows = result.settings["windows"][objective]
+    return windows[label if label in windows else name]
+
+
 def _band(ax: Any, x: Array, values: Array, errors: Array, colour: str, label: str) -> None:
     ax.fill_between(x, values - 2 * errors, values + 2 * errors, color=colour, alpha=0.18, lw=0)
     ax.plot(x, values, color=colour, label=label)
@@ -72,7 +81,7 @@ def running_estimate(
     # Where the unstable part diverges, its curve would only flatten the one that is reported.
     is_reported = result.verdict == RELIABLE and not result.averages
     if is_reported and all(orbit.has_trace for orbit in orbits):
-        window = result.settings["windows"][objective][parameter]
+        window = _window(result, objective, parameter)
         whole = [o.shadowing[:, k, p] - o.unstable(k, window)[:, p] for o in orbits]
         curves["derivative"] = whole
     shares, lengths = np.linspace(0.05, 1, 60), [orbit.length for orbit in orbits]
@@ -94,7 +103,7 @@ def window_curve(
     p, parameter = _place("parameter", parameter, orbits[0].settings["wrt"])
     if orbits[0].has_psi or not orbits[0].has_trace:
         raise UsageError('Only method="covariance" on a chaotic orbit gives this curve.')
-    curve, used = Curve(orbits, k), result.settings["windows"][objective][parameter]
+    curve, used = Curve(orbits, k), _window(result, objective, parameter)
     grid = np.array(sorted({used, *(w for w in curve.grid if used / 300 <= w <= 8 * used + 8)}))
     values, errors = np.transpose([curve.at(int(window)) for window in grid], (1, 0, 2))[:, :, p]
     _band(ax, grid, values, errors, _BLUE, "unstable part")
@@ -104,10 +113,24 @@ def window_curve(
     return _label(ax, f"{objective} / {parameter}: unstable part against the window", "W (steps)")
 
 
-def spectrum(result: Result, ax: Any) -> Any:
+def angles(result: Spectrum, ax: Any) -> Any:
+    """How often each angle between growing and shrinking directions occurs along the orbit."""
+    if result.angles is None:
+        raise UsageError("This spectrum has no angles. Ask for them with vectors=True.")
+    ax.hist(result.angles, np.linspace(0, 90, 61), color=_BLUE)
+    ax.axvline(least := result.angles.min(), color=_ORANGE, ls="--", label=f"least: {least:.2g}")
+    ax.legend(frameon=False)
+    return _label(ax, "Angle between growing and shrinking directions", "degrees", "states")
+
+
+def spectrum(result: Result | Spectrum, ax: Any) -> Any:
     """The Lyapunov exponents, with two errors."""
-    index = np.arange(1, len(result.lyapunov) + 1)
-    ax.errorbar(index, result.lyapunov, 2 * result.lyapunov_error, fmt="o", ms=4, color=_BLUE)
+    if isinstance(result, Spectrum):
+        rates, errors = result.exponents, result.errors
+    else:
+        rates, errors = result.lyapunov, result.lyapunov_error
+    index = np.arange(1, len(rates) + 1)
+    ax.errorbar(index, rates, 2 * errors, fmt="o", ms=4, color=_BLUE)
     ax.axhline(0, color=_GREY, lw=0.8)
     ax.set_xlim(0.3, len(index) + 0.7)
     ax.set_xticks(index[:: len(index) // 10 + 1])
@@ -125,9 +148,14 @@ def _along_orbit(ax: Any, orbit: Samples, values: Array) -> None:
 
 
 def shadowing_length(result: Result, ax: Any, parameter: str | None = None) -> Any:
-    """|v| at each interface. It stays bounded in a hyperbolic system. Discarded ends are grey."""
+    """|v| at each interface. It stays bounded in a hyperbolic system. Discarded ends are grey.
+
+    An adjoint has one for each objective, and takes that name in place of a parameter's.
+    """
     orbit = _orbits(result)[0]
-    p, parameter = _place("parameter", parameter, orbit.settings["wrt"])
+    p, parameter = _place(
+        "objective" if orbit.is_adjoint else "parameter", parameter, orbit.directions
+    )
     lengths = orbit.series.shadowing_length[:, p]
     _along_orbit(ax, orbit, lengths)
     if lengths.max() > 30 * np.median(lengths) > 0:
@@ -212,25 +240,40 @@ def averages(
 
 
 def profile(
-    result: Result, ax: Any, objective: str | None = None, parameter: str | None = None
+    result: Result,
+    ax: Any,
+    objective: str | None = None,
+    parameter: str | None = None,
+    errors: bool = False,
 ) -> Any:
-    """A derivative that is an array: a curve with two errors, or a map of its last two axes."""
+    """A derivative that is an array: a curve with two errors, or a map of its last two axes.
+
+    With `errors`, the map is of one standard error, on the same scale.
+    """
     objective = _place("objective", objective, list(result.mean))[1]
     parameter = _place("parameter", parameter, result.settings["wrt"])[1]
     estimate, title = result.derivative[objective, parameter], f"d {objective} / d {parameter}"
-    values, errors = (np.atleast_1d(np.squeeze(part)) for part in (estimate.value, estimate.error))
+    values, sizes = (np.atleast_1d(np.squeeze(part)) for part in (estimate.value, estimate.error))
     if values.ndim == 1:
-        _band(ax, np.arange(len(values), dtype=float), values, errors, _BLUE, title)
+        _band(ax, np.arange(len(values), dtype=float), values, sizes, _BLUE, title)
         ax.axhline(0, color=_GREY, lw=0.8)
         return _label(ax, title, "entry")
     middle = tuple(size // 2 for size in values.shape[:-2])
     limit = np.nanmax(np.abs(values[middle]), initial=1e-300)
     image = ax.imshow(
-        values[middle], cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower", aspect="auto"
+        (sizes if errors else values)[middle],
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        origin="lower",
+        aspect="auto",
     )
-    ax.figure.colorbar(image, ax=ax, label=f"typical error {np.median(errors[middle]):.1g}")
+    ax.figure.colorbar(image, ax=ax, label=f"typical error {np.median(sizes[middle]):.1g}")
     return _label(
-        ax, title + f" at {list(middle)}" * bool(middle), "last axis", "the axis before it"
+        ax,
+        "The error of " * errors + title + f" at {list(middle)}" * bool(middle),
+        "last axis",
+        "the axis before it",
     )
 
 

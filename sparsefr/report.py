@@ -4,7 +4,9 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from functools import partial
 from html import escape
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from matplotlib.figure import Figure
 from sparsefr import plots
 from sparsefr.presentation import parameters_text, result_html
 from sparsefr.result import Result
+from sparsefr.statistics.spectrum import Spectrum
 from sparsefr.statistics.sweep import Sweep
 from sparsefr.statistics.verdict import RELIABLE
 from sparsefr.version import __version__
@@ -34,12 +37,15 @@ img { width: 31rem; max-width: 100%; margin: 0.5rem 1rem 0 0; }
 """
 
 
-def sweep_figure(sweep: Sweep) -> Figure:
-    figure = Figure((_SIZE[0] * len(sweep.mean), _SIZE[1]), dpi=150, layout="constrained")
-    for ax, objective in zip(
-        figure.subplots(1, len(sweep.mean), squeeze=False)[0], sweep.mean, strict=True
-    ):
-        plots.sweep(sweep, ax, objective)
+def figure_of(answer: Sweep | Spectrum) -> Figure:
+    panels: list[Callable[..., Any]]
+    if isinstance(answer, Sweep):
+        panels = [partial(plots.sweep, objective=objective) for objective in answer.mean]
+    else:
+        panels = [plots.spectrum, *[plots.angles] * (answer.angles is not None)]
+    figure = Figure((_SIZE[0] * len(panels), _SIZE[1]), dpi=150, layout="constrained")
+    for ax, draw in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        draw(answer, ax)
     return figure
 
 
@@ -84,9 +90,16 @@ def _fast_response(result: Result) -> list[str]:
     has_trace = bool(result.shadowing) and all(series.trace.size for series in result.series)
     holds = result.verdict == RELIABLE and not result.averages
     has_curve = has_trace and holds and not result.series[0].settings["has_psi"]
-    pairs = [pair for pair, d in result.shadowing.items() if not np.ndim(d.value)][:_MOST_PICTURES]
+    about = result.series[0].settings if result.shadowing else {"objectives": [], "wrt": []}
+    # Of an array, an adjoint has series along a few directions, of which the first is uniform.
+    shown = [*result.settings["wrt"], *(labels[0] for labels in about.get("samples", {}).values())]
+    objectives, names = (
+        [o for o in result.mean if o in about["objectives"]],
+        [n for n in shown if n in about["wrt"]],
+    )
+    pairs = list(product(objectives, names))[:_MOST_PICTURES]
     convergence = [plots.running_estimate, *[plots.window_curve] * has_curve]
-    along: list[Any] = [plots.shadowing_length, *[plots.trace] * has_trace]
+    directions = objectives if about.get("mode") == "adjoint" else names
     settling = "Bands are two standard errors. The estimate settles inside a narrowing band"
     settling += ", and the unstable part levels off before the dashed window." if has_curve else "."
     seen = ", and here they do" if holds else "; spikes far above the rest mean that it fails"
@@ -105,11 +118,8 @@ def _fast_response(result: Result) -> list[str]:
             "the trace U is the change in how fast orbits separate. The fast response needs both "
             f"to stay bounded{seen}. "
             "The grey ends are left out of the averages.",
-            [
-                _image(draw, result, name)
-                for name in dict.fromkeys(p for _, p in pairs)
-                for draw in along
-            ],
+            [_image(plots.shadowing_length, result, name) for name in directions[:_MOST_PICTURES]]
+            + [_image(plots.trace, result, name) for name in names[: _MOST_PICTURES * has_trace]],
         ),
     ]
 
@@ -125,8 +135,17 @@ def page(result: Result) -> str:
     sections = [
         _section(
             "Derivatives that are arrays",
-            "A band is two standard errors.",
-            [_image(plots.profile, result, *pair) for pair in arrays[:_MOST_PICTURES]],
+            "Each shows how the average responds to a change in one entry of the parameter. A band "
+            "is two standard errors. Beside a map is one of its error, on the same scale."
+            + " These are not reliable: the warning says why."
+            * (result.verdict != RELIABLE),
+            [
+                _image(partial(plots.profile, errors=errors), result, *pair)
+                for pair in arrays[:_MOST_PICTURES]
+                for errors in (False, True)[
+                    : 1 + (np.squeeze(result.derivative[pair].value).ndim > 1)
+                ]
+            ],
         ),
         _differences(result),
         *_fast_response(result),

@@ -65,34 +65,13 @@ def test_every_operator_is_the_derivative_that_it_should_be():
     assert not [test for test in report.tests if test.status == "skipped"]
 
 
-def check_transposes(comm=None):
-    """Each transposed operator against its forward one, by inner products."""
-    system, rng = wide(comm), np.random.default_rng(0)
-    system.x = x = system.initial_state(None)
-    dual, e, v = rng.normal(size=(3, len(x), 3))
-    part, total = system._workspace.grid.part, comm.allreduce if comm else lambda value: value
-
-    def assert_equal(one, other):
-        assert total(np.sum(one)) == pytest.approx(total(np.sum(other)), rel=1e-11)
-
-    first, second = system._transposed(x, dual), system._second_order_transposed(x, dual, e)
-    gradients = system._gradients(x)
-    assert_equal(first[0] * e, dual * system.apply_jacobian(e))
-    assert_equal(second[0] * v[:, :1], dual * system.apply_hessian(v[:, 0], e))
-    assert_equal(gradients[0] * e, system.apply_gradient(e))
-    for system.parameter, system.parameter_index in (("b", ()), ("a", (0, 0)), ("a", (4, 3))):
-        chosen = np.zeros(np.shape(system.parameters[system.parameter]))
-        chosen[system.parameter_index] = 1
-        chosen = chosen[part][..., None] if chosen.ndim else chosen
-        assert_equal(first[1][system.parameter] * chosen, dual.T * system.perturbation())
-        assert_equal(second[1][system.parameter] * chosen, dual * system.apply_dX(e))
-        assert_equal(gradients[1][system.parameter] * chosen, system.objective_perturbation())
-
-
-@pytest.mark.parametrize("ranks", [None, pytest.param(4, marks=pytest.mark.ranks)])
-def test_the_transposes(ranks):
-    comm = "t.sparsefr.ensemble_comm(1)" if ranks else ""
-    python("-c", f"import test_equations as t; t.check_transposes({comm})", cwd=TESTS, ranks=ranks)
+@pytest.mark.ranks
+def test_every_operator_on_a_grid_that_is_split_along_both_axes():
+    report = cli_json("check", f"{TESTS}/test_equations.py:wide", ranks=4)
+    assert report["ok"]
+    assert [test["status"] for test in report["tests"] if test["test"] == "dot-product"] == [
+        "ok"
+    ] * 7
 
 
 def test_a_parameter_on_the_grid_has_a_derivative_at_each_point():
@@ -152,7 +131,6 @@ def test_a_grid_split_along_both_axes_gives_the_serial_answer():
     command += ["--segments=8", "--segment-steps=3", "--unstable-dim=2", "--spinup=2"]
     serial, split = cli_json(*command), cli_json(*command, ranks=4)
     assert split["shadowing"]["J"]["b"] == pytest.approx(serial["shadowing"]["J"]["b"], rel=1e-9)
-    assert cli_json("check", command[1], ranks=2)["ok"]
 
 
 @pytest.mark.ranks

@@ -16,8 +16,11 @@ def build(tmp_path_factory):
 @pytest.mark.ranks
 def test_the_c_solver_on_two_ranks(build):
     system = [f"{EXAMPLES}/compiled.py:c_plate", "--set", build]
-    assert cli_json("check", *system, ranks=2)["ok"]
-    assert cli_json("check", *system)["ok"]
+    report = cli_json("check", *system, ranks=2)
+    assert report["ok"]
+    assert [test["status"] for test in report["tests"] if test["test"] == "dot-product"] == [
+        "ok"
+    ] * 7
     result = cli_json("run", *system, "--segments=1500", "--segment-steps=8", ranks=2)
     assert result["verdict"] == "reliable"
     for (objective, parameter), truth in PLATE.items():

@@ -204,3 +204,50 @@ int sparsefr_dX(void *context, const double *p, const double *x, int64_t paramet
     free(at.theta), free(d.theta);
     return 0;
 }
+
+/* The transposes, for the adjoint. Its second-order terms are left to differences of these. */
+
+int sparsefr_jacobian_transpose(void *context, const double *p, const double *x, int64_t k,
+                                const double *w, double *out) {
+    const Plate *s = context;
+    int64_t count = s->rotors * k, rows = s->cells + s->own_rotors;
+    double cells = s->n * (s->n / s->rotors);
+    double *weighted = memcpy(malloc(rows * k * sizeof *w), w, rows * k * sizeof *w);
+    for (int64_t j = 0; j < s->cells * k; j++) weighted[j] *= profile(s, j / k);
+    Shared at = share(s, 1, x), d = share(s, k, weighted);
+    diffuse(s, k, w, out);
+    for (int64_t j = 0; j < s->cells * k; j++) {
+        int64_t cell = j / k, i = strip(s, cell), rotor = i * k + j % k;
+        double before = d.theta[(rotor + count - k) % count];
+        out[j] += (p[GAMMA] * sin(at.theta[i]) * d.theta[rotor] + 0.1 * before) / cells -
+                  0.15 * x[cell] * x[cell] * w[j];
+    }
+    for (int64_t j = 0; j < s->own_rotors * k; j++) {
+        double theta = at.theta[j / k], stretch = 2 + p[GAMMA] * (1 + at.mean[j / k]) * cos(theta);
+        out[s->cells * k + j] = stretch * d.theta[j] - sin(theta) * cells * d.mean[j];
+    }
+    free(at.theta), free(d.theta), free(weighted);
+    return 0;
+}
+
+int sparsefr_objective_gradient(void *context, const double *p, const double *x, double *out) {
+    const Plate *s = context;
+    memset(out, 0, 2 * (s->cells + s->own_rotors) * sizeof *out);
+    for (int64_t cell = 0; cell < s->cells; cell++) {
+        out[2 * cell] = 1.0 / s->n / s->n;
+        out[2 * cell + 1] = 2 * x[cell] / s->n / s->n;
+    }
+    return 0;
+}
+
+int sparsefr_perturbation_transpose(void *context, const double *p, const double *x, int64_t k,
+                                    const double *w, double *out) {
+    const Plate *s = context;
+    Shared at = share(s, 1, x);
+    memset(out, 0, 2 * k * sizeof *out);
+    for (int64_t j = 0; j < s->cells * k; j++) out[HEAT * k + j % k] += w[j];
+    for (int64_t j = 0; j < s->own_rotors * k; j++)
+        out[GAMMA * k + j % k] += (1 + at.mean[j / k]) * sin(at.theta[j / k]) * w[s->cells * k + j];
+    free(at.theta);
+    return 0;
+}

@@ -22,6 +22,7 @@ from sparsefr.adapters.base import (
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.contract import parameters_at
+from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints, System
 
@@ -77,9 +78,13 @@ class JaxSolver(Adapter):
         import jax
 
         super().__init__(*description)
-        self._labels, self._user_step = components.labels_of(self.parameters, self.parameters), step
+        self._user_step = step
         self._shapes = {name: np.shape(value) for name, value in self.parameters.items()}
         self._user_velocity = velocity
+        self._forced: tuple[Any, Array] = (
+            None,
+            np.empty(0),
+        )  # the last segment's labels and directions
         pure = (
             self._f,
             self._phi,
@@ -92,8 +97,10 @@ class JaxSolver(Adapter):
             self._change,
             self._scan,
             self._orbits,
+            self._phi_transposed,
         )
         self._compiled = {function.__name__: jax.jit(function) for function in pure}
+        self._compiled["_back"] = jax.jit(self._back, static_argnums=(5, 6))
 
     def prepare_tangents(self) -> None:
         import jax
@@ -116,6 +123,18 @@ class JaxSolver(Adapter):
                     "steps."
                 ) from None
 
+    def prepare_adjoint(self) -> None:
+        import jax
+
+        try:
+            point = self._example, self._values()
+            jax.eval_shape(lambda *point: jax.vjp(self._f, *point)[1](point[0]), *point)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise UsageError(
+                f"step has no reverse derivative ({str(error).splitlines()[0]}), which the adjoint "
+                "needs. Take a fixed number of steps, or leave the mode out."
+            ) from None
+
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
         import jax
 
@@ -126,9 +145,15 @@ class JaxSolver(Adapter):
     def _values(self) -> Array:
         return components.flattened(self.parameters, self._shapes)
 
-    def _direction(self) -> Array:
-        chosen = components.label_of(self.parameter, self.parameter_index)
-        return np.array([label == chosen for label in self._labels], dtype=float)
+    def _direction(self, label: str | None = None) -> Array:
+        """1 at one entry of the parameters; by default, the one that the engine has chosen."""
+        zeros = {name: np.zeros(shape) for name, shape in self._shapes.items()}
+        label = label or components.label_of(self.parameter, self.parameter_index)
+        return components.flattened(components.shifted(zeros, label, 1.0), self._shapes)
+
+    def _by_name(self, rows: Any) -> dict[str, Array]:
+        places = components.slices(self._shapes)
+        return {name: np.asarray(rows)[place] for name, place in places.items()}
 
     def _run(self, name: str, x: Array, *rest: Any) -> Array:
         return np.asarray(self._compiled[name](x, self._values(), *rest))
@@ -234,6 +259,46 @@ class JaxSolver(Adapter):
         carried, (objectives, sensitivity) = jax.lax.scan(one_step, (x, e, v, r), forcing)
         return *carried, objectives, sensitivity.sum(axis=0)
 
+    def _phi_transposed(self, x: Any, p: Any) -> Any:
+        """The objectives' derivatives by x and by p, with a column for each."""
+        import jax
+
+        return tuple(part.T for part in jax.jacrev(self._phi, (0, 1))(x, p))
+
+    def _back(
+        self, x: Any, p: Any, e: Any, eps: Any, nu: Any, steps: int, how: tuple[bool, int]
+    ) -> Any:
+        """A `Reversal`, and `how` is its `is_forced` and `mu`. Returns eps, nu and the gradient."""
+        import jax
+
+        (is_forced, mu), u = how, e.shape[1]
+
+        def forwards(carried: Any, _: None) -> Any:
+            x, e = carried
+            return (self._f(x, p), self._Df(x, p, e) if u else e), carried
+
+        def trace(x: Any, p: Any, e: Any, dual: Any) -> Any:
+            return (dual * self._Df(x, p, e)).sum()
+
+        def backwards(carried: Any, point: Any) -> Any:
+            (eps, nu, gradient), (x, e) = carried, point
+            pull = jax.vmap(jax.vjp(self._f, x, p)[1], 1, 1)
+            nu, found = pull(nu)
+            if u:
+                omega, direct = jax.grad(trace, (0, 1))(x, p, e, eps[:, :u])
+                nu, found = nu.at[:, mu].add(omega), found.at[:, mu].add(direct)
+            if is_forced:
+                by_x, by_p = self._phi_transposed(x, p)
+                nu, found = (
+                    nu.at[:, : by_x.shape[1]].add(by_x),
+                    found.at[:, : by_x.shape[1]].add(by_p),
+                )
+            return (pull(eps)[0], nu, gradient + found), None
+
+        last, tape = jax.lax.scan(forwards, (x, e), length=steps - 1)
+        carried = backwards((eps, nu, jax.numpy.zeros((len(p), nu.shape[1]))), last)[0]
+        return jax.lax.scan(backwards, carried, tape, reverse=True)[0]
+
     def _orbits(self, x: Any, p: Any, steps: Any, history: Any) -> Any:
         """A batch of orbits. The number of steps is data, so that one compilation serves all."""
         import jax
@@ -287,7 +352,7 @@ class JaxSolver(Adapter):
         return self._run("_Df", self.x, e)
 
     def apply_hessian(self, v: Array, e: Array) -> Array:
-        return self._run("_D2f", self.x, e, v, np.zeros(len(self._labels)), np.zeros_like(e))
+        return self._run("_D2f", self.x, e, v, 0 * self._values(), np.zeros_like(e))
 
     def apply_dX(self, e: Array) -> Array:
         return self._run(
@@ -297,10 +362,44 @@ class JaxSolver(Adapter):
     def apply_velocity_jacobian(self, e: Array) -> Array:
         return self._run("_DF", self.x, e)
 
+    def _transposed(self, w: Array, e: Array | None = None) -> tuple[Array, dict[str, Array]]:
+        none = np.empty((len(w), 0))
+        blocks = (none, none, w) if e is None else (e, w, np.zeros((len(w), 1)))
+        _, nu, gradient = self._compiled["_back"](self.x, self._values(), *blocks, 1, (False, 0))
+        return np.asarray(nu), self._by_name(gradient)
+
+    def apply_jacobian_transpose(self, w: Array) -> Array:
+        return self._transposed(w)[0]
+
+    def perturbation_transpose(self, w: Array) -> dict[str, Array]:
+        return self._transposed(w)[1]
+
+    def apply_hessian_transpose(self, w: Array, e: Array) -> Array:
+        return self._transposed(w, e)[0][:, 0]
+
+    def apply_dX_transpose(self, w: Array, e: Array) -> dict[str, Array]:
+        return self._transposed(w, e)[1]
+
+    def objective_gradient(self) -> Array:
+        return np.asarray(self._compiled["_phi_transposed"](self.x, self._values())[0])
+
+    def objective_perturbation_transpose(self) -> dict[str, Array]:
+        return self._by_name(self._compiled["_phi_transposed"](self.x, self._values())[1])
+
+    def reverse_segment(self, reversal: Reversal) -> None:
+        r = reversal
+        given = (r.x, self._values(), r.e, r.eps, r.nu, r.steps, (r.is_forced, r.mu))
+        r.eps[:], r.nu[:], found = self._compiled["_back"](*given)
+        for name, rows in self._by_name(found).items() if r.gradient else ():
+            if name in r.gradient:
+                r.gradient[name] += rows
+
     def advance_segment(self, segment: Segment) -> None:
-        s, codes = segment, segment.parameter_codes(self._labels)
-        directions = (codes[:, None] == np.arange(len(self._labels))).astype(float)
-        k, p = s.e.shape[1], self._values()
+        s, k, p = segment, segment.e.shape[1], self._values()
+        if s.parameters != self._forced[0]:
+            rows = [self._direction(label) if label else 0 * p for label in s.parameters]
+            self._forced = s.parameters, np.reshape(rows, (len(rows), len(p)))
+        directions = self._forced[1]
         at_once = _COLUMNS_AT_ONCE if len(s.x) >= _LARGE else k + 1
         for first in range(0, max(k, 1), at_once):
             e, r = s.e.T[first : first + at_once], s.r.transpose(2, 0, 1)[first : first + at_once]

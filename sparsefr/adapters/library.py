@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from sparsefr.adapters.base import Parameters, Projection, Velocity
-from sparsefr.adapters.callbacks import Callbacks, CallbackSolver
+from sparsefr.adapters.callback_solver import Callbacks
+from sparsefr.adapters.callback_transposes import TransposingSolver
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError, unknown
 from sparsefr.parallel.solver_objects import fortran_handle
@@ -68,7 +69,7 @@ def from_library(
     given = library.callbacks()
     if velocity is not None:
         given = replace(given, velocity=velocity, velocity_jacobian=None)
-    system = CallbackSolver(given, comm, *description)
+    system = TransposingSolver(given, comm, *description)
     system.weights = weights
     return system
 
@@ -146,13 +147,29 @@ class _Library:
                 lambda e: self.call(name, (rows, e.shape[1]), *leading(*point), e.shape[1], e)
             )
 
-        found = {
+        found: dict[str, Any] = {
             name: kind(name, len(self.objectives) if name in ("observe", "gradient") else self.rows)
             for kind, group in (
                 (vector, ("step", "observe", "perturbation", "velocity")),
                 (operator, ("jacobian", "hessian", "dX", "gradient", "velocity_jacobian")),
+                (operator, ("jacobian_transpose",)),
             )
             for name in group
             if self._has(name)
+        }
+
+        def perturbation_transpose(x: Array, p: Parameters, w: Array) -> dict[str, Array]:
+            shape, given = (len(names), w.shape[1]), (*leading(x, p), w.shape[1], w)
+            return dict(zip(names, self.call("perturbation_transpose", shape, *given), strict=True))
+
+        def hessian_transpose(x: Array, p: Parameters, w: Array, e: Array) -> Array:
+            return self.call("hessian_transpose", x.shape, *leading(x, p), e.shape[1], w, e)
+
+        def objective_gradient(x: Array, p: Parameters) -> Array:
+            return self.call("objective_gradient", (len(x), len(self.objectives)), *leading(x, p))
+
+        transposes = (perturbation_transpose, hessian_transpose, objective_gradient)
+        found |= {
+            function.__name__: function for function in transposes if self._has(function.__name__)
         }
         return Callbacks(**found, blocks=True)

@@ -133,6 +133,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("lyapunov", "compute Lyapunov exponents and the Kaplan-Yorke dimension")
     add("--count", type=_whole, metavar="K", help="exponents (default: enough for the dimension)")
+    add(
+        "--vectors",
+        action="store_true",
+        help="also find covariant vectors, and the angles between them",
+    )
+    add("--plot", metavar="FILE", help="draw the exponents and any angles, as .png, .svg or .pdf")
     _add_orbit(add)
     _add_queue(add)
 

@@ -131,21 +131,36 @@ def _check(arguments: Namespace, ranks: int) -> Any:
 
 
 def _lyapunov(arguments: Namespace, ranks: int) -> Any:
-    system = _system(arguments, ranks)
-    return sparsefr.lyapunov(
-        system, arguments.count, **_pick(arguments, *_ORBIT), **_queueing(arguments)
+    plot, system = _plot_path(arguments), _system(arguments, ranks)
+    settings = _pick(arguments, *_ORBIT, "vectors")
+    return _drawn(
+        sparsefr.lyapunov(system, arguments.count, **settings, **_queueing(arguments)), plot
     )
 
 
-def _sweep(arguments: Namespace, ranks: int) -> Any:
-    groups, (low, high) = arguments.groups, arguments.range
-    if groups is None:
-        groups = 1 if _takes_comm(arguments) else ranks
+def _plot_path(arguments: Namespace) -> Path | None:
     plot = None if arguments.plot is None else Path(arguments.plot)
     if plot and (plot.suffix not in (".png", ".svg", ".pdf") or not plot.parent.is_dir()):
         raise UsageError(
             f"--plot takes a .png, .svg or .pdf file in an existing folder, not {plot}."
         )
+    return plot
+
+
+def _drawn(answer: Any, plot: Path | None) -> Any:
+    world = launched_world()
+    if plot and (world is None or world.rank == 0):
+        from sparsefr.report import figure_of
+
+        with writing_to(plot):
+            figure_of(answer).savefig(plot)
+    return answer
+
+
+def _sweep(arguments: Namespace, ranks: int) -> Any:
+    groups, (low, high), plot = arguments.groups, arguments.range, _plot_path(arguments)
+    if groups is None:
+        groups = 1 if _takes_comm(arguments) else ranks
     sweep = sparsefr.sweep(
         _system(arguments, ranks, groups),
         arguments.wrt,
@@ -154,13 +169,7 @@ def _sweep(arguments: Namespace, ranks: int) -> Any:
         **_pick(arguments, *_ORBIT, *_METHOD, "steps", "tangents"),
         **_queueing(arguments),
     )
-    world = launched_world()
-    if plot and (world is None or world.rank == 0):
-        from sparsefr.report import sweep_figure
-
-        with writing_to(plot):
-            sweep_figure(sweep).savefig(plot)
-    return sweep
+    return _drawn(sweep, plot)
 
 
 def _merge(arguments: Namespace) -> Result:

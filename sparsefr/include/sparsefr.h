@@ -60,6 +60,22 @@ int sparsefr_gradient(void *context, const double *p, const double *x, int64_t k
 int sparsefr_velocity(void *context, const double *p, const double *x, double *out);
 int sparsefr_velocity_jacobian(void *context, const double *p, const double *x, int64_t k,
                                const double *e, double *out);
+
+/* Optional, for the adjoint. It needs the first two, and sparsefr_jacobian. */
+
+int sparsefr_jacobian_transpose(void *context, const double *p, const double *x, int64_t k,
+                                const double *w, double *out);
+/* The derivative of each objective by this rank's rows, as m rows of K. */
+int sparsefr_objective_gradient(void *context, const double *p, const double *x, double *out);
+/* This rank's share of (df/dparameter)^T w, as a row of k for each parameter. */
+int sparsefr_perturbation_transpose(void *context, const double *p, const double *x, int64_t k,
+                                    const double *w, double *out);
+/* The derivative of trace(w^T Df e) by x, as a vector. */
+int sparsefr_hessian_transpose(void *context, const double *p, const double *x, int64_t k,
+                               const double *w, const double *e, double *out);
+
+/* Optional. */
+
 /* What a code means; or NULL. The context is NULL if sparsefr_create failed before setting it. */
 const char *sparsefr_error_message(void *context, int code);
 /* Frees the context. Not collective, so it must not call MPI. */

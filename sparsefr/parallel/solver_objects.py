@@ -34,7 +34,7 @@ def is_petsc_matrix(candidate: object) -> bool:
     return petsc is not None and isinstance(candidate, petsc.Mat)
 
 
-def apply_petsc_matrix(matrix: Any, e: Array, comm: Any) -> Array:
+def apply_petsc_matrix(matrix: Any, e: Array, comm: Any, transposed: bool = False) -> Array:
     """Collective. Column by column, which is all that a shell matrix can do."""
     ranks = 1 if comm is None else comm.size
     if matrix.comm.size != ranks or matrix.getLocalSize() != (len(e), len(e)):
@@ -47,7 +47,7 @@ def apply_petsc_matrix(matrix: Any, e: Array, comm: Any) -> Array:
     result = np.empty_like(e)
     for j in range(e.shape[1]):
         column.array_w[:] = e[:, j]
-        matrix.mult(column, product)
+        (matrix.multTranspose if transposed else matrix.mult)(column, product)
         result[:, j] = product.array_r
     column.destroy()
     product.destroy()

@@ -64,7 +64,7 @@ def note_descent(result: Result, other: Result, predicted: Mapping[str, float]) 
         }[is_descent]
         result.warnings.insert(
             0,
-            f"The gradient of {name} is only its shadowing part, and single entries may be far off. "
+            f"The gradient of {name} is only its shadowing part, so single entries may be far off. "
             f"Along it, differences give a slope of {slope} where it predicts {length:.3g}, "
             f"{outcome}.",
         )

@@ -27,6 +27,7 @@ _SPELL_INDEX, _SPELL_E_FOLDS = 1.5, 1.5
 _FOLD_E_FOLDS = 2.5
 # The typical |v| of a hyperbolic system is the same in every sixth of a run, to well within this.
 _WANDERING = 2.5
+_TOUCHING = 0.02  # of the typical angle between the growing and the shrinking directions
 _CLEAR_SIGN = 3.0  # standard errors, for an exponent to differ from zero
 _OVERTURNS = 2.0  # and for one to overturn the sign that earlier legs gave it
 
@@ -86,6 +87,11 @@ def _deepest_setback(growth: Array) -> float:
 def has_deep_setbacks(growth: Array) -> bool:
     """Whether a map's leading direction is at times squeezed hard, as it is at a fold."""
     return len(growth) > 0 and growth.mean() > 0 and _deepest_setback(growth) > _FOLD_E_FOLDS
+
+
+def comes_close_to_touching(angles: Array) -> bool:
+    """Where directions touch, small angles have a density, and the least of n falls as 1 / n."""
+    return bool(angles.min() < max(_TOUCHING, 10 / len(angles)) * np.median(angles))
 
 
 def wanders(lengths: Array) -> bool:

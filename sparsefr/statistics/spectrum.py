@@ -1,7 +1,7 @@
 """Lyapunov exponents with error bars, from the growth of a block's columns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +10,12 @@ from sparsefr.arrays import Array
 from sparsefr.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.presentation import text_table
 from sparsefr.statistics.averages import average
+from sparsefr.statistics.hyperbolicity import comes_close_to_touching
 from sparsefr.statistics.series import Record
 from sparsefr.version import FORMAT_VERSION
 
 _REPORTED = ("segments", "segment_steps", "spinup", "flow", "dt", "seed", "lists_zero")
-_FEWEST_SEGMENTS, _FEWEST_E_FOLDS = 30, 30
+_FEWEST_SEGMENTS, _FEWEST_E_FOLDS, _FEWEST_GAP_E_FOLDS = 30, 30, 7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +30,12 @@ class Spectrum:
     kaplan_yorke: Estimate | None  # None unless the exponents add up to less than zero
     settings: dict[str, Any]
     warnings: list[str]
+    # With `vectors=True`:
+    angles: Array | None = (
+        None  # in degrees, between growing and shrinking directions, along an orbit
+    )
+    state: Array | None = None  # this rank's rows of one state of that orbit
+    vectors: Array | None = None  # and of the covariant vectors there, with a flow's own among them
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -38,13 +45,15 @@ class Spectrum:
             "kaplan_yorke": self.kaplan_yorke and self.kaplan_yorke.to_dict(),
             "settings": self.settings,
             "warnings": self.warnings,
+            **({} if self.angles is None else {"angles": json_number(self.angles)}),
         }
 
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> Self:
         rates, errors = (np.array(document[key], float) for key in ("lyapunov", "lyapunov_error"))
         dimension = document["kaplan_yorke"] and estimate_from_dict(document["kaplan_yorke"])
-        return cls(rates, errors, dimension, document["settings"], document["warnings"])
+        angles = np.array(document["angles"], float) if "angles" in document else None
+        return cls(rates, errors, dimension, document["settings"], document["warnings"], angles)
 
     def __repr__(self) -> str:
         unit = "step" if self.settings["dt"] is None else "unit time"
@@ -60,7 +69,30 @@ class Spectrum:
             if self.settings["flow"] and not self.settings["lists_zero"]
             else ""
         )
-        return f"{warnings}{text_table(rows)}\n\n{note}Kaplan-Yorke dimension: {dimension}"
+        angles = "" if self.angles is None else _about_angles(self.angles)
+        return f"{warnings}{text_table(rows)}\n\n{note}Kaplan-Yorke dimension: {dimension}{angles}"
+
+
+def with_angles(spectrum: Spectrum, record: Record) -> Spectrum:
+    doubt = (
+        "Two exponents are too close for this run to tell their vectors apart, so those may be "
+        "mixed. The angles suffer only if the two lie on either side of zero. Raise --segments."
+    )
+    warnings = spectrum.warnings + [doubt] * (record.settings["e_folds"] < _FEWEST_GAP_E_FOLDS)
+    return replace(spectrum, angles=record.arrays()["angles"], warnings=warnings)
+
+
+def _about_angles(angles: Array) -> str:
+    least, median = angles.min(), np.median(angles)
+    meaning = (
+        "They come close to touching, so the system does not look hyperbolic."
+        if comes_close_to_touching(angles)
+        else "They stay apart on this orbit, as they do in a hyperbolic system."
+    )
+    return (
+        f"\nThe angle between growing and shrinking directions is typically {median:.3g} degrees, "
+        f"and at least {least:.3g}. {meaning}"
+    )
 
 
 def spectrum_of(record: Record) -> Spectrum:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,8 @@ from sparsefr.storage import files, format1
 from sparsefr.storage.checkpoint_files import newest_record
 from sparsefr.storage.folder import member_name, read_description
 
-RESULT, GRADIENTS, _SERIES = "result.json", "gradients.npy", "series.npz"
+RESULT, _SERIES = "result.json", "series.npz"
+GRADIENTS, VECTORS = "gradients.npy", "vectors.npy"
 
 
 def save_result(folder: Path, result: Result) -> None:
@@ -58,9 +60,13 @@ def read_result(folder: Path) -> Result:
     return result_from_dict(document, series, averages)
 
 
-def gradient_table(folder: Path) -> Array:
+def _mapped(path: Path) -> Array:
     """Mapped into memory, so that only the entries that are used are read."""
-    return np.asarray(np.load(folder / GRADIENTS, mmap_mode="c", allow_pickle=False))
+    return np.asarray(np.load(path, mmap_mode="c", allow_pickle=False))
+
+
+def gradient_table(folder: Path) -> Array:
+    return _mapped(folder / GRADIENTS)
 
 
 def add_gradients(folder: Path, result: Result, parts: Mapping[str, Any] | None = None) -> None:
@@ -81,6 +87,14 @@ def _homes(folder: Path, count: int) -> list[Path]:
 def tangent_name(place: int) -> str:
     """The subfolder of a sweep's derivative at one of its values."""
     return f"tangent-{place:04d}"
+
+
+def _read_spectrum(folder: Path) -> Spectrum:
+    spectrum = Spectrum.from_dict(files.read_json(folder / RESULT))
+    if spectrum.angles is None:
+        return spectrum
+    block = _mapped(folder / VECTORS)
+    return replace(spectrum, state=block[:, 0], vectors=block[:, 1:])
 
 
 def _read_sweep(folder: Path) -> Sweep:
@@ -115,7 +129,7 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
         raise RunError(f"The run in {folder} has not finished. {cure}.")
     try:
         if command == "lyapunov":
-            return Spectrum.from_dict(files.read_json(folder / RESULT))
+            return _read_spectrum(folder)
         stored = _read_sweep(folder) if command == "sweep" else read_result(folder)
         if isinstance(stored, Result):
             add_gradients(folder, stored)

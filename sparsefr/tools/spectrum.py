@@ -1,14 +1,22 @@
 """`lyapunov`: the leading Lyapunov exponents, with error bars."""
 
+from dataclasses import replace
 from os import PathLike
+
+import numpy as np
 
 from sparsefr.errors import whole_or_none
 from sparsefr.estimators.spectrum import Exponents
+from sparsefr.estimators.vectors import Vectors
+from sparsefr.job.job import Job
 from sparsefr.job.opening import Queueing, claiming, open_job
 from sparsefr.request import Request
-from sparsefr.statistics.spectrum import Spectrum, spectrum_of
+from sparsefr.statistics.series import Record
+from sparsefr.statistics.spectrum import Spectrum, spectrum_of, with_angles
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.storage.results import VECTORS
+from sparsefr.storage.state_files import write_whole
 from sparsefr.system import System
 
 
@@ -16,6 +24,7 @@ def lyapunov(
     system: System,
     count: int | None = None,
     *,
+    vectors: bool = False,
     segments: int | None = None,
     segment_steps: int | None = None,
     spinup: int | None = None,
@@ -27,17 +36,37 @@ def lyapunov(
 ) -> Spectrum:
     """The leading `count` exponents; by default enough for the dimension. Collective.
 
+    With `vectors`, a sweep backwards also gives the covariant Lyapunov vectors at one state, and
+    the angle between the growing and the shrinking directions all along an orbit. That needs the
+    system's `apply_jacobian_transpose`.
+
     The other arguments are as for `linear_response`.
     """
     request = Request(segments=segments, segment_steps=segment_steps, spinup=spinup, seed=seed)
     count = whole_or_none("count", count, 1)
     with open_job(system, 1, Queueing(out, checkpoint_every, walltime, progress)) as job:
         operators = Exponents.operators(system, request)
-        contract.require_operators(system, operators)
+        contract.require_operators(system, operators + Vectors.operators(system, request) * vectors)
         stepper = Stepper(system, job.team.group, request.seed)
         stepper.start_from()
-        settings = {**request.fixed_settings(), "count": count}
+        settings = {**request.fixed_settings(), "count": count, "vectors": vectors or None}
         with claiming(job, "lyapunov", stepper, settings, operators):
-            spectrum = spectrum_of(job.drive(Exponents(stepper, request, count)).record)
+            record = job.drive(exponents := Exponents(stepper, request, count)).record
+            spectrum = spectrum_of(record)
+            if vectors:
+                spectrum = _with_vectors(job, exponents, record, spectrum)
             job.publish(spectrum.to_dict())
     return spectrum
+
+
+def _with_vectors(job: Job, exponents: Exponents, record: Record, spectrum: Spectrum) -> Spectrum:
+    stepper, settings, growth = exponents.stepper, record.settings, record.arrays()["growth"]
+    rates = -np.sort(-growth[len(growth) // 10 :].mean(axis=0))
+    orbit = (settings["segment_steps"] // settings["pieces"], len(growth))
+    estimator = Vectors(stepper, exponents.request, exponents.state.start, rates, *orbit)
+    spectrum = with_angles(spectrum, job.within("vectors").drive(estimator).record)
+    block = estimator.state.vectors
+    assert block is not None
+    if job.folder is not None:
+        write_whole(stepper.group, stepper.layout, job.folder / VECTORS, block)
+    return replace(spectrum, state=block[:, 0], vectors=block[:, 1:])

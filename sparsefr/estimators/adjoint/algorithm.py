@@ -1,8 +1,7 @@
 """The adjoint of the fast response, one leg at a time.
 
 It is the paper's algorithm on the transposed system, backwards in time: the objectives force it,
-and df/dparameters reads it. See also A. Ni, "Fast adjoint algorithm for linear responses of
-hyperbolic chaos", arXiv:2111.07692. `Reversal` has the equations within a segment.
+and df/dparameters reads it. `Reversal` has the equations within a segment.
 
 A leg is swept with a margin at both ends, over which the random start dies away. So it needs
 nothing of the other legs but the orbit.
