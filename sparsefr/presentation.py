@@ -89,10 +89,15 @@ def parameters_text(values: dict[str, Any]) -> str:
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
 
 
+def name_in(settings: dict[str, Any]) -> str:
+    return settings.get("name", settings["system"])
+
+
 def _facts(result: Document) -> list[list[str]]:
     s = result["settings"]
+    size = "" if s["system"] == "OpenFoam" else f", {s['unknowns']:,} unknowns"
     facts = [
-        ["system", f"{s['system']}, {s['unknowns']:,} unknowns on {s['ranks']} rank(s)"],
+        ["system", f"{name_in(s)}{size} on {s['ranks']} rank(s)"],
         ["parameters", parameters_text(s["parameters"])],
         *(_tangent_facts(result) if s["segments"] else []),
     ]

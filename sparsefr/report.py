@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sparsefr import plots
-from sparsefr.presentation import parameters_text, result_html
+from sparsefr.presentation import name_in, parameters_text, result_html
 from sparsefr.result import Result
 from sparsefr.statistics.spectrum import Spectrum
 from sparsefr.statistics.sweep import Sweep
@@ -129,7 +129,7 @@ def page(result: Result) -> str:
         *[plots.spectrum] * (len(result.lyapunov) > 0),
         *[plots.timing] * bool(result.timing),
     ]
-    title = f"Linear response of {escape(result.settings['system'])}"
+    title = f"Linear response of {escape(name_in(result.settings))}"
     values = parameters_text(result.settings["parameters"])
     arrays = [pair for pair, estimate in result.derivative.items() if np.ndim(estimate.value)]
     sections = [

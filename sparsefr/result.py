@@ -95,6 +95,7 @@ def empty_result(settings: dict[str, Any]) -> Result:
     defaults = {
         **dict.fromkeys(("unstable_dim", "columns", "segments", "segment_steps"), 0),
         **{"flow": settings["dt"] is not None, "store_orbit": False, "relaxed": [], "mode": None},
+        "name": settings["system"],
     }
     given = ("system", "parameters", "method", "spinup", "seed", "dt", "unknowns", "ranks")
     reported = {key: {**defaults, **settings}[key] for key in (*given, *defaults)}

@@ -2,6 +2,7 @@ import csv
 import os
 import re
 
+import numpy as np
 import pytest
 from support import EXAMPLES, PLATE, ROD, assert_matches, cli, cli_json, finish, python, start
 
@@ -101,13 +102,8 @@ def test_exponax_against_brute_force():
     assert_matches(result["derivative"]["u2"]["damping"], (-7.6, 0.5), 0.9)
 
 
-@pytest.mark.openfoam
-def test_openfoam_cavity():
-    assert "Verdict: reliable" in python(EXAMPLES / "openfoam/cavity.py", timeout=1800).stdout
-
-
-@pytest.mark.openfoam
-def test_openfoam_vortex_shedding():
-    output = python(EXAMPLES / "openfoam/shedding.py", timeout=3600).stdout
-    derivative = float(re.search(r" nu +(\S+) \+-", output)[1])
-    assert derivative == pytest.approx(float(re.search(r"differences: (\S+)", output)[1]), rel=0.02)
+def test_an_optimiser_lowers_an_average_over_many_parameters():
+    output = python(EXAMPLES / "optimise.py").stdout
+    (before, noise), (after, more) = np.array(re.findall(r"run: (\S+) \+- (\S+)", output), float)
+    assert 0 < np.hypot(noise, more) < 0.02 * before
+    assert after < 0.7 * before

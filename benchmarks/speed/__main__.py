@@ -15,13 +15,14 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 )
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
+from adjoint import large_adjoint, many_parameters
 from large import memory, plate, qr, scaling, two_ranks
 from overheads import objectives, overhead, startup
 from small import flows, small_problem, solenoid, time_to_an_error
 from users import differences, jax_plate, long_runs, methods, small_on_two_ranks, spots
 
 CASES = [spots, jax_plate, differences, small_on_two_ranks, plate, memory, two_ranks, qr, scaling]
-CASES += [methods, long_runs]
+CASES += [methods, long_runs, many_parameters, large_adjoint]
 CASES += [solenoid, time_to_an_error, small_problem, flows, overhead, objectives, startup]
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -46,7 +46,7 @@ class Callbacks:
     objective_gradient: Callback = None
 
 
-class CallbackSolver(Adapter):
+class ForwardCallbacks(Adapter):
     def __init__(self, given: Callbacks, comm: Any, *description: Any) -> None:
         super().__init__(*description)
         self._given, self.comm = given, comm

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.adapters.base import Parameters, Values
-from sparsefr.adapters.callback_solver import STEP, CallbackSolver
+from sparsefr.adapters.callback_solver import STEP, ForwardCallbacks
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
@@ -16,7 +16,7 @@ from sparsefr.stepping.guard import as_result
 _FEW_UNKNOWNS = 200  # up to which the objectives' gradient is taken by a difference in each
 
 
-class TransposingSolver(CallbackSolver):
+class CallbackSolver(ForwardCallbacks):
     """Second derivatives are symmetric, so their transposes are differences of the first's."""
 
     def __init__(self, *description: Any) -> None:

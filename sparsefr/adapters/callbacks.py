@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr.adapters.base import Objectives, Parameters, Projection, Start, require_functions
-from sparsefr.adapters.callback_solver import Callback, Callbacks, CallbackSolver
-from sparsefr.adapters.callback_transposes import TransposingSolver
+from sparsefr.adapters.callback_solver import Callback, Callbacks
+from sparsefr.adapters.callback_transposes import CallbackSolver
 from sparsefr.arrays import Array
+from sparsefr.stepping.markers import named
 from sparsefr.system import System
 
 
@@ -57,9 +58,9 @@ def from_callbacks(
         jacobian_transpose=jacobian_transpose,
         perturbation_transpose=perturbation_transpose,
     )
-    system: CallbackSolver = TransposingSolver(
+    system: CallbackSolver = CallbackSolver(
         given, comm, initial_state, parameters, objectives, dt, periods, project
     )
     if weights is not None:
         system.weights = np.array(weights, dtype=float).reshape(-1)
-    return system
+    return named(system, step)

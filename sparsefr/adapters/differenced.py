@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsefr import components
 from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter, Parameters, Velocity
 from sparsefr.adapters.calibration import Calibration, calibrated
 from sparsefr.arrays import Array
@@ -84,6 +85,18 @@ class Differenced(Adapter):
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
         """Run the solver. The trips are independent."""
         raise NotImplementedError
+
+    def values_on(self, trip: Trip) -> Parameters:
+        """For a program, which keeps its parameters all through a run."""
+        values = {**self.parameters, **(trip.values or {})}
+        if trip.parameter is not None and trip.shifts is not None:
+            if np.ptp(trip.shifts):
+                raise UsageError(
+                    "The fast-response estimator changes a parameter at every step, which an "
+                    'executable cannot do. Use method="covariance".'
+                )
+            values = components.shifted(values, trip.parameter, float(trip.shifts[0]))
+        return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
 
     def step(self, x: Array) -> Array:
         return self.travel([Trip(x)], 1, False)[0].x

@@ -13,6 +13,7 @@ from sparsefr.equations.systems import EquationFlow, EquationMap
 from sparsefr.equations.walls import parse_boundaries
 from sparsefr.equations.workspace import Workspace
 from sparsefr.errors import UsageError, unknown, whole_number
+from sparsefr.stepping.markers import named
 from sparsefr.system import System
 
 
@@ -88,7 +89,7 @@ def from_equations(
     system = kind(workspace, starts, [fields.index(name) for name in conserved])
     system.parameters, system.objectives, system.dt = values, list(objectives), dt
     system.comm = comm if shape else None
-    return system
+    return named(system, rule)
 
 
 def _require_dicts(**given: Any) -> None:

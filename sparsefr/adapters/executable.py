@@ -5,8 +5,8 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr import components
 from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Parameters, Projection, Start, Velocity
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
-from sparsefr.adapters.processes import LOG, Interrupted, Launcher, log_tail
+from sparsefr.adapters.processes import Launcher, failure_in, side_by_side, usable_cores
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
+from sparsefr.stepping.markers import named
 from sparsefr.storage.files import writing_to
 from sparsefr.system import System
 
@@ -74,7 +74,6 @@ def from_executable(
             "objectives must be a list of names, or a dict from names to columns. The program "
             "supplies their values."
         )
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     setup = _Setup(
         [os.path.abspath(found), *arguments],
         None if template is None else Path(template).absolute(),
@@ -83,14 +82,15 @@ def from_executable(
         read_state,
         history,
         objectives,
-        workers or cores or 1,
+        workers or usable_cores(),
         timeout,
         dict(env or {}),
     )
     description = (initial_state, parameters, list(objectives), dt, periods, project)
-    return ExecutableSolver(
+    system = ExecutableSolver(
         setup, *description, precision=precision, scale=scale, velocity=velocity
     )
+    return named(system, Path(program).name)
 
 
 @dataclass(frozen=True)
@@ -123,27 +123,13 @@ class ExecutableSolver(Differenced):
             x[:], history[:] = end
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
-        launcher = Launcher(self._setup.timeout, self._setup.env)
-        with ThreadPoolExecutor(self._setup.workers) as pool:
-            try:
-                return list(pool.map(lambda trip: self._run(launcher, trip, steps), trips))
-            except BaseException:
-                launcher.cancel()
-                raise
+        setup = self._setup
+        return side_by_side(
+            partial(self._run, steps), trips, setup.workers, setup.timeout, setup.env
+        )
 
-    def _values(self, trip: Trip) -> Parameters:
-        values = {**self.parameters, **(trip.values or {})}
-        if trip.parameter is not None and trip.shifts is not None:
-            if np.ptp(trip.shifts):
-                raise UsageError(
-                    "The fast-response estimator changes a parameter at every step, which an "
-                    'executable cannot do. Use method="covariance".'
-                )
-            values = components.shifted(values, trip.parameter, float(trip.shifts[0]))
-        return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
-
-    def _run(self, launcher: Launcher, trip: Trip, steps: int, may_retry: bool = True) -> Arrival:
-        setup, values = self._setup, self._values(trip)
+    def _run(self, steps: int, launcher: Launcher, trip: Trip) -> Arrival:
+        setup, values = self._setup, self.values_on(trip)
         with writing_to(setup.workdir):
             setup.workdir.mkdir(parents=True, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix="sparsefr-run-", dir=setup.workdir))
@@ -161,16 +147,7 @@ class ExecutableSolver(Differenced):
             launcher.run(command, folder)
             arrival = self._read(folder, steps)
         except (SparsefrError, OSError) as error:
-            # A solver that unblocks signals, as mpirun does, must still get to the checkpoint.
-            retries = isinstance(error, Interrupted) and may_retry and not launcher.is_cancelled
-            if retries or launcher.is_cancelled:
-                shutil.rmtree(folder, ignore_errors=True)
-            if retries:
-                return self._run(launcher, trip, steps, may_retry=False)
-            raise RunError(
-                f"The solver failed in {folder}: {error}\nThat folder is kept. With --out, the "
-                f"same command resumes the run. The end of {LOG}:\n{log_tail(folder)}"
-            ) from None
+            raise failure_in(folder, error) from None
         shutil.rmtree(folder, ignore_errors=True)
         return arrival
 

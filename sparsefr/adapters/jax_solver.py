@@ -22,6 +22,7 @@ from sparsefr.adapters.base import (
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.contract import parameters_at
+from sparsefr.stepping.markers import named
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints, System
@@ -52,7 +53,8 @@ def from_jax(
         raise UsageError("from_jax needs JAX. Install the extra `sparsefr[jax]`.") from None
     jax.config.update("jax_enable_x64", True)
     require_functions(step, objectives)
-    return JaxSolver(step, velocity, initial_state, parameters, objectives, dt, periods, project)
+    system = JaxSolver(step, velocity, initial_state, parameters, objectives, dt, periods, project)
+    return named(system, step)
 
 
 @contextmanager

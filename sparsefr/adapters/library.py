@@ -12,10 +12,11 @@ import numpy as np
 
 from sparsefr.adapters.base import Parameters, Projection, Velocity
 from sparsefr.adapters.callback_solver import Callbacks
-from sparsefr.adapters.callback_transposes import TransposingSolver
+from sparsefr.adapters.callback_transposes import CallbackSolver
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError, unknown
 from sparsefr.parallel.solver_objects import fortran_handle
+from sparsefr.stepping.markers import named
 from sparsefr.system import System
 
 _ABI_VERSION = 1
@@ -69,9 +70,9 @@ def from_library(
     given = library.callbacks()
     if velocity is not None:
         given = replace(given, velocity=velocity, velocity_jacobian=None)
-    system = TransposingSolver(given, comm, *description)
+    system = CallbackSolver(given, comm, *description)
     system.weights = weights
-    return system
+    return named(system, Path(path).name)
 
 
 class _Library:

@@ -1,12 +1,15 @@
 """Running a solver's program: no shell, a time limit, and nothing left behind."""
 
 import os
+import shutil
 import signal
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from threading import Event, Timer
+from typing import Any
 
 from sparsefr import signals
 from sparsefr.errors import RunError
@@ -56,6 +59,8 @@ class Launcher:
         status = process.wait()
         timer.cancel()
         self._running.discard(process.pid)
+        if self.is_cancelled:
+            raise Interrupted("another run failed.")
         if late.is_set():
             raise RunError(f"it was still running after the timeout of {self._timeout:g} s.")
         if status:
@@ -71,12 +76,55 @@ class Launcher:
             _kill(pid)
 
 
+def side_by_side(
+    run: Callable[[Launcher, Any], Any],
+    items: Iterable[Any],
+    workers: int,
+    timeout: float,
+    env: Mapping[str, str],
+) -> list[Any]:
+    """`run(launcher, item)` for each item. The first failure ends them all."""
+    launcher = Launcher(timeout, env)
+
+    def patiently(item: Any) -> Any:
+        try:
+            return run(launcher, item)
+        except Interrupted:
+            # A solver that unblocks signals, as mpirun does, must still get to the checkpoint.
+            if launcher.is_cancelled:
+                raise
+            return run(launcher, item)
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            return list(pool.map(patiently, items))
+        except BaseException:
+            launcher.cancel()
+            raise
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def failure_in(folder: Path, error: Exception) -> RunError:
+    """With the end of the log. A run that was only interrupted leaves no folder."""
+    if isinstance(error, Interrupted):
+        tail = _log_tail(folder)
+        shutil.rmtree(folder, ignore_errors=True)
+        return Interrupted(f"The solver was interrupted: {error} The end of its log:\n{tail}")
+    return RunError(
+        f"The solver failed in {folder}: {error}\nThat folder is kept. With --out, the same "
+        f"command resumes the run. The end of {LOG}:\n{_log_tail(folder)}"
+    )
+
+
 def _kill(pid: int) -> None:
     with suppress(ProcessLookupError):
         os.killpg(pid, signal.SIGKILL)
 
 
-def log_tail(folder: Path, lines: int = 15) -> str:
+def _log_tail(folder: Path, lines: int = 15) -> str:
     try:
         with open(folder / LOG, "rb") as log:
             log.seek(max(log.seek(0, os.SEEK_END) - 4000, 0))

@@ -21,6 +21,7 @@ from sparsefr.adapters.base import (
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.arrays import Array
 from sparsefr.stepping.contract import parameters_at
+from sparsefr.stepping.markers import named
 from sparsefr.system import System
 
 
@@ -52,7 +53,8 @@ def from_step(
     """
     require_functions(step, objectives)
     description = (initial_state, parameters, objectives, dt, periods, project)
-    return StepSolver(step, *description, precision=precision, scale=scale, velocity=velocity)
+    system = StepSolver(step, *description, precision=precision, scale=scale, velocity=velocity)
+    return named(system, step)
 
 
 class StepSolver(Differenced):

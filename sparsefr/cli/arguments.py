@@ -16,6 +16,7 @@ mpiexec -n 4 sparsefr run plate --set n=256  a distributed run
 sparsefr run --help                          more on one command""",
     "run": """\
 sparsefr run lorenz63 --wrt sigma --json
+sparsefr run my_case --parameter nu=constant/transportProperties/nu --objective Cd=forces/Cd
 mpiexec -n 2 sparsefr run plate --set n=1024 --set rotors=32 --segments 30 --segment-steps 10
 mpiexec -n 64 sparsefr run my_solver.py:Channel --ensemble 4 --out runs/a --walltime 11:50:00
 
@@ -74,7 +75,11 @@ def build_parser() -> argparse.ArgumentParser:
         sub.set_defaults(json=False)
         add = sub.add_argument
         if takes_system:
-            add("system", metavar="SYSTEM", help="a built-in name, file.py:name or module:name")
+            add(
+                "system",
+                metavar="SYSTEM",
+                help="a built-in name, file.py:name, module:name, or an OpenFOAM case",
+            )
             add(
                 "--set",
                 nargs="+",
@@ -90,6 +95,7 @@ def build_parser() -> argparse.ArgumentParser:
                 metavar="S",
                 help="of the initial state and tangents (default: 0)",
             )
+            _add_case(sub.add_argument_group("for an OpenFOAM case").add_argument)
         if name != "report":
             add("--json", action="store_true", help="print strict JSON, alone on standard output")
         return add
@@ -187,6 +193,31 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("systems", "list the built-in systems", takes_system=False)
     return parser
+
+
+def _add_case(add: Any) -> None:
+    for flag, example in (
+        ("--parameter", "nu=constant/transportProperties/nu"),
+        ("--objective", "Cd=forces/Cd"),
+    ):
+        add(
+            flag,
+            action="append",
+            default=[],
+            metavar="NAME=PATH",
+            help=f"such as {example}; one or more",
+        )
+    add("--solver", metavar="PROGRAM", help="(default: the application in controlDict)")
+    add(
+        "--solver-ranks", type=_whole, metavar="N", help="MPI ranks for each run of it (default: 1)"
+    )
+    add("--launcher", metavar="COMMAND", help="what starts those (default: mpirun -np N)")
+    add(
+        "--workers",
+        type=_whole,
+        metavar="N",
+        help="runs side by side (default: as the cores allow)",
+    )
 
 
 def _add_method(add: Any, default: str) -> None:

@@ -13,7 +13,7 @@ from typing import Any, TextIO
 import numpy as np
 
 import sparsefr
-from sparsefr.cli.loading import build, find_factory, installed_systems, keywords_of
+from sparsefr.cli.loading import build, factory_for, installed_systems, keywords_of
 from sparsefr.errors import UsageError, whole_number
 from sparsefr.job.question import METHODS, SERIAL_COPY
 from sparsefr.job.stopping import parse_walltime
@@ -22,6 +22,7 @@ from sparsefr.parallel.opening import open_group
 from sparsefr.presentation import result_text, text_table
 from sparsefr.result import Result
 from sparsefr.signals import catching_signals
+from sparsefr.stepping.markers import named
 from sparsefr.storage.files import writing_to
 from sparsefr.system import System
 
@@ -69,10 +70,15 @@ def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
     comm = launched_world()
     if comm is not None and groups != 1:
         comm = ensemble_comm(groups)
-    factory = find_factory(arguments.system)
-    system = build(factory, arguments.set, comm)
+    factory = factory_for(arguments)
+    name = Path(arguments.system).name or Path.cwd().name
+    system = named(build(factory, arguments.set, comm), name)
     if comm is not None and "comm" in keywords_of(factory):
-        setattr(system, SERIAL_COPY, lambda: build(factory, arguments.set, this_rank_alone()))
+        setattr(
+            system,
+            SERIAL_COPY,
+            lambda: named(build(factory, arguments.set, this_rank_alone()), name),
+        )
     share, spanned = (1 if c is None else c.size for c in (comm, system.comm))
     if spanned < share:
         cure = {
@@ -102,7 +108,8 @@ def _queueing(arguments: Namespace) -> dict[str, Any]:
 
 def _run(arguments: Namespace, ranks: int) -> Result:
     groups, method = arguments.ensemble, METHODS.get(arguments.method)
-    if method and not method.tangent and groups == 1 and not _takes_comm(arguments):
+    is_case = arguments.parameter and method and method.takes_differences and not arguments.mode
+    if (is_case or (method and not method.tangent)) and groups == 1 and not _takes_comm(arguments):
         groups = ranks  # they share the orbits of differences
     return sparsefr.linear_response(
         _system(arguments, ranks, groups),
@@ -115,7 +122,7 @@ def _run(arguments: Namespace, ranks: int) -> Result:
 
 
 def _takes_comm(arguments: Namespace) -> bool:
-    return "comm" in keywords_of(find_factory(arguments.system))
+    return "comm" in keywords_of(factory_for(arguments))
 
 
 def _range(text: str) -> tuple[str, float]:

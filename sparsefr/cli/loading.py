@@ -3,7 +3,9 @@
 import importlib
 import importlib.util
 import inspect
+import shlex
 import sys
+from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from fractions import Fraction
@@ -13,6 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from sparsefr.adapters import from_openfoam
 from sparsefr.errors import UsageError, unknown
 from sparsefr.job.identity import KEYWORDS
 from sparsefr.stepping.contract import require_system
@@ -23,15 +26,61 @@ def installed_systems() -> dict[str, EntryPoint]:
     return {entry.name: entry for entry in entry_points(group="sparsefr.systems")}
 
 
+def factory_for(arguments: Namespace) -> Callable[..., Any]:
+    flags = ("parameter", "objective", "solver", "solver_ranks", "launcher", "workers")
+    if (
+        not any(getattr(arguments, flag) for flag in flags)
+        and not Path(arguments.system, "system").is_dir()
+    ):
+        return _find_factory(arguments.system)
+    if not (arguments.parameter and arguments.objective):
+        raise UsageError(
+            "An OpenFOAM case needs at least one --parameter and one --objective, as in "
+            "--parameter nu=constant/transportProperties/nu --objective Cd=forces/Cd."
+        )
+    return lambda: from_openfoam(
+        arguments.system,
+        *(_paths_by_name(flag, getattr(arguments, flag)) for flag in flags[:2]),
+        ranks=1 if arguments.solver_ranks is None else arguments.solver_ranks,
+        solver=_words(arguments.solver),
+        launcher=_words(arguments.launcher),
+        workers=arguments.workers,
+    )
+
+
+def _paths_by_name(flag: str, given: Sequence[str]) -> dict[str, str]:
+    """A path alone is named after its last part."""
+    paths = {}
+    for text in given:
+        name, equals, path = text.partition("=")
+        if not equals or "/" in name or "(" in name:
+            name, path = text.rpartition("/")[2], text
+        if name.strip() in paths:
+            raise UsageError(f"--{flag} gives the name {name!r} twice. Write NAME=PATH for each.")
+        paths[name.strip()] = path
+    return paths
+
+
+def _words(command: str | None) -> list[str] | None:
+    """Split as a shell would, though none ever runs it."""
+    try:
+        return shlex.split(command) if command else None
+    except ValueError as error:
+        raise UsageError(f"Cannot read the command {command!r}: {error}.") from None
+
+
 @cache
-def find_factory(spec: str) -> Callable[..., Any]:
+def _find_factory(spec: str) -> Callable[..., Any]:
     source, colon, name = spec.rpartition(":")
     if not colon:
         if spec in installed_systems():
             return installed_systems()[spec].load()
         if spec.endswith(".py"):
             raise UsageError(f"Name the class or factory in the file too, as in {spec}:MySystem.")
-        raise UsageError(f"{unknown('system', spec, installed_systems())} Or give file.py:name.")
+        raise UsageError(
+            f"{unknown('system', spec, installed_systems())} Or give file.py:name, or the folder "
+            "of an OpenFOAM case."
+        )
     module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
     if not hasattr(module, name):
         own = [

@@ -24,6 +24,7 @@ def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Descri
         "system": {
             "name": about["system"],
             **{key: about[key] for key in ("parameters", "objectives", "unknowns", "dt")},
+            **getattr(stepper.system, "files_identity", {}),
         },
         "request": settings,
         "keywords": getattr(stepper.system, KEYWORDS, None),

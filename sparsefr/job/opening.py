@@ -44,6 +44,12 @@ class Queueing:
 def open_job(system: System, groups: int, queueing: Queueing) -> Iterator[Job]:
     contract.require_system(system)
     ledger, folder = Ledger(queueing.clock()), None if queueing.out is None else Path(queueing.out)
+    if (
+        folder
+        and (case := getattr(system, "case_folder", None))
+        and folder.resolve().is_relative_to(case)
+    ):
+        raise UsageError(f"The case is never written to, so give an --out that is not in {case}.")
     with ExitStack() as stack:
         team = stack.enter_context(open_team(system.comm, groups))
         if folder is not None:
@@ -82,6 +88,10 @@ def claiming(
         with world.agreed():
             if job.team.place == 0:
                 _check_and_sign(job.alone(), folder, stored, given, seeded, operators)
+        if work_in := getattr(seeded.system, "work_in", None):  # a solver with files of its own
+            with world.agreed():
+                work_in((folder / "solver").resolve(), clears=world.rank == 0)
+            stack.callback(work_in, None, clears=False)
         yield
 
 
@@ -99,7 +109,8 @@ def _check_and_sign(
         operators,
         settings["wrt"],
     )
-    job.ledger.witnesses = witnesses = Witnesses(folder, job.team, signer)
+    witnesses = Witnesses(folder, job.team, signer)
+    job.ledger.witnesses = witnesses if signer.has_trail else None
     signature = identity.sign(signer, seeded, settings.get("initial_state") is not None)
 
     def write() -> None:

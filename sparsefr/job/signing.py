@@ -35,6 +35,9 @@ class Signer:
             self._names = thinned(
                 labels_of(stepper.system.parameters, parameters), _MOST_PARAMETERS
             )
+        self.has_trail = not hasattr(
+            stepper.system, "work_in"
+        )  # such a system is known by its files
         self._values = dict(stepper.system.parameters)
         self._mix = np.empty(stepper.rows)
         stepper.randomize(self._mix, 3)
@@ -133,7 +136,9 @@ class Signer:
         """Readings along the orbit from the system's own start, which no seed changes."""
         stepper = self.stepper
         signature: Signature = {"ranks": stepper.group.size, "stops": [], "objectives": []}
-        if not stepper.group.max(float((stepper.initial_state() != stepper.origin).any())):
+        if self.has_trail and not stepper.group.max(
+            float((stepper.initial_state() != stepper.origin).any())
+        ):
             self._attempt(lambda: self._follow(signature))
         return signature
 

@@ -49,6 +49,10 @@ class Stopwatch:
         if not settings.get("segments"):
             return timing
         per_segment = timing[SMALL_PROBLEM.name] / settings["segments"]
+        if settings.get("mode") == "adjoint":  # its sweeps also cover margins, and repeat stretches
+            spent = sum(seconds.get(stage, 0.0) for stage in ("orbit", "sweep 1", "sweep 2"))
+            per_segment += spent / settings["segments"]
+            return {"seconds_per_step": per_segment / settings["segment_steps"], **timing}
         for stage in [name.removesuffix(" first") for name in seconds if name.endswith(" first")]:
             count = seconds.get(f"{stage} segments")
             per_segment += seconds[stage] / count if count else seconds[f"{stage} first"]

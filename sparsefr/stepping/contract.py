@@ -183,3 +183,8 @@ def row_numbers(system: System, rows: int, total: int) -> Numbers | None:
             f"as a whole number from 0 to {total - 1}."
         )
     return numbers.astype(np.int64)
+
+
+def with_state(system: System) -> System:
+    """The form of a system that tangents can be taken of, where its own x only names a restart."""
+    return system.with_state() if hasattr(system, "with_state") else system

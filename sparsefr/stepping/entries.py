@@ -91,7 +91,7 @@ class Entries:
             whole = np.zeros((place.stop - place.start, *rows.shape[1:]))
             whole[self.layout.numbers()[self.places[name]] - place.start] = own
             own = self.group.sum(whole)
-        return own.reshape(*np.shape(self.system.parameters[name]), *rows.shape[1:])
+        return own.reshape(np.shape(self.system.parameters[name]) + rows.shape[1:])
 
     def own_values(self, values: Any) -> Array:
         """This rank's entries of a dict whose arrays are held as the parameters are."""

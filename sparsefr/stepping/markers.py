@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+Named = TypeVar("Named")
+_NAME = "_sparsefr_name"
 
 
 def placeholder(method: Method) -> Method:
@@ -51,3 +53,14 @@ def transposes(system: object, operator: str) -> bool:
 def _depth(system: object, name: str) -> int:
     homes = [system, *type(system).__mro__]
     return next(depth for depth, home in enumerate(homes) if name in vars(home))
+
+
+def named(system: Named, source: object) -> Named:
+    """Give a system the name that its user knows it by: this text, or that of this function."""
+    name = source if isinstance(source, str) else getattr(source, "__name__", "<")
+    setattr(system, _NAME, "your system" if name.startswith("<") else name)
+    return system
+
+
+def name_of(system: object) -> str:
+    return getattr(system, _NAME, type(system).__name__)

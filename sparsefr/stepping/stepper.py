@@ -14,7 +14,7 @@ from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.stepping import contract
 from sparsefr.stepping.guard import Guard, as_result, fingerprint
-from sparsefr.stepping.markers import provides
+from sparsefr.stepping.markers import name_of, provides
 from sparsefr.stepping.operator_loop import advance_by_operators
 from sparsefr.stepping.reversal import Reversal, reverse_by_operators
 from sparsefr.stepping.segment import Segment
@@ -115,6 +115,7 @@ class Stepper:
         system = self.system
         return {
             "system": type(system).__name__,
+            "name": name_of(system),
             "parameters": {
                 name: self.summaries[name] if name in self._unlisted else json_number(value)
                 for name, value in system.parameters.items()

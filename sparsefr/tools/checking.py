@@ -28,6 +28,10 @@ def check(system: System, *, seed: int = 0) -> CheckReport:
     Collective. A wrong operator does not raise: the report names it.
     """
     contract.require_system(system)
+    try:
+        system = contract.with_state(system)
+    except UsageError as error:
+        return CheckReport((Test("step", "fit for tangents", "failed", note=str(error)),))
     with open_group(system.comm) as group:
         stepper = Stepper(system, group, whole_number("seed", seed, 0))
         stepper.require_own_x_unused()

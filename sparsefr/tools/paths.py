@@ -31,6 +31,7 @@ def path_perturbation(
     grows exponentially. Keyed by (objective, parameter).
     """
     contract.require_system(system)
+    system = contract.with_state(system)
     window, samples = whole_number("window", window, 1), whole_number("samples", samples, 2)
     with open_group(system.comm) as group:
         stepper = Stepper(system, group, whole_number("seed", seed, 0))

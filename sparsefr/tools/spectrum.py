@@ -45,6 +45,7 @@ def lyapunov(
     request = Request(segments=segments, segment_steps=segment_steps, spinup=spinup, seed=seed)
     count = whole_or_none("count", count, 1)
     with open_job(system, 1, Queueing(out, checkpoint_every, walltime, progress)) as job:
+        system = contract.with_state(system)
         operators = Exponents.operators(system, request)
         contract.require_operators(system, operators + Vectors.operators(system, request) * vectors)
         stepper = Stepper(system, job.team.group, request.seed)

@@ -86,8 +86,6 @@ def make_bundles(stepper: Stepper, request: Request, x: Array) -> list[Bundle]:
 def is_never_read(stepper: Stepper, x: Array, name: str) -> bool:
     """Whether a large shift leaves the bits of a few steps as they are."""
     value, outputs = stepper.system.parameters[name], []
-    if not stepper.hints.has_state:
-        return False
     for shift in (0.0, value / 4 + 0.25 * (np.abs(value).max() < 1e-9)):
         segment = stepper.segment(x.copy(), 32)
         try:
@@ -95,7 +93,8 @@ def is_never_read(stepper: Stepper, x: Array, name: str) -> bool:
                 contract.parameters_at(stepper.system, {name: value + shift}),
                 np.errstate(all="ignore"),
             ):
-                outputs.append((stepper.advance(segment, 0), segment.objectives.tobytes()))
+                mark = stepper.advance(segment, 0) * stepper.hints.has_state
+            outputs.append((mark, segment.objectives.tobytes()))
         except BLOW_UPS as error:
             stepper.group.require_shared(error)
             return False

@@ -36,6 +36,7 @@ _USUAL, _TOLERANCE_BUDGET = 6, 100  # times the affordable steps; and then times
 _FIRST_LOOK = 256  # steps of each orbit
 _ROUND_COST = 1e9  # of advancing all the orbits once, between two chances to save
 _RESTART_COST = 60  # times that, where each advance starts a program
+_RESTART_STRIDE = 64  # steps at least, which then pay for reading the mesh
 _FEW_STEPS = 2e5  # a usual budget below which fewer orbits share it, to save their transients
 _ORBITS, _ORBITS_IF_DEAR = 16, 8
 # Chaos in few unknowns is riddled with periodic windows, and it takes many orbits to land in one.
@@ -110,6 +111,8 @@ class Differences(Estimator):
         self._require_room()
         most = None if request.steps is None else request.steps // 4
         yield from spin_up(stepper, start, request.spinup, most=most, leader=world)
+        if keep := getattr(stepper.system, "keep_restart", None):
+            keep(start.x)
         usual, restarts = _USUAL * affordable_steps(stepper, 0), stepper.hints.restarts
         before, orbits, troubles = stepper.steps_taken, _ORBITS, Troubles()
         if request.spinup is not None:
@@ -180,7 +183,8 @@ class Differences(Estimator):
     def _stride(self, rung: Rung, plan: Plan) -> int:
         """A power of two, so that it and the blocks divide each other."""
         longest = 1 << max(int(plan.round_cost / len(rung.offsets)).bit_length() - 1, 0)
-        return min(_between_looks(rung.length), max(longest, _SHAKEN_EVERY))
+        shortest = _RESTART_STRIDE if self.stepper.hints.restarts else _SHAKEN_EVERY
+        return min(_between_looks(rung.length), max(longest, shortest))
 
     def _parameters(self, rung: Rung, i: int) -> dict[str, Any]:
         direction = self.state.bundles[rung.bundle].directions[rung.lines[i]]
@@ -243,7 +247,8 @@ class Differences(Estimator):
         assert self.state.plan is not None
         start = self.state.start
         self.stepper.advance(self.stepper.segment(start.x.copy(), min(steps, 16)), start.steps)
-        rung.states, rung.blow_up, rung.lost_steps = [], cause, steps * len(rung.offsets)
+        self._leave(rung)
+        rung.blow_up, rung.lost_steps = cause, steps * len(rung.offsets)
         if self._rungs_of(rung.bundle) < _MOST_RUNGS:
             self._add_rung(rung.bundle, _scaled(rung.reach, 1 / 2), self.state.plan)
         elif all(r.blow_up for r in self.state.rungs if r.bundle == rung.bundle):
@@ -251,6 +256,11 @@ class Differences(Estimator):
                 f"Orbits blow up however little the parameters are moved: {cause}. The orbit may "
                 "only pass through a chaotic transient, or the time step may be too long."
             )
+
+    def _leave(self, rung: Rung) -> None:
+        if drop := getattr(self.stepper.system, "drop_restarts", None):
+            drop(x for x in rung.states if x is not None)
+        rung.states = []
 
     def _rungs_of(self, bundle: int) -> int:
         return sum(rung.bundle == bundle for rung in self.state.rungs)
@@ -266,7 +276,12 @@ class Differences(Estimator):
             rung.rough_since = (rung.rough_since or rung.length) * is_rough
             may_widen = is_climbing and plan.orbits > _ORBITS_IF_DEAR
             share = rung.length * len(rung.offsets) / plan.usual_steps if may_widen else 0.0
-            factor = ladder.next_reach(slopes, share, rung.length >= 2 * rung.rough_since)
+            before = [r.error or np.inf for r in state.rungs if r.bundle == rung.bundle][:-1]
+            has_lasted = rung.length >= 2 * rung.rough_since
+            factor = ladder.next_reach(slopes, share, has_lasted, min(before, default=np.inf))
+            rung.error = float(
+                np.nan_to_num(slopes.relative_error().max(), nan=1e300, posinf=1e300)
+            )
             is_met, note = False, ""
             is_usable = slopes.is_smooth and slopes.means.is_long_enough
             if is_usable and (self.request.tolerance or not state.has_forecast):
@@ -284,9 +299,9 @@ class Differences(Estimator):
         state.has_forecast |= bool(note)
         state.met_tolerance = self.request.tolerance if is_met else None
         if factor == ladder.DONE:
-            rung.states = []
+            self._leave(rung)
         elif factor != ladder.STAY and self._rungs_of(rung.bundle) < _MOST_RUNGS:
-            rung.states = []
+            self._leave(rung)
             self._add_rung(
                 rung.bundle,
                 min(_scaled(rung.reach, factor), state.bundles[rung.bundle].widest),
@@ -299,7 +314,7 @@ class Differences(Estimator):
 
     def final_state(self) -> Array | None:
         """The end of the spin-up, which is on the attractor of the parameters' own values."""
-        return self.state.start.x
+        return self.state.start.x if self.stepper.hints.has_state else None
 
     def record(self) -> Record:
         state = self.state

@@ -9,18 +9,20 @@ from sparsefr.statistics.slopes import Slopes, size
 
 STAY, DONE = 1.0, 0.0
 _EXACT_ENOUGH = 1e-4  # a relative error at which a run stops unasked
+_ROUGH_ENOUGH = 1e-3  # and one at which it no longer tries a narrower range on the off chance
 _WEAK = 0.01  # a relative error, foreseen for the usual budget, that asks for a wider range
 _TOO_CURVED = 2.0  # the curvature's part of the error, over the noise
 _APART = 0.2  # below this excess, the orbits are still too alike for their noise to be their own
 _GROSS = 30.0  # an excess in the residuals that short orbits cannot explain
 
 
-def next_reach(slopes: Slopes, share: float, has_lasted: bool) -> float:
+def next_reach(slopes: Slopes, share: float, has_lasted: bool, best_before: float) -> float:
     """The factor on the reach of the next rung, or STAY, or DONE.
 
     `share` is the rung's steps over the usual budget, or 0 if it may not be widened.
     A slow mode that the error bars miss looks like roughness, but fades as the orbits grow. So
     roughness counts if it is gross, or `has_lasted` while the orbits doubled in length.
+    `best_before` is the least relative error of the bundle's earlier rungs.
     """
     means = slopes.means
     if not means.is_long_enough:
@@ -40,7 +42,9 @@ def next_reach(slopes: Slopes, share: float, has_lasted: bool) -> float:
         # Longer orbits mend neither rounding, which shows in the residuals, nor round-off.
         is_settled = (slopes.excess > 10) | (means.variance.max(axis=0) <= 2 * means.floor)
         if not (is_open & ~is_settled).any():
-            return DONE
+            # Higher terms show in the residuals too, and only a narrower range tells them apart.
+            is_gaining = _ROUGH_ENOUGH < slopes.relative_error().max() < best_before / 2
+            return 1 / 4 if is_gaining and (slopes.excess > 10).any() else DONE
     elif not is_open.any():
         return DONE
     elif (curved > _TOO_CURVED * noise)[is_open].any():

@@ -25,6 +25,7 @@ class Rung:
     blocks: Table = field(default_factory=Table)  # as `orbit_means` takes them
     unfinished: Array | None = None  # the block that is being filled
     rough_since: int = 0  # the length from which every look has found it rough; on rank 0
+    error: float | None = None  # relative, at the last look; on rank 0
     blow_up: str = ""  # why it was left, if that is why
     lost_steps: int = 0  # in the blow-up
 
