@@ -54,8 +54,8 @@ def cost_and_gradient(cooling: np.ndarray) -> tuple[float, np.ndarray]:
 
 if __name__ == "__main__":
     start = np.full(CELLS, USUAL)
-    limits = {"bounds": [(0.1, 0.6)] * CELLS, "options": {"maxfun": 5}}
+    limits = {"bounds": [(0.1, 0.6)] * CELLS, "options": {"maxfun": 4}}
     best = minimize(cost_and_gradient, start, jac=True, method="L-BFGS-B", **limits).x
     for name, cooling in (("Before", start), ("After", best)):
-        check = sparsefr.linear_response(ring(cooling), method="shadowing", segments=3000, seed=1)
+        check = sparsefr.linear_response(ring(cooling), method="shadowing", segments=2000, seed=1)
         print(f"{name}, by a long independent run: {check.mean['cost']}")

@@ -54,7 +54,7 @@ def _place(kind: str, name: str | None, names: list[str]) -> tuple[int, str]:
 
 def _orbits(result: Result) -> list[Samples]:
     if not result.shadowing:
-        raise UsageError("This run has not reached pass 2, so there is nothing to draw yet.")
+        raise UsageError("This run has no shadowing part yet, so there is nothing to draw.")
     return [Samples(series) for series in result.series]
 
 
@@ -107,10 +107,12 @@ def window_curve(
     grid = np.array(sorted({used, *(w for w in curve.grid if used / 300 <= w <= 8 * used + 8)}))
     values, errors = np.transpose([curve.at(int(window)) for window in grid], (1, 0, 2))[:, :, p]
     _band(ax, grid, values, errors, _BLUE, "unstable part")
-    ax.axvline(used, color=_GREY, ls="--", label=f"W = {used}")
+    ax.axvline(used, color=_GREY, ls="--", label=f"window used: {used}")
     ax.set_xscale("log" if grid[0] else "symlog")
     ax.legend(frameon=False)
-    return _label(ax, f"{objective} / {parameter}: unstable part against the window", "W (steps)")
+    return _label(
+        ax, f"{objective} / {parameter}: unstable part against the window", "window (steps)"
+    )
 
 
 def angles(result: Spectrum, ax: Any) -> Any:
@@ -148,7 +150,7 @@ def _along_orbit(ax: Any, orbit: Samples, values: Array) -> None:
 
 
 def shadowing_length(result: Result, ax: Any, parameter: str | None = None) -> Any:
-    """|v| at each interface. It stays bounded in a hyperbolic system. Discarded ends are grey.
+    """The shadowing direction's length, which is bounded if the system is hyperbolic.
 
     An adjoint has one for each objective, and takes that name in place of a parameter's.
     """
@@ -164,16 +166,16 @@ def shadowing_length(result: Result, ax: Any, parameter: str | None = None) -> A
 
 
 def trace(result: Result, ax: Any, parameter: str | None = None) -> Any:
-    """U in each segment. Isolated spikes mean that the unstable part will not converge."""
+    """The trace in each segment. Isolated spikes mean that the unstable part will not converge."""
     orbit = _orbits(result)[0]
     p, parameter = _place("parameter", parameter, orbit.settings["wrt"])
     if not orbit.has_trace:
-        raise UsageError("This run did not compute U.")
+        raise UsageError("This run did not compute the unstable part, so it has no trace.")
     values = orbit.series.trace[:, p]
     _along_orbit(ax, orbit, values)
     if np.abs(values).max() > 100 * (typical := np.median(np.abs(values))) > 0:
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(3 * typical)))
-    return _label(ax, f"The trace U for {parameter}", "segment")
+    return _label(ax, f"The trace for {parameter}", "segment")
 
 
 def timing(result: Result, ax: Any) -> Any:

@@ -115,7 +115,7 @@ def _fast_response(result: Result) -> list[str]:
         _section(
             "Along the orbit",
             "The shadowing direction is the offset to a nearby orbit of the changed system, and "
-            "the trace U is the change in how fast orbits separate. The fast response needs both "
+            "the trace is the change in how fast orbits separate. The fast response needs both "
             f"to stay bounded{seen}. "
             "The grey ends are left out of the averages.",
             [_image(plots.shadowing_length, result, name) for name in directions[:_MOST_PICTURES]]

@@ -24,8 +24,9 @@ from sparsefr.adapters import from_openfoam
 pytestmark = pytest.mark.openfoam
 NU, SQUARE = {"nu": "constant/transportProperties/nu"}, {"U2": "mean/volAverage(U2)"}
 FLAGS = ["--parameter", "constant/transportProperties/nu", "--objective", "U2=mean/volAverage(U2)"]
-# By central differences of separate runs. The wake's is from benchmarks/wake_reference.py.
-CAVITY, SHEDDING, WAKE = 0.043708, (-2.7414, 0.0008), (-18.9, 1.3)
+# By central differences of separate runs, the cavity's with a step of 1e-5. The wake's is from
+# benchmarks/wake_reference.py.
+CAVITY, SHEDDING, WAKE = 0.0437219, (-2.7414, 0.0008), (-18.9, 1.3)
 
 
 @pytest.fixture
@@ -56,7 +57,7 @@ def test_the_cavity_survives_a_kill_and_is_never_written_to(meshed, tmp_path):
     done = {path: path.stat().st_mtime_ns for path in out.glob("solver/records/*.npz")}
     result = cli_json(*command, "--out", out)
     assert result["verdict"] == "reliable"
-    assert_matches(result["derivative"]["U2"]["nu"], (CAVITY, 4e-6), 2e-5)
+    assert_matches(result["derivative"]["U2"]["nu"], (CAVITY, 2e-7), 2e-5)
     assert all(path.stat().st_mtime_ns == time for path, time in done.items())
     assert len(list(out.glob("solver/restarts/*"))) < 12
     assert contents(case) == before
@@ -70,7 +71,7 @@ def test_the_cavity_by_tangents(meshed):
     settings = {"unstable_dim": 0, "segments": 20, "segment_steps": 50, "spinup": 1200}
     result = sparsefr.linear_response(system, method="covariance", **settings)
     assert result.verdict == "reliable"
-    assert result.derivative["U2", "nu"].value == pytest.approx(CAVITY, rel=4e-4)
+    assert result.derivative["U2", "nu"].value == pytest.approx(CAVITY, rel=3e-4)
 
 
 def test_vortex_shedding(meshed):
@@ -138,7 +139,8 @@ def test_a_decomposed_compressed_turbulent_case_with_its_own_time_steps(meshed):
         case / "constant/turbulenceProperties",
         "laminar;",
         "LES;\nLES "
-        "{ LESModel Smagorinsky; delta cubeRootVol; cubeRootVolCoeffs {} SmagorinskyCoeffs { Ck 0.094; } }",
+        "{ LESModel Smagorinsky; turbulence on; delta cubeRootVol; "
+        "cubeRootVolCoeffs {} SmagorinskyCoeffs { Ck 0.094; } }",
     )
     (case / "0/nut").write_text(
         (case / "0/p").read_text().replace("[0 2 -2", "[0 2 -1").replace("object p", "object nut")
@@ -146,7 +148,8 @@ def test_a_decomposed_compressed_turbulent_case_with_its_own_time_steps(meshed):
     edit(
         case / "system/controlDict",
         "writeFormat      binary",
-        "writeCompression on; adjustTimeStep yes; maxCo 0.7; endTime 1; writeControl "
+        "writeCompression on; adjustTimeStep yes; maxCo 0.7; "
+        "endTime 1; writeControl "
         "adjustableRunTime; writeInterval 1",
     )
     utility(case, "decomposePar")
@@ -169,7 +172,7 @@ def test_faults_say_what_to_do(meshed, tmp_path):
     case = meshed("cavity")
     for flags, words in [
         (["--objective", "meen/x"], "Did you mean 'mean'"),
-        (["--objective", "mean/U2"], "It wrote volFieldValue (Time volAverage(U2))"),
+        (["--objective", "x=mean/U2"], "It wrote volFieldValue (Time volAverage(U2))"),
         (["--parameter", "start=0/U/internalField[0]"], "changes no boundary condition"),
         (["--out", case / "run"], "never written to"),
         (["--solver", "noFoam"], "no noFoam on PATH"),

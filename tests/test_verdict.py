@@ -111,7 +111,7 @@ def test_a_wrong_second_derivative_shows_in_the_mean_of_u():
             return (np.cos(self.x) + 0.3) * e
 
     result = fast_response(Wrong(), segments=1000)
-    for words in ("mean of U", "second derivative of step in g is off"):
+    for words in ("should average to zero", "second derivative of step in g is off"):
         assert_warns(result, words, ["shadowing-only"])
 
 

@@ -1,8 +1,9 @@
 """Dot-product tests of one step backwards, as the adjoint takes it, against differences of
 `step`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class TransposeTest:
         """Each transposed operator, in an order in which a fault is first met in its cause."""
         system, sizes = self.stepper.system, self.entries.typical_sizes()
         operators = ["apply_jacobian_transpose", "objective_gradient", "apply_hessian_transpose"]
-        by_state = [self._slopes(lambda h, v=v: (self.x + h * v, {})) for v in self.v.T]
+        by_state = [self._slopes(v, {}) for v in self.v.T]
         claimed = [self.stepper.group.sum(self.v.T @ claim[0]) for claim in self._claims]
         yield from zip(operators, self._compare(by_state, claimed), strict=False)
 
@@ -62,14 +63,8 @@ class TransposeTest:
             directions = (
                 shifts * (sizes * self.entries.own_values({n: n in group for n in names}))[:, None]
             )
-            held = {name: self.entries.as_held(directions, name) for name in group}
-
-            def moved(
-                h: float, j: int, held: dict[str, Array] = held
-            ) -> tuple[Array, dict[str, Array]]:
-                return self.x, {n: system.parameters[n] + h * d[..., j] for n, d in held.items()}
-
-            slopes = [self._slopes(lambda h, j=j: moved(h, j)) for j in range(2)]
+            held = [{name: self.entries.as_held(d, name) for name in group} for d in directions.T]
+            slopes = [self._slopes(0 * self.x, along) for along in held]
             claimed = [self.stepper.group.sum(directions.T @ claim[1]) for claim in self._claims]
             worst = np.maximum(worst, self._compare(slopes, claimed))
         for name, error in zip(operators, worst, strict=False):
@@ -104,12 +99,15 @@ class TransposeTest:
             return [np.nan * part for part in (x, segment.objectives[0], segment.e)]
         return [segment.x, objectives, segment.e]
 
-    def _slopes(self, moved: Callable[[float], tuple[Array, dict[str, Array]]]) -> list[Array]:
+    def _slopes(self, v: Array, along: dict[str, Array]) -> list[Array]:
         """For each claim, an array of central differences and their round-off at each step."""
-        ladder: list[list[Array]] = []
+        ladder, values = list[list[Array]](), self.stepper.system.parameters
         for h in _STEPS:
-            above, below = (self._outputs(*moved(shift)) for shift in (h, -h))
-            parts = [
+            above, below = (
+                self._outputs(self.x + s * v, {n: values[n] + s * d for n, d in along.items()})
+                for s in (h, -h)
+            )
+            parts: list[Any] = [
                 (
                     difference(self.stepper, above[0], below[0]) @ self.w,
                     abs(above[0]) @ abs(self.w),

@@ -40,7 +40,8 @@ def factory_for(arguments: Namespace) -> Callable[..., Any]:
         )
     return lambda: from_openfoam(
         arguments.system,
-        *(_paths_by_name(flag, getattr(arguments, flag)) for flag in flags[:2]),
+        _paths_by_name("parameter", arguments.parameter),
+        _paths_by_name("objective", arguments.objective),
         ranks=1 if arguments.solver_ranks is None else arguments.solver_ranks,
         solver=_words(arguments.solver),
         launcher=_words(arguments.launcher),

@@ -123,19 +123,11 @@ class Workspace:
             self._T = aligned(rows * columns.width)
         for i, name in enumerate(self.numbers):
             self._P[i] = parameters[name]
+        G, slot = self._on_grid(parameters), self.whole_slot if tape else self._slot
+        arrays = (self._X, self._T, G, D, self._P, W, self.grid.geometry, columns)
+        of_segment = (codes, segment.forcing, segment.objectives, segment.sensitivity, blocks)
         return Work(
-            (
-                self._X,
-                self._T,
-                self._on_grid(parameters),
-                D,
-                self._P,
-                W,
-                self.grid.geometry,
-                columns,
-            ),
-            *(self._links, self.fields, self.whole_slot if tape else self._slot, float(dt or 1.0)),
-            *(self._share, codes, segment.forcing, segment.objectives, segment.sensitivity, blocks),
+            arrays, self._links, self.fields, slot, float(dt or 1.0), self._share, *of_segment
         )
 
     def exchange(self, work: Work, slot: int) -> None:

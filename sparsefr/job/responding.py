@@ -106,7 +106,9 @@ def _confirm(
     can_take_over = question.takes_differences and (gradient is None or question.has_few_parameters)
     allowed = _CONFIRMED_TO if can_take_over else _TOLERATED
     if gradient:
-        steps = job.team.world.broadcast(result and _cost_in_steps(result, question.request))
+        steps = job.team.world.broadcast(
+            _cost_in_steps(result, question.request) if result else None
+        )
         kind = partial(Confirmation, tangent_steps=steps)
         return gradient.confirm(question, kind, series, allowed, _CONFIRMED_TO)
     brief = replace(question.request, tolerance=_CONFIRMED_TO, steps=None)

@@ -17,7 +17,7 @@ from sparsefr.orbit.state import Rows
 from sparsefr.parallel.tiles import multiply
 from sparsefr.stepping.stepper import Stepper
 
-_FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS, _SNAPSHOT_NUMBERS = 8, 256, 1 << 24
+_FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS, _SNAPSHOT_NUMBERS = 10, 256, 1 << 24
 _TAPE_NUMBERS, _FEWEST_STATES = 1 << 22, 64
 
 
@@ -69,7 +69,7 @@ class Rewind:
         self._count, self._spare = snapshot_count(stepper, columns), list[Snapshot]()
         self._segment = stepper.segment(states[0].copy(), 0, np.empty((stepper.rows, columns)))
         self._interface = Interface(stepper, self._segment, flow=False)
-        self._objectives = np.empty((self.stretches[0], len(stepper.system.objectives)))
+        self._objectives = np.empty((steps, len(stepper.system.objectives)))
 
     def reach(self, place: int) -> Iterator[None]:
         """Bring the last snapshot to a place, and forget those beyond it. Yields between
@@ -98,7 +98,7 @@ class Rewind:
         """e after the last snapshot's stretch, which ends a segment. It lasts until the next
         move."""
         self._spare.append(end := self.copy_of(self.last()))
-        self._step(end)
+        self._step(end, 1)
         return end.e
 
     def scale_segment(self, scale: Array) -> None:
@@ -119,15 +119,17 @@ class Rewind:
         block, rows = self.stepper.group.block, self.stepper.rows
         return Snapshot(block(rows), block(rows, self._columns), 0, 0)
 
-    def _step(self, snapshot: Snapshot) -> None:
-        segment, steps = self._segment, self.stretches[snapshot.place % len(self.stretches)]
+    def _step(self, snapshot: Snapshot, most: int) -> None:
+        """By so many stretches, or to the segment's end."""
+        stretches = self.stretches[snapshot.place % len(self.stretches) :][:most]
+        segment, steps = self._segment, sum(stretches)
         segment.x, segment.e = snapshot.x, snapshot.e
         segment.objectives, segment.forcing = self._objectives[:steps], np.empty((steps, 0))
         self.stepper.advance(segment, 0)
-        snapshot.place += 1
+        snapshot.place += len(stretches)
 
     def _advance(self, snapshot: Snapshot) -> None:
-        self._step(snapshot)
+        self._step(snapshot, snapshot.goal - snapshot.place)
         segment, inside = divmod(snapshot.place, len(self.stretches))
         if not inside:
             snapshot.x[:] = self._states[segment]

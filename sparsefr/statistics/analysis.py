@@ -204,15 +204,16 @@ def _windows(
                 )
             if not is_level:
                 doubts.append(
-                    f"The run is too short to tell: U.C.(W) for {pair[0]} / {pair[1]} has not "
-                    f"levelled off by W = {windows[pair]}. Raise --segments."
+                    f"The run is too short to tell: the unstable part of {pair[0]} / {pair[1]} has "
+                    f"not levelled off by a window of {windows[pair]} steps. Raise --segments."
                 )
         else:
             windows[pair] = window
             if not first.has_psi and (longer := curves[k].still_moves(window, p)):
                 doubts.append(
-                    f"The window is too short: U.C.(W) for {pair[0]} / {pair[1]} still moves "
-                    f"between W = {window} and {longer}. Raise --window, or leave it out."
+                    f"The window is too short: the unstable part of {pair[0]} / {pair[1]} still "
+                    f"moves between windows of {window} and {longer} steps. Raise --window, or "
+                    "leave it out."
                 )
     if window is not None and min(orbit.length for orbit in orbits) < BATCHES * window:
         doubts.append(

@@ -142,9 +142,8 @@ def without_samples(result: Result) -> Result:
             | {n: max(row[s] for s in group) for n, group in about["samples"].items()}
             for objective, row in settings.get(key, {}).items()
         }
-    return replace(
-        result, settings=settings, **{part: kept(getattr(result, part)) for part in PARTS}
-    )
+    tables: dict[str, Any] = {part: kept(getattr(result, part)) for part in PARTS}
+    return replace(result, settings=settings, **tables)
 
 
 def _sources(result: Result) -> dict[str, int]:

@@ -5,7 +5,7 @@ segments are summed in short batches, of which only the sums and the squares are
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,8 +54,9 @@ class RunningSums:
         cls, start: int, rows: int, count: int, windows: list[int], batch: int, is_regular: bool
     ) -> "RunningSums":
         wide = count * (1 + len(windows))
-        widths = (wide, wide, wide, wide - count, 1, 1)
-        return cls(start, windows, batch, is_regular, *(np.zeros((rows, n)) for n in widths))
+        widths = dict(batch=wide, total=wide, squares=wide, products=wide - count, slip=1, trace=1)
+        arrays: dict[str, Any] = {name: np.zeros((rows, width)) for name, width in widths.items()}
+        return cls(start, windows, batch, is_regular, **arrays)
 
     def weights_for(
         self, centred: Array, first: int, count: int, steps: int, is_flow: bool

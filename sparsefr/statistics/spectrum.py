@@ -31,9 +31,7 @@ class Spectrum:
     settings: dict[str, Any]
     warnings: list[str]
     # With `vectors=True`:
-    angles: Array | None = (
-        None  # in degrees, between growing and shrinking directions, along an orbit
-    )
+    angles: Array | None = None  # degrees between growing and shrinking directions, at each state
     state: Array | None = None  # this rank's rows of one state of that orbit
     vectors: Array | None = None  # and of the covariant vectors there, with a flow's own among them
 

@@ -70,15 +70,15 @@ def _columns(orbit: Samples) -> Iterator[Finding]:
     if asked is not None and found < asked:
         yield Finding(
             RELIABLE,
-            f"Only {found} of the {asked} columns asked for are unstable. The others served "
-            "shadowing as spares, and were left out of the trace.",
+            f"Only {found} of the {asked} columns asked for are unstable. The others were carried "
+            "as spare columns, which does no harm.",
         )
 
 
 def _overturned(orbit: Samples) -> Iterator[Finding]:
     segment, how = orbit.settings["settled_from"], orbit.settings["overturned"]
     if segment and not orbit.settings["relaxed"]:
-        text = f"A later leg overturned an early choice: before segment {segment}, {how}."
+        text = f"The longer orbit overturned an early choice: before segment {segment}, {how}."
         if orbit.is_settled:
             yield Finding(RELIABLE, f"{text} Those segments were left out of the averages.")
         else:
@@ -93,11 +93,10 @@ def never_read(name: str) -> str:
 
 
 def _idle_parameters(orbit: Samples) -> Iterator[Finding]:
-    series, values = orbit.series, orbit.settings["parameters"]
-    if (
-        orbit.is_adjoint
-    ):  # it cannot tell a parameter that is never read from one that has no effect
+    # An adjoint cannot tell a parameter that is never read from one that has no effect.
+    if orbit.is_adjoint:
         return
+    series, values = orbit.series, orbit.settings["parameters"]
     is_felt = series.shadowing_length.any(axis=0) | series.sensitivity.any(axis=(0, 1))
     names = np.array([components.locate(values, label)[0] for label in orbit.settings["wrt"]])
     for name in sorted(set(names) - set(names[is_felt | series.slip.any(axis=0)])):
@@ -249,7 +248,7 @@ def _unstable_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
         if hyperbolicity.has_heavy_tails(column):
             yield Finding(
                 SHADOWING_ONLY,
-                f"The unstable part for {name} diverges: U has spikes (tail index "
+                f"The unstable part for {name} diverges: a few segments dominate it (tail index "
                 f"{hyperbolicity.tail_index(column)[0]:.2f}), so the system is not hyperbolic and "
                 f"a longer run will not help.",
                 is_lasting=True,
@@ -261,8 +260,8 @@ def _unstable_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
         if abs(value) > 5 * bound + 1e-6:
             yield Finding(
                 SHADOWING_ONLY,
-                f"The mean of U for {name} should be zero, and is {value:.3g} +- {bound:.2g} a "
-                "step. Either apply_hessian or apply_dX is wrong (run `sparsefr check`), or the "
-                f"system is not smooth.",
+                f"The trace for {name}, from which the unstable part is made, should average to "
+                f"zero. It gives {value:.3g} +- {bound:.2g} a step. Either apply_hessian or "
+                "apply_dX is wrong (run `sparsefr check`), or the system is not smooth.",
                 is_lasting=True,
             )

@@ -100,8 +100,8 @@ class _Checker:
         for request in (Request(), Request(unstable_dim=0)):
             try:
                 contract.require_operators(self.system, Adjoint.operators(self.system, request))
-            except UsageError as error:
-                refusal = str(error)
+            except UsageError as refused:
+                refusal = str(refused)
             else:
                 break
         else:

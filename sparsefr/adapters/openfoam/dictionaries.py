@@ -77,7 +77,7 @@ class Dictionary:
         )
 
     def replaced(self, changes: Mapping[tuple[int, int], bytes]) -> bytes:
-        parts, done = [], 0
+        parts, done = list[bytes](), 0
         for (start, stop), text in sorted(changes.items()):
             parts, done = [*parts, self.data[done:start], text], stop
         return b"".join([*parts, self.data[done:]])
