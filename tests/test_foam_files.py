@@ -45,6 +45,7 @@ def test_any_number_is_found_and_replaced_alone(path, value, name, tmp_path):
         ("d/alias", "Name the entry that it refers to"),
         ("d/inner/(U|k).*/table", "holds 4 number"),
         ("d/inner", "no number"),
+        ("wide/nu", "Save it as UTF-8"),
         ("../d/nu", "Give a file of the case"),
         ("constant/physicalProperties/nu", "has transportProperties in its place"),
         ("system/blockMeshDict/vertices[0]", "never reads"),
@@ -53,6 +54,7 @@ def test_any_number_is_found_and_replaced_alone(path, value, name, tmp_path):
 def test_a_wrong_path_says_what_to_give(path, words, tmp_path):
     shutil.copytree(EXAMPLES / "openfoam/cavity", tmp_path, dirs_exist_ok=True)
     (tmp_path / "d").write_bytes(TEXT)
+    (tmp_path / "wide").write_bytes(TEXT.decode().encode("utf-16"))
     with pytest.raises(sparsefr.UsageError, match=words):
         parameters.locate(tmp_path, "p", path)
 

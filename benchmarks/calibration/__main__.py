@@ -8,6 +8,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
+import fourier
 import seeds
 import unseen
 
@@ -15,9 +16,12 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--systems", nargs="+", help="fewer of the unseen systems")
 parser.add_argument("--runs", type=int, default=6, help="of each unseen system")
 parser.add_argument("--seeds", type=int, default=200, help="of each of the four")
+parser.add_argument("--adjoints", type=int, default=20, help="seeds of the adjoint")
 parser.add_argument("--workers", type=int)
 options = parser.parse_args()
 if options.runs:
     unseen.table(options.systems, options.runs, options.workers)
 if options.seeds:
     seeds.table(options.seeds, options.workers)
+if options.adjoints:
+    fourier.table(options.adjoints)

@@ -52,6 +52,8 @@ class Dictionary:
         packed = path.with_name(f"{path.name}.gz")
         is_packed = packed.exists() and not path.exists()
         data = gzip.decompress(packed.read_bytes()) if is_packed else path.read_bytes()
+        if data.startswith((b"\xff\xfe", b"\xfe\xff")):
+            raise UsageError(f"{path} is in UTF-16, which OpenFOAM cannot read. Save it as UTF-8.")
         return cls(data.removeprefix(b"\xef\xbb\xbf"), str(path))
 
     def text(self, *keys: str) -> str:
