@@ -93,10 +93,8 @@ def _fast_response(result: Result) -> list[str]:
     about = result.series[0].settings if result.shadowing else {"objectives": [], "wrt": []}
     # Of an array, an adjoint has series along a few directions, of which the first is uniform.
     shown = [*result.settings["wrt"], *(labels[0] for labels in about.get("samples", {}).values())]
-    objectives, names = (
-        [o for o in result.mean if o in about["objectives"]],
-        [n for n in shown if n in about["wrt"]],
-    )
+    objectives = [o for o in result.mean if o in about["objectives"]]
+    names = [n for n in shown if n in about["wrt"]]
     pairs = list(product(objectives, names))[:_MOST_PICTURES]
     convergence = [plots.running_estimate, *[plots.window_curve] * has_curve]
     directions = objectives if about.get("mode") == "adjoint" else names

@@ -35,8 +35,7 @@ class Result:
     held_in_parts: tuple[str, ...] = ()  # the arrays whose estimates have only this rank's entries
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:
-        """What `--json` prints. An adjoint's arrays are null if `brief`, or if they are in
-        parts."""
+        """What `--json` prints. An adjoint's arrays are null if `brief` or held in parts."""
         document: dict[str, Any] = {
             "format_version": self.format_version,
             "verdict": self.verdict,

@@ -33,8 +33,7 @@ def system(coefficients=COEFFICIENTS):
 
 
 def exact_gradient(coefficients=COEFFICIENTS):
-    """The density's Fourier coefficients solve rho = L rho, which is differentiated as it
-    stands."""
+    """Differentiate rho = L rho, the equation for the density's Fourier coefficients."""
     x, k = 2 * np.pi * np.arange(2048) / 2048, np.arange(-200, 201)
     waves = np.exp(1j * np.outer(x, k))
     arrivals = np.exp(-1j * np.outer(k, 2 * x + harmonics(x) @ coefficients)) / len(x)

@@ -334,10 +334,8 @@ def test_covariant_vectors_and_angles(tmp_path):
 
     # The directions of a linear map are its eigenvectors.
     matrix = np.array([[3.0, 2.0], [1.0, 1.0]])
-    cat, vectors = (
-        sparsefr.lyapunov(linear(matrix), 2, vectors=True, segments=60),
-        np.linalg.eig(matrix)[1],
-    )
+    cat = sparsefr.lyapunov(linear(matrix), 2, vectors=True, segments=60)
+    vectors = np.linalg.eig(matrix)[1]
     np.testing.assert_allclose(np.abs(cat.vectors), np.abs(vectors), atol=1e-6)
     np.testing.assert_allclose(
         cat.angles, np.degrees(np.arccos(abs(vectors[:, 0] @ vectors[:, 1]))), atol=1e-4

@@ -75,34 +75,17 @@ def test_the_cavity_by_tangents(meshed):
 
 
 def test_vortex_shedding(meshed):
-    result = cli_json(
-        "run",
-        meshed("shedding"),
-        *FLAGS,
-        "--spinup=2000",
-        "--range",
-        "nu=0.0005",
-        "--steps=24000",
-        timeout=3600,
-    )
+    settings = ["--spinup=2000", "--range", "nu=0.0005", "--steps=24000"]
+    result = cli_json("run", meshed("shedding"), *FLAGS, *settings, timeout=3600)
     assert result["verdict"] == "reliable"
     assert_matches(result["derivative"]["U2"]["nu"], SHEDDING, 0.01)
 
 
 @pytest.mark.parametrize(("ranks", "steps"), [(1, 160_000), (2, 100_000)])
 def test_a_chaotic_wake(ranks, steps, meshed, tmp_path):
-    command = [
-        "run",
-        meshed("wake"),
-        *FLAGS[:2],
-        "--objective",
-        "forces/Cd",
-        "--out",
-        tmp_path / "run",
-    ]
-    result = cli_json(
-        *command, f"--solver-ranks={ranks}", f"--steps={steps}", "--spinup=3000", timeout=7200
-    )
+    command = ["run", meshed("wake"), *FLAGS[:2], "--objective", "forces/Cd", "--spinup=3000"]
+    command += [f"--solver-ranks={ranks}", f"--steps={steps}", "--out", tmp_path / "run"]
+    result = cli_json(*command, timeout=7200)
     assert result["verdict"] == "reliable"
     assert_matches(result["derivative"]["Cd"]["nu"], WAKE, 9)
 

@@ -31,10 +31,8 @@ def system_of(case: Case, seed: int) -> sparsefr.System:
 def one_system(runs: int, name: str) -> tuple[list[str], list[float]]:
     """Its row of the table, and how many errors from the truth each reliable run was."""
     case = cases()[name]
-    true, settings = (
-        sparsefr.Estimate(*truth(case)),
-        SETTINGS | {"steps": 200_000} if case.noise else SETTINGS,
-    )
+    true = sparsefr.Estimate(*truth(case))
+    settings = SETTINGS | {"steps": 200_000} if case.noise else SETTINGS
     results = []
     for seed in range(runs):
         with suppress(sparsefr.RunError):  # an orbit that blows up gives no answer

@@ -13,8 +13,7 @@ SETTINGS = ["--unstable-dim=32", "--segment-steps=10", "--spinup=10", "--json"]
 
 
 def make_heated(count: int, n: int = 317) -> sparsefr.System:
-    """Eight rotors on a plate of 100,489 cells. Its heating is a field, or a sum of `count`
-    shapes."""
+    """Eight rotors on 100,489 cells, whose heating is a field or a sum of `count` shapes."""
 
     def rule(f: Any, p: Any) -> dict[str, Any]:
         theta, T, mask = f["theta"], f["T"], f["mask"]

@@ -82,10 +82,8 @@ def spots() -> None:
         return timing["seconds_per_step"]
 
     with tempfile.TemporaryDirectory() as cache:
-        small, options = (
-            (*command, "--set", "n=16"),
-            {"env": {**os.environ, "SPARSEFR_CACHE": cache}},
-        )
+        small = (*command, "--set", "n=16")
+        options = {"env": {**os.environ, "SPARSEFR_CACHE": cache}}
         first, second = (seconds(lambda: job(*small, **options)) for _ in range(2))
     row(
         "first run of a new 2-D rule",
@@ -153,10 +151,8 @@ def differences() -> None:
             np.mean(x := step(x, {"F": 8.0}))
 
     start, built_in = np.sin(np.arange(40.0) ** 2), Kuramoto()
-    stepper, numpy = (
-        Stepper(built_in, Group()),
-        sparsefr.adapters.from_step(step, start, {"F": 8.0}, {"x": np.mean}),
-    )
+    stepper = Stepper(built_in, Group())
+    numpy = sparsefr.adapters.from_step(step, start, {"F": 8.0}, {"x": np.mean})
     for name, ours, bare in (
         (
             "a NumPy step",

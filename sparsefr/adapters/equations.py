@@ -57,10 +57,8 @@ def from_equations(
     _require_dicts(
         initial_state=initial_state, parameters=parameters, objectives=objectives, data=data
     )
-    fields, values = (
-        list(initial_state),
-        {n: np.array(v, float) if np.ndim(v) else v for n, v in parameters.items()},
-    )
+    fields = list(initial_state)
+    values = {n: np.array(v, float) if np.ndim(v) else v for n, v in parameters.items()}
     for name in set(data) & {*fields, *values}:
         raise UsageError(f"{name!r} names data, and also a field or a parameter. Rename one.")
     for name in set(conserved) - set(fields):

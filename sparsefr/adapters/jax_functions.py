@@ -168,10 +168,8 @@ class JaxFunctions(Adapter):
                 nu, found = nu.at[:, mu].add(omega), found.at[:, mu].add(direct)
             if is_forced:
                 by_x, by_p = self._phi_transposed(x, p)
-                nu, found = (
-                    nu.at[:, : by_x.shape[1]].add(by_x),
-                    found.at[:, : by_x.shape[1]].add(by_p),
-                )
+                nu = nu.at[:, : by_x.shape[1]].add(by_x)
+                found = found.at[:, : by_x.shape[1]].add(by_p)
             return (pull(eps)[0], nu, gradient + found), None
 
         last, tape = jax.lax.scan(forwards, (x, e), length=steps - 1)

@@ -154,10 +154,8 @@ class SegmentTest:
             ]
             best = int(np.argmin(np.nan_to_num(doubts, nan=np.inf)))
             slope, doubt = ladder[best + 1][j], doubts[best]
-            size, error = (
-                max(self._largest(slope), self._largest(claimed)),
-                self._largest(claimed - slope),
-            )
+            size = max(self._largest(slope), self._largest(claimed))
+            error = self._largest(claimed - slope)
             is_second = j == len(parts) - 1 and self.second_order
             tolerance = max(_TOLERANCE, 10 * np.sqrt(precision) if is_second else 10 * precision)
             # A tangent from differences has the noise of its own, much shorter, step.

@@ -1,5 +1,4 @@
-"""Dot-product tests of one step backwards, as the adjoint takes it, against differences of
-`step`."""
+"""Dot-product tests of the adjoint's step backwards, against differences of `step`."""
 
 from collections.abc import Iterator
 from itertools import pairwise

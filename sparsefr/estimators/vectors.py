@@ -51,11 +51,9 @@ class Vectors(Estimator):
         segments: int,
     ) -> None:
         super().__init__(stepper, request)
-        self.state, self._steps, self._width = (
-            VectorsState(start, Track.at(start)),
-            steps,
-            len(rates),
-        )
+        self.state = VectorsState(start, Track.at(start))
+        self._steps = steps
+        self._width = len(rates)
         self._segments, self._leg = segments, most_segments(stepper)
         gap = -np.diff(rates).max(initial=-np.abs(rates).max())
         wanted = np.ceil((_E_FOLDS + np.log(stepper.total_rows) / 2) / max(gap, 1e-9))

@@ -1,5 +1,4 @@
-"""An adjoint's gradient across the ranks: pooling it, testing it by a difference, and handing it
-out."""
+"""An adjoint's gradient across the ranks: pooled, tested by a difference, and handed out."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -25,8 +24,7 @@ _MOST_DIRECTIONS = 4  # objectives whose gradient is tested for descent
 
 
 class Gradient:
-    """Collective over the job. `result` is on rank 0 alone, and `table` is as `gradients` has
-    it."""
+    """Collective over the job. Only rank 0 has `result`. `gradients` describes `table`."""
 
     def __init__(
         self,
@@ -58,8 +56,7 @@ class Gradient:
             self.table[self.entries.places[name]] = rows
 
     def _along(self, direction: Array, part: int) -> Array:
-        """(2, K): the derivative along a direction, and its error if the entries' are
-        independent."""
+        """(2, K): the derivative along a direction, and its error for independent entries."""
         value, error = self.table[:, part].swapaxes(0, 1)
         sums = self.entries.group.sum(np.array([direction @ value, direction**2 @ error**2]))
         return np.array([sums[0], np.sqrt(sums[1])])

@@ -82,8 +82,7 @@ class Question:
             self.stepper.require_own_x_unused()
 
     def _choose(self, method: Method) -> type[Covariance] | None:
-        """The first form of the fast response, from the cheaper, that the system has operators
-        for."""
+        """The cheapest form of the fast response that the system has operators for."""
         system, request, refusals = self.system, self.request, list[UsageError]()
         kinds = [method.tangent, method.adjoint][:: -1 if self._is_adjoint_cheaper() else 1]
         offered = [kind for kind in kinds if kind and request.mode in (None, kind.mode)]

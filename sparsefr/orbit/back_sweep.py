@@ -44,8 +44,7 @@ class Track:
     def cover(
         self, stepper: Stepper, start: Start, steps: int, first: int, last: int
     ) -> Iterator[None]:
-        """Forget the segments before `first`, and go on to `last`. Yields after each.
-        Collective."""
+        """Collective. Forget segments before `first`, and go on to `last`, yielding at each."""
         if first > self.first or last - first >= len(self.states):
             kept = self.states[first - self.first : self.last - self.first + 1]
             if last - first >= len(self.states):

@@ -72,8 +72,7 @@ class Rewind:
         self._objectives = np.empty((steps, len(stepper.system.objectives)))
 
     def reach(self, place: int) -> Iterator[None]:
-        """Bring the last snapshot to a place, and forget those beyond it. Yields between
-        segments."""
+        """Bring the last snapshot to a place, and forget later ones. Yields between segments."""
         stack = self._kept.stack
         if not stack:
             stack.append(first := self._new())
@@ -95,8 +94,7 @@ class Rewind:
         return self._kept.stack[-1]
 
     def end_of_segment(self) -> Array:
-        """e after the last snapshot's stretch, which ends a segment. It lasts until the next
-        move."""
+        """e at the end of the last snapshot's segment. It lasts until the next move."""
         self._spare.append(end := self.copy_of(self.last()))
         self._step(end, 1)
         return end.e

@@ -24,10 +24,8 @@ def confirm(tangent: Result, records: Sequence[Series], averages: Record, allowe
     A disagreement of up to `allowed` of the derivative only widens the error bar.
     """
     other, settings = from_differences([averages]), records[0].settings
-    discrepancy, doubt = (
-        np.zeros((len(settings["objectives"]), len(settings["wrt"]))),
-        doubt_about(other),
-    )
+    discrepancy = np.zeros((len(settings["objectives"]), len(settings["wrt"])))
+    doubt = doubt_about(other)
     for pair, place, _ in grouping.blocks(settings) if other.verdict == RELIABLE else ():
         widening, found = disagreement(
             tangent.derivative[pair], other, pair, allowed, settings["flow"]

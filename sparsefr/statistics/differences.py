@@ -230,11 +230,9 @@ def from_differences(
     doubts = [doubt for answer in answers for doubt in answer.doubts][:1] + _disagreement(answers)
     result = empty_result({**settings, "method": DIFFERENCES})
     if tangent is not None:
-        result.shadowing, result.unstable, result.series = (
-            tangent.shadowing,
-            tangent.unstable,
-            tangent.series,
-        )
+        result.shadowing = tangent.shadowing
+        result.unstable = tangent.unstable
+        result.series = tangent.series
         result.lyapunov, result.lyapunov_error = tangent.lyapunov, tangent.lyapunov_error
         result.settings, result.timing = dict(tangent.settings), tangent.timing
     result.verdict = UNRELIABLE if doubts else RELIABLE

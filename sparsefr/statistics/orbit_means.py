@@ -73,10 +73,8 @@ def _smooth_means(blocks: Array) -> tuple[Array, Array]:
 
     def under_bell(part: Array) -> Array:
         angle = np.pi * (np.arange(len(part)) + 0.5) / len(part)
-        weight, slope = (
-            np.sin(angle) ** 4,
-            4 * np.pi * np.sin(angle) ** 3 * np.cos(angle) / len(part),
-        )
+        weight = np.sin(angle) ** 4
+        slope = 4 * np.pi * np.sin(angle) ** 3 * np.cos(angle) / len(part)
         return np.einsum("mt,tnmk->nk", [weight, slope], part) / weight.sum()
 
     whole, cut = under_bell(blocks), len(blocks) // 6

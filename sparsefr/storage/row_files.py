@@ -18,8 +18,7 @@ def _path(stem: Path, rank: int) -> Path:
 
 
 def write_rows(stem: Path, rows: dict[str, Array], team: Team, layout: Layout) -> dict[str, Any]:
-    """Into the file whose name is `stem` and the rank. Returns this rank's entry in the
-    manifest."""
+    """Write the file named for `stem` and the rank, and return its entry in the manifest."""
     numbers = {} if layout.given is None else {_NUMBERS: layout.given}
     checksum = files.write_checked(_path(stem, team.world.rank), {**rows, **numbers})
     return {"checksum": checksum, "group": team.place, "span": layout.span()}

@@ -113,10 +113,8 @@ class _Checker:
         is_derived = written_as(self.system, "step") != "step"
         try:
             for operator, error in self.trials.transposes(request.unstable_dim is None):
-                name, note = (
-                    written_as(self.system, operator),
-                    f"fails a {_DOT} test by {error:.1e}.",
-                )
+                name = written_as(self.system, operator)
+                note = f"fails a {_DOT} test by {error:.1e}."
                 if self.wrong and (is_derived or operator == "apply_jacobian"):
                     yield Test(name, _DOT, "skipped")
                 elif error:

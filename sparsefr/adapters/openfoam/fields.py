@@ -25,8 +25,7 @@ _LIMITED = re.compile(
 
 
 class Snapshot(NamedTuple):
-    """The files of one time. Each is named by its processor's folder and its path within the
-    time."""
+    """The files of one time, each by its processor's folder and its path within the time."""
 
     time: str
     files: dict[tuple[Path, Path], bytes]
@@ -115,10 +114,8 @@ class OpenFoamFields(Differenced):
         for key, data in self._template.files.items():
             changes = {}
             for keys, columns in self._moving.get(key, {}).items():
-                values, span = (
-                    self._fields[key].numbers(keys).copy(),
-                    self._fields[key].entries[keys].field,
-                )
+                values = self._fields[key].numbers(keys).copy()
+                span = self._fields[key].entries[keys].field
                 values[:, columns] = x[
                     start : (start := start + len(values) * len(columns))
                 ].reshape(len(values), -1)

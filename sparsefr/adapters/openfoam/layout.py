@@ -28,8 +28,7 @@ def processors_in(case: Path) -> list[Path]:
 
 
 def ranks_of(case: Path) -> int:
-    """That the case is decomposed for. A collated one has a single folder, named for their
-    number."""
+    """How many ranks a case is decomposed for. A collated one says so in its folder's name."""
     names = [path.name for path in processors_in(case)]
     collated = [re.match(r"processors(\d+)", name) for name in names]
     return next((int(found[1]) for found in collated if found), len(names))

@@ -94,8 +94,7 @@ class OpenFoam(System):
 
     @contextmanager
     def _alone(self, name: float) -> Iterator[None]:
-        """All the ranks ask for the same spin-up. One runs it, and the others wait for its
-        record."""
+        """All the ranks ask for the same spin-up. One runs it while the others wait."""
         lock = self._path("records", name, ".lock")
         with files.writing_to(lock.parent):
             lock.parent.mkdir(parents=True, exist_ok=True)

@@ -109,11 +109,9 @@ class Adjoint(Covariance):
         return Backward(Track.at(state.start), min(margin, longest))
 
     def _next_leg(self, plan: Plan, margin: int) -> BackLeg:
-        start, u, most = (
-            self.state.passes.done,
-            self.state.passes.choices.unstable_dim,
-            most_segments(self.stepper),
-        )
+        start = self.state.passes.done
+        u = self.state.passes.choices.unstable_dim
+        most = most_segments(self.stepper)
         shortest = min(max(plan.legs.shortest, 4 * margin, _REGULAR_LEG * (u == 0)), most)
         stop = Legs(shortest, max(min(plan.legs.longest, most), shortest)).end_after(start)
         is_last = plan.segments - stop < shortest // 2  # a stub would be nearly all margin
@@ -146,8 +144,7 @@ class Adjoint(Covariance):
         return track.x()[track.last - track.first] if track else None
 
     def gradient_table(self, windows: dict[str, dict[str, int]]) -> Array | None:
-        """Collective. This orbit's estimates for every owned entry, as `gradients` lays them
-        out."""
+        """Collective. This orbit's table of estimates, for every entry that the rank owns."""
         backward = self.state.backward
         if backward is None or backward.sums is None or not self.state.passes.done:
             return None

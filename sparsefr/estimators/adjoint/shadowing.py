@@ -38,11 +38,9 @@ def longest_margin(stepper: Stepper, segments: int) -> int:
 
 def solve_leg(sweeps: BackSweeps, leg: BackLeg) -> Array | None:
     """Collective. a at each interface from the last, or None if the leg must be run again."""
-    passes, group, inside = (
-        sweeps.passes,
-        sweeps.stepper.group,
-        slice(sweeps.margin, -sweeps.margin),
-    )
+    passes = sweeps.passes
+    group = sweeps.stepper.group
+    inside = slice(sweeps.margin, -sweeps.margin)
     growth = leg.growth[:]
     require_moving(leg.speed[:][::-1] if sweeps.start.is_flow else np.empty(0))
     guards.require_probe_stable(growth[len(growth) // 5 :, -1], sweeps.request, sweeps.plan)

@@ -100,12 +100,10 @@ class Differences(Estimator):
             yield Progress("differences", spent, budget, spent / budget, note=note)
 
     def _prepare(self) -> Generator[Progress, None, Plan]:
-        stepper, request, start, world = (
-            self.stepper,
-            self.request,
-            self.state.start,
-            self.team.world,
-        )
+        stepper = self.stepper
+        request = self.request
+        start = self.state.start
+        world = self.team.world
         if request.steps is not None and (request.spinup or 0) >= request.steps:
             raise UsageError("--steps counts the spin-up too, so it must be more than --spinup.")
         self._require_room()

@@ -44,10 +44,8 @@ class Covariance(Estimator):
 
     def __init__(self, stepper: Stepper, request: Request) -> None:
         super().__init__(stepper, request)
-        passes, has_tolerance = (
-            Passes(Trail(is_stored=request.store_orbit)),
-            bool(request.tolerance),
-        )
+        passes = Passes(Trail(is_stored=request.store_orbit))
+        has_tolerance = bool(request.tolerance)
         self.state = TangentState(Start.of(stepper), passes, has_tolerance=has_tolerance)
 
     @classmethod
@@ -185,11 +183,9 @@ class Covariance(Estimator):
                 note = forecast(result, done / plan.segments / request.ensemble, request.tolerance)
         is_met, state.strikes, allowed = group.broadcast((is_met, strikes, allowed))
         state.met_tolerance = self.request.tolerance if is_met else None
-        state.gave_up, is_first, state.reviewed = (
-            state.strikes >= allowed,
-            state.reviewed == 0,
-            done,
-        )
+        state.gave_up = state.strikes >= allowed
+        is_first = state.reviewed == 0
+        state.reviewed = done
         if is_first:
             yield Progress(
                 "pass 2" if self.mode == "tangent" else "sweep 2", done, plan.segments, note=note

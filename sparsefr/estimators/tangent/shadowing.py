@@ -47,10 +47,8 @@ def _solve(sweeps: Sweeps, start: int, stop: int, ahead: int) -> tuple[Array, Fi
     passes, names, plain = sweeps.passes, sweeps.request.parameters, sweeps.plain
     R, b, count = passes.R[start:ahead], passes.b[start:ahead], stop - start
     a, exact = shadowing_coefficients(R, b, passes.filters.exact, count)
-    lengths, may_damp = (
-        _lengths(passes, a[:, :, plain], start),
-        names * (not sweeps.request.undamped),
-    )
+    lengths = _lengths(passes, a[:, :, plain], start)
+    may_damp = names * (not sweeps.request.undamped)
     review_if_due(passes, lengths, may_damp, start, stop, ahead, stop == ahead)
     if not passes.choices.damped:
         return a, Filters(exact)
@@ -80,8 +78,7 @@ def review_if_due(
     ahead: int,
     is_end: bool,
 ) -> None:
-    """Note the leg's exact |v|. Then choose u, and which of `names` to damp, from all seen so
-    far."""
+    """Note the leg's exact |v|. From all legs so far, choose u and which `names` to damp."""
     longest = passes.exact_length[:].max(axis=0, initial=0.0)
     passes.exact_length.extend(lengths)
     if not (
