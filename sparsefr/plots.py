@@ -250,7 +250,7 @@ def profile(
 ) -> Any:
     """A derivative that is an array: a curve with two errors, or a map of its last two axes.
 
-    With `errors`, the map is of one standard error, on the same scale.
+    With `errors`, the map is of its standard error.
     """
     objective = _place("objective", objective, list(result.mean))[1]
     parameter = _place("parameter", parameter, result.settings["wrt"])[1]
@@ -261,22 +261,14 @@ def profile(
         ax.axhline(0, color=_GREY, lw=0.8)
         return _label(ax, title, "entry")
     middle = tuple(size // 2 for size in values.shape[:-2])
-    limit = np.nanmax(np.abs(values[middle]), initial=1e-300)
-    image = ax.imshow(
-        (sizes if errors else values)[middle],
-        cmap="RdBu_r",
-        vmin=-limit,
-        vmax=limit,
-        origin="lower",
-        aspect="auto",
+    shown = (sizes if errors else values)[middle]
+    limit = np.nanmax(np.abs(shown), initial=1e-300)
+    colours = {"cmap": "Greys", "vmin": 0} if errors else {"cmap": "RdBu_r", "vmin": -limit}
+    ax.figure.colorbar(
+        ax.imshow(shown, vmax=limit, origin="lower", aspect="auto", **colours), ax=ax
     )
-    ax.figure.colorbar(image, ax=ax, label=f"typical error {np.median(sizes[middle]):.1g}")
-    return _label(
-        ax,
-        "The error of " * errors + title + f" at {list(middle)}" * bool(middle),
-        "last axis",
-        "the axis before it",
-    )
+    title = "The error of " * errors + title + f" at {list(middle)}" * bool(middle)
+    return _label(ax, title, f"index on axis {len(middle) + 1}", f"index on axis {len(middle)}")
 
 
 def sweep(swept: Sweep, ax: Any, objective: str | None = None) -> Any:

@@ -97,7 +97,7 @@ def _facts(result: Document) -> list[list[str]]:
     s = result["settings"]
     size = "" if s["system"] == "OpenFoam" else f", {s['unknowns']:,} unknowns"
     facts = [
-        ["system", f"{name_in(s)}{size} on {s['ranks']} rank(s)"],
+        ["system", f"{name_in(s)}{size} on {s['ranks']} rank{'s' * (s['ranks'] > 1)}"],
         ["parameters", parameters_text(s["parameters"])],
         *(_tangent_facts(result) if s["segments"] else []),
     ]
@@ -120,6 +120,7 @@ def _tangent_facts(result: Document) -> list[list[str]]:
     if len(rates) > 6:
         rates[3:-2] = ["..."]
     unit = "step" if s["dt"] is None else "unit time"
+    ends = f" (less {sum(s['discarded'])} at the ends)" * any(s["discarded"])
     spare = s["columns"] - s["unstable_dim"]
     orbits = f"{s['ensemble']} orbits of " if s["ensemble"] > 1 else ""
     return [
@@ -127,8 +128,8 @@ def _tangent_facts(result: Document) -> list[list[str]]:
         ["Lyapunov exponents", f"{' '.join(rates)} per {unit}" if rates else "none computed"],
         [
             "orbit",
-            f"{orbits}{s['segments']} segments of {s['segment_steps']} steps, spin-up "
-            f"{s['spinup']} steps, {s['discarded'][0]} + {s['discarded'][1]} segments discarded",
+            f"{orbits}{s['segments']} segments of {s['segment_steps']} steps{ends}, after a "
+            f"spin-up of {s['spinup']} steps",
         ],
     ]
 

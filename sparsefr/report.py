@@ -29,6 +29,7 @@ h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin: 2rem 0 0; }
 p { color: #555; margin: 0.3rem 0; }
 table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: 0.25rem 1.6rem 0.25rem 0; border-bottom: 1px solid #ddd; }
+th { white-space: nowrap; }
 img { width: 31rem; max-width: 100%; margin: 0.5rem 1rem 0 0; }
 .verdict { padding: 0.8rem 1rem; border-left: 5px solid; } .verdict ul { margin: 0.4rem 0 0; }
 .reliable { border-color: #2e7d32; background: #edf7ee; }
@@ -100,6 +101,9 @@ def _fast_response(result: Result) -> list[str]:
     directions = objectives if about.get("mode") == "adjoint" else names
     settling = "Bands are two standard errors. The estimate settles inside a narrowing band"
     settling += ", and the unstable part levels off before the dashed window." if has_curve else "."
+    ends = " The grey ends are left out of the averages." * any(
+        result.settings.get("discarded", ())
+    )
     seen = ", and here they do" if holds else "; spikes far above the rest mean that it fails"
     return [
         _section(
@@ -114,8 +118,7 @@ def _fast_response(result: Result) -> list[str]:
             "Along the orbit",
             "The shadowing direction is the offset to a nearby orbit of the changed system, and "
             "the trace is the change in how fast orbits separate. The fast response needs both "
-            f"to stay bounded{seen}. "
-            "The grey ends are left out of the averages.",
+            f"to stay bounded{seen}.{ends}",
             [_image(plots.shadowing_length, result, name) for name in directions[:_MOST_PICTURES]]
             + [_image(plots.trace, result, name) for name in names[: _MOST_PICTURES * has_trace]],
         ),
@@ -134,7 +137,7 @@ def page(result: Result) -> str:
         _section(
             "Derivatives that are arrays",
             "Each shows how the average responds to a change in one entry of the parameter. A band "
-            "is two standard errors. Beside a map is one of its error, on the same scale."
+            "is two standard errors. Beside each map is a map of its standard error."
             + " These are not reliable: the warning says why."
             * (result.verdict != RELIABLE),
             [

@@ -1,6 +1,7 @@
 """Telling the methods that a system's author wrote from those that it inherits."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -56,9 +57,12 @@ def _depth(system: object, name: str) -> int:
 
 
 def named(system: Named, source: object) -> Named:
-    """Give a system the name that its user knows it by: this text, or that of this function."""
+    """Give a system the name that its user knows it by: this text, or this function and its
+    file."""
     name = source if isinstance(source, str) else getattr(source, "__name__", "<")
-    setattr(system, _NAME, "your system" if name.startswith("<") else name)
+    file = Path(getattr(getattr(source, "__code__", None), "co_filename", ""))
+    name = "your system" if name.startswith("<") else name
+    setattr(system, _NAME, f"{name} in {file.name}" if file.suffix == ".py" else name)
     return system
 
 
