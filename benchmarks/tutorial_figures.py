@@ -1,6 +1,6 @@
 """The tutorial's pictures, from its case (after pimpleFoam has run there) and its run folder.
 
-python benchmarks/tutorial_figures.py runs/wake-case runs/wake
+python benchmarks/tutorial_figures.py runs/first-look runs/drag
 """
 
 import subprocess
