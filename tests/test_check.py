@@ -33,7 +33,8 @@ SYSTEMS = {
 def test_every_system_and_adapter_keeps_the_contract(name):
     report = sparsefr.check(SYSTEMS[name]())
     assert report, report
-    assert not [test for test in report.tests if test.status == "skipped"]
+    skipped = [test.operator for test in report.tests if test.status == "skipped"]
+    assert skipped == ["apply_jacobian_transpose"] * (name == "from_callbacks")  # it has no matrix
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from collections import namedtuple
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from models import TWO_PI, Circle, rk4
 from support import CIRCLE, LORENZ, assert_matches
@@ -284,10 +284,22 @@ def test_ordinary_mistakes_are_named(adapter, step, start, objectives, words):
         linear_response(adapter(step, start, {"a": 1.0}, objectives))
 
 
+def test_a_range_narrower_than_the_solvers_rounding_is_not_taken_for_a_slope_of_zero():
+    def step(x, p):
+        return np.round(x + 0.9 * (100 + 2 * p["q"] - x), 3)
+
+    system = from_step(step, [101.0], {"q": 0.0}, {"y": sum})
+    result = linear_response(system, segments=150, steps=30_000)
+    assert result.verdict == "unreliable"
+    assert result.derivative["y", "q"].value == pytest.approx(2, abs=0.5)
+    result = linear_response(system, method="differences", ranges={"q": 1.0}, steps=30_000)
+    assert result.derivative["y", "q"].value == pytest.approx(2, abs=0.01)
+
+
 POWERS = st.integers(-9, 9).map(lambda power: 10.0**power)
 
 
-@settings(max_examples=60)
+@settings(max_examples=60, phases=[Phase.generate])  # shrinking a failure would take minutes
 @given(
     kind=st.sampled_from(["steady", "steady", "cycle", "chaos"]),
     unit=POWERS,

@@ -79,6 +79,7 @@ def choose(ladder: Sequence[Fitted], is_suspect: bool) -> tuple[Fitted, str]:
     rough = [f for f in ladder if not f.slopes.is_smooth and _was_left_or_is_long(f, ladder)]
     narrowest = min((f.rung["reach"] for f in rough), default=np.inf)
     clean = [f for f in ladder if f.rung["reach"] < narrowest and f.slopes.means.is_long_enough]
+    clean = [f for f in clean if not _is_below_rounding(f, ladder)]
     if not clean:
         if rough:
             return min(rough, key=error), _ROUGH
@@ -88,6 +89,20 @@ def choose(ladder: Sequence[Fitted], is_suspect: bool) -> tuple[Fitted, str]:
     if (was_rough or is_suspect) and not _is_convincing(best.slopes):
         return best, _UNCONVINCING if was_rough else _SUSPECT
     return best, ""
+
+
+def _is_below_rounding(fitted: Fitted, ladder: Sequence[Fitted]) -> bool:
+    """Whether an average that is flat here moves on each side of a wider range. Rounding makes a
+    staircase of it, and this range lies on one stair. A bifurcation moves it on one side only."""
+
+    def sides_that_move(one: Fitted) -> Array:
+        means, sides = one.slopes.means, np.sign(one.rung["offsets"])
+        moves = np.abs(means.mean - means.mean[0]) > 10 * np.sqrt(means.variance.max(axis=0))
+        return np.array([moves[sides == side].any(axis=0) for side in set(sides) - {0}])
+
+    is_flat = ~sides_that_move(fitted).any(axis=0) & fitted.slopes.means.is_regular.all()
+    wider = [f for f in ladder if f.rung["reach"] > fitted.rung["reach"]]
+    return any((is_flat & sides_that_move(f).all(axis=0)).any() for f in wider)
 
 
 def _was_left_or_is_long(fitted: Fitted, ladder: Sequence[Fitted]) -> bool:
@@ -107,7 +122,8 @@ _SHORT = (
 )
 _ROUGH = (
     "The averages are not smooth over any range that was tried, so they may have no derivative "
-    "here. Periodic windows, a bifurcation and several attractors all do this."
+    "here. Periodic windows, a bifurcation, several attractors and a solver that rounds all do "
+    "this."
 )
 _UNCONVINCING = (
     "The averages are not smooth over the wider ranges that were tried, and over the narrowest the "
