@@ -5,7 +5,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 PIP := $(BIN)/python -m pip install --quiet --only-binary=:all:
 
-.PHONY: demo parallel test lint cluster openfoam packaging bench calibration faults paper
+.PHONY: demo parallel test long lint cluster openfoam packaging bench calibration faults paper
 
 demo: .venv/core
 	$(BIN)/sparsefr run solenoid --segments 50000
@@ -13,8 +13,13 @@ demo: .venv/core
 test: lint parallel
 	scripts/install-system-packages.sh fortran
 	@# Ranks spin while they wait, so the tests that start them get the cores to themselves.
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "not (ranks or openfoam or packaging or cluster)"
-	$(BIN)/pytest -m "ranks and not packaging"
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "not (ranks or long or openfoam or packaging or cluster)"
+	$(BIN)/pytest -m "ranks and not (long or packaging)"
+
+long: .venv/tools parallel
+	scripts/install-system-packages.sh fortran
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "long and not ranks"
+	$(BIN)/pytest -m "long and ranks"
 
 lint: .venv/tools parallel
 	$(BIN)/ruff check .

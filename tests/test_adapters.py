@@ -25,6 +25,7 @@ def solenoid(xp):
     return step, np.random.default_rng(0).uniform(0, 1, 21), {"gamma": 0.1}, objectives
 
 
+@pytest.mark.long
 def test_solenoid_through_from_step():
     system = from_step(*solenoid(np), periods=[0] + [TWO_PI] * 20)
     result = sparsefr.linear_response(system, segments=2500)
@@ -32,6 +33,7 @@ def test_solenoid_through_from_step():
     assert_matches(result.derivative["phi", "gamma"], SOLENOID, 0.025)
 
 
+@pytest.mark.long
 def test_solenoid_through_from_jax():
     import jax.numpy as jnp
 
@@ -61,6 +63,7 @@ def test_a_large_jax_system_goes_a_few_columns_at_a_time():
         np.testing.assert_allclose(getattr(fused, name), getattr(plain, name), atol=1e-12)
 
 
+@pytest.mark.long
 def test_lorenz_through_from_step_finds_the_unstable_part():
     import numba
 

@@ -90,6 +90,7 @@ def test_a_steady_flow_with_conserved_means_agrees_with_the_tangent():
         assert adjoint.derivative[pair].value == pytest.approx(estimate.value, rel=1e-4)
 
 
+@pytest.mark.long
 def test_fifty_fourier_coefficients_against_the_exact_gradient():
     exact, system = fourier_map.exact_gradient(), fourier_map.system()
     results = [sparsefr.linear_response(system, segments=2500, seed=seed) for seed in range(3)]
@@ -308,6 +309,7 @@ def test_without_hyperbolicity_many_parameters_get_a_difference_along_the_gradie
     assert_matches(descent["slope"], truth, 0.1 * truth[0])
 
 
+@pytest.mark.long
 def test_without_hyperbolicity_few_parameters_get_differences():
     result = sparsefr.linear_response(lorenz96(), mode="adjoint", steps=1_000_000)
     assert result.settings["estimator"]["x"]["F"] == "differences"
@@ -400,13 +402,14 @@ def on_ranks(folder):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_ranks_give_the_serial_gradient(ranks, tmp_path):
     script = "import sys, test_adjoint; test_adjoint.on_ranks(sys.argv[1])"
     python("-m", "mpi4py", "-c", script, tmp_path / "run", cwd=TESTS, ranks=ranks)
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_a_run_resumes_on_other_ranks_and_pools_an_ensemble(tmp_path):
     settings = {**SHORT, "method": "covariance", "ensemble": 2}
     for _ in range(2):

@@ -134,6 +134,7 @@ def test_a_grid_split_along_both_axes_gives_the_serial_answer():
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_the_example_in_three_dimensions():
     command = ["run", f"{EXAMPLES}/heated_block.py:block", "--set", "n=6", "--segments=400"]
     serial, split = cli_json(*command), cli_json(*command, ranks=2)

@@ -36,7 +36,9 @@ def test_an_error_code_becomes_an_error(build):
     )
 
 
-@pytest.mark.parametrize("name", ["compiled.py:fortran_rod", "rod.py:Rod"])
+@pytest.mark.parametrize(
+    "name", ["compiled.py:fortran_rod", pytest.param("rod.py:Rod", marks=pytest.mark.long)]
+)
 @pytest.mark.ranks
 def test_the_rod_in_fortran_and_in_python(name, build):
     system = [f"{EXAMPLES}/{name}", "--set", "n=15", *[build] * ("fortran" in name)]
@@ -51,7 +53,7 @@ def test_petsc_ts_on_two_ranks():
     assert "All checks passed" in python(EXAMPLES / "petsc_ts.py", ranks=2).stdout
 
 
-@pytest.mark.parametrize("kind", ["strong", "weak"])
+@pytest.mark.parametrize("kind", ["strong", pytest.param("weak", marks=pytest.mark.long)])
 @pytest.mark.ranks
 def test_scaling_tests_write_a_table_and_a_plot(kind, tmp_path):
     python(EXAMPLES / "scaling.py", kind, "--n=32", "--rotors=2", "--segments=3", cwd=tmp_path)
@@ -96,6 +98,7 @@ def test_batch_scripts_queue_again_until_the_run_is_done(script, again, tmp_path
     assert again not in job("01:00:00", 0)
 
 
+@pytest.mark.long
 def test_exponax_against_brute_force():
     result = cli_json("run", f"{EXAMPLES}/exponax_ks.py:system")
     assert result["verdict"] == "reliable"

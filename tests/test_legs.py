@@ -129,7 +129,15 @@ PLATE = ["run", "plate", "--set", "n=7", "rotors=3", "--segment-steps=4", "--uns
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("flags", [[], ["--store-orbit", "--method=fast-response", "--window=3"]])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        [],
+        pytest.param(
+            ["--store-orbit", "--method=fast-response", "--window=3"], marks=pytest.mark.long
+        ),
+    ],
+)
 def test_a_run_resumes_on_any_number_of_ranks(flags, tmp_path):
     """The plate's orbit has the same bits on any ranks, so the answer must agree closely."""
     command = [*PLATE, *flags, "--spinup=20", "--out"]
@@ -146,6 +154,7 @@ def test_a_run_resumes_on_any_number_of_ranks(flags, tmp_path):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_an_ensemble_resumes_on_fewer_ranks_than_orbits(tmp_path):
     command = ["run", "solenoid", "--set", "dim=3", "--segments=150", "--ensemble=3"]
     cli(*command, "--out", tmp_path, "--walltime=0:0:0", ranks=3, status=75)

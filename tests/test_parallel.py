@@ -52,6 +52,7 @@ def test_any_number_of_ranks_gives_the_serial_answer(n, counts):
 @pytest.mark.parametrize(
     "system", [["kuramoto", "--set", "n=5", "length=6"], ["kolmogorov", "--set", "n=10"]]
 )
+@pytest.mark.long
 def test_distributed_flows_match_the_serial_run(system, tmp_path):
     unknowns = 5 if system[0] == "kuramoto" else 300
     np.save(tmp_path / "x.npy", 0.3 * np.sin(np.arange(unknowns) ** 2))
@@ -112,6 +113,7 @@ def test_sections_show_in_petscs_log():
         assert f"sfr_{section}"[:16] in run.stderr
 
 
+@pytest.mark.long
 def test_a_million_unknowns():
     command = ["run", "plate", "--set", "n=1024", "rotors=32", "gamma=0", "--wrt=heat"]
     command += ["--method=covariance"]

@@ -304,6 +304,7 @@ def test_signals_and_the_lock(ranks, tmp_path):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_an_ensemble_of_distributed_orbits_resumes(tmp_path):
     command = [*PLATE, "--segments=60", "--ensemble=2"]
     cli(*command, "--out", tmp_path, "--walltime=00:00:00", ranks=3, status=75)

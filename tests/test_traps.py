@@ -51,6 +51,7 @@ def van_der_pol(repeats, **options):
     return from_jax(step, [2.0, 0.0], {"mu": 1.0}, objectives, 0.05 * repeats, **options)
 
 
+@pytest.mark.long
 def test_a_flow_that_is_sampled_coarsely():
     coarse = van_der_pol(5)
     assert only(linear_response(coarse)).value == pytest.approx(VAN_DER_POL, rel=3e-4)

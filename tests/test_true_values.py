@@ -7,7 +7,7 @@ import sparsefr
 from sparsefr.systems.plate import Plate
 from sparsefr.systems.solenoid import Solenoid
 
-ESTIMATORS = ["covariance", "fast-response"]
+ESTIMATORS = ["covariance", pytest.param("fast-response", marks=pytest.mark.long)]
 
 
 @pytest.mark.parametrize("method", ESTIMATORS)

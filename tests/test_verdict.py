@@ -46,6 +46,7 @@ def test_one_huge_spike_counts_as_a_heavy_tail():
     assert has_heavy_tails(np.r_[samples, 1e20])
 
 
+@pytest.mark.long
 def test_lorenz96():
     assert_warns(fast_response(lorenz96(), segments=200), "not hyperbolic")
 
