@@ -72,3 +72,12 @@ def test_an_old_folder_can_be_extended(name, samples):
     unbroken = sparsefr.linear_response(Doubling(), **settings)
     assert_same_parts(result, unbroken.to_dict())
     np.testing.assert_array_equal(result.series[0].objectives, unbroken.series[0].objectives)
+
+
+@pytest.mark.parametrize("name", ["adjoint", "differences"])
+def test_the_other_estimators_folders_open_whole(name):
+    folder = TESTS / "data/format-2" / name
+    result = sparsefr.load(folder)
+    assert result.to_dict() == json.loads(folder.with_suffix(".json").read_text())
+    assert all(np.isfinite(estimate.value).all() for estimate in result.derivative.values())
+    assert result.series if name == "adjoint" else result.averages
