@@ -16,7 +16,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--systems", nargs="+", help="fewer of the unseen systems")
 parser.add_argument("--runs", type=int, default=6, help="of each unseen system")
 parser.add_argument("--seeds", type=int, default=200, help="of each of the four")
-parser.add_argument("--adjoints", type=int, default=20, help="seeds of the adjoint")
+parser.add_argument("--adjoints", type=int, default=16, help="seeds of the adjoint")
 parser.add_argument("--workers", type=int)
 options = parser.parse_args()
 if options.runs:
