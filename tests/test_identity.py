@@ -62,6 +62,7 @@ def test_another_keyword_on_the_command_line_is_another_system(tmp_path):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("numbered", [False, True])
+@pytest.mark.long
 def test_ranks_that_order_the_unknowns_in_another_way(numbered, tmp_path):
     command = [
         "run",

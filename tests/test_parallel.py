@@ -95,6 +95,7 @@ def test_a_serial_system_is_refused_under_mpiexec():
     assert "--ensemble 2" in run.stderr
 
 
+@pytest.mark.long
 def test_an_ensemble_pools_independent_orbits():
     command = ["run", "solenoid", "--segments=5000", "--segment-steps=5", "--window=3"]
     one, four = cli_json(*command), cli_json(*command, "--ensemble=4", ranks=4)

@@ -15,6 +15,7 @@ NASTY = "<script>alert(1)</script> $x^$ \x1b[31m"
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_a_sweep_is_the_same_on_any_number_of_ranks(tmp_path):
     command = ["sweep", "solenoid", "--wrt=gamma", "--range", "0.08", "0.12", "--points=5"]
     command += ["--steps=500000", "--tangents=1", "--segments=1000"]
