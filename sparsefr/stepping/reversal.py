@@ -9,7 +9,7 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.stepping.guard import Guard, as_result, refuse
-from sparsefr.stepping.markers import provides, transposes
+from sparsefr.stepping.markers import provides, transpose_of, transposes
 from sparsefr.stepping.operator_loop import select
 
 Gradient = dict[str, Array]  # by parameter: a row for each entry that this rank answers for
@@ -63,7 +63,7 @@ def add_by_parameter(
                 select(system, label)
                 row += forward()
         return
-    found = getattr(system, operator := f"{operator}_transpose")(*arguments)
+    found = getattr(system, operator := transpose_of(operator))(*arguments)
     for name, rows in gradient.items():
         value = found.get(name) if isinstance(found, Mapping) else None
         if value is None or np.size(value) != rows.size:
