@@ -11,7 +11,7 @@ from sparsefr.checks.scouting import difference
 from sparsefr.errors import BLOW_UPS, UsageError
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
-from sparsefr.stepping.markers import provides, transposes
+from sparsefr.stepping.markers import provides, transpose_of, transposes
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper
 
@@ -67,7 +67,7 @@ class TransposeTest:
             claimed = [self.stepper.group.sum(directions.T @ claim[1]) for claim in self._claims]
             worst = np.maximum(worst, self._compare(slopes, claimed))
         for name, error in zip(operators, worst, strict=False):
-            yield f"{name}_transpose" if transposes(system, name) else name, float(error)
+            yield transpose_of(name) if transposes(system, name) else name, float(error)
         yield "apply_jacobian", self._against_forward("apply_jacobian")
         if provides(system, "project_tangents"):
             yield "project_tangents_transpose", self._against_forward("project_tangents")
@@ -79,7 +79,7 @@ class TransposeTest:
             forward, backward = segment.e, self._claims[0][0]
         else:
             forward = stepper.call(v.shape, operator, self.x, v.copy())
-            backward = stepper.call(w.shape, f"{operator}_transpose", self.x, w.copy())
+            backward = stepper.call(w.shape, transpose_of(operator), self.x, w.copy())
         one, other = stepper.group.sum(np.array([w.T @ forward, backward.T @ v]))
         error = np.abs(one - other).max() / (np.abs([one, other]).max() + 1e-300)
         return float(error * (error > max(_TOLERANCE, 10 * stepper.hints.precision**0.5)))

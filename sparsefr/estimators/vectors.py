@@ -102,9 +102,8 @@ class Vectors(Estimator):
         products = self.stepper.group.sum(inner(eps, e))
         sines = [np.linalg.svd(products[:j, :j], compute_uv=False)[-1] for j in self._splits]
         self.state.in_leg.append(np.degrees(np.arcsin(min([*sines, 1.0]))))
-        if (
-            keeps_vectors
-        ):  # the j-th lies in the first j of e, and is orthogonal to the first j - 1 of eps
+        if keeps_vectors:
+            # The j-th lies in the first j of e, and is orthogonal to the first j - 1 of eps.
             mix = np.eye(self._width)
             for j in range(1, self._width):
                 mix[:j, j] = np.linalg.lstsq(products[:j, :j], -products[:j, j])[0]
