@@ -1,0 +1,259 @@
+"""The response curve: one model of the averages, from which the slope and its error follow.
+
+An orbit whose parameters are shifted by t along a line has the average
+
+    y = level + slope t + bend(t) + kink(t) + rough(t) + noise.                                (1)
+
+The level and each line's slope are free. The other terms are Gaussian processes, with a covariance
+that a *shape* fixes. For one shape, (1) is a generalised least-squares problem. The answer is the
+average over a grid of shapes, weighted by their prior and their evidence. The equation numbers in
+square brackets are those of Rasmussen and Williams, Gaussian Processes for Machine Learning.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from sparsefr.arrays import Array
+
+# The grid of shapes, each value with its prior weight. Lengths and places are in units of the
+# furthest shift, and sizes in units of the average's change out to there.
+_LENGTHS = {0.5: 0.01, 1.0: 0.03, 2.0: 0.1, 4.0: 0.26, 8.0: 0.3, 16.0: 0.2, 64.0: 0.1}
+_BENDS = {0.03: 0.05, 0.2: 0.15, 1.0: 0.7, 4.0: 0.1}
+_INFLECTION = {1.0: 0.01, 2.0: 0.04, 4.0: 0.03}  # lengths of a bend that is odd about the centre
+_KINKS = (-0.8, -0.55, -0.3, -0.15, -0.04, 0.04, 0.15, 0.3, 0.55, 0.8)
+_ROUGHNESSES = (1e-5, 1e-4, 1e-3, 4e-3, 0.015, 0.05, 0.15, 0.5)
+_TOO_ROUGH = 0.05  # from here on, a slope depends too much on its range to be a derivative
+_NEAR = 0.3  # a kink within this could be on either side of the centre
+_ODDS = (0.03, 1.5, 10.0)  # of a kink or of roughness, with no sign of it, with one, and with more
+_LIKELY = 64  # shapes that are enough to foresee an error
+_TWO_ERRORS = ndtr(2) - ndtr(-2)
+_SHARP = 1 / 3  # a bend, over the rise, that is a sign of a kink
+# A finer noise would make the covariance singular: of the averages' spread, and of its diagonal.
+_RESOLVED, _JITTER = 1e-6, 1e-12
+_SHAPE = [("is_log", bool), ("is_odd", bool)] + [
+    (name, float) for name in ("length", "bend", "kink", "roughness", "odds")
+]
+
+
+class Points(NamedTuple):
+    """The averages of one objective, one for each orbit."""
+
+    line: Any
+    shift: Array
+    mean: Array
+    variance: Array
+
+
+class Prior(NamedTuple):
+    """What is known of a curve, apart from its points."""
+
+    unit: float  # of t: the shift of the furthest orbit, with its sign
+    pivot: float = 0.0  # the parameter's value, if the curve may be straight in its logarithm
+    had_kink: bool = False  # over a wider range
+    signs_of_roughness: int = 0
+    objectives: int = 1  # that are judged together, any one of which could raise a false alarm
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The posterior. `slope` and its errors have an entry for each line."""
+
+    points: Points
+    prior: Prior
+    shapes: Any
+    weights: Array
+    size: float  # of the change over a unit of t
+    slope: Array
+    error: Array
+    level: float
+    level_error: float
+
+    def chance_of_roughness(self) -> float:
+        return float(self.weights[self.shapes.roughness >= _TOO_ROUGH].sum())
+
+    def chance_of_kink(self, within: float = _NEAR) -> float:
+        return float(self.weights[np.abs(self.shapes.kink) <= within].sum())
+
+    def evidence_of_bend(self) -> float:
+        """The factor by which the points have lowered the chance that the curve is straight."""
+        is_straight = self.shapes.length == max(_LENGTHS)
+        is_straight &= np.isnan(self.shapes.kink) & (self.shapes.roughness < _TOO_ROUGH)
+        before = self.shapes.odds[is_straight].sum() / self.shapes.odds.sum()
+        return float(before / (self.weights[is_straight].sum() + 1e-300))
+
+    def foreseen(self, points: Points) -> float:
+        """The error that these points would leave, whatever their means turn out to be."""
+        likely = np.argsort(self.weights)[-_LIKELY:]
+        variances = _solve(self.shapes[likely], self.prior, points, self.size).slope_variance
+        variances = variances.mean(axis=1, keepdims=True)
+        return float(_mixed(self.weights[likely], 0 * variances, variances)[1][0])
+
+    def at(self, shifts: Array) -> Array:
+        """The curve itself in its likeliest shape, where there is one line [2.41]."""
+        shape, points = self.shapes[[self.weights.argmax()]], self.points
+        t, unit = _coordinates(shape.is_log, self.prior, np.append(points.shift, shifts))
+        solved, n = _solve(shape, self.prior, points, self.size), len(points.shift)
+        straight = (solved.level + solved.slope * unit * t)[0]
+        covariance = self.size**2 * _covariance(shape, t[:, None])[0, 0, :, :n]
+        pulls = np.linalg.solve(
+            covariance[:n] + np.diag(points.variance), points.mean - straight[:n]
+        )
+        return np.asarray(straight[n:] + covariance[n:] @ pulls)
+
+
+def fit(points: Points, prior: Prior) -> Curve:
+    floor = (_RESOLVED * np.ptp(points.mean)) ** 2 + 1e-200
+    points = points._replace(variance=points.variance + floor)
+    kinks, size = int(_is_sharply_bent(points, prior)), _size(points, prior.unit)
+    shapes = _grid(kinks, prior.signs_of_roughness, prior.objectives, bool(prior.pivot))
+    solved = _solve(shapes, prior, points, size)
+    weights = shapes.odds * np.exp(solved.evidence - solved.evidence.max())
+    weights /= weights.sum()
+    slope, error = _mixed(weights, solved.slope, solved.slope_variance)
+    level, level_error = _mixed(weights, solved.level[:, None], solved.level_variance[:, None])
+    return Curve(points, prior, shapes, weights, size, slope, error, level[0], level_error[0])
+
+
+@cache
+def _grid(signs_of_kink: int, signs_of_roughness: int, objectives: int, has_pivot: bool) -> Any:
+    """The shapes, with their prior odds."""
+
+    def odds(signs: int) -> float:
+        return _ODDS[min(signs, 2)] if signs else _ODDS[0] / objectives
+
+    extras = [(bend, np.nan, 0.0, weight) for bend, weight in _BENDS.items()]
+    extras += [(1.0, place, 0.0, odds(signs_of_kink) / len(_KINKS)) for place in _KINKS]
+    extras += [
+        (1.0, np.nan, size, odds(signs_of_roughness * (size >= _TOO_ROUGH)) / 3)
+        for size in _ROUGHNESSES
+    ]
+    rows = [
+        (is_log, False, length, *extra, weight * share)
+        for is_log, (length, weight), (*extra, share) in product(
+            {False, has_pivot}, _LENGTHS.items(), extras
+        )
+    ]
+    rows += [
+        (is_log, True, length, 1.0, np.nan, 0.0, weight)
+        for is_log, (length, weight) in product({False, has_pivot}, _INFLECTION.items())
+    ]
+    return np.array(rows, _SHAPE).view(np.recarray)
+
+
+def _is_sharply_bent(points: Points, prior: Prior) -> bool:
+    """By a parabola through the points, in the parameter and in its logarithm alike.
+
+    After a kink over a wider range, it is enough that the bend could be sharp. With many lines the
+    bends of all the entries add up, which says nothing of a kink.
+    """
+    if points.line.any():
+        return False
+    weights = np.sqrt(points.variance.min() / points.variance)
+    excesses = []
+    for t in _coordinates(np.array([False, True]), prior, points.shift)[0]:
+        columns = np.vander(t, 3) * weights[:, None]
+        inverse = np.linalg.pinv(columns)
+        bend, rise, _ = inverse @ ((points.mean - points.mean[0]) * weights)
+        noise = np.linalg.norm(inverse[0]) * np.sqrt(points.variance.min())
+        sure = min(abs(bend) - _SHARP * abs(rise), abs(bend) - 2 * noise)
+        excesses.append(abs(bend) + noise - _SHARP * abs(rise) if prior.had_kink else sure)
+    return bool(min(excesses) > 0)
+
+
+def _size(points: Points, unit: float) -> float:
+    """How much the averages change over a unit of t, whether by slope, bend or noise."""
+    typical = np.median(points.variance)
+    t, weights = points.shift / unit, typical / (points.variance + typical)
+    y_spread, t_spread = (np.cov(v, aweights=weights, ddof=0) for v in (points.mean, t))
+    return float(np.sqrt((y_spread + points.variance.min()) / t_spread))
+
+
+def _covariance(shapes: Any, t: Array) -> Array:
+    """Of bend + kink + rough in (1). `t` is (shapes, lines, n), and the result has n twice."""
+    is_odd, length, bend, place, roughness = (
+        shapes[name][:, None, None, None] for name in shapes.dtype.names[1:-1]
+    )
+    a, b = t[..., :, None], t[..., None, :]
+    # A squared-exponential kernel [4.9], given that it has no value and no slope at the centre.
+    ab = a * b / length**2
+    higher_terms = np.where(is_odd, np.sinh(ab), np.expm1(ab)) - ab
+    smooth = (bend * length) ** 2 * np.exp(-(a**2 + b**2) / (2 * length**2)) * higher_terms
+    # A change of slope beyond one place. Where there is none, that is NaN, which fmax ignores.
+    kink = np.fmax((a - place) * np.sign(place), 0) * np.fmax((b - place) * np.sign(place), 0)
+    # Half of it differs between any two values, and half is a random walk from the centre.
+    walk = np.minimum(abs(a), abs(b)) * (a * b > 0)
+    return np.asarray(smooth + 2 * kink + roughness**2 * ((a == b) + walk) / 2)
+
+
+def _coordinates(is_log: Any, prior: Prior, shift: Array) -> tuple[Array, Array]:
+    """t for each shape, and the shift that a unit of t stands for at the centre."""
+    both = np.append(shift, prior.unit)
+    logs = prior.pivot * np.log1p(both / prior.pivot) if prior.pivot else both
+    warped = np.where(is_log[:, None], logs, both)
+    return warped[:, :-1] / warped[:, -1:], warped[:, -1:]
+
+
+class _Solved(NamedTuple):
+    """With a row for each shape."""
+
+    slope: Array
+    slope_variance: Array
+    level: Array
+    level_variance: Array
+    evidence: Array  # its logarithm
+
+
+def _solve(shapes: Any, prior: Prior, points: Points, size: float) -> _Solved:
+    """[2.42] and [2.45]. The lines share only the level, so each is whitened by itself."""
+    t, unit = _coordinates(shapes.is_log, prior, points.shift)
+    y = (points.mean - (origin := points.mean[0])) / size
+    counts, order = np.bincount(points.line), np.argsort(points.line, kind="stable")
+    whitened, log_determinant = np.empty((3, *t.shape)), np.zeros(len(t))
+    for n in set(counts.tolist()):  # all the lines with n points at once
+        own = order[counts[points.line[order]] == n].reshape(-1, n)
+        noise = np.eye(n) * points.variance[own][..., None] / size**2
+        root = np.linalg.cholesky(
+            _covariance(shapes, t[:, own]) * (1 + _JITTER * np.eye(n)) + noise
+        )
+        columns = np.stack(np.broadcast_arrays(1.0, t[:, own], y[own]), axis=-1)
+        whitened[:, :, own] = np.moveaxis(np.linalg.solve(root, columns), -1, 0)
+        log_determinant += 2 * np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=(1, 2))
+
+    def by_line(values: Array) -> Array:
+        return np.add.reduceat(values[:, order], np.cumsum(counts) - counts, axis=1)
+
+    one, t, y = whitened
+    tt = by_line(t * t)
+    one_on_t, y_on_t = by_line(one * t) / tt, by_line(y * t) / tt
+    one, y = one - one_on_t[:, points.line] * t, y - y_on_t[:, points.line] * t
+    level_variance = 1 / (one * one).sum(axis=1)
+    level = (one * y).sum(axis=1) * level_variance
+    misfit = ((y - level[:, None] * one) ** 2).sum(axis=1)
+    log_determinant += np.log(tt).sum(axis=1) - np.log(level_variance)
+    return _Solved(
+        (y_on_t - level[:, None] * one_on_t) * size / unit,
+        (1 / tt + level_variance[:, None] * one_on_t**2) * (size / unit) ** 2,
+        origin + size * level,
+        size**2 * level_variance,
+        -(misfit + log_determinant) / 2,
+    )
+
+
+def _mixed(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+    """The mean of a mixture of Gaussians, and an error such that two of them hold 95% of it."""
+    weights, means, variances = (v[weights > 1e-5] for v in (weights, means, variances))
+    weights = weights / weights.sum()
+    mean = weights @ means
+    gaps, deviations = means - mean, np.sqrt(variances)
+    low, high = deviations.min(axis=0), (abs(gaps) + deviations).max(axis=0)
+    for _ in range(16):  # bisection
+        error = np.sqrt(low * high)
+        held = ndtr((gaps + 2 * error) / deviations) - ndtr((gaps - 2 * error) / deviations)
+        is_enough = weights @ held > _TWO_ERRORS
+        low, high = np.where(is_enough, low, error), np.where(is_enough, error, high)
+    return mean, high
