@@ -1,0 +1,144 @@
+"""Each orbit's long-time average and its noise, and whether the orbits are long enough.
+
+All of it is read from the slowest cosines in an orbit's objectives. If the orbit is much longer
+than its memory, each of their coefficients is as large as the error of the mean. A transient makes
+them larger at the start than later, and a long memory makes the slowest stand out.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import fdtri, stdtrit
+
+from sparsefr.arrays import Array
+from sparsefr.estimators.differences.state import Orbit
+from sparsefr.statistics.hyperbolicity import tail_index
+
+SHORTEST = 64  # steps of an orbit that can be read
+_MODES, _NOISE_MODES = 32, 12
+_DROPPED = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # shares of an orbit that a transient may take
+_FALSE_ALARM = 0.004  # the chance that one test of length fails on orbits that are long enough
+_NEGLIGIBLE = 1e-5  # a drift, as a share of the response and the objective's own swings
+_ROUND_OFF = 1e-13
+_REGULAR = 0.02  # the variance under a bell over that of a plain mean, which is about 2 in chaos
+_NO_VARIANCE = 1.5  # a tail index, below which a few events make up the average
+
+
+class Averages(NamedTuple):
+    """For n orbits and K objectives."""
+
+    mean: Array  # (n, K)
+    variance: Array  # (n, K), of the mean
+    steps: Array  # (n,) that were averaged over
+    is_regular: Any  # (n,) steady or periodic
+
+
+def _modes(series: Array, is_bell: bool = False) -> tuple[Array, Array]:
+    """The mean over the first axis, and the coefficients of the slowest cosines about it.
+
+    A plain mean errs on a cycle by the last unfinished period. A bell-shaped weight removes that,
+    but would waste half of a chaotic orbit.
+    """
+    weights, cosines = _basis(len(series), is_bell)
+    mean = series[-1] + np.tensordot(weights, series - series[-1], axes=1)
+    return mean, np.tensordot(cosines, series - mean, axes=1)
+
+
+@lru_cache(maxsize=64)
+def _basis(count: int, is_bell: bool) -> tuple[Array, Array]:
+    angle = np.pi * (np.arange(count) + 0.5) / count
+    weights = np.sin(angle) ** (4 * is_bell)
+    weights /= weights.sum()
+    return weights, np.sqrt(2) * weights * np.cos(np.outer(np.arange(1, _MODES + 1), angle))
+
+
+def _power(modes: Array, first: int = 1, last: int = _NOISE_MODES) -> Array:
+    return np.asarray((modes[first - 1 : last] ** 2).mean(axis=0))
+
+
+def _kept(orbit: Orbit, transient: int) -> Array:
+    hats, dropped = orbit.hats(), -(-transient // orbit.block)
+    return hats[dropped if orbit.length >= 1.5 * transient else len(hats) // 4 :]
+
+
+def averages_of(orbits: Sequence[Orbit], transient: int) -> Averages:
+    """Without each orbit's first `transient` steps, or a quarter of one that is too short."""
+    rows = []
+    for orbit in orbits:
+        hats = _kept(orbit, transient)
+        (mean, modes), (bell_mean, bell_modes) = _modes(hats), _modes(hats, is_bell=True)
+        plain, bell = _power(modes), _power(bell_modes, 1, _NOISE_MODES // 2)
+        floor = (_ROUND_OFF * mean) ** 2
+        is_regular = bell <= _REGULAR * plain + floor
+        mean, variance = np.where(is_regular, [bell_mean, bell], [mean, plain])
+        rows.append((mean, variance + floor, len(hats) * orbit.block, is_regular.all()))
+    return Averages(*map(np.array, zip(*rows, strict=True)))
+
+
+def noise_per_step(averages: Averages) -> Array:
+    """(K,): the variance of a chaotic orbit's mean, times its steps. Long orbits know it best."""
+    steps = averages.steps * ~averages.is_regular
+    return np.asarray(steps**2 @ averages.variance / max(steps.sum(), 1))
+
+
+def with_shared_noise(averages: Averages) -> Averages:
+    """A short orbit, or one that happened to be quiet, understates its own noise."""
+    shared = np.outer(1 / averages.steps, noise_per_step(averages))
+    return averages._replace(variance=np.fmax(shared, (averages.variance + shared) / 2))
+
+
+def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
+    """The steps that orbits of one length take to forget their start, and whether they have.
+
+    They all start on the old attractor, so a slow response shows as a drift in their difference.
+    A spin-up that was too short shows in their sum. `swings` is each objective's usual variation.
+    """
+    hats = np.stack([orbit.hats() for orbit in pairs], axis=1)
+    count, orbits, objectives = hats.shape
+    apart = hats[count // 32 :].mean(axis=0)
+    apart -= apart.mean(axis=0)
+    response = np.linalg.norm(apart, axis=0)
+    contrasts = np.array([apart / (response + 1e-300), np.full_like(apart, orbits**-0.5)])
+    series = np.einsum("tnk,cnk->tck", hats, contrasts)
+    negligible = _NEGLIGIBLE * (response + swings) + _ROUND_OFF * np.abs(hats).max(axis=(0, 1))
+
+    # The noise of the later half, as it would be in the mean of the whole.
+    plain, bell = (_modes(hats[count // 2 :], is_bell)[1] for is_bell in (False, True))
+    is_bell = 8 * _power(bell, 7, 18).mean(axis=0) < _power(plain, 7, 18).mean(axis=0)
+    noise = np.where(is_bell, _power(bell, 7, 18), _power(plain, 2, 13)).mean(axis=0) / 2
+    limit = -stdtrit(_NOISE_MODES * orbits, _FALSE_ALARM / 2 / objectives)
+    # What a decay over 1/64 or 1/12 of the time adds to each cosine, and what a steady drift adds.
+    decays = 1 / (1 + np.outer([1 / 64, 1 / 12, 10.0], np.pi * np.arange(1, _MODES + 1)) ** 2)
+    decays /= np.linalg.norm(decays, axis=1, keepdims=True)
+    for share in _DROPPED:
+        kept = series[int(share * count) :]
+        seen = np.abs(np.tensordot(decays, _modes(kept)[1], axes=1))
+        seen = np.where(is_bell, np.abs(_modes(kept, is_bell=True)[1][0]), seen)
+        scores = (seen > negligible) * seen / np.sqrt(noise / (1 - share) + 1e-300) / limit
+        if scores.max() < 1:
+            # The last of a transient lies below any noise, so there it gets twice its time.
+            margin = 1 + (share > _DROPPED[0] and not is_bell.all())
+            return int(min(margin * share, 0.5) * pairs[0].length), True
+        # A weak, steady drift would pass over half the time, though it has not ended.
+        if ((scores[-1] > 1) & (scores[-1] < 4) & (scores[-1] > scores[:-1].max(axis=0))).any():
+            break
+    return pairs[0].length // 2, False
+
+
+def has_long_memory(orbits: Sequence[Orbit], transient: int, swings: Array) -> bool:
+    """Whether the slowest cosines are far larger than faster ones, so that slower still are
+    missed."""
+    modes = np.stack([_modes(_kept(orbit, transient))[1] for orbit in orbits], axis=1)
+    slow, fast = _power(modes, 1, 6).mean(axis=0), _power(modes, 13, _MODES).mean(axis=0)
+    chance = fdtri(6 * len(orbits), 20 * len(orbits), 1 - _FALSE_ALARM / len(slow))
+    return bool((slow > max(chance, 4.0) * fast + (_NEGLIGIBLE * swings) ** 2).any())
+
+
+def has_rare_events(orbits: Sequence[Orbit], transient: int) -> bool:
+    """Whether a few bursts make up the noise, so that a longer run would meet larger ones."""
+    hats = [_kept(orbit, transient)[::2] for orbit in orbits]  # neighbours overlap
+    about = [np.abs(own - np.median(own, axis=0)) for own in hats]
+    bursts = np.concatenate([own / (np.quantile(own, 0.75, axis=0) + 1e-100) for own in about])
+    return any(sum(tail_index(column)) < _NO_VARIANCE for column in bursts.T)

@@ -1,0 +1,167 @@
+"""Reading a bundle's orbits over one range: their averages, their curves, and any doubts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from itertools import compress, product
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.estimators.differences import averages
+from sparsefr.estimators.differences.curve import Curve, Points, Prior, fit
+from sparsefr.estimators.differences.state import Bundle, Orbit, Span
+
+_FURTHEST = 2.05  # times the range; orbits beyond may be in another regime
+_AT_AN_END = 0.9
+
+
+class Doubt(Enum):
+    """Why a slope cannot be trusted. Those of length come first, since they can feign the rest."""
+
+    SHORT = auto()
+    RARE_EVENTS = auto()
+    DRIFT = auto()
+    MEMORY = auto()
+    SLOW_EXPONENT = auto()
+    TOOTH = auto()
+    ROUGH = auto()
+    KINK = auto()
+    SUSPECT = auto()
+
+
+# The factor on the variances of orbits that are too short. Such an orbit is worth about one sample,
+# and a drift may go on for as far again as it has come.
+_UNSURE: dict[Doubt | None, float] = {Doubt.RARE_EVENTS: 10, Doubt.MEMORY: 10, Doubt.DRIFT: 100}
+
+
+def readable(orbits: Sequence[Orbit]) -> list[Orbit]:
+    return [orbit for orbit in orbits if orbit.length >= averages.SHORTEST]
+
+
+def has_both_ends(bundle: Bundle, orbits: Sequence[Orbit], span: Span) -> bool:
+    seen = {(orbit.line, orbit.shift) for orbit in readable(orbits)}
+    is_allowed = bundle.room[0] <= span[0] < span[1] <= bundle.room[1]
+    ends = product(range(len(bundle.directions)), filter(None, span))  # the centre is on every line
+    return is_allowed and seen.issuperset(ends)
+
+
+@dataclass
+class Reading:
+    """`swings` is how much each objective varies in time. The range must have both its ends."""
+
+    bundle: Bundle
+    every_orbit: Sequence[Orbit]
+    span: Span
+    swings: Array
+
+    def __post_init__(self) -> None:
+        near = [*filter(self.is_near, readable(self.every_orbit))]
+        ends = [
+            o for o in near if any(abs(o.shift - e) <= (1 - _AT_AN_END) * abs(e) for e in self.span)
+        ]
+        longest = max((o for o in ends if o.shift), key=lambda orbit: orbit.length).length
+        self.ends = [orbit for orbit in ends if orbit.length == longest]
+        self.transient, self.has_settled = averages.transient_of(self.ends, self.swings)
+        self.has_transient = self.transient > longest // 32
+        shortest = 1.5 * self.transient * self.has_transient
+        self.orbits = [o for o in near if o.length >= shortest or o.shift in (0.0, *self.span)]
+        self.own = averages.averages_of(self.orbits, self.transient)
+        shared = self.own if self.is_regular else averages.with_shared_noise(self.own)
+        self.doubt_of_length = self._doubt_of_length() if len(near) > 3 else Doubt.SHORT
+        self.averages = shared._replace(
+            variance=shared.variance * _UNSURE.get(self.doubt_of_length, 1)
+        )
+        self.steps_averaged = longest - self.transient
+
+    def is_near(self, orbit: Orbit) -> bool:
+        low, high = np.clip(
+            _FURTHEST * np.array(self.span), self.bundle.room[0], self.bundle.room[1]
+        )
+        return bool(low <= orbit.shift <= high)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the longest orbits are steady or periodic, so that they have no noise."""
+        return bool(self.own.is_regular[self.own.steps >= self.own.steps.max() / 2].all())
+
+    @property
+    def has_window(self) -> bool:
+        """Whether an orbit is periodic, and has next to no noise, among chaotic ones."""
+        noise = self.own.variance * self.own.steps[:, None]
+        is_quiet = (noise < 1e-3 * averages.noise_per_step(self.own)).all(axis=1)
+        return bool((is_quiet & self.own.is_regular).any()) and not self.is_regular
+
+    def least_length(self) -> int:
+        """Of a new orbit: twice a transient, and enough to tell a cycle from noise."""
+        has_transient = self.has_transient and self.doubt_of_length in (None, Doubt.DRIFT)
+        unresolved = self.own.steps[~self.own.is_regular].max(initial=0) * self.is_regular
+        return int(min(2 * max(self.transient * has_transient, unresolved), self.ends[0].length))
+
+    def points(self, objective: int) -> Points:
+        lines, shifts = (
+            np.array(v) for v in zip(*((o.line, o.shift) for o in self.orbits), strict=True)
+        )
+        mean, variance = self.averages.mean[:, objective], self.averages.variance[:, objective]
+        return Points(lines, shifts, mean, variance)
+
+    def curve(self, objective: int, had_kink: bool = False, roughness: int = 0) -> Curve:
+        """With what is known from elsewhere: a kink, and so many signs of roughness."""
+        points = self.points(objective)
+        unit = max(points.shift, key=abs)
+        return fit(points, Prior(unit, self.bundle.pivot, had_kink, roughness, len(self.swings)))
+
+    def _doubt_of_length(self) -> Doubt | None:
+        is_long = self.own.steps >= self.own.steps.max() / 8
+        noisy = [*compress(self.orbits, is_long & ~self.own.is_regular)]
+        is_noisy = bool(noisy) and not self.is_regular
+        if is_noisy and averages.has_rare_events(noisy, self.transient):
+            return Doubt.RARE_EVENTS
+        if not self.has_settled:
+            return Doubt.DRIFT
+        if is_noisy and averages.has_long_memory(self.ends, self.transient, self.swings):
+            return Doubt.MEMORY
+        return None
+
+    def secants(self) -> Array:
+        """(2, K, lines): the slope between the range's two ends, and its error. No model enters."""
+        shape = (2, len(self.swings), len(self.bundle.directions))
+        sums, weights = np.zeros(shape), np.zeros(shape)
+        for orbit, mean, variance in zip(self.orbits, *self.averages[:2], strict=True):
+            if orbit.shift in self.span:  # the centre lies on every line
+                place = (
+                    self.span.index(orbit.shift),
+                    slice(None),
+                    [orbit.line] if orbit.shift else ...,
+                )
+                weight = 1 / (variance[:, None] + 1e-200)
+                sums[place[0]][place[1:]] += weight * mean[:, None]
+                weights[place[0]][place[1:]] += weight
+        with np.errstate(all="ignore"):
+            low, high = sums / weights
+            return np.array([high - low, np.sqrt((1 / weights).sum(axis=0))]) / np.ptp(self.span)
+
+    def is_on_a_tooth(self, objective: int, curve: Curve) -> bool:
+        """Whether the range is one tooth of a sawtooth, or one stair of a rounded average.
+
+        A smooth curve leaves its tangent gradually. A tooth keeps to it and then jumps off, on
+        both sides, and long before the ends of the widest range.
+        """
+        orbits = [orbit for orbit in readable(self.every_orbit) if orbit.shift]
+        shifts = np.array([orbit.shift for orbit in orbits])
+        seen = averages.averages_of(orbits, self.transient)
+        slopes = curve.slope[[orbit.line for orbit in orbits]]
+        off = np.abs((seen.mean[:, objective] - curve.level) / shifts - slopes)
+        noise = 3 * np.hypot(np.sqrt(seen.variance[:, objective]), curve.level_error) / abs(shifts)
+
+        scale = max(abs(slopes).max(), off[abs(shifts).argmax()])
+
+        def jumps(side: int) -> bool:
+            outwards = np.argsort(side * shifts)
+            outwards = outwards[((side * shifts > 0) & (noise < 0.1 * scale))[outwards]]
+            on, beyond = outwards[:-1], outwards[1:]
+            gradual = (off + noise)[on] * (shifts[beyond] / shifts[on]) ** 2 + noise[beyond]
+            is_near = 8 * abs(shifts[beyond]) < abs(shifts).max()
+            return bool((is_near & (off[beyond] > 4 * gradual + 0.05 * scale)).any())
+
+        return jumps(-1) and jumps(1)

@@ -1,0 +1,146 @@
+"""From the records of differences to the slope by each entry of the parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.estimators.differences.curve import Curve
+from sparsefr.estimators.differences.reading import Doubt, Reading, has_both_ends, readable
+from sparsefr.estimators.differences.state import Bundle, Orbit, Span, bundles_in
+from sparsefr.statistics.series import Record
+
+_SAME_NOISE = 0.9  # the correlation between two orbits' changes from block to block
+
+
+@dataclass
+class Fitted:
+    """The curves of all the objectives over one range."""
+
+    reading: Reading
+    curves: list[Curve]
+    was_on_a_tooth: bool = False  # over the last range, so that this is the widest
+
+    @classmethod
+    def of(cls, reading: Reading, is_suspect: bool = False) -> "Fitted":
+        """`is_suspect` says that the system is of a kind whose averages are seldom smooth."""
+        bundle = reading.bundle
+        signs = (
+            bundle.rough_ranges + reading.has_window + 2 * (is_suspect and not reading.is_regular)
+        )
+        objectives = range(len(reading.swings))
+        return cls(reading, [reading.curve(k, bundle.had_kink, signs) for k in objectives])
+
+    def gradient(self) -> Array:
+        """(2, K, P): values and errors. Entries that the bundle does not move have no information,
+        which is an infinite error."""
+        return self._by_entry(np.array([[c.slope, c.error] for c in self.curves]).swapaxes(0, 1))
+
+    def change(self) -> Array:
+        """(2, K, P): the same for the measured change from one end of the range to the other."""
+        return self._by_entry(self.reading.secants()) * (np.ptp(self.interval(), axis=0) + 1e-300)
+
+    def _by_entry(self, by_line: Array) -> Array:
+        directions = self.reading.bundle.directions[:]
+        squares = (directions**2).sum(axis=0)
+        inverse = directions / np.where(squares > 0, squares, 1.0)  # the columns are orthogonal
+        error = np.where(squares > 0, np.sqrt(by_line[1] ** 2 @ inverse**2), np.inf)
+        return np.array([by_line[0] @ inverse, error])
+
+    def interval(self) -> Array:
+        """(2, P): the least and the greatest shift of each entry, at the range's ends."""
+        moves = np.multiply.outer(self.reading.span, self.reading.bundle.directions[:])
+        return np.array([moves.min(axis=(0, 1)), moves.max(axis=(0, 1))])
+
+    def mean(self) -> Array:
+        """(2, K): the averages at the parameters' own values, and their errors."""
+        return np.array([[curve.level, curve.level_error] for curve in self.curves]).T
+
+    def doubt_of_shape(self) -> Doubt | None:
+        reading, curves = self.reading, list(enumerate(self.curves))
+        if self.was_on_a_tooth:
+            return Doubt.TOOTH
+        if rough := [k for k, curve in curves if curve.chance_of_roughness() > 0.5]:
+            is_seen = any(reading.curve(k).chance_of_roughness() > 0.5 for k in rough)
+            return Doubt.ROUGH if is_seen else Doubt.SUSPECT
+        return Doubt.KINK if any(curve.chance_of_kink() > 0.6 for _, curve in curves) else None
+
+
+def ranges_in(record: Record, last_only: bool = False) -> list[list[Reading]]:
+    """For each bundle, the ranges that it has run over, in order."""
+    swings, wanted = np.array(record.settings["spread"]), slice(-1 if last_only else 0, None)
+    return [
+        [Reading(bundle, orbits, span, swings) for span in _whole_spans(bundle, orbits)[wanted]]
+        for bundle, orbits in bundles_in(record)
+    ]
+
+
+def _whole_spans(bundle: Bundle, orbits: Sequence[Orbit]) -> list[Span]:
+    latest = [span for i, span in enumerate(bundle.spans) if span not in bundle.spans[i + 1 :]]
+    return [span for span in latest if has_both_ends(bundle, orbits, span)]
+
+
+def final_fits(records: Sequence[Record], is_suspect: bool) -> tuple[list[Fitted], int]:
+    """Over each bundle's last range, for independent runs together. Also returns how many orbits
+    were left out because they repeat another."""
+    by_run = [ranges_in(record, last_only=True) for record in records]
+    readings, repeats = _pooled([r for run in by_run if all(run) for (r,) in run])
+    fits = [Fitted.of(reading, is_suspect) for reading in readings]
+    for i, (reading, fitted) in enumerate(zip(readings, fits, strict=True)):
+        curves = enumerate(fitted.curves)
+        if any(reading.is_on_a_tooth(k, curve) for k, curve in curves):
+            spans = reversed(_whole_spans(reading.bundle, reading.every_orbit))
+            fits[i] = Fitted.of(replace(reading, span=max(spans, key=np.ptp)))
+            fits[i].was_on_a_tooth = True
+    return fits, repeats
+
+
+def _pooled(readings: Sequence[Reading]) -> tuple[list[Reading], int]:
+    """Join the readings of independent runs that have the same lines: more points on one curve.
+
+    Its range is that of the run which measured best.
+    """
+    alike: dict[bytes, list[Reading]] = {}
+    for reading in readings:
+        lines = reading.bundle.directions[:].tobytes() + np.float64(reading.bundle.pivot).tobytes()
+        alike.setdefault(lines, []).append(reading)
+    joined, repeats = [], 0
+    for group in alike.values():
+        best, *others = sorted(group, key=_log_error) if len(group) > 1 else group
+        orbits = list(best.every_orbit)
+        for other in others:
+            new = [o for o in readable(other.every_orbit) if not _repeats(o, readable(orbits))]
+            orbits, repeats = orbits + new, repeats + len(readable(other.every_orbit)) - len(new)
+        joined.append(replace(best, every_orbit=orbits) if others else best)
+    return joined, repeats
+
+
+def _log_error(reading: Reading) -> float:
+    return float(np.log([curve.error for curve in Fitted.of(reading).curves]).mean())
+
+
+def _repeats(orbit: Orbit, others: Sequence[Orbit]) -> bool:
+    """Whether it has the noise of another, as from a solver that seeds its own generator."""
+    for other in others:
+        if (other.line, other.block) == (orbit.line, orbit.block) and not orbit.is_steady:
+            count = min(len(other.blocks), len(orbit.blocks)) - 1
+            a, b = (
+                np.diff(each.blocks[count // 2 : count][:, 0], axis=0) for each in (orbit, other)
+            )
+            if (
+                (a * b).sum(axis=0)
+                > _SAME_NOISE * np.sqrt((a * a).sum(axis=0) * (b * b).sum(axis=0))
+            ).any():
+                return True
+    return False
+
+
+def by_information(estimates: Sequence[Array] | Array) -> Array:
+    """The mean of independent (value, error) pairs, each weighted by one over its variance."""
+    values, errors = np.swapaxes(estimates, 0, 1)
+    least = errors.min(axis=0)
+    with np.errstate(invalid="ignore"):
+        weights = np.where(errors == least, 1.0, (least / errors) ** 2)
+    total = weights.sum(axis=0)
+    return np.array([(weights * values).sum(axis=0) / total, least / np.sqrt(total)])

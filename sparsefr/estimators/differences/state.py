@@ -1,0 +1,120 @@
+"""What differences keep: orbits, and the bundles of lines that they lie on."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.orbit.state import Table
+from sparsefr.statistics.series import Record
+
+MOST_BLOCKS = 256
+UNLIMITED = 1e150  # JSON has no infinity
+Span = list[float]  # the shifts of a range's two ends
+
+
+@dataclass
+class Orbit:
+    """One run of the solver, with the parameters shifted along one line of a bundle.
+
+    Its objectives are kept in blocks of steps, which double in size as it grows. Each block has
+    their mean, and their first moment in time about its middle. The last may be unfinished.
+    """
+
+    bundle: int = 0
+    line: int = 0
+    shift: float = 0.0
+    length: int = 0  # steps
+    block: int = 1  # steps in a block
+    is_running: bool = True
+    is_steady: bool = False  # its whole state stood still over its latest steps
+    blocks: Table = field(default_factory=Table)  # (blocks, 2, K)
+
+    def record(self, objectives: Array) -> None:
+        """Add the (steps, K) objectives that follow."""
+        first, self.length = self.length, self.length + len(objectives)
+        blocks = np.zeros((MOST_BLOCKS, 2, objectives.shape[1]))
+        if first:
+            blocks[: len(self.blocks)] = self.blocks[:]
+        while self.length > MOST_BLOCKS * self.block:
+            early, late = blocks[0::2], blocks[1::2]
+            joined = (early + late) / 2
+            joined[:, 1] = joined[:, 1] / 2 + (late - early)[:, 0] / 8
+            blocks, self.block = np.concatenate([joined, 0 * joined]), 2 * self.block
+        numbers = np.arange(first // self.block, count := -(-self.length // self.block))
+        starts = np.maximum(numbers * self.block - first, 0)
+        times = (np.arange(first, self.length) % self.block + 0.5) / self.block - 0.5
+        for j, values in enumerate((objectives.T, objectives.T * times)):
+            blocks[numbers, j] += np.add.reduceat(values, starts, axis=1).T / self.block
+        self.blocks = Table(blocks[:count])
+
+    def hats(self) -> Array:
+        """(blocks - 1, K): means under triangles that each span two blocks.
+
+        A cycle that is faster than a block leaves far less in these than in the blocks' own means.
+        """
+        mean, moment = self.blocks[: self.length // self.block].swapaxes(0, 1)
+        return np.asarray((mean[:-1] + mean[1:]) / 2 + moment[:-1] - moment[1:])
+
+
+@dataclass
+class Bundle:
+    """Lines through the parameters' values, which share a range and one model of their curves.
+
+    A number has one line. An array has the rows of a Hadamard matrix, which are orthogonal, so
+    that every orbit measures every entry.
+    """
+
+    directions: Table  # (lines, P): how far a shift of 1 moves each entry
+    room: Span  # that no orbit may leave, since the user or the solver forbids it
+    widest: float  # the reach that is not exceeded while any response can be seen
+    pivot: float = 0.0  # the value of a number that keeps its sign
+    reach: float = 0.0  # the shift that is aimed for on each side
+    limit: float = UNLIMITED  # on the reach, since a wider range has done badly
+    spans: list[Span] = field(default_factory=list)  # the ranges that were tried, in order
+    steps: list[int] = field(default_factory=lambda: [0, 0, 0])  # on the last, by `design.ROLES`
+    rovers: int = 0  # orbits that have been sent to look between the others
+    searches: int = 0  # times that the reach was raised beyond the widest
+    rough_ranges: int = 0  # wider ones, that were left for that reason
+    had_kink: bool = False
+    is_read: bool = True  # False if the solver seems never to read the parameter
+
+    def span(self, reach: float) -> Span:
+        """The ends are evenly spaced in the logarithm of a parameter that keeps its sign."""
+        inwards = reach / (1 + reach / abs(self.pivot)) if self.pivot else reach
+        low, high = (inwards, reach) if self.pivot > 0 else (reach, inwards)
+        return [max(-low, self.room[0]), min(high, self.room[1])]
+
+    def bar(self, side: int, shift: float) -> None:
+        """Allow no more than this shift on the lower (0) or the upper (1) side."""
+        self.room[side] = min(self.room[side], shift, key=abs)
+        if np.count_nonzero(self.directions[0]) > 1:  # other lines have the opposite signs
+            self.room[1 - side] = min(self.room[1 - side], -shift, key=abs)
+
+
+def described(item: Orbit | Bundle) -> dict[str, Any]:
+    """All but its table, for JSON."""
+    values = {each.name: getattr(item, each.name) for each in fields(item)}
+    return {name: value for name, value in values.items() if not isinstance(value, Table)}
+
+
+def record_of(settings: dict[str, Any], bundles: list[Bundle], orbits: list[Orbit]) -> Record:
+    tables = {f"directions-{i}": bundle.directions for i, bundle in enumerate(bundles)}
+    tables |= {f"blocks-{i}": orbit.blocks for i, orbit in enumerate(orbits)}
+    listed = {"bundles": [*map(described, bundles)], "orbits": [*map(described, orbits)]}
+    return Record(settings | listed, tables)
+
+
+def orbits_in(record: Record) -> list[Orbit]:
+    listed = enumerate(record.settings["orbits"])
+    return [Orbit(**orbit, blocks=record.tables[f"blocks-{i}"]) for i, orbit in listed]
+
+
+def bundles_in(record: Record) -> list[tuple[Bundle, list[Orbit]]]:
+    """Each with its orbits."""
+    (settings, tables), orbits = record, orbits_in(record)
+    return [
+        (Bundle(tables[f"directions-{i}"], **bundle), [o for o in orbits if o.bundle == i])
+        for i, bundle in enumerate(settings["bundles"])
+    ]
