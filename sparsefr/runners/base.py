@@ -1,0 +1,66 @@
+"""The contract between a solver that can only run and the engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.errors import SparsefrError, UsageError
+
+Values = Mapping[str, Any]
+_HUGE = 1e100
+
+
+class Failure(NamedTuple):
+    """Why an orbit could not be advanced."""
+
+    cause: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        """Any exception is a failure of the solver, unless it says that the system is malformed."""
+        if isinstance(error, UsageError):
+            raise error
+        text = (str(error).splitlines() or [""])[0]
+        if not isinstance(error, SparsefrError):
+            text = f"{type(error).__name__}: {text}".removesuffix(": ")
+        return cls(text.removesuffix("."))
+
+
+BLEW_UP = Failure("the state or an objective grew to NaN or infinity")
+Outcome = Array | Failure  # the (steps, K) objectives, if all went well
+
+
+def has_blown_up(*arrays: Array) -> bool:
+    return not all(np.abs(array).max(initial=0.0) < _HUGE for array in arrays)
+
+
+class Runner(ABC):
+    """Makes the runs that a user would make by hand, each at its own parameters.
+
+    An orbit is held as an array, which is all that a checkpoint saves of it. That may be the
+    solver's state, or the name of a restart. Every method is collective over the solver's ranks.
+    """
+
+    lanes = 1  # orbits that it advances side by side, each on cores of its own
+
+    @abstractmethod
+    def start(self, origin: Array, number: int) -> Array:
+        """A new orbit from `origin`. In chaos, orbits with different numbers must part ways."""
+
+    @abstractmethod
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Outcome]:
+        """Advance each orbit in place, with its own values of the parameters.
+
+        One orbit's failure must not disturb the others. It may leave that orbit's array spoilt.
+        """
+
+    def keep(self, origin: Array) -> None:  # noqa: B027
+        """Several orbits will start from here, so whatever it names must stay."""
+
+    def release(self, orbit: Array) -> None:  # noqa: B027
+        """This orbit will not be advanced again, so whatever it names may go."""
