@@ -1,180 +1,192 @@
-"""Where in the space of parameters the orbits go.
+"""Where the next portion of the steps goes: the range, and the orbits within it.
 
-All parameters are moved at once, along the rows of a Hadamard matrix. The rows are orthogonal, so
-each parameter is measured by every orbit, and many cost about what one does. Each row is a line
-through the parameters' values, with orbits on both sides.
+Width buys precision, and narrowness buys safety. So the range is no wider than the goal needs, and
+beyond that it narrows only on evidence.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.errors import BLOW_UPS, RunError
-from sparsefr.orbit.state import Table
-from sparsefr.request import Request
-from sparsefr.stepping import contract
-from sparsefr.stepping.stepper import Stepper
+from sparsefr.estimators.differences.averages import noise_per_step
+from sparsefr.estimators.differences.curve import Curve, Points
+from sparsefr.estimators.differences.reading import Reading
+from sparsefr.estimators.differences.state import UNLIMITED, Bundle, Span
 
-_FIRST_SHARE, _WIDEST = 1 / 4, 3.0  # of a parameter's value; and then of that, so it keeps its sign
-_WIDEST_FROM_ZERO = 64.0
-_MANY, _WIDEST_FOR_MANY = 4, 1.5  # the shifts of many parameters add up
-# A parameter is as good as zero if doubling it changes a step by less than this share of itself.
-# It is then moved by enough to change a step by the second share.
-_AS_GOOD_AS_ZERO, _VISIBLE = 1e-5, 0.03
-# A cubic's slope is best measured from offsets of 1 and 1/2, with most of the steps on the latter.
-# They are spread about those, so that the residuals can show what lies between.
-_LEVELS, _FEW_LEVELS = (1, 0.8, 0.62, 0.54, 0.47, 0.4, 0.28), np.array([1, 0.56, 0.42])
-_JITTER = 0.08
-
-
-@dataclass
-class Bundle:
-    """Parameters that are moved together, and share a range."""
-
-    directions: Table  # a row for each line: the shift of every entry at an offset of 1
-    widest: float  # the reach beyond which a parameter would leave its allowed range
-    is_one_sided: bool = False
+# The shares of the steps. The ends measure the slope, a pair at half the reach tests the model, and
+# the centre and a roving orbit show a kink or roughness.
+ROLES = (0.7, 0.16, 0.14)
+_GOLDEN = (5**0.5 - 1) / 2
+_STEERING = 4  # objectives at most
+_FACTORS = (0.25, 0.5, 0.7, 1.4, 2.0)  # by which the reach may change
+_WORTH_MOVING = 0.85  # the foreseen error there over that here, since new orbits cost a transient
+# A chance, and a factor on the odds of a bend. A run looks many times, so that must be large.
+_SURE, _EVIDENT = 0.7, 300.0
+_NOISIEST = 0.25  # of the slope: a range that is narrower than that allows would show nothing
+_EXACT = 1e-5  # of the slope: an error that is not worth a new range
+_SEARCH, _MOST_SEARCHES = 8.0, 12  # the factor on a reach at which no response can be seen
 
 
-def make_bundles(stepper: Stepper, request: Request, x: Array) -> list[Bundle]:
-    """One for all that can move both ways, and one for each that cannot. Collective."""
-    values, given = stepper.system.parameters, dict(request.ranges or {})
-    places = components.slices({name: np.shape(values[name]) for name in request.parameters})
-    together = np.zeros(len(components.flattened(values, request.parameters)))
-    bundles, widest = [], _WIDEST_FROM_ZERO
-    for name, place in places.items():
-        sizes = np.abs(np.ravel(values[name])).astype(float)
-        if name in given:
-            together[place], widest = np.ravel(given[name]), 1.0
-            continue
-        visible, side, is_tiny = 0.0, 0, True
-        for state in _states_from(stepper, x):  # a parameter may have no hold on any one of them
-            if (found := _visible_shift(stepper, state, name))[0]:
-                visible, side = min(visible or np.inf, found[0]), side or found[1]
-            is_tiny = sizes.max() < _AS_GOOD_AS_ZERO / _VISIBLE * visible
-            if sizes.any() and not is_tiny:
-                break
-        if sizes.size == 1 and is_tiny and (side := np.sign(np.sum(values[name])) or side):
-            direction = np.zeros((1, len(together)))
-            direction[0, place] = side * visible
-            bundles.append(Bundle(Table(direction), _WIDEST_FROM_ZERO, is_one_sided=True))
-        elif sizes.any():
-            typical = np.sqrt(np.mean(sizes**2))
-            together[place] = _FIRST_SHARE * np.where(sizes > 1e-9 * typical, sizes, typical)
-            widest = min(widest, _WIDEST)
+class Outlook(NamedTuple):
+    """What one bundle may still spend, and what it is to reach."""
+
+    steps: int
+    goal: float  # the noise, as a share of the slope
+
+
+def places(bundle: Bundle, lanes: int) -> list[list[tuple[int, float]]]:
+    """The line and the shift of each role's orbits. There are enough to fill the lanes."""
+    (low, high), lines = bundle.spans[-1], len(bundle.directions)
+    copies = 1 - 0.05 * np.arange(count := max(lanes // (2 * lines), 1)) / count
+    tested = range(-(-lines // 4))  # the lines share their shape, so a few of them test it
+    rovers = range(bundle.rovers + 1, bundle.rovers + 2 * count)
+    return [
+        [(line, c * end) for c in copies for line in range(lines) for end in (low, high)],
+        [(line, c * half) for c in copies for line in tested for half in _halves([low, high])],
+        [(0, 0.0), *((n % lines, low + (high - low) * (n * _GOLDEN % 1)) for n in rovers)],
+    ]
+
+
+def _halves(span: Span) -> Span:
+    """Where the range is mostly on one side, both are on that side."""
+    near, far = sorted(span, key=abs)
+    return [span[0] / 2, span[1] / 2] if 4 * abs(near) > abs(far) else [far / 4, far * 0.6]
+
+
+def steer(reading: Reading, outlook: Outlook) -> None:
+    """Set the reach of the reading's bundle."""
+    bundle = reading.bundle
+    scatter = np.array([_scatter(reading.points(k)) for k in range(len(reading.swings))])
+    curves = {k: reading.curve(k) for k in np.argsort(-scatter)[:_STEERING].tolist()}
+    seen = {k: c for k, c in curves.items() if scatter[k] > 4 or _clarity(c) > 5}
+    if not seen:
+        return _search(reading, outlook, max(map(_clarity, curves.values())))
+
+    noises = _noise(reading, reading.span, outlook)
+    sizes = {k: curve.size / abs(curve.prior.unit) for k, curve in seen.items()}
+    noise = max(noises[k] / size for k, size in sizes.items())
+    if bundle.pivot and bundle.reach > bundle.widest:
+        usual = _noise(reading, bundle.span(bundle.widest), outlook)
+        if min(usual[k] / size for k, size in sizes.items()) < 2 * _NOISIEST:
+            bundle.reach = bundle.limit = bundle.widest  # the search was not needed after all
+            return
+    bent = [curve for curve in seen.values() if curve.evidence_of_bend() > _EVIDENT]
+    is_rough = any(curve.chance_of_roughness() > _SURE for curve in bent)
+    has_kink = any(curve.chance_of_kink(within=1.0) > _SURE for curve in bent)
+    if is_rough or has_kink:
+        factor = max(1 / 3, noise / _NOISIEST)
+        if factor < 0.7 and np.ptp(reading.span) > 1e-9 * abs(bundle.pivot):
+            if bundle.reach <= bundle.widest and not reading.doubt_of_length:
+                bundle.rough_ranges += is_rough
+                bundle.had_kink |= has_kink
+            bundle.limit, bundle.reach = 0.7 * bundle.reach, factor * bundle.reach
+        return
+
+    needed = np.inf  # the factor on the reach that the goal asks for
+    if reading.doubt_of_length:
+        needed = 2.0
+    elif not reading.is_regular:
+        needed = max(noises[k] / _least_slope(c) for k, c in seen.items()) / outlook.goal
+    if needed < 0.5:
+        bundle.limit, bundle.reach = 0.8 * bundle.reach, bundle.reach * max(needed, _FACTORS[0])
+    elif max(c.error.mean() / _least_slope(c) for c in seen.values()) > _EXACT:
+        _lower_the_error(reading, outlook, seen, needed, bool(bent))
+
+
+def _noise(reading: Reading, span: Span, outlook: Outlook) -> Array:
+    """(K,): the noise that the whole budget would leave in a line's slope over this range."""
+    bundle, half_width = reading.bundle, np.ptp(span) / 2
+    steps = ROLES[0] * (outlook.steps + sum(bundle.steps)) / len(bundle.directions)
+    lopsidedness = (
+        1 + (sum(span) / half_width) ** 2 / 2
+    )  # a slope at one end is three times as noisy
+    return np.asarray(np.sqrt(noise_per_step(reading.own) / steps) / half_width * lopsidedness)
+
+
+def _lower_the_error(
+    reading: Reading, outlook: Outlook, curves: dict[int, Curve], needed: float, is_bent: bool
+) -> None:
+    """Move to the reach at which the rest of the budget would leave the least error."""
+    bundle = reading.bundle
+    widest = min(bundle.limit, np.inf if bundle.searches else bundle.widest) / bundle.reach
+    # Without evidence, it narrows only within the goal, and keeps every orbit in the fit.
+    furthest = max(abs(curve.prior.unit) for curve in curves.values())
+    narrowest = 0.0 if is_bent else max(0.49 * furthest / bundle.reach, needed / 1.5)
+    factors = {min(f, widest, max(needed, 1.0)) for f in _FACTORS if f > narrowest} - {1.0}
+
+    def foreseen(factor: float) -> float:
+        span = bundle.span(factor * bundle.reach)
+        logs = [np.log(c.foreseen(_future(reading, k, span, outlook))) for k, c in curves.items()]
+        return float(np.exp(np.mean(logs)))
+
+    errors = {factor: foreseen(factor) for factor in sorted(factors)}
+    best = min(errors, key=errors.__getitem__, default=1.0)
+    if errors and errors[best] < _WORTH_MOVING * foreseen(1.0):
+        if best < 1:  # the evidence against this range may drop out of the fit
+            bundle.limit = 0.8 * bundle.reach
+        bundle.reach *= best
+
+
+def _future(reading: Reading, objective: int, span: Span, outlook: Outlook) -> Points:
+    """The points that there would be at the end, if the rest of the steps went to this range."""
+    now, lines = reading.points(objective), len(reading.bundle.directions)
+    is_kept = (2 * span[0] <= now.shift) & (now.shift <= 2 * span[1])
+    roles = [span, _halves(span), [0.0, sum(span) / 2 + np.ptp(span) / 8]]
+    line, shift, share = np.transpose(
+        [
+            (line, shift, share / 2 / lines)
+            for share, shifts in zip(ROLES, roles, strict=True)
+            for line in range(lines)
+            for shift in shifts
+        ]
+    )
+    variance = noise_per_step(reading.own)[objective] / (share * outlook.steps)
+    if reading.is_regular:
+        variance = np.full_like(share, now.variance.min())
+    more = Points(line.astype(int), shift, np.full_like(shift, now.mean[0]), variance)
+    return Points(*(np.append(old[is_kept], new) for old, new in zip(now, more, strict=True)))
+
+
+def _search(reading: Reading, outlook: Outlook, clarity: float) -> None:
+    """Widen a range over which no response can be seen.
+
+    It goes beyond the widest only once it is clear that the budget would show none there, as for a
+    temperature in degrees Celsius that is close to zero. If none is ever seen, it comes back.
+    """
+    bundle = reading.bundle
+    is_hopeless = reading.is_regular or (2 * sum(bundle.steps) > outlook.steps and clarity < 1)
+    further = _SEARCH * bundle.reach
+    if bundle.limit < UNLIMITED:  # it has been wider already
+        return
+    if bundle.reach < bundle.widest:
+        bundle.reach = min(further, bundle.widest)
+    elif not reading.doubt_of_length and (bundle.searches or (is_hopeless and bundle.is_read)):
+        has_room = max(map(abs, bundle.room)) > bundle.reach
+        if has_room and bundle.searches < _MOST_SEARCHES:
+            bundle.reach, bundle.searches = further, bundle.searches + 1
         else:
-            together[place] = visible or _FIRST_SHARE
-    if count := int(np.count_nonzero(together)):
-        signs = _hadamard_signs(count, np.random.default_rng([request.seed, 2]))
-        directions = np.zeros((len(signs), len(together)))
-        directions[:, together > 0] = signs * together[together > 0]
-        bundles.insert(
-            0,
-            Bundle(
-                Table(directions),
-                min(widest, _WIDEST_FOR_MANY)
-                if count > _MANY and np.any(components.flattened(values, request.parameters))
-                else widest,
-            ),
-        )
-    return bundles
+            bundle.reach = bundle.limit = bundle.widest
 
 
-def is_never_read(stepper: Stepper, x: Array, name: str) -> bool:
-    """Whether a large shift leaves the bits of a few steps as they are."""
-    value, outputs = stepper.system.parameters[name], []
-    for shift in (0.0, value / 4 + 0.25 * (np.abs(value).max() < 1e-9)):
-        segment = stepper.segment(x.copy(), 32)
-        try:
-            with (
-                contract.parameters_at(stepper.system, {name: value + shift}),
-                np.errstate(all="ignore"),
-            ):
-                mark = stepper.advance(segment, 0) * stepper.hints.has_state
-            outputs.append((mark, segment.objectives.tobytes()))
-        except BLOW_UPS as error:
-            stepper.group.require_shared(error)
-            return False
-    return outputs[0] == outputs[1]
+def _excess(squares: float, count: int) -> float:
+    """A sum of squares of so many unit Gaussians, in standard deviations above its mean."""
+    return float((squares - count) / np.sqrt(2 * count))
 
 
-def _states_from(stepper: Stepper, x: Array) -> Iterator[Array]:
-    segment = stepper.segment(x.copy(), 3)
-    for _ in range(4):
-        yield segment.x
-        stepper.advance(segment, 0)
+def _scatter(points: Points) -> float:
+    """How clearly the averages differ at all."""
+    weights = 1 / (points.variance + 1e-200)
+    spread = points.mean - np.average(points.mean, weights=weights / weights.max())
+    return _excess(float(weights @ spread**2), len(spread) - 1)
 
 
-def _hadamard_signs(count: int, rng: np.random.Generator) -> Array:
-    """Shuffled, so that the curvature of a smooth field does not pile up in a few entries."""
-    from scipy.linalg import hadamard
-
-    order = 1 << (count - 1).bit_length()
-    return hadamard(order)[:, rng.permutation(order)[:count]] * rng.choice([-1.0, 1.0], count)
+def _clarity(curve: Curve) -> float:
+    """How clearly the slopes differ from zero."""
+    return _excess(np.sum((curve.slope / curve.error) ** 2), len(curve.slope))
 
 
-def _visible_shift(stepper: Stepper, x: Array, name: str) -> tuple[float, int]:
-    """The shift that changes a step by a few percent, or 0 if one step cannot tell; and the only
-    side to which the parameter can be moved, or 0 for both."""
-    value = stepper.system.parameters[name]
-
-    def step(shift: float) -> Array:
-        segment = stepper.segment(x.copy(), 1)
-        with contract.parameters_at(stepper.system, {name: value + shift}):
-            try:
-                with np.errstate(all="ignore"):
-                    stepper.advance(segment, 0)
-            except BLOW_UPS as error:
-                stepper.group.require_shared(error)
-                return np.full_like(x, np.inf)
-        return segment.x
-
-    if not stepper.hints.has_state:
-        return 0.0, 0
-    if stepper.group.max(float(np.isinf(end := step(0.0)).any())):
-        raise RunError("The solver fails at the parameters' own values, after the spin-up.")
-    motion = np.abs(end - x) + 1e-3 * np.abs(x)
-    typical = np.median(motion[motion > 0]) if motion.any() else 1.0
-
-    def effect(shift: float) -> float:
-        change = np.abs(step(shift) - end) / np.maximum(motion, typical)
-        return stepper.group.max(float(change.max(initial=0.0)))
-
-    if effect(0.0) > 1e-6:  # a noisy solver
-        return 0.0, 0
-    size = float(np.abs(value).max())
-    for shift in _trial_shifts(size, float(np.sign(np.sum(value))) or 1.0):
-        if size == 0 and effect(shift) == np.inf:
-            shift = -shift
-        if (found := effect(shift)) > _AS_GOOD_AS_ZERO / 10:
-            is_one_sided = size == 0 and effect(-shift) == np.inf
-            return _VISIBLE * abs(shift) / found, int(np.sign(shift)) * is_one_sided
-    return 0.0, 0
-
-
-def _trial_shifts(size: float, sign: float) -> Iterator[float]:
-    shift = size / 4 or 1e-15
-    yield sign * shift
-    while (shift := max(1e3 * shift, 1e-15)) < 1e9 * max(size, 1.0):
-        yield sign * shift
-
-
-def offsets_for(
-    bundle: Bundle, orbits: int, rng: np.random.Generator
-) -> tuple[list[float], list[int]]:
-    """The offsets and lines of about so many orbits. The first is at the parameters' own values."""
-    count = len(bundle.directions)
-    pairs = max(round((orbits - 2) / 2 / count), 3)
-    levels = np.interp(np.linspace(0, 6, pairs), range(7), _LEVELS) if pairs > 3 else _FEW_LEVELS
-    if bundle.is_one_sided:
-        spread = 1 - np.cos(np.linspace(0, np.pi, 2 * len(levels) + 2))
-        return (spread / 2).tolist(), [0] * len(spread)
-    offsets, lines = [0.0, 0.15], [0, 0]
-    for line in range(count):
-        jittered = levels * (1 - _JITTER * rng.random(len(levels)) * (levels < 1))
-        offsets += [*jittered.tolist(), *(-jittered).tolist()]
-        lines += [line] * 2 * len(levels)
-    return offsets, lines
+def _least_slope(curve: Curve) -> float:
+    """Their size, as a root mean square over the lines, less what the errors may have added."""
+    slope, error = (np.sqrt(np.mean(part**2)) for part in (curve.slope, curve.error))
+    return float(max(slope - 2 * error, 1e-9 * error))

@@ -1,0 +1,124 @@
+"""Which parameters move together, and how far they are moved at first.
+
+A quarter of a pressure in pascals would crash a solver, so the first reach is found from the
+inside: by brief runs at growing shifts, until the objectives answer or the solver fails.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsefr import components
+from sparsefr.arrays import Array
+from sparsefr.estimators.differences.state import UNLIMITED, Bundle
+from sparsefr.orbit.state import Table
+
+WIDEST = 0.35  # of a parameter's value
+_GROWTH, _PROBES = 8.0, 6
+_PLAIN_TO_SEE = 3.0, 0.03  # times an objective's swings, and times its size
+MOST_APART = 4  # numbers that each get a curve of their own
+
+# The objectives and the final state of a brief run at a shift, or None if it failed.
+Probe = Callable[[Bundle, float], tuple[Array, Any] | None]
+
+
+def bundle_for(name: str, values: Mapping[str, Any], given: Any) -> Bundle:
+    """`values` are those of all the parameters that are moved, and `given` is a range or None."""
+    value = np.ravel(values[name]).astype(float)
+    size = float(np.sqrt(np.mean(value**2)))  # an array's entries all move by one scale
+    scales, room, pivot, widest = np.ones(len(value)), [-UNLIMITED, UNLIMITED], 0.0, WIDEST * size
+    if given is not None:
+        widest = float(np.max(given))
+        scales, room = scales * np.ravel(given) / widest, [-widest, widest]
+    elif size and len(value) == 1:
+        pivot = float(value[0])
+        room[pivot < 0] = -pivot / 2
+    elif size:
+        room = [-0.9 * size, 0.9 * size]
+    directions = np.zeros(
+        (len(signs := _signs(len(value))), len(components.flattened(values, values)))
+    )
+    directions[:, components.slices({n: np.shape(v) for n, v in values.items()})[name]] = (
+        signs * scales
+    )
+    # Zero says nothing of a parameter's scale, so there the search for a response begins at once.
+    return Bundle(Table(directions), room, widest or WIDEST, pivot, searches=int(not widest))
+
+
+def _signs(count: int) -> Array:
+    """Rows of a Hadamard matrix, shuffled so that the bend of a smooth field does not pile up in a
+    few entries. They are the same for every seed, so that merged runs share their lines."""
+    from scipy.linalg import hadamard
+
+    order, rng = 1 << (count - 1).bit_length(), np.random.default_rng(count)
+    flips = np.append(1.0, rng.choice([-1.0, 1.0], count - 1))
+    return np.asarray(hadamard(order)[:, rng.permutation(order)[:count]] * flips)
+
+
+def with_first_reach(bundle: Bundle, probe: Probe, swings: Array) -> Bundle:
+    found = _probed(bundle, probe, swings)
+    if found.room == [0.0, 0.0] and len(bundle.directions) > 1:
+        # Entries on a bound cannot take random signs, so each is moved by itself.
+        sizes = np.abs(bundle.directions[0])
+        return _probed(replace(bundle, directions=Table(np.diag(sizes)[sizes > 0])), probe, swings)
+    return found
+
+
+def _probed(bundle: Bundle, probe: Probe, swings: Array) -> Bundle:
+    bundle = replace(bundle, room=list(bundle.room), reach=bundle.widest)
+    if (centre := probe(bundle, 0.0)) is None:
+        return bundle  # its orbits will fail too, and say why
+    level, is_felt, safe = _late_mean(centre[0]), False, [0.0, 0.0]
+    plain = _PLAIN_TO_SEE[0] * swings + _PLAIN_TO_SEE[1] * np.abs(level)
+    for reach in bundle.widest / _GROWTH ** np.arange(_PROBES + 3 * bundle.searches)[::-1]:
+        is_plain = False
+        for side, shift in enumerate(bundle.span(float(reach))):
+            if shift == safe[side]:
+                continue
+            if (seen := probe(bundle, shift)) is None:
+                bundle.bar(side, safe[side])
+                continue
+            safe[side], is_felt = shift, is_felt or not _are_same(seen, centre)
+            is_plain |= bool((np.abs(_late_mean(seen[0]) - level) > plain).any())
+        if is_plain:
+            return replace(bundle, reach=float(reach))
+    # A value that is all but zero may be lost in round-off. Otherwise it is never read.
+    shift = float(np.sign(bundle.pivot) or 1.0) * bundle.widest
+    while not is_felt and abs(shift := 1e3 * shift) < min(1e3, max(map(abs, bundle.room))):
+        if (seen := probe(bundle, shift)) is None:
+            break
+        if not _are_same(seen, centre):
+            return replace(bundle, reach=abs(shift), searches=1)
+    return replace(bundle, is_read=is_felt)
+
+
+def _late_mean(objectives: Array) -> Array:
+    return np.asarray(objectives[len(objectives) // 2 :].mean(axis=0))
+
+
+def _are_same(one: tuple[Array, Any], other: tuple[Array, Any]) -> bool:
+    return bool(np.array_equal(one[0], other[0]) and one[1] == other[1])
+
+
+def joined(bundles: list[Bundle]) -> list[Bundle]:
+    """Many numbers share one bundle, each scaled by its own first reach, and so cost what one does.
+
+    Those that are arrays, on a bound or of no known scale stay by themselves.
+    """
+    free = [
+        bundle
+        for bundle in bundles
+        if len(bundle.directions) == 1
+        and not bundle.searches
+        and 2 * min(map(abs, bundle.room)) > bundle.reach
+    ]
+    if len(free) <= MOST_APART:
+        return bundles
+    scales = [min(map(abs, bundle.span(bundle.reach))) for bundle in free]
+    room = min(min(map(abs, b.room)) / scale for b, scale in zip(free, scales, strict=True))
+    widest = min(b.widest / b.reach for b in free)
+    directions = (_signs(len(free)) * scales) @ np.array([b.directions[0] for b in free])
+    others = [bundle for bundle in bundles if not any(bundle is each for each in free)]
+    return [Bundle(Table(directions), [-room, room], widest, reach=1.0), *others]
