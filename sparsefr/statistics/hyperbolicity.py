@@ -17,6 +17,7 @@ _FEWEST_SAMPLES = 30  # below this, a tail is a handful of points
 _NO_VARIANCE, _NO_MEAN = 1.7, 1.0
 # With a finite variance, the largest of n tail samples is about sqrt(n) times the smallest.
 _LONE_SPIKE = 7.0
+_TOPMOST, _CROWDED = 9, 4.0  # samples, and the index above which they show a bound
 # A near tangency makes |v| many times its usual size. A v that is nearly constant can have a long
 # tail about that constant, from a slow transient, which is no evidence.
 _SPIKE_OVER_MEDIAN = 4.0
@@ -51,10 +52,17 @@ def tail_index(samples: Array) -> tuple[float, float]:
 
 
 def has_heavy_tails(samples: Array) -> bool:
-    """By the tail as a whole, or by one spike: a short run may have met only one near tangency."""
+    """By the tail as a whole, or by one spike: a short run may have met only one near tangency.
+
+    A narrow forcing also gives a few large samples. But those are bounded, so the very largest
+    crowd together, where in a heavy tail they are as far apart as the rest.
+    """
     tail = _tail(samples)
-    has_spike = tail.max(initial=0) > _LONE_SPIKE * np.sqrt(len(tail))
-    return sum(tail_index(samples)) < _NO_VARIANCE or bool(has_spike)
+    if tail.max(initial=0) > _LONE_SPIKE * np.sqrt(len(tail)):
+        return True
+    if sum(tail_index(samples)) >= _NO_VARIANCE:
+        return False
+    return bool(np.log(tail[-_TOPMOST:] / tail[-_TOPMOST - 1]).mean() > 1 / _CROWDED)
 
 
 def has_no_mean(samples: Array) -> bool:

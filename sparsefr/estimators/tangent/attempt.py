@@ -41,8 +41,10 @@ class Attempt(Covariance):
             return 1
         if series.settings["relaxed"]:
             return _STRIKES_IF_DAMPED
+        # Tails are all that is left, and those are judged on a fair share of the run.
         plan = self.state.plan
-        return _STRIKES if plan and 4 * len(series.growth) >= plan.usual_segments else float("inf")
+        enough = plan and max(plan.usual_segments / 4, (self.request.segments or 0) / 8)
+        return _STRIKES if enough and len(series.growth) >= enough else float("inf")
 
     def gives_up_on_doubt(self) -> bool:
         return True
