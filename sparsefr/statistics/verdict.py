@@ -1,7 +1,6 @@
 """Whether the numbers can be trusted, judged from the data alone."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,31 +24,24 @@ def worst(findings: Sequence[Finding]) -> str:
     return max([RELIABLE, *(finding.verdict for finding in findings)], key=VERDICTS.index)
 
 
-def _gist(message: str) -> str:
-    return re.sub(r"[-+]?\d[\d.e+-]*", "", message)
-
-
 def examine(orbits: Sequence[Samples]) -> list[Finding]:
-    findings = [finding for orbit in orbits for finding in _length(orbit)]
+    def gravest(check: Callable[[Samples], Iterator[Finding]]) -> list[Finding]:
+        """The orbits of an ensemble would say the same in slightly different numbers."""
+        found = [own for orbit in orbits if (own := list(check(orbit)))]
+        return max(found, key=lambda own: VERDICTS.index(worst(own)), default=[])
+
+    findings = gravest(_length)
     if not findings:
-        for orbit in orbits:
-            findings += [
-                *_spin_up(orbit),
-                *_spectrum(orbit),
-                *_shadowing_direction(orbit),
-                *_flat_objectives(orbit),
-            ]
+        for check in (_spin_up, _spectrum, _damping, _wandering, _flat_objectives):
+            findings += gravest(check)
         findings += [*_agreement(orbits), *_shadowing_part(orbits), *_unstable_part(orbits)]
-    for orbit in orbits:
-        findings += [*_columns(orbit), *_overturned(orbit), *_idle_parameters(orbit)]
-        findings[:0] = [Finding(*doubt) for doubt in orbit.settings["doubts"]]
+    for check in (_columns, _overturned, _idle_parameters):
+        findings += gravest(check)
+    findings[:0] = gravest(lambda orbit: (Finding(*doubt) for doubt in orbit.settings["doubts"]))
     if not orbits[0].settings["has_unstable_part"]:
         text = "The unstable part was not asked for, so the derivative has an unknown bias."
         findings.append(Finding(SHADOWING_ONLY, text))
-    # The orbits of an ensemble say the same things in slightly different numbers.
-    gravest = sorted(findings[::-1], key=lambda finding: VERDICTS.index(finding.verdict))
-    kept = {_gist(finding.message): finding for finding in gravest}
-    return [finding for finding in dict.fromkeys(findings) if finding in kept.values()]
+    return list(dict.fromkeys(findings))
 
 
 def _length(orbit: Samples) -> Iterator[Finding]:
@@ -175,7 +167,7 @@ def _spectrum(orbit: Samples) -> Iterator[Finding]:
         )
 
 
-def _shadowing_direction(orbit: Samples) -> Iterator[Finding]:
+def _damping(orbit: Samples) -> Iterator[Finding]:
     if relaxed := orbit.settings["relaxed"]:
         segment = orbit.settings["settled_from"]
         since = f" The choices in force date from segment {segment}." if segment else ""
@@ -185,6 +177,9 @@ def _shadowing_direction(orbit: Samples) -> Iterator[Finding]:
             f"so the system is not hyperbolic. It was damped, which adds to the bias.{since}",
             is_lasting=True,
         )
+
+
+def _wandering(orbit: Samples) -> Iterator[Finding]:
     for name, lengths in zip(
         orbit.directions, orbit.series.shadowing_length[orbit.kept].T, strict=True
     ):
