@@ -49,7 +49,9 @@ def _from_memory(source: Any, stepper: Stepper) -> Array:
 
 def _read(path: Path, stepper: Stepper) -> Array:
     if path.is_dir():
-        path = path / "final_state.npy"
+        # A run that turned to differences has no final state of its fast response.
+        states = [path / home / "final_state.npy" for home in ("", "differences", "member-0000")]
+        path = next(filter(Path.exists, states), states[0])
     wanted = stepper.layout.numbers()
     try:
         with open(path, "rb") as file:
