@@ -84,6 +84,13 @@ class Group:
     def require_shared(self, error: BaseException) -> None:
         """Call this before going on from a caught error. It ends the job if any rank lacks one."""
 
+    def regroup(self, error: Exception | None, owed: int, idle_steps: Iterator[None]) -> None:
+        """Bring the ranks together after a run of the solver, in which any may have met an error.
+
+        The others may then be waiting for this rank inside the solver. So it takes idle steps, up
+        to the number that it `owed` them, until they come out. If they never do, the job ends.
+        """
+
     @contextmanager
     def agreed(self) -> Iterator[None]:
         """Raise on every rank the error that any rank meets in a body that does not communicate."""

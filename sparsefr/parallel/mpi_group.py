@@ -1,5 +1,6 @@
 """A group of MPI ranks, whose blocks live in PETSc vectors."""
 
+import faulthandler
 import os
 import sys
 import time
@@ -21,6 +22,7 @@ from sparsefr.parallel.timing import COMMUNICATION, SECTIONS, count_message
 
 # How long a failing rank waits to learn whether all the others fail with it.
 _PATIENCE_SECONDS = 3.0
+_HUNG_SECONDS = 60.0  # for one idle step, which may wait for a message that will never come
 
 # Events cost more than a small reduction does, so they are made only if PETSc is keeping a log.
 for _section in SECTIONS * PETSc.Log.isActive():
@@ -33,6 +35,15 @@ def as_mpi_comm(comm: Any) -> MPI.Intracomm:
     if not isinstance(comm, MPI.Intracomm):
         raise UsageError(f"comm must be an mpi4py communicator or None, not {comm!r}.")
     return comm
+
+
+def _completes(request: MPI.Request, seconds: float = _PATIENCE_SECONDS) -> bool:
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
 
 
 class MpiGroup(Group):
@@ -65,17 +76,27 @@ class MpiGroup(Group):
         self._failures.Free()
 
     def require_shared(self, error: BaseException) -> None:
-        if not self._all_ranks_fail():
+        if not _completes(self._failures.Ibarrier()):
             self._abort(error)
 
-    def _all_ranks_fail(self) -> bool:
-        arrived = self._failures.Ibarrier()
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while not arrived.Test():
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.002)
-        return True
+    def regroup(self, error: Exception | None, owed: int, idle_steps: Iterator[None]) -> None:
+        arrived = self.comm.Ibarrier()
+        if error is None:
+            arrived.Wait()
+            return
+        try:
+            for left in range(owed, 0, -1):
+                # The step that failed may have sent its messages already, so the last is in doubt.
+                if left in (owed, 1) and _completes(arrived):
+                    return
+                faulthandler.dump_traceback_later(_HUNG_SECONDS, exit=True, file=2)
+                next(idle_steps)
+        except Exception:
+            self._abort(error)
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+        if not _completes(arrived, _HUNG_SECONDS):
+            self._abort(error)
 
     def _abort(self, error: BaseException) -> None:
         ours = isinstance(error, SparsefrError)
