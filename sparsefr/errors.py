@@ -29,10 +29,6 @@ class Stopped(SparsefrError):
     """The run stopped early and left a checkpoint; the same call resumes it. Exit status 75."""
 
 
-# How solvers fail at states or parameters that are too far out.
-BLOW_UPS = (RuntimeError, ArithmeticError, ValueError)
-
-
 def unknown(kind: str, name: object, choices: Iterable[str]) -> UsageError:
     choices = list(choices)
     nearest = get_close_matches(str(name), choices, n=1, cutoff=0.5)

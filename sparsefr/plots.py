@@ -11,8 +11,8 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
+from sparsefr.estimators.differences.slopes import final_fits
 from sparsefr.result import Result
-from sparsefr.statistics import differences, slopes
 from sparsefr.statistics.averages import pool
 from sparsefr.statistics.samples import Samples
 from sparsefr.statistics.spectrum import Spectrum
@@ -202,40 +202,28 @@ def averages(
     """
     if not result.averages:
         raise UsageError("This result is not from differences, so it has no averages to draw.")
-    record = result.averages[0]
-    settings = record.settings
+    settings = result.averages[0].settings
     k, objective = _place("objective", objective, settings["objectives"])
     labels = list(components.labels_of(settings["parameters"], settings["wrt"]))
     p, parameter = _place("parameter", parameter, labels)
     value = components.value_of(settings["parameters"], parameter)
-    for ladder in [one for one in differences.ladders_of(record) if one and one[0].shifts[0, p]]:
-        best = differences.choose(ladder, False)[0]
-        gradient, means = best.gradient()[0, k], best.slopes.means
-        for fitted in [*(f for f in ladder if f is not best and len(labels) == 1), best]:
-            moves, seen = fitted.moves(), fitted.slopes.means
-            y = seen.mean[:, k] - moves @ gradient + moves[:, p] * gradient[p]
-            style = (
-                {"color": "black", "label": "averages"} if fitted is best else {"color": "#bbbbbb"}
-            )
-            is_near = np.abs(moves[:, p]) <= 2.01 * np.abs(best.moves()[:, p]).max()
-            errors = 2 * np.sqrt(seen.variance[is_near, k])
-            ax.errorbar(
-                value + moves[is_near, p], y[is_near], errors, fmt="o", ms=3, lw=0.8, **style
-            )
-        low, high = best.interval()[:, p]
-        x, level = np.linspace(low, high, 80), means.mean[0, k]
-        if len(best.shifts) == 1:
-            fit = slopes.polynomial_weights(np.array(best.rung["offsets"])) @ means.mean[:, k]
-            ax.plot(
-                value + x,
-                np.polyval(fit[::-1], x / best.shifts[0, p]),
-                ":",
-                color=_GREY,
-                label="fit",
-            )
-            level = fit[0]
+    fits = final_fits(result.averages, result.settings.get("expects_roughness", False))[0]
+    for fitted in [f for f in fits if f.interval()[:, p].any()][:1]:
+        directions = fitted.reading.bundle.directions[:]
+        gradient, curve = fitted.gradient()[0, k], fitted.curves[k]
+        moves = curve.points.shift[:, None] * directions[curve.points.line]
+        y = curve.points.mean - moves @ gradient + moves[:, p] * gradient[p]
+        errors = 2 * np.sqrt(curve.points.variance)
+        ax.errorbar(
+            value + moves[:, p], y, errors, fmt="o", ms=3, lw=0.8, color="black", label="averages"
+        )
+        low, high = fitted.interval()[:, p]
+        x = np.linspace(low, high, 80)
+        if len(directions) == 1:
+            ax.plot(value + x, curve.at(x / directions[0, p]), ":", color=_GREY, label="fit")
         colour = _BLUE if result.verdict == RELIABLE else _ORANGE
-        ax.plot(value + x, level + gradient[p] * x, color=colour, label=f"slope ({result.verdict})")
+        line = curve.level + gradient[p] * x
+        ax.plot(value + x, line, color=colour, label=f"slope ({result.verdict})")
         ax.axvspan(*(value + x[[0, -1]]), color=colour, alpha=0.06, lw=0)
         ax.legend(frameon=False, fontsize="small")
     return _label(ax, f"{objective}: averages against {parameter}", parameter, objective)

@@ -16,7 +16,11 @@ _MEANINGS = {
     "shadowing-only": "The derivative is the shadowing part alone, which has an unknown bias.",
     "unreliable": "Do not use these derivatives.",
 }
-_SMOOTH = "The averages are smooth over the range shown, and the derivative is their slope."
+_SMOOTH = "The averages lie on a smooth curve, and the derivative is its slope."
+_ASSUMED = (
+    "that the curve has no feature too small for these orbits to show, and the system no response "
+    "much slower than the {averaged:,} steps that the longest were averaged over"
+)
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> str:
@@ -51,12 +55,12 @@ def _span(values: Any) -> str:
 
 def _estimates(result: Document) -> list[list[str]]:
     def cell(table: str, objective: str, parameter: str) -> Estimate | None:
-        entry = result[table].get(objective, {}).get(parameter)
+        entry = result.get(table, {}).get(objective, {}).get(parameter)
         return entry and estimate_from_dict(entry)
 
     columns = ["shadowing", "unstable"]
     if _is_from_differences(result):
-        columns = ["range", *["shadowing", "its bias"] * bool(result["shadowing"])]
+        columns = ["range", *["change over it"] * ("change" in result)]
     rows = [["objective", "mean", "parameter", "derivative", *columns]]
     for objective, mean in result["mean"].items():
         for parameter in result["settings"]["wrt"]:
@@ -66,13 +70,10 @@ def _estimates(result: Document) -> list[list[str]]:
             }
             if ends := result["settings"].get("ranges", {}).get(parameter):
                 cells["range"] = _span(ends)
-            if (whole := cells["derivative"]) and (part := cells["shadowing"]):
-                cells["its bias"] = Estimate(
-                    part.value - whole.value, np.hypot(part.error, whole.error)
-                )
+            cells["change over it"] = cell("change", objective, parameter)
             for table, norms in result["settings"].get("norms", {}).items():
                 if norm := norms[objective].get(parameter):
-                    cells[table], cells["its bias"] = f"norm {estimate_from_dict(norm)}", None
+                    cells[table] = f"norm {estimate_from_dict(norm)}"
             shown = [str(cells.get(column) or "-") for column in rows[0][3:]]
             rows.append([objective, str(estimate_from_dict(mean)), parameter, *shown])
     return rows
@@ -99,12 +100,13 @@ def _facts(result: Document) -> list[list[str]]:
     facts = [
         ["system", f"{name_in(s)}{size} on {s['ranks']} rank{'s' * (s['ranks'] > 1)}"],
         ["parameters", parameters_text(s["parameters"])],
-        *(_tangent_facts(result) if s["segments"] else []),
     ]
     if _is_from_differences(result):
         steps = f"{s['steps']:,} steps, less a transient of {s['transient']:,} in each orbit"
         facts.append(["method", f"differences, {steps}, seed {s['seed']}"])
+        facts += [["assumed", _ASSUMED.format(**s)]] if s.get("averaged") else []
     else:
+        facts += _tangent_facts(result) if s["segments"] else []
         method = s["method"] + " by the adjoint" * (s.get("mode") == "adjoint")
         facts.append(["method", f"{method}, window {s['window']} steps, seed {s['seed']}"])
     if s["dt"] is not None and not s["flow"]:
@@ -134,13 +136,32 @@ def _tangent_facts(result: Document) -> list[list[str]]:
     ]
 
 
+def given_up(result: Document) -> list[list[str]]:
+    """What became of the fast response, if differences took its place. It is no part of the
+    verdict."""
+    s = result["settings"]
+    if not (_is_from_differences(result) and s.get("reasons")):
+        return []
+    rows = [["fast response", f"given up. {s['reasons'][0]}"]]
+    rows += _tangent_facts(result) if s["segments"] else []
+    for objective, row in result["shadowing"].items():
+        for parameter, entry in row.items():
+            entries = entry, result["derivative"][objective][parameter]
+            part, whole = map(estimate_from_dict, entries)
+            if entry["value"] is not None:
+                bias = Estimate(part.value - whole.value, np.hypot(part.error, whole.error))
+                rows.append([f"shadowing {objective} / {parameter}", f"{part}, its bias {bias}"])
+    return rows
+
+
 def result_text(result: Document, with_warnings: bool = True) -> str:
     lines = [f"Verdict: {result['verdict']}. {meaning(result)}"]
     if with_warnings:
         lines += [f"Warning: {warning}" for warning in result["warnings"]]
-    return "\n\n".join(
-        ["\n".join(lines), text_table(_estimates(result)), text_table(_facts(result))]
-    )
+    tables = [
+        text_table(rows) for rows in (_estimates(result), _facts(result), given_up(result)) if rows
+    ]
+    return "\n\n".join(["\n".join(lines), *tables])
 
 
 def _with_code(text: str) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sparsefr import plots
-from sparsefr.presentation import name_in, parameters_text, result_html
+from sparsefr.presentation import given_up, html_table, name_in, parameters_text, result_html
 from sparsefr.result import Result
 from sparsefr.statistics.spectrum import Spectrum
 from sparsefr.statistics.sweep import Sweep
@@ -133,6 +133,7 @@ def page(result: Result) -> str:
     title = f"Linear response of {escape(name_in(result.settings))}"
     values = parameters_text(result.settings["parameters"])
     arrays = [pair for pair, estimate in result.derivative.items() if np.ndim(estimate.value)]
+    discarded = given_up(document := result.to_dict(brief=True))
     sections = [
         _section(
             "Derivatives that are arrays",
@@ -149,6 +150,11 @@ def page(result: Result) -> str:
             ],
         ),
         _differences(result),
+        _section(
+            "The fast response, which was given up",
+            "It was tried first. Nothing from here on enters the derivatives or the verdict.",
+            [html_table([["", "what it showed"], *discarded])] * bool(discarded),
+        ),
         *_fast_response(result),
         _section(
             "Spectrum and cost" if len(result.lyapunov) else "Cost",
@@ -162,7 +168,7 @@ def page(result: Result) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
         f"<p>At {escape(values)}. Errors are one standard error.</p>\n"
-        f"{result_html(result.to_dict(brief=True))}\n"
+        f"{result_html(document)}\n"
         + "\n".join(sections)
         + f"\n<p>Made by sparsefr {__version__}.</p></body></html>\n"
     )

@@ -1,5 +1,6 @@
 """What a run returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
 from sparsefr.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.presentation import result_html, result_text
+from sparsefr.statistics import derived
 from sparsefr.statistics.series import Record, Series
 from sparsefr.version import FORMAT_VERSION
 
@@ -25,6 +28,8 @@ class Result:
     shadowing: dict[tuple[str, str], Estimate]
     unstable: dict[tuple[str, str], Estimate]
     mean: dict[str, Estimate]
+    # After differences: how much each average changed between the ends of the range.
+    change: dict[tuple[str, str], Estimate] = field(default_factory=dict)
     lyapunov: Array
     lyapunov_error: Array
     settings: dict[str, Any]
@@ -33,6 +38,22 @@ class Result:
     averages: tuple[Record, ...] = ()  # one for each run of differences
     format_version: int = FORMAT_VERSION
     held_in_parts: tuple[str, ...] = ()  # the arrays whose estimates have only this rank's entries
+
+    def derived(self, function: Callable[[dict[str, Any]], Any]) -> dict[str, Estimate]:
+        """The derivatives of a function of the averages, by the name of each parameter.
+
+        The function takes a dict of the averages, and gives a number or an array. For a variance,
+        it is `lambda mean: mean["T2"] - mean["T"] ** 2`. The errors allow for the objectives'
+        correlation, and the verdict applies to them as it does to `derivative`.
+        """
+        if not all(np.isfinite(e.value).all() for e in self.mean.values()) or not self.derivative:
+            raise UsageError("This run has no derivatives yet. Resume it, or make it longer.")
+        of_means = derived.Function(function, self.mean)
+        if self.averages:
+            is_suspect = self.settings.get("expects_roughness", False)
+            return derived.by_differences(of_means, self.averages, is_suspect)
+        part = 2 if self.verdict == "reliable" else 0
+        return derived.by_fast_response(of_means, self.series, self.derivative, self.settings, part)
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:
         """What `--json` prints. An adjoint's arrays are null if `brief` or held in parts."""
@@ -45,7 +66,7 @@ class Result:
             "lyapunov_error": [json_number(error) for error in self.lyapunov_error],
             "mean": {name: estimate.to_dict() for name, estimate in self.mean.items()},
         }
-        for table in _TABLES:
+        for table in _TABLES + ("change",) * bool(self.change):
             document[table] = {}
             for (objective, parameter), estimate in getattr(self, table).items():
                 has_norm = parameter in self.settings.get("norms", {}).get(table, {}).get(
@@ -69,10 +90,10 @@ def result_from_dict(
     tables: dict[str, Any] = {
         table: {
             (objective, parameter): estimate_from_dict(entry)
-            for objective, row in document[table].items()
+            for objective, row in document.get(table, {}).items()
             for parameter, entry in row.items()
         }
-        for table in _TABLES
+        for table in (*_TABLES, "change")
     }
     return Result(
         verdict=document["verdict"],

@@ -99,7 +99,7 @@ class Adapter(System):
     # The objectives are first called when they are needed, since one may refer to this system.
 
     @cached_property
-    def _functions(self) -> list[tuple[Callable[..., Any], bool]]:
+    def functions(self) -> list[tuple[Callable[..., Any], bool]]:
         assert isinstance(self._objectives, Mapping)
         return [
             (function, required_arguments(function) == 2) for function in self._objectives.values()
@@ -129,7 +129,7 @@ class Adapter(System):
         return [np.shape(value) for value in values]
 
     def objective_values(self, state: Any, p: Parameters) -> list[Any]:
-        return [f(state, p) if takes_p else f(state) for f, takes_p in self._functions]
+        return [f(state, p) if takes_p else f(state) for f, takes_p in self.functions]
 
     def evaluate(self, state: Any, p: Parameters) -> Array:
         values = [np.ravel(value) for value in self.objective_values(state, p)]

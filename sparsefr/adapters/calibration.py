@@ -9,7 +9,7 @@ import numpy as np
 from sparsefr import components
 from sparsefr.adapters.base import Adapter, Parameters
 from sparsefr.arrays import Array
-from sparsefr.errors import BLOW_UPS, UsageError
+from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping import probing
 
@@ -47,7 +47,7 @@ def calibrated(
         try:
             with np.errstate(all="ignore"):
                 return advance(x.copy(), moved, steps)
-        except BLOW_UPS as error:
+        except Exception as error:
             if isinstance(error, UsageError) or system.comm is not None:
                 raise
             return x * np.nan

@@ -17,10 +17,19 @@ from numpy.typing import ArrayLike
 from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Parameters, Projection, Start, Velocity
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
-from sparsefr.adapters.processes import Launcher, failure_in, side_by_side, usable_cores
+from sparsefr.adapters.processes import (
+    Launcher,
+    each_by_itself,
+    failure_in,
+    side_by_side,
+    usable_cores,
+)
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
+from sparsefr.runners.base import BLEW_UP, Outcome, Runner, Values, has_blown_up
+from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.markers import named
+from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.files import writing_to
 from sparsefr.system import System
 
@@ -110,26 +119,17 @@ class _Setup:
 class ExecutableSolver(Differenced):
     def __init__(self, setup: _Setup, *description: Any, **options: Any) -> None:
         super().__init__(*description, **options)
-        self._setup, self.segment_hints = setup, replace(self.segment_hints, restarts=True)
+        self.setup, self.segment_hints = setup, replace(self.segment_hints, restarts=True)
         self.notes = []
 
-    def advance_orbits(
-        self, states: Sequence[Array], values: Sequence[Parameters], objectives: Array
-    ) -> None:
-        trips = [Trip(x, values=moved) for x, moved in zip(states, values, strict=True)]
-        for x, history, end in zip(
-            states, objectives, self.travel(trips, objectives.shape[1], True), strict=True
-        ):
-            x[:], history[:] = end
-
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
-        setup = self._setup
+        setup = self.setup
         return side_by_side(
-            partial(self._run, steps), trips, setup.workers, setup.timeout, setup.env
+            partial(self.launch, steps), trips, setup.workers, setup.timeout, setup.env
         )
 
-    def _run(self, steps: int, launcher: Launcher, trip: Trip) -> Arrival:
-        setup, values = self._setup, self.values_on(trip)
+    def launch(self, steps: int, launcher: Launcher, trip: Trip) -> Arrival:
+        setup, values = self.setup, self.values_on(trip)
         with writing_to(setup.workdir):
             setup.workdir.mkdir(parents=True, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix="sparsefr-run-", dir=setup.workdir))
@@ -152,7 +152,7 @@ class ExecutableSolver(Differenced):
         return arrival
 
     def _read(self, folder: Path, steps: int) -> Arrival:
-        setup = self._setup
+        setup = self.setup
         state = setup.read_state(folder)
         is_flat = self.packing.is_plain or setup.read_state is solver_files.read_state
         x = (
@@ -176,3 +176,25 @@ class ExecutableSolver(Differenced):
         if not (np.isfinite(x).all() and np.isfinite(history).all()):
             raise RunError("it wrote NaN or infinity.")
         return Arrival(x, history[-steps:])
+
+
+@runner_of.register(ExecutableSolver)
+def _runner(system: ExecutableSolver, stepper: Stepper) -> Runner:
+    runner = _ExecutableRunner(stepper)
+    runner.lanes = system.setup.workers
+    return runner
+
+
+class _ExecutableRunner(SystemRunner):
+    system: ExecutableSolver
+
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Outcome]:
+        def run(launcher: Launcher, i: int) -> Outcome:
+            trip = Trip(orbits[i], values=dict(values[i]))
+            orbits[i][:], history = self.system.launch(steps, launcher, trip)
+            return BLEW_UP if has_blown_up(orbits[i], history) else history
+
+        setup = self.system.setup
+        return each_by_itself(run, range(len(orbits)), setup.workers, setup.timeout, setup.env)

@@ -9,7 +9,6 @@ import numpy as np
 from sparsefr import components
 from sparsefr.adapters.base import (
     Objectives,
-    Parameters,
     Projection,
     Start,
     Velocity,
@@ -18,9 +17,12 @@ from sparsefr.adapters.base import (
 from sparsefr.adapters.jax_functions import LARGE, JaxFunctions
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
+from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
+from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import Hints, System
 
 _BATCHED_STEPS = 256
@@ -138,22 +140,18 @@ class JaxSolver(JaxFunctions):
     def _run(self, name: str, x: Array, *rest: Any) -> Array:
         return np.asarray(self._compiled[name](x, self._values(), *rest))
 
-    def advance_orbits(
-        self, states: Sequence[Array], values: Sequence[Parameters], objectives: Array
-    ) -> None:
-        count, steps, width = objectives.shape
-        if not count:
-            return
+    def batch(self, x: Array, values: Sequence[Values], steps: int) -> tuple[Array, Array]:
+        """Advance the rows of x together. Returns them, and the objectives as (orbit, step, K)."""
         p = np.array(
-            [components.flattened(self.parameters | moved, self._shapes) for moved in values]
+            [components.flattened({**self.parameters, **own}, self._shapes) for own in values]
         )
-        x, room = np.array(states), np.zeros((_BATCHED_STEPS, count, width))
+        room, parts = np.zeros((_BATCHED_STEPS, len(x), len(self.objectives))), []
         for start in range(0, steps, len(room)):
-            part = objectives[:, start : start + len(room)]
-            x, history = self._compiled["_orbits"](x, p, part.shape[1], room)
-            part[:] = np.asarray(history)[: part.shape[1]].swapaxes(0, 1)
-        for state, end in zip(states, np.asarray(x), strict=True):
-            state[:] = end
+            x, history = self._compiled["_orbits"](
+                x, p, count := min(steps - start, len(room)), room
+            )
+            parts.append(np.asarray(history)[:count])
+        return np.asarray(x), np.concatenate(parts).swapaxes(0, 1)
 
     # The System's operators.
 
@@ -238,3 +236,25 @@ class JaxSolver(JaxFunctions):
         s.x[:], s.v[:], s.objectives[:] = x, v.T, objectives
         if s.sensitivity.size:
             s.sensitivity += sensitivity
+
+
+@runner_of.register(JaxSolver)
+def _runner(system: JaxSolver, stepper: Stepper) -> Runner:
+    return _JaxRunner(stepper)
+
+
+class _JaxRunner(SystemRunner):
+    system: JaxSolver
+
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Outcome]:
+        try:
+            ends, histories = self.system.batch(np.array(orbits), values, steps)
+        except Exception as error:  # from a callback; taking them one by one finds whose it is
+            if len(orbits) == 1:
+                return [Failure.of(error)]
+            return [self.advance([x], [p], steps)[0] for x, p in zip(orbits, values, strict=True)]
+        for x, end in zip(orbits, ends, strict=True):
+            x[:] = end
+        return [BLEW_UP if has_blown_up(*o) else o[1] for o in zip(ends, histories, strict=True)]

@@ -14,6 +14,7 @@ from typing import Any
 from sparsefr import signals
 from sparsefr.errors import RunError
 from sparsefr.parallel.launch import environment_for_children
+from sparsefr.runners.base import Failure
 
 LOG = "solver.log"
 # A queue's warning goes to every process of the job, and a shell reports it as 128 plus its number.
@@ -101,6 +102,26 @@ def side_by_side(
         except BaseException:
             launcher.cancel()
             raise
+
+
+def each_by_itself(
+    run: Callable[[Launcher, Any], Any],
+    items: Iterable[Any],
+    workers: int,
+    timeout: float,
+    env: Mapping[str, str],
+) -> list[Any]:
+    """As `side_by_side`, but a run that fails gives a Failure, and the others go on."""
+
+    def attempt(launcher: Launcher, item: Any) -> Any:
+        try:
+            return run(launcher, item)
+        except Interrupted:
+            raise
+        except Exception as error:
+            return Failure.of(error)
+
+    return side_by_side(attempt, items, workers, timeout, env)
 
 
 def usable_cores() -> int:

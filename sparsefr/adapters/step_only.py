@@ -20,8 +20,11 @@ from sparsefr.adapters.base import (
 )
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.arrays import Array
+from sparsefr.runners.base import Runner
+from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.markers import named
+from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
 
 
@@ -60,7 +63,7 @@ def from_step(
 class StepSolver(Differenced):
     def __init__(self, step: Callable[..., Any], *rest: Any, **options: Any) -> None:
         super().__init__(*rest, **options)
-        self._step = step
+        self.user_step = step
 
     def observe(self, x: Array) -> Array:
         return self.observe_at(x, self.parameters)
@@ -83,33 +86,38 @@ class StepSolver(Differenced):
             with parameters_at(self, moved) if moved else nullcontext():
                 p = Values(self.parameters)
                 for n in range(start, start := start + count):
-                    x = pack("step", self._step(unpack(x), p))
+                    x = pack("step", self.user_step(unpack(x), p))
                     if observed:
                         history[n] = self.evaluate(unpack(x), p)
         return Arrival(x, history)
 
-    def advance_orbits(
-        self, states: Sequence[Array], values: Sequence[Parameters], objectives: Array
-    ) -> None:
+
+@runner_of.register(StepSolver)
+def _runner(system: StepSolver, stepper: Stepper) -> Runner:
+    return _StepRunner(stepper)
+
+
+class _StepRunner(SystemRunner):
+    system: StepSolver
+
+    def run(self, flat: Array, history: Array) -> None:
         """As bare a loop as the user's own would be. The spin-up has checked what comes back."""
-        step, functions, packing = self._step, self._functions, self.packing
+        system = self.system
+        step, functions, packing = system.user_step, system.functions, system.packing
         # The solver may write its next result over this one while reading it.
         fresh: Any = (
             np.array if packing.is_plain else lambda x: packing.unpack(packing.pack("step", x))
         )
-        for flat, moved, history in zip(states, values, objectives, strict=True):
-            x, recorded = self.packing.unpack(flat.copy()), list[Any]()
-            record = recorded.append
-            with parameters_at(self, moved):
-                p = Values(self.parameters)
-                for _ in range(len(history)):
-                    x = fresh(step(x, p))
-                    for function, takes_p in functions:
-                        value = function(x, p) if takes_p else function(x)
-                        # It may be a view of x, which the next step may change in place.
-                        record(value.copy() if type(value) is np.ndarray else value)
-            by_objective = [
-                np.reshape(recorded[j :: len(functions)], (len(history), -1))
-                for j in range(len(functions))
-            ]
-            flat[:], history[:] = packing.pack("step", x), np.hstack(by_objective)
+        x, p, recorded = packing.unpack(flat.copy()), Values(system.parameters), list[Any]()
+        record = recorded.append
+        for _ in range(len(history)):
+            x = fresh(step(x, p))
+            for function, takes_p in functions:
+                value = function(x, p) if takes_p else function(x)
+                # It may be a view of x, which the next step may change in place.
+                record(value.copy() if type(value) is np.ndarray else value)
+        by_objective = [
+            np.reshape(recorded[j :: len(functions)], (len(history), -1))
+            for j in range(len(functions))
+        ]
+        flat[:], history[:] = packing.pack("step", x), np.hstack(by_objective)

@@ -12,7 +12,6 @@ from sparsefr.checks.scouting import Sample, difference, scout
 from sparsefr.checks.segments import Fault, SegmentTest
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.checks.velocity import velocity_error
-from sparsefr.errors import BLOW_UPS
 from sparsefr.statistics.verdict import SHADOWING_ONLY, UNRELIABLE, Finding
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries
@@ -101,7 +100,7 @@ def _with_orbit_checked(
     try:
         with np.errstate(all="ignore"):
             name = jumping_objective(stepper, sample, 256 if _is_cheap(stepper, steps) else 16)
-    except BLOW_UPS as error:  # a straight line can leave the states that the solver takes
+    except Exception as error:  # a straight line can leave the states that the solver takes
         stepper.group.require_shared(error)
         name = None
     if name:

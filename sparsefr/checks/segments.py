@@ -9,7 +9,7 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.scouting import Sample, difference
-from sparsefr.errors import BLOW_UPS, UsageError
+from sparsefr.errors import NotSmooth, SparsefrError, UsageError
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.stepper import Stepper
 
@@ -64,7 +64,7 @@ class SegmentTest:
         try:
             with contract.parameters_at(system, moved), np.errstate(all="ignore"):
                 stepper.advance(segment, 0)
-        except BLOW_UPS as error:
+        except Exception as error:
             stepper.group.require_shared(error)
             if isinstance(error, UsageError):
                 raise
@@ -111,7 +111,17 @@ class SegmentTest:
             v, r = self.v * (label is None), np.zeros((int(self.second_order), len(x), 1))
             segment = self.stepper.segment(x.copy(), 1, self.e.copy(), v, r, [name], sensitive=True)
             segment.forcing[:] = label is not None
-            self.stepper.advance(segment, 0)
+            try:
+                self.stepper.advance(segment, 0)
+            except SparsefrError:
+                raise
+            except Exception as error:
+                if label is None or not self.stepper.hints.precision > probing.ROUND_OFF:
+                    raise
+                raise NotSmooth(
+                    f"The solver fails when {label} is moved by a tiny amount ({error!r}), so it "
+                    'may be on a bound. method="differences" moves it one way only.'
+                ) from None
             outputs.append((v[:, 0], segment.sensitivity[:, 0], r.ravel()))
         return self._parts(outputs)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.checks.scouting import difference
-from sparsefr.errors import BLOW_UPS, UsageError
+from sparsefr.errors import UsageError
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.markers import provides, transpose_of, transposes
@@ -91,7 +91,7 @@ class TransposeTest:
             with contract.parameters_at(system, values), np.errstate(all="ignore"):
                 stepper.advance(segment, 0)
                 objectives = stepper.call(segment.objectives[0].shape, "observe", x.copy())
-        except BLOW_UPS as error:
+        except Exception as error:
             stepper.group.require_shared(error)
             if isinstance(error, UsageError):
                 raise

@@ -12,7 +12,6 @@ from sparsefr.checks.comparing import Comparer, Mismatch
 from sparsefr.checks.own_check import check_on_attractor
 from sparsefr.checks.scouting import difference
 from sparsefr.checks.transposes import TransposeTest
-from sparsefr.errors import BLOW_UPS
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries
@@ -202,7 +201,7 @@ class Trials:
             try:
                 with contract.parameters_at(self.system, moved), np.errstate(all="ignore"):
                     return difference(self.stepper, self._step(self.x), end) / sizes
-            except BLOW_UPS as error:
+            except Exception as error:
                 self.stepper.group.require_shared(error)
                 return end * np.nan
 

@@ -45,7 +45,15 @@ def execute(arguments: Namespace, output: TextIO) -> int:
                     answer = _ON_FILES[arguments.command](arguments)
         if group.rank == 0:
             _show(answer, arguments.json, output)
-    return 0 if getattr(answer, "ok", True) else 1
+    return 0 if getattr(answer, "ok", True) and not _is_empty(answer) else 1
+
+
+def _is_empty(answer: Any) -> bool:
+    """Whether a run has measured no derivative at all."""
+    estimates = answer.derivative.values() if isinstance(answer, Result) else ()
+    return bool(estimates) and all(
+        np.isnan(each.value).all() and np.size(each.value) for each in estimates
+    )
 
 
 def _show(answer: Any, as_json: bool, output: TextIO) -> None:

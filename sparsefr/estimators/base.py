@@ -55,6 +55,13 @@ class Estimator(ABC):
         """Take the state from a checkpoint of format 1."""
         raise UsageError("This folder holds another kind of run. Give another --out.")
 
+    def adopt_record(self, old: Record) -> None:  # noqa: B027
+        """Rebuild from format 2's record what its state's `kept_from_format_2` does not name."""
+
+    def moved_parameters(self) -> list[dict[str, Any]]:
+        """Other values than the system's own, on which the result depends."""
+        return []
+
     def oldest_replayed(self) -> int:
         """The first segment of a stored orbit that this state still needs."""
         return 0

@@ -1,23 +1,32 @@
-"""The long-time averages themselves, at the system's current parameters."""
+"""The long-time averages at the system's current parameters, from one orbit as differences run."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from sparsefr.errors import RunError
 from sparsefr.estimators.base import Estimator
+from sparsefr.estimators.differences import orbits
+from sparsefr.estimators.differences.state import Orbit, record_of
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.spinup import Start, spin_up
-from sparsefr.orbit.state import Progress, Table
+from sparsefr.orbit.state import Progress
+from sparsefr.presentation import parameters_text
 from sparsefr.request import Request
+from sparsefr.runners.systems import runner_of
 from sparsefr.statistics.series import Record
 from sparsefr.stepping.stepper import Stepper
 
-_SAMPLES = 240
+_SAMPLES_IN_FORMAT_2 = 240
 
 
 @dataclass
 class MeansState:
+    kept_from_format_2 = ("start",)
+
     start: Start
-    samples: Table = field(default_factory=Table)  # the objectives' means over each stretch
+    orbit: Orbit = field(default_factory=Orbit)
 
 
 class Means(Estimator):
@@ -29,14 +38,23 @@ class Means(Estimator):
         self.steps = steps or affordable_steps(stepper, 0) // 4
 
     def run(self) -> Iterator[Progress]:
-        stepper, start, samples = self.stepper, self.state.start, self.state.samples
+        stepper, start, orbit = self.stepper, self.state.start, self.state.orbit
         yield from spin_up(stepper, start, self.request.spinup)
-        segment = stepper.segment(start.x, max(self.steps // _SAMPLES, 1))
-        total = self.steps // segment.steps
-        for k in range(len(samples), total):
-            stepper.advance(segment, start.steps + k * segment.steps)
-            samples.append(segment.objectives.mean(axis=0))
-            yield Progress("averages", k + 1, total, (k + 1) / total)
+        runner = runner_of(stepper.system, stepper)
+        while (left := self.steps - orbit.length) > 0:
+            steps = min(left, orbits.longest_piece(stepper, 1))
+            (piece,) = orbits.advance(runner, stepper, [orbit], [start.x], [{}], steps)
+            if not piece.is_done:
+                raise RunError(
+                    f"The orbit at {parameters_text(stepper.description()['parameters'])} failed "
+                    f"after {orbit.length:,} steps: {piece.causes[0]}. Leave that value out."
+                )
+            yield Progress("averages", orbit.length, self.steps, orbit.length / self.steps)
+
+    def adopt_record(self, old: Record) -> None:
+        stretch = max(self.steps // _SAMPLES_IN_FORMAT_2, 1)
+        for mean in old.arrays()["samples"]:
+            self.state.orbit.record(np.tile(mean, (stretch, 1)))
 
     def record(self) -> Record:
-        return Record(self.stepper.description(), {"samples": self.state.samples})
+        return record_of(self.stepper.description(), [], [self.state.orbit])

@@ -1,5 +1,6 @@
 """An adjoint's gradient across the ranks: pooled, tested by a difference, and handed out."""
 
+import shutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,17 +10,19 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.differences.estimator import Differences
+from sparsefr.estimators.differences.outcome import from_differences
 from sparsefr.job.job import Job
 from sparsefr.job.question import Question
 from sparsefr.result import Result
+from sparsefr.runners.along import Along
 from sparsefr.statistics import directional, gradients
-from sparsefr.statistics.differences import from_differences
 from sparsefr.statistics.series import Series
-from sparsefr.stepping.along import Along
 from sparsefr.stepping.contract import is_held_in_parts
-from sparsefr.storage.results import GRADIENTS
+from sparsefr.storage import files
+from sparsefr.storage.results import GRADIENTS, is_finished
 from sparsefr.storage.state_files import write_whole
 
+_ALONG = "segments.json"  # of the orbits whose gradient a difference was taken along
 _MOST_DIRECTIONS = 4  # objectives whose gradient is tested for descent
 
 
@@ -34,6 +37,7 @@ class Gradient:
         series: Sequence[Series],
     ) -> None:
         self.job, self.entries, world = job, next(iter(orbits.values())).entries, job.team.world
+        self._lengths = [len(each.sensitivity) for each in series]
         self.objectives = list(self.entries.system.objectives)
         known = result and (
             result.settings["windows"],
@@ -86,8 +90,25 @@ class Gradient:
             ranges = {d: 1 / (share * len(shares)) for d, share in shares.items() if share}
         request = replace(question.request, parameters=tuple(directions), ranges=ranges, **settings)  # type: ignore[arg-type]
         estimator = kind(question.stepper_for(along), request, self.job.team)
-        record = self.job.within(name).drive(estimator).record
-        return None if self.job.team.world.rank else from_differences([record])
+        record = self._within(name).drive(estimator).record
+        return None if self.job.team.world.rank else from_differences([record], is_brief=True)
+
+    def _within(self, name: str) -> Job:
+        """A longer run has another gradient, so orbits along an earlier one are thrown away."""
+        job = self.job.within(name)
+        with job.team.world.agreed():
+            if job.folder is not None and job.team.world.rank == 0:
+                try:
+                    is_stale = files.read_json(job.folder / _ALONG) != self._lengths
+                except files.DAMAGE:  # format 2 kept no note
+                    is_stale = is_finished(job.folder.parent)
+                with files.writing_to(job.folder):
+                    if is_stale and job.folder.exists():  # renamed, so that half of it never counts
+                        shutil.rmtree(doomed := job.folder.with_suffix(files.PARTIAL), True)
+                        shutil.rmtree(job.folder.rename(doomed))
+                    job.folder.mkdir(parents=True, exist_ok=True)
+                files.write_json(job.folder / _ALONG, self._lengths)
+        return job
 
     def confirm(
         self,

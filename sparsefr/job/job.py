@@ -162,6 +162,8 @@ class _InFolder:
             self.estimator.adopt(restored.state)
         else:
             self.estimator.state = restored.state
+        if restored.old_record:
+            self.estimator.adopt_record(restored.old_record)
 
     def _save(self, is_fork: bool = False, is_finished: bool = False) -> None:
         estimator, ledger = self.estimator, self.job.ledger
@@ -180,5 +182,5 @@ class _InFolder:
             needed = [kept.get("oldest_replayed", 0) for kept in self.checkpoints.kept.values()]
             self.orbit.remove_before(min(needed, default=0))
             if ledger.witnesses:
-                ledger.witnesses.save()
+                ledger.witnesses.save(estimator)
         ledger.clock.saved()

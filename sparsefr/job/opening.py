@@ -11,7 +11,7 @@ from sparsefr.errors import UsageError
 from sparsefr.job import identity
 from sparsefr.job.job import Job, Ledger
 from sparsefr.job.progress import is_watched
-from sparsefr.job.signing import Signer
+from sparsefr.job.signing import Signer, origin_before_format_3
 from sparsefr.job.stopping import Clock, parse_walltime
 from sparsefr.job.witnesses import Witnesses
 from sparsefr.parallel.opening import open_team
@@ -126,7 +126,12 @@ def _check_and_sign(
         given = {**given, "from_format_1": True}
         job.ledger.before_work = write  # a folder that is only read stays as it is
     else:
-        identity.require_same_system(folder, signature, witnesses, seeded, job.warn)
+        known = signature
+        if stored["format_version"] == 2:
+            origin = signature["origin"] and signer.mark(origin_before_format_3(seeded))
+            known, job.ledger.before_work = {**signature, "origin": origin}, write
+            given = {**stored, **given}
+        identity.require_same_system(folder, known, witnesses, seeded, job.warn)
 
 
 def was_begun_in_format_1(job: Job) -> bool:

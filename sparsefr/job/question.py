@@ -128,7 +128,8 @@ class Question:
 
     def _make_stepper(self, system: System, group: Group, member: int) -> Stepper:
         stepper, given = Stepper(system, group, self.request.seed, member), self._initial_state
-        stepper.start_from(None if given is None else own_rows(stepper, given))
+        if given is not None:
+            stepper.start_from(own_rows(stepper, given))
         return stepper
 
     def stepper_of(self, member: int) -> Stepper:

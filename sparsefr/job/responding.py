@@ -1,13 +1,16 @@
 """From a request to a Result: which estimators run, on which orbits, and what is stored."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from sparsefr.answer import answer, note_precision
 from sparsefr.errors import RunError
 from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.differences.estimator import Confirmation, Differences
+from sparsefr.estimators.differences.outcome import DIFFERENCES
 from sparsefr.job.gradients import Gradient
 from sparsefr.job.job import Job, Outcome
 from sparsefr.job.question import Question
@@ -15,7 +18,6 @@ from sparsefr.request import Request
 from sparsefr.result import Result
 from sparsefr.statistics.analysis import lasting_reasons
 from sparsefr.statistics.confirming import confirm
-from sparsefr.statistics.differences import DIFFERENCES, from_differences
 from sparsefr.statistics.gradients import without_samples
 from sparsefr.statistics.series import Series
 from sparsefr.statistics.tolerance import note_tolerance
@@ -35,13 +37,19 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
             job.say(f"The run in {job.folder} has finished already. This is its stored result.")
         return stored
 
-    result, at_hand, gradient = None, tuple[Series, ...](), None
-    reasons = [question.obstacle] if question.obstacle else []
-    if question.kind:
-        result, at_hand, reasons, gradient = _fast_response(job, question)
-    if question.takes_differences and (reasons or not question.kind):
+    fast = _fast_response(job, question) if question.kind else _Fast()
+    result, gradient, timing = fast.result, fast.gradient, fast.timing
+    obstacles = [question.obstacle] if question.obstacle else []
+    if question.takes_differences and (fast.reasons or not question.kind):
         if gradient is None or question.has_few_parameters:
-            result = _differences(job, question, result, reasons)
+            if (reasons := fast.reasons or obstacles) and job.shows_progress:
+                job.say(f"Turning to differences. {reasons[0]}")
+            record, more = _run_differences(
+                job.within(DIFFERENCES), question, Differences, request, result
+            )
+            timing = {name: seconds + timing.get(name, 0.0) for name, seconds in more.items()}
+            timing["seconds_per_step"] = more["seconds_per_step"]
+            result = None if world.rank else answer(fast.series, [record], obstacles=obstacles)
         else:
             gradient.test_descent(question, result)
     if gradient:
@@ -50,23 +58,32 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
             gradient.save(job.folder)
     with world.agreed():
         if result is not None:
-            result.settings["asked"] = request.lengths()
+            result.timing, result.settings["asked"] = timing, request.lengths()
             note_tolerance(
                 result, request.tolerance, "--steps" if result.averages else "--segments"
             )
+            note_precision(result)
             if job.folder is not None:
                 results.save_result(job.folder, result)
-    result = _on_every_rank(job, result, at_hand)
+    result = _on_every_rank(job, result, fast.at_hand)
     if gradient:
         gradient.hand_out(result)
     return result
 
 
-def _fast_response(
-    job: Job, question: Question
-) -> tuple[Result | None, tuple[Series, ...], list[str], Gradient | None]:
-    """The pooled result on rank 0, this group's series, any reasons that the result will never
-    hold, and an adjoint's gradient."""
+@dataclass
+class _Fast:
+    """What the fast response gave, if it was tried."""
+
+    result: Result | None = None  # on rank 0
+    series: Sequence[Series] = ()  # every orbit's, on rank 0
+    at_hand: tuple[Series, ...] = ()  # those of this rank's group
+    reasons: Sequence[str] = ()  # that the result will never hold
+    timing: dict[str, float] = field(default_factory=dict)
+    gradient: Gradient | None = None  # an adjoint's
+
+
+def _fast_response(job: Job, question: Question) -> _Fast:
     request, world, adjoints = question.by_entry(), job.team.world, dict[int, Adjoint]()
 
     def one_orbit(alone: Job, member: int) -> Outcome:
@@ -85,14 +102,12 @@ def _fast_response(
     gradient = Gradient(job, adjoints, result, everyones) if adjoints else None
     is_regular = result and result.verdict == RELIABLE and not result.settings["unstable_dim"]
     if world.broadcast(bool(is_regular)):
-        is_confirmed = _confirm(job, question, result, everyones, gradient)
+        is_compared = _confirm(job, question, result, everyones, gradient)
         if result is not None:
+            everyones[0].settings["compared_with_difference"] = is_compared
             result, reasons = lasting_reasons(everyones)
-            result.settings["compared_with_difference"] = is_confirmed
-    if result is not None:
-        result = without_samples(result)
-        result.timing = mine[0].timing
-    return result, tuple(series.values()), world.broadcast(reasons), gradient
+    result, timing = result and without_samples(result), next(iter(mine.values())).timing
+    return _Fast(result, everyones, (*series.values(),), world.broadcast(reasons), timing, gradient)
 
 
 def _confirm(
@@ -114,22 +129,6 @@ def _confirm(
     brief = replace(question.request, tolerance=_CONFIRMED_TO, steps=None)
     outcome = _run_differences(job.within("confirmation"), question, Confirmation, brief, result)
     return result is not None and confirm(result, series, outcome.record, allowed)
-
-
-def _differences(
-    job: Job, question: Question, tangent: Result | None, reasons: list[str]
-) -> Result | None:
-    if reasons and job.shows_progress:
-        job.say(f"Turning to differences. {reasons[0]}")
-    outcome = _run_differences(
-        job.within(DIFFERENCES), question, Differences, question.request, tangent
-    )
-    if job.team.world.rank:
-        return None
-    result = from_differences([outcome.record], tangent, reasons)
-    result.timing = {name: t + result.timing.get(name, 0.0) for name, t in outcome.timing.items()}
-    result.timing["seconds_per_step"] = outcome.timing["seconds_per_step"]
-    return result
 
 
 def _run_differences(

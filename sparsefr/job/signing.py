@@ -9,6 +9,8 @@ from sparsefr.arrays import Array
 from sparsefr.components import labels_of, thinned
 from sparsefr.errors import RunError
 from sparsefr.orbit.budget import affordable_steps
+from sparsefr.runners.base import Failure, Values
+from sparsefr.runners.systems import runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.markers import provides
@@ -18,6 +20,7 @@ from sparsefr.storage.signatures import Reading, Signature
 
 _NUDGE = 1e-13  # what moves a number this much, other hardware may move a hundredth as much
 _MARGIN = 100.0
+_BESIDE = 1e-3  # of a parameter: where an edit shows that has no effect at its own value
 _MOST_PARAMETERS, _MOST_OBJECTIVES = 12, 4
 _STRETCHES, _READ_AFTER = 4, (0, 1, 4)
 
@@ -39,6 +42,12 @@ class Signer:
             stepper.system, "work_in"
         )  # such a system is known by its files
         self._values = dict(stepper.system.parameters)
+        self._beside = {
+            name: value + _BESIDE * np.where(value == 0, 1.0, value)[()]
+            for name in parameters
+            for value in [self._values[name]]
+        }
+        self._runner = runner_of(stepper.system, stepper)
         self._mix = np.empty(stepper.rows)
         stepper.randomize(self._mix, 3)
 
@@ -47,10 +56,13 @@ class Signer:
         along, square = self.stepper.group.sum(np.array([self._mix @ vector, vector @ vector]))
         return [float(along), float(np.sqrt(square))]
 
-    def reading(self, x: Array) -> Reading:
+    def reading(self, x: Array, moved: Sequence[Values] = ()) -> Reading:
+        """With the step and the objectives at each of the `moved` parameters too."""
         with contract.parameters_at(self.stepper.system, self._values):
-            exact = self._outputs(x)
-            nudged = [self._outputs(x * (1 + sign * _NUDGE * self._mix)) for sign in (1, -1)]
+            exact, *nudged = (
+                self._outputs(y) | self._moved_outputs(y, moved)
+                for y in (x, x * (1 + _NUDGE * self._mix), x * (1 - _NUDGE * self._mix))
+            )
         precision, reading = self.stepper.hints.precision, {}
         for name in [name for name in exact if all(name in other for other in nudged)]:
             values, sizes = np.transpose(exact[name])
@@ -84,6 +96,15 @@ class Signer:
             self._attempt(lambda: call("apply_velocity_jacobian", e.shape, e))
         if self._operators and provides(system, "project_tangents"):
             self._attempt(lambda: call("project_tangents", e.shape, x.copy(), e))
+        return outputs
+
+    def _moved_outputs(self, x: Array, moved: Sequence[Values]) -> dict[str, Any]:
+        outputs: dict[str, Any] = {}
+        for number, values in enumerate([self._beside, *moved]):
+            (seen,) = self._runner.advance([end := x.copy()], [values], 1)
+            if not isinstance(seen, Failure):
+                where = "at moved parameters" + f" ({number})" * bool(number)
+                outputs |= {f"step {where}": [self.mark(end)], f"observe {where}": _sized(seen[0])}
         return outputs
 
     def _tangents(self, x: Array, e: Array) -> dict[str, Any]:
@@ -158,7 +179,7 @@ class Signer:
 
     def of_format_1(self, seeded: Stepper) -> list[float]:
         """A few sums over the run's first step, which is all that format 1 kept."""
-        x = seeded.origin * (not seeded.was_zero)  # its seeds did not move such a start
+        x = origin_before_format_3(seeded) * bool(seeded.norm(seeded.origin))  # zero stayed zero
         seeded.advance(segment := seeded.segment(x.copy(), 1), 0)
         mix = np.empty(seeded.rows)
         seeded.randomize(mix, 3)
@@ -166,6 +187,18 @@ class Signer:
         sums = seeded.group.sum(np.array([mix @ x, mix @ (weights * segment.x)]))
         numbers = np.concatenate([sums, segment.objectives[0]])
         return [seeded.norm(segment.x) + float(np.abs(numbers).max()), *numbers.tolist()]
+
+
+def origin_before_format_3(seeded: Stepper) -> Array:
+    """Seeds other than 0 then nudged the origin itself, unless it was random. Collective."""
+    x = seeded.origin
+    if seeded.seed == (0, 0) or not seeded.hints.has_state or seeded.has_random_origin():
+        return x
+    seeded.randomize(nudge := np.empty((len(x), 1)), 2)
+    nudge = 1e-8 * (x[:, None] * nudge if seeded.norm(x) else nudge + 0.5)
+    if provides(seeded.system, "project_tangents"):
+        nudge = seeded.call(nudge.shape, "project_tangents", x, nudge)
+    return x + nudge[:, 0]
 
 
 def _sized(values: Array) -> Array:

@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.estimators.base import Estimator
 from sparsefr.job.signing import Signer
 from sparsefr.orbit.state import Rows
 from sparsefr.parallel.group import Team
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.checkpoints import Checkpoints
-from sparsefr.storage.signatures import changed_operator
+from sparsefr.storage.signatures import Reading, changed_operator
 
 _WATCHED_OBJECTIVES, _LARGE = 4, 10**6  # a system with more unknowns watches only its first
+_MOST_MOVED = 8
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Witness:
 class Kept:
     witnesses: list[Witness] = field(default_factory=list)  # the typical state comes first
     is_settled: bool = False
+    moved: list[dict[str, Any]] = field(default_factory=list)  # parameters, also read on that one
 
 
 class Witnesses:
@@ -51,17 +54,20 @@ class Witnesses:
         self._kept = restored.state
         self.on_other_ranks = restored.on_other_ranks
         for witness in self._kept.witnesses:
-            here = self._signer.reading(witness.x)
+            here = self._reading(witness)
             if name := changed_operator(witness.reading, here, self.on_other_ranks):
                 return name
             if self.on_other_ranks:
                 witness.reading = here
         return None
 
+    def _is_ours(self, stepper: Stepper) -> bool:
+        return stepper.system is self._signer.stepper.system
+
     def notice(self, stepper: Stepper, is_settled: bool) -> None:
         """Look at the latest segment. Until the spin-up is over, one state is kept."""
-        kept, is_ours = self._kept, stepper.system is self._signer.stepper.system
-        if not (is_ours and stepper.latest) or (kept.witnesses and not is_settled):
+        kept = self._kept
+        if not (self._is_ours(stepper) and stepper.latest) or (kept.witnesses and not is_settled):
             return
         x, objectives = stepper.latest
         if not kept.is_settled:
@@ -77,12 +83,23 @@ class Witnesses:
                 witness.x[:], witness.value, witness.reading = x, value, None
                 witness.steps = int(values[:, j].argmax())
 
-    def save(self) -> None:
-        stepper = self._signer.stepper
+    def _reading(self, witness: Witness) -> Reading:
+        moved = self._kept.moved * (witness is self._kept.witnesses[0])
+        values = [{n: np.array(v) if np.ndim(v) else v for n, v in own.items()} for own in moved]
+        return self._signer.reading(witness.x, values)
+
+    def save(self, estimator: Estimator) -> None:
+        stepper, kept = self._signer.stepper, self._kept
+        moved = [
+            {name: np.asarray(value).tolist() for name, value in values.items()}
+            for values in estimator.moved_parameters()[:_MOST_MOVED]
+        ]
+        if moved and kept.witnesses and moved != kept.moved and self._is_ours(estimator.stepper):
+            kept.moved, kept.witnesses[0].reading = moved, None
         unread = [witness for witness in self._kept.witnesses if witness.reading is None]
         for witness in unread:
             if witness.steps:
                 stepper.advance(stepper.segment(witness.x, witness.steps), 0)
-            witness.steps, witness.reading = 0, self._signer.reading(witness.x)
+            witness.steps, witness.reading = 0, self._reading(witness)
         if unread:
             self._checkpoints.save(self._kept, None)

@@ -36,7 +36,7 @@ class Start:
     @classmethod
     def of(cls, stepper: Stepper) -> Self:
         x, watched = stepper.group.block(stepper.rows), len(stepper.system.objectives) + 1
-        x[:] = stepper.origin
+        x[:] = stepper.start()
         is_flow = stepper.system.dt is not None
         return cls(
             x, is_flow, np.zeros((_SAMPLES, watched)), np.zeros(watched), np.zeros(watched - 1)

@@ -1,18 +1,16 @@
 """From the series of one or more independent orbits to a Result."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
-from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, whole_or_none
 from sparsefr.result import Result, empty_result
 from sparsefr.statistics import grouping
-from sparsefr.statistics.averages import BATCHES, pool
+from sparsefr.statistics.averages import BATCHES, average, pool
 from sparsefr.statistics.grouping import Pair
+from sparsefr.statistics.parts import known_bias, pairs, parts_of
 from sparsefr.statistics.samples import Samples
 from sparsefr.statistics.series import FEWEST_SEGMENTS, Series, require_long_enough
 from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding, examine, worst
@@ -43,6 +41,8 @@ def lasting_reasons(
     ]
     result, findings = assess(usable, window) if usable else (empty_result(records[0].settings), [])
     result.series = tuple(records)
+    if (is_compared := records[0].settings.get("compared_with_difference")) is not None:
+        result.settings["compared_with_difference"] = is_compared
     reasons = [text for s in records for _, text, is_lasting in s.settings["doubts"] if is_lasting]
     lasting = [finding.message for finding in findings if finding.is_lasting]
     reasons += sorted(lasting, key=len)  # the plainest is shown
@@ -51,41 +51,28 @@ def lasting_reasons(
     return result, list(dict.fromkeys(reasons))
 
 
+def slowest_decay(series: Series) -> float:
+    """The steps in which the slowest direction that clearly shrinks does so by e, or 0."""
+    if len(series.growth) < 4 * FEWEST_SEGMENTS:
+        return 0.0
+    growth = np.column_stack([series.growth, series.next_growth])
+    rates, errors = average(growth[len(growth) // 4 :] / series.settings["segment_steps"])
+    # A direction that is exactly neutral has a rate that is only the tangents' round-off.
+    is_clear = rates < -5 * errors - max(10 * series.settings["precision"], 1e-10)
+    return float(-1 / rates[is_clear].max(initial=-np.inf))
+
+
 def assess(records: Sequence[Series], window: int | None = None) -> tuple[Result, list[Finding]]:
     _require_independent(records)
     orbits = [Samples(series) for series in records]
-    first, lengths = orbits[0], [orbit.length for orbit in orbits]
-    settings, findings = first.settings, examine(orbits)
+    settings, findings = orbits[0].settings, examine(orbits)
     windows = _windows(orbits, window, findings)
     verdict = worst(findings)
 
-    def estimate(samples: Sequence[Array]) -> Array:
-        parts = [orbit.average(s) for orbit, s in zip(orbits, samples, strict=True)]
-        value, error = pool(parts, lengths)
-        # Tangents from differences have a bias, which shows where there is no noise to hide it.
-        return np.array([value, np.hypot(error, 100 * settings["precision"] * value)])
-
-    def with_unstable(along: list[Array], k: int, p: int, steps: int) -> Array:
-        across = [orbit.unstable(k, steps)[:, p] for orbit in orbits]
-        return np.array(
-            [estimate(across), estimate([s - u for s, u in zip(along, across, strict=True)])]
-        )
-
-    # The shadowing part, the unstable part and their difference, each a value and an error.
-    parts = np.zeros((3, 2, len(settings["objectives"]), len(settings["wrt"])))
-    for k, p, pair in pairs(first):
-        along = [orbit.shadowing[:, k, p] for orbit in orbits]
-        parts[0, :, k, p] = estimate(along)
-        if settings["has_unstable_part"]:
-            parts[1:, :, k, p] = with_unstable(along, k, p, windows[pair])
-            if window is None and settings["window"] is None:
-                # The window was chosen on the same noise, which spreads the estimate about as much
-                # as the next longer window would.
-                wider = with_unstable(along, k, p, math.ceil(math.sqrt(2) * windows[pair]))
-                parts[1:, 1, k, p] = np.fmax(parts[1:, 1, k, p], wider[:, 1])
+    parts = parts_of(orbits, windows, window is None and settings["window"] is None)
 
     # What is known of the bias goes into the error bar, and is a fault where it is most of that.
-    bias = np.max([orbit.known_bias(parts[0, 0]) for orbit in orbits], axis=0)
+    bias = known_bias(orbits, parts)
     if (
         verdict == RELIABLE
         and (
@@ -139,11 +126,6 @@ def _first_pass_only(series: Series) -> Series:
     rates = series.growth[len(series.growth) // 4 :].mean(axis=0)
     settings = {**series.settings, "unstable_dim": int(np.sum(rates > 0))}
     return replace(series, settings=settings, sensitivity=series.sensitivity[:0])
-
-
-def pairs(orbit: Samples) -> list[tuple[int, int, Pair]]:
-    objectives, parameters = (enumerate(orbit.settings[key]) for key in ("objectives", "wrt"))
-    return [(k, p, (phi, gamma)) for (k, phi), (p, gamma) in product(objectives, parameters)]
 
 
 def _summarise(orbits: Sequence[Samples], windows: dict[Pair, int]) -> Result:

@@ -7,9 +7,9 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimate import Estimate
+from sparsefr.estimators.differences.outcome import from_differences, is_rough
 from sparsefr.result import Result
 from sparsefr.statistics import grouping
-from sparsefr.statistics.differences import from_differences, is_rough
 from sparsefr.statistics.series import Record, Series
 from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding
 
@@ -23,7 +23,7 @@ def confirm(tangent: Result, records: Sequence[Series], averages: Record, allowe
 
     A disagreement of up to `allowed` of the derivative only widens the error bar.
     """
-    other, settings = from_differences([averages]), records[0].settings
+    other, settings = from_differences([averages], is_brief=True), records[0].settings
     discrepancy = np.zeros((len(settings["objectives"]), len(settings["wrt"])))
     doubt = doubt_about(other)
     for pair, place, _ in grouping.blocks(settings) if other.verdict == RELIABLE else ():

@@ -8,9 +8,10 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimate import Estimate, estimate_from_dict
+from sparsefr.estimators.differences.averages import averages_of
+from sparsefr.estimators.differences.state import orbits_in
 from sparsefr.presentation import text_table
 from sparsefr.result import Result
-from sparsefr.statistics.averages import best_average
 from sparsefr.statistics.series import Record
 from sparsefr.version import FORMAT_VERSION
 
@@ -58,7 +59,8 @@ class Sweep:
 def sweep_of(
     parameter: str, values: Array, records: Sequence[Record], tangents: dict[float, Result]
 ) -> Sweep:
-    averages = [best_average(record.arrays()["samples"]) for record in records]
+    seen = averages_of([orbit for record in records for orbit in orbits_in(record)], 0)
+    averages = np.stack([seen.mean, np.sqrt(seen.variance)], axis=1)
     weights = (values - values.mean()) / np.sum((values - values.mean()) ** 2)
     mean, slope = {}, {}
     for name, (means, errors) in zip(

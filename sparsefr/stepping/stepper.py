@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
-from sparsefr.errors import BLOW_UPS, RunError, UsageError
+from sparsefr.errors import RunError, UsageError
 from sparsefr.estimate import json_number
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
@@ -20,7 +20,7 @@ from sparsefr.stepping.reversal import Reversal, reverse_by_operators
 from sparsefr.stepping.segment import Segment
 from sparsefr.system import Hints, System
 
-_NUDGE = 1e-8
+_NUDGE = 1e-6  # of a start; enough to survive single precision
 
 
 @kernel(fastmath={"reassoc"})
@@ -37,7 +37,7 @@ class Stepper:
 
     def __init__(self, system: System, group: Group, seed: int = 0, member: int = 0) -> None:
         self.system, self.group = system, group
-        self._seed = (seed, member)
+        self.seed = (seed, member)
         with group.agreed():
             contract.validate_attributes(system)
         self.is_fused = contract.has_own_segments(system)
@@ -63,7 +63,7 @@ class Stepper:
         self.latest: tuple[Array, Array] | None = None  # a segment's start and objectives
         self._segment_start = np.empty(self.rows)
         self.steps_taken = 0
-        self._span, self.was_zero = (0, 0), False
+        self._span, self._is_given = (0, 0), False
         if self.is_fused and provides(system, "observe"):
             # Kernels trust these shapes, and would write out of bounds.
             self.call((len(system.objectives),), "observe", self.origin.copy())
@@ -99,7 +99,7 @@ class Stepper:
         try:
             system.x = 1.5 * self.origin + 0.25
             after = outputs()
-        except (*BLOW_UPS, IndexError, TypeError, AttributeError):
+        except Exception:
             after = np.nan * before
         finally:
             system.x = theirs
@@ -131,7 +131,7 @@ class Stepper:
         }
 
     def initial_state(self, seed: tuple[int, int] | None = None) -> Array:
-        rng = np.random.default_rng([*(seed or self._seed), 0, self.group.rank])
+        rng = np.random.default_rng([*(seed or self.seed), 0, self.group.rank])
         value = self.system.initial_state(rng)
         with self.group.agreed():
             x = as_result("initial_state", value, (np.size(value),)).copy()
@@ -141,25 +141,50 @@ class Stepper:
                 )
         return x
 
-    def start_from(self, x: Array | None = None) -> None:
-        """Start from `x`, or the system's own state. Where that does not depend on the seed, other
-        seeds than 0 nudge it, or every member of an ensemble would follow the same orbit."""
-        if x is not None:
-            self.origin = x
-        if self._seed == (0, 0) or not self.hints.has_state:
-            return
-        if x is None and self.group.max(float((self.initial_state((0, 0)) != self.origin).any())):
-            return
-        nudge = np.empty(self.rows)
-        self.randomize(nudge, 2)
-        self.was_zero = self.norm(self.origin) == 0
-        nudge = (_NUDGE * (nudge + 0.5 if self.was_zero else self.origin * nudge))[:, None]
+    def start_from(self, x: Array) -> None:
+        self.origin, self._is_given = x, True
+
+    def has_random_origin(self) -> bool:
+        other = self.origin if self._is_given else self.initial_state((self.seed[0] + 1, 0))
+        return bool(self.group.max(float((other != self.origin).any())))
+
+    def start(self) -> Array:
+        """The origin, nudged if it is the same for every seed or shows a symmetry.
+
+        An orbit keeps any symmetry that it starts with, however unstable that is. And without the
+        nudge, every member of an ensemble would follow the same orbit.
+        """
+        x, group = self.origin, self.group
+        if not self.hints.has_state or (self.total_rows == 1 and self.seed == (0, 0)):
+            return x
+        sizes = np.sort(np.abs(x))
+        has_twins = group.max(float((np.diff(sizes) <= 1e-12 * sizes[1:]).any()))
+        if self.has_random_origin() and not has_twins:
+            return x
+        # A number that stays whole counts something, and the solver may compare it exactly.
+        visited, segment = [x], self.segment(x.copy(), 1)
+        for step in range(2 * int(group.max(float((x == np.rint(x)).any())))):
+            self.advance(segment, step)
+            visited.append(segment.x.copy())
+        counts = (np.rint(visited) == visited).all(axis=0) & np.any(visited, axis=0)
+        return self.nudged(x, _NUDGE, ~counts, 2)
+
+    def nudged(self, x: Array, share: float, where: Any, stream: int) -> Array:
+        """Each entry is moved at random by up to this share of itself. A zero moves up, by that
+        share of the smallest other entry, or of 1."""
+        self.randomize(nudge := np.empty((len(x), 1)), stream)
+        sizes = np.abs(x)
+        is_zero = sizes <= 1e-14 * self.group.max(float(sizes.max(initial=0.0)))
+        least = -self.group.max(-float(sizes[~is_zero].min(initial=1.0)))
+        nudge[:, 0] = (
+            share * where * np.where(is_zero, least * (nudge[:, 0] + 0.5), x * nudge[:, 0])
+        )
         if provides(self.system, "project_tangents"):
-            nudge = self.call(nudge.shape, "project_tangents", self.origin, nudge)
-        self.origin = self.origin + nudge[:, 0]
+            nudge = self.call(nudge.shape, "project_tangents", x, nudge)
+        return x + nudge[:, 0]
 
     def randomize(self, block: Array, stream: int) -> None:
-        self.layout.randomize(block, [*self._seed, 1, stream])
+        self.layout.randomize(block, [*self.seed, 1, stream])
 
     def require_room(self, widest: int, columns: int, more: float = 0.0) -> None:
         """Refuse `columns` columns in all, and `more` numbers, if they will not fit."""

@@ -15,6 +15,7 @@ from sparsefr.statistics.series import Record
 from sparsefr.storage import checkpoint_files, files, format1, row_files
 from sparsefr.storage.checkpoint_files import PIECES, Manifest, committed
 from sparsefr.storage.state_tree import Parts, paths_of, put_together, take_apart
+from sparsefr.version import FORMAT_VERSION
 
 _DAMAGED = ".damaged"
 
@@ -27,6 +28,7 @@ class Restored(NamedTuple):
     state: Any  # an OldCheckpoint, if the checkpoint is of format 1
     manifest: Manifest
     on_other_ranks: bool
+    old_record: Record | None = None  # from which to rebuild a state whose form has changed
 
 
 class Checkpoints:
@@ -67,7 +69,7 @@ class Checkpoints:
                     written[ENTRIES] = row_files.write_rows(
                         partial / ENTRIES, parts.entries, self.team, self._entry_layout
                     )
-            manifest = {"state": tree, "fork": fork, **more}
+            manifest = {"format_version": FORMAT_VERSION, "state": tree, "fork": fork, **more}
             manifest |= {key: world.gather(entry) for key, entry in written.items()}
             with world.agreed(), files.writing_to(partial):
                 if self._is_root:
@@ -179,7 +181,9 @@ class Checkpoints:
             return Restored(self._read_format_1(checkpoint, manifest), manifest, False)
 
         tree, arrays = manifest["state"], dict[str, Any]()
-        sources = self._sources(manifest, kind)
+        kept = () if "format_version" in manifest else getattr(kind, "kept_from_format_2", ())
+        tree = {name: tree[name] for name in kept} or tree
+        sources = self._sources(manifest, tree, kind)
         with self._checking():
             rows, has_moved = row_files.read_rows(
                 checkpoint / "rank", manifest["ranks"], sources, self.team, self.layout
@@ -198,9 +202,11 @@ class Checkpoints:
         shared = world.broadcast({p: Table() if p in on_root else a for p, a in arrays.items()})
         arrays = {**(arrays if self._is_root else shared), **rows}
         state = put_together(tree, kind, lambda _, path: arrays.get(path))
-        return Restored(state, manifest, bool(world.max(has_moved)))
+        old = {name: arrays[path] for name, path in manifest["record"].items()} if kept else {}
+        record = Record(manifest["settings"], old) if kept else None
+        return Restored(state, manifest, bool(world.max(has_moved)), record)
 
-    def _sources(self, manifest: Manifest, kind: type) -> dict[str, int]:
+    def _sources(self, manifest: Manifest, tree: Any, kind: type) -> dict[str, int]:
         """The distributed arrays that this group needs, and the group that wrote each."""
         sources, team = {}, self.team
         groups = 1 + max(entry["group"] for entry in manifest["ranks"])
@@ -211,7 +217,7 @@ class Checkpoints:
             elif leaf == DEALT and (i := int(path.rpartition(".")[2])) % team.groups == team.place:
                 sources[path] = i % groups
 
-        put_together(manifest["state"], kind, note)
+        put_together(tree, kind, note)
         return sources
 
     def _read_format_1(self, checkpoint: Path, manifest: Manifest) -> format1.OldCheckpoint:

@@ -45,7 +45,7 @@ def read_description(folder: Path) -> Description:
 def write_description(folder: Path, description: Description, signature: Any) -> None:
     files.write_json(folder / SIGNATURE, signature, indent=None)
     header = {"format": "sparsefr-run", "format_version": FORMAT_VERSION}
-    files.write_json(folder / "run.json", {**header, **description, "versions": _versions()})
+    files.write_json(folder / "run.json", {**description, **header, "versions": _versions()})
 
 
 def _versions() -> dict[str, str]:

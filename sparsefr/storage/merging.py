@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsefr.answer import answer, note_precision
 from sparsefr.errors import UsageError
 from sparsefr.result import Result
 from sparsefr.statistics import gradients
-from sparsefr.statistics.analysis import lasting_reasons
-from sparsefr.statistics.differences import from_differences
 from sparsefr.storage import files, signatures
 from sparsefr.storage.folder import (
     SIGNATURE,
@@ -42,15 +41,10 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
         _require_alike(one, other, window)
     series = [series for run in runs for series in run.result.series]
     averages = [record for run in runs for record in run.result.averages]
-    result, reasons = (
-        lasting_reasons(series, window) if series else (None, runs[0].result.settings["reasons"])
-    )
-    result = result and gradients.without_samples(result)
-    if averages and (reasons or result is None):
-        result = from_differences(averages, result, reasons)
-    assert result is not None
+    result = answer(series, averages, window, runs[0].result.settings.get("reasons", ()))
     if all("norms" in run.result.settings for run in runs):
         result = _with_gradients(result, runs)
+    note_precision(result)
     if unconfirmed := [run for run in runs[1:] if not _are_comparable(runs[0], run)]:
         result.warnings.append(
             f"Only the names and averages of {runs[0].path} and {unconfirmed[0].path} could be "

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.answer import answer, note_precision
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
+from sparsefr.estimators.differences.format2 import upgraded
+from sparsefr.estimators.differences.outcome import DIFFERENCES
 from sparsefr.orbit.state import Table
 from sparsefr.result import Result, result_from_dict
 from sparsefr.statistics import gradients
-from sparsefr.statistics.analysis import analyse_unfinished, lasting_reasons
-from sparsefr.statistics.differences import DIFFERENCES, from_differences
+from sparsefr.statistics.analysis import analyse_unfinished
 from sparsefr.statistics.series import FEWEST_SEGMENTS, Record, Series
 from sparsefr.statistics.spectrum import Spectrum, spectrum_of
 from sparsefr.statistics.sweep import Sweep
@@ -56,7 +58,7 @@ def read_result(folder: Path) -> Result:
     document = files.read_json(folder / RESULT)
     settings = document["settings"]
     series = tuple(map(read_series, _homes(folder, settings.get("orbits", settings["ensemble"]))))
-    averages = (_read_record(folder / DIFFERENCES),) if "steps" in settings else ()
+    averages = (upgraded(_read_record(folder / DIFFERENCES)),) if "steps" in settings else ()
     return result_from_dict(document, series, averages)
 
 
@@ -146,9 +148,8 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
             "An adjoint keeps no series for the entries of an array, so its window cannot be "
             "changed afterwards. Give --window to a new run."
         )
-    result, reasons = lasting_reasons(stored.series, window)
-    if stored.averages:
-        result = from_differences(stored.averages, result, reasons)
+    result = answer(stored.series, stored.averages, window)
+    note_precision(result)
     result.timing, result.settings = stored.timing, stored.settings | result.settings
     return result
 
@@ -162,10 +163,7 @@ def _load_unfinished(folder: Path, ensemble: int, window: int | None) -> Result 
     ):
         return None
     if later:
-        tangent, reasons = lasting_reasons(series, window) if series else (None, [])
-        result = from_differences(
-            [later[0]], tangent and gradients.without_samples(tangent), reasons
-        )
+        result = answer(series, [upgraded(later[0])], window)
         steps = result.settings["steps"]
         result.warnings.insert(
             0,

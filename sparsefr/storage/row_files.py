@@ -52,6 +52,8 @@ def read_rows(
                 there = np.flatnonzero(np.isin(numbers, wanted))
                 here = order[np.searchsorted(wanted, numbers[there], sorter=order)]
             for path in [path for path, source in sources.items() if source == group]:
+                if path not in stored:  # the state of an orbit that has ended
+                    continue
                 array = stored.pop(path)
                 before = (slice(None),) * (array.ndim == 3)
                 if path not in rows:

@@ -49,7 +49,6 @@ def lyapunov(
         operators = Exponents.operators(system, request)
         contract.require_operators(system, operators + Vectors.operators(system, request) * vectors)
         stepper = Stepper(system, job.team.group, request.seed)
-        stepper.start_from()
         settings = {**request.fixed_settings(), "count": count, "vectors": vectors or None}
         with claiming(job, "lyapunov", stepper, settings, operators):
             record = job.drive(exponents := Exponents(stepper, request, count)).record

@@ -61,9 +61,7 @@ def sweep(
         request = Request(parameters=names, spinup=spinup, seed=seed, **options)
 
         def stepper_at(i: int) -> Stepper:
-            stepper = Stepper(system, job.team.group, request.seed, member=i + 1)
-            stepper.start_from()
-            return stepper
+            return Stepper(system, job.team.group, request.seed, member=i + 1)
 
         def task(alone: Job, number: int) -> Any:
             # The tangents come first, so that a mistake in their options shows at once.

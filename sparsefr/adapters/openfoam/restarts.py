@@ -10,7 +10,7 @@ import fcntl
 import hashlib
 import json
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import RLock
@@ -21,10 +21,13 @@ import numpy as np
 from sparsefr.adapters.openfoam import layout
 from sparsefr.adapters.openfoam.case import Case
 from sparsefr.adapters.openfoam.fields import OpenFoamFields
-from sparsefr.adapters.processes import Launcher, side_by_side
+from sparsefr.adapters.processes import Launcher, each_by_itself, side_by_side
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.runners.base import BLEW_UP, Outcome, Runner, Values, has_blown_up
+from sparsefr.runners.systems import runner_of
 from sparsefr.stepping.segment import Segment
+from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.system import Hints, System
 
@@ -38,7 +41,7 @@ class OpenFoam(System):
     def __init__(self, case: Case) -> None:
         self.case, self.files_identity, self.work_in = case, case.identity, case.work_in
         self.parameters, self.objectives, self.dt = dict(case.values), list(case.outputs), case.dt
-        self.case_folder, self._restoring = case.folder, RLock()
+        self.case_folder, self.runner = case.folder, CaseRunner(case, self.parameters)
         self._with_state: OpenFoamFields | None = None
 
     def with_state(self) -> System:
@@ -53,34 +56,54 @@ class OpenFoam(System):
         return np.array([_START])
 
     def step(self, x: Array) -> Array:
-        self.advance_orbits([x := x.copy()], [{}], np.empty((1, 1, len(self.objectives))))
+        self._advance(x := x.copy(), 1)
         return x
 
     def advance_segment(self, segment: Segment) -> None:
-        self.advance_orbits([segment.x], [{}], segment.objectives[None])
+        segment.objectives[:] = self._advance(segment.x, segment.steps)
 
-    def advance_orbits(
-        self, states: Sequence[Array], values: Sequence[Mapping[str, Any]], objectives: Array
-    ) -> None:
-        def advance(launcher: Launcher, i: int) -> None:
-            own = {name: float(value) for name, value in {**self.parameters, **values[i]}.items()}
-            states[i][0], objectives[i] = self._after(
-                launcher, float(states[i][0]), own, objectives.shape[1]
-            )
+    def _advance(self, x: Array, steps: int) -> Array:
+        def run(launcher: Launcher, _: int) -> Array:
+            return self.runner.run(launcher, x, self.parameters, steps)
 
-        running = self.case.running
-        side_by_side(
-            advance, range(len(states)), running.workers, running.timeout, self.case.programs.env
-        )
+        return side_by_side(run, [0], 1, self.case.running.timeout, self.case.programs.env)[0]
 
-    def keep_restart(self, x: Array) -> None:
-        """Several orbits will start from this one."""
+
+@runner_of.register(OpenFoam)
+def _runner(system: OpenFoam, stepper: Stepper) -> Runner:
+    return system.runner
+
+
+class CaseRunner(Runner):
+    def __init__(self, case: Case, parameters: Values) -> None:
+        self.case, self._parameters, self.lanes = case, parameters, case.running.workers
+        self._restoring = RLock()
+
+    def start(self, origin: Array, number: int) -> Array:
+        """A restart cannot be nudged. Its orbits part ways because their parameters differ."""
+        return origin.copy()
+
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Outcome]:
+        def run(launcher: Launcher, i: int) -> Outcome:
+            history = self.run(launcher, orbits[i], {**self._parameters, **values[i]}, steps)
+            return BLEW_UP if has_blown_up(history) else history
+
+        timeout, env = self.case.running.timeout, self.case.programs.env
+        return each_by_itself(run, range(len(orbits)), self.lanes, timeout, env)
+
+    def run(self, launcher: Launcher, x: Array, values: Values, steps: int) -> Array:
+        numbers = {name: float(value) for name, value in values.items()}
+        x[0], history = self._after(launcher, float(x[0]), numbers, steps)
+        return history
+
+    def keep(self, origin: Array) -> None:
         with suppress(FileNotFoundError):
-            (self._path("restarts", float(x[0])) / _KEEP).touch()
+            (self._path("restarts", float(origin[0])) / _KEEP).touch()
 
-    def drop_restarts(self, states: Iterable[Array]) -> None:
-        for x in states:
-            self._drop(float(x[0]))
+    def release(self, orbit: Array) -> None:
+        self._drop(float(orbit[0]))
 
     def _path(self, kind: str, name: float, ending: str = "") -> Path:
         return self.case.home / kind / f"{name.hex()[4:17]}{ending}"

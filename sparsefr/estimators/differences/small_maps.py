@@ -1,14 +1,19 @@
 """Two troubles of chaotic maps with few unknowns, seen from `step` alone."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.runners.base import Failure, Outcome, Runner, Values
 from sparsefr.statistics import hyperbolicity
 from sparsefr.stepping import probing
+from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.stepper import Stepper
 
+FEW_UNKNOWNS = 8
+_SHAKEN_EVERY, _SHAKE = 4, 30  # steps; and times the rounding
 _APART = 1e-7  # of each unknown's spread
 _LONG = 0.7  # a map's step, over that spread
 _SCALING_STEPS = 64
@@ -61,3 +66,33 @@ def _has_folds(stepper: Stepper, x: Array, scale: Array, steps: int) -> bool:
         gap /= length
         growth.append(np.log(length))
     return hyperbolicity.has_deep_setbacks(np.array(growth))
+
+
+class Shaken(Runner):
+    """A small map that rounds has few states, and would cycle. Noise in its last digit frees it."""
+
+    def __init__(self, runner: Runner, rounding: float) -> None:
+        self._runner, self._size, self.lanes = runner, _SHAKE * rounding, runner.lanes
+
+    def start(self, origin: Array, number: int) -> Array:
+        return self._runner.start(origin, number)
+
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Outcome]:
+        return [self._run(x, own, steps) for x, own in zip(orbits, values, strict=True)]
+
+    def _run(self, x: Array, values: Values, steps: int) -> Outcome:
+        # Seeded by what a checkpoint holds, so that a resumed run is shaken in the same way.
+        rng, parts = np.random.default_rng([fingerprint(x), steps, *_marks(values)]), []
+        for done in range(0, steps, _SHAKEN_EVERY):
+            x += self._size * rng.uniform(-1, 1, len(x)) * x
+            (outcome,) = self._runner.advance([x], [values], min(_SHAKEN_EVERY, steps - done))
+            if isinstance(outcome, Failure):
+                return outcome
+            parts.append(outcome)
+        return np.concatenate(parts)
+
+
+def _marks(values: Values) -> list[int]:
+    return [fingerprint(np.array(value, dtype=float, ndmin=1)) for value in values.values()]

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.runners.base import Outcome, Runner, Values
+from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.segment import Segment
+from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
 
 _SHARED = ("objectives", "objective_shapes", "comm", "dt", "weights", "row_numbers")
@@ -24,7 +27,7 @@ class Along(System):
     """
 
     def __init__(self, entries: Entries, directions: Mapping[str, Array], is_fused: bool) -> None:
-        self._system = system = entries.system
+        self.inner = system = entries.system
         self._is_fused = is_fused and written_as(system, "advance_segment") == "advance_segment"
         for name in _SHARED:
             setattr(self, name, getattr(system, name))
@@ -42,8 +45,6 @@ class Along(System):
         }
         if provides(system, "project_tangents"):
             self.project_tangents = system.project_tangents  # type: ignore[method-assign]
-        if hasattr(system, "advance_orbits"):
-            self.advance_orbits = self._side_by_side
 
     def moved(self, distances: Mapping[str, float]) -> dict[str, Any]:
         """The other system's parameters."""
@@ -54,14 +55,14 @@ class Along(System):
         return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
 
     def initial_state(self, rng: np.random.Generator) -> Array:
-        return self._system.initial_state(rng)
+        return self.inner.initial_state(rng)
 
     def step(self, x: Array) -> Array:
-        with contract.parameters_at(self._system, self.moved(self.parameters)):
-            return self._system.step(x)
+        with contract.parameters_at(self.inner, self.moved(self.parameters)):
+            return self.inner.step(x)
 
     def advance_segment(self, segment: Segment) -> None:
-        system = self._system
+        system = self.inner
         with contract.parameters_at(system, self.moved(self.parameters)):
             if self._is_fused:
                 return system.advance_segment(segment)
@@ -69,8 +70,21 @@ class Along(System):
                 segment.x[:] = system.step(segment.x)
                 segment.objectives[n] = system.observe(segment.x)
 
-    def _side_by_side(
-        self, states: Sequence[Array], values: Sequence[Mapping[str, float]], objectives: Array
-    ) -> None:
-        moved = [self.moved({**self.parameters, **distances}) for distances in values]
-        self._system.advance_orbits(states, moved, objectives)  # type: ignore[attr-defined]
+
+@runner_of.register(Along)
+def _runner(system: Along, stepper: Stepper) -> Runner:
+    return _AlongRunner(system, stepper)
+
+
+class _AlongRunner(SystemRunner):
+    system: Along
+
+    def __init__(self, system: Along, stepper: Stepper) -> None:
+        super().__init__(stepper)
+        self._inner = runner_of(system.inner, Stepper(system.inner, stepper.group))
+
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Outcome]:
+        moved = [self.system.moved({**self.system.parameters, **own}) for own in values]
+        return self._inner.advance(orbits, moved, steps)

@@ -1,0 +1,203 @@
+"""From the records of differences to a Result, with its verdict in words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsefr import components
+from sparsefr.arrays import Array
+from sparsefr.estimate import json_number
+from sparsefr.estimators.differences.reading import Doubt, Reading
+from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits, ranges_in
+from sparsefr.estimators.differences.state import bundles_in
+from sparsefr.presentation import parameters_text
+from sparsefr.result import Result, empty_result
+from sparsefr.statistics import grouping
+from sparsefr.statistics.grouping import Settings
+from sparsefr.statistics.series import Record
+from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, never_read
+
+DIFFERENCES = "differences"
+_E_FOLDS = 5.0  # of the slowest known decay, that the longest orbits must span
+_MOST_NAMED = 3  # failures in the warning; the settings have them all
+
+_TOO_SHORT = "The run is too short to tell: "
+_WORDS = {
+    Doubt.SHORT: _TOO_SHORT + "too few of its orbits are long enough to be read. Raise --steps.",
+    Doubt.RARE_EVENTS: _TOO_SHORT + "a few rare bursts make up the averages, and a longer run "
+    "would meet larger ones. Raise --steps. If that changes nothing, the average may be infinite.",
+    Doubt.DRIFT: _TOO_SHORT + "the averages are still drifting, so the system answers a change "
+    "more slowly than the orbits are long. Raise --steps.",
+    Doubt.MEMORY: _TOO_SHORT + "the orbits are only a few times as long as their own memory, or "
+    "hop only a few times between states. Raise --steps.",
+    Doubt.SLOW_EXPONENT: _TOO_SHORT
+    + "a Lyapunov exponent shows that the system takes {memory:.2g} "
+    "steps to forget a change, and the longest orbits have {longest:,}. Raise --steps.",
+    Doubt.TOOTH: "The averages are not smooth: they are straight over a tiny range, and jump on "
+    "both sides of it. A solver that rounds does this, and so does an event that waits for the end "
+    "of a time step. The slope given is the trend over the widest range.",
+    Doubt.ROUGH: "The averages are not smooth, so they may have no derivative here. Periodic "
+    "windows, a bifurcation, several attractors and a solver that rounds all do this.",
+    Doubt.KINK: "The averages are not smooth: they have a kink, or a sharp bend, too close to "
+    "these parameters to be left out of the range. More --steps would allow a narrower one.",
+    Doubt.SUSPECT: "The averages may be not smooth. They were rough over a wider range, or this is "
+    "chaos of a kind that has periodic windows, and here the noise could hide the same. They may "
+    "have no derivative. More --steps would tell.",
+}
+
+
+def from_differences(
+    records: Sequence[Record], is_suspect: bool = False, memory: float = 0.0, is_brief: bool = False
+) -> Result:
+    """Pool independent runs.
+
+    `is_suspect` says that the system is of a kind whose averages are seldom smooth, and `memory`
+    is the time, in steps, of its slowest known decay. `is_brief` leaves out the earlier ranges.
+    """
+    settings = records[0].settings
+    is_suspect = is_suspect or settings["has_folds"]
+    fits, repeats = final_fits(records, is_suspect)
+    readings, doubts = [f.reading for f in fits], [_doubt_about(f, memory) for f in fits]
+    tried = [] if is_brief or not fits else [ranges for r in records for ranges in ranges_in(r)]
+    slopes = [Fitted.of(reading) for ranges in tried for reading in ranges]
+
+    result = empty_result({**settings, "method": DIFFERENCES})
+    result.averages = tuple(records)
+    _fill_in(result, settings, fits)
+    found = sorted(
+        {doubt for doubt in doubts if doubt} if fits else {Doubt.SHORT}, key=lambda d: d.value
+    )
+    longest = min((reading.ends[0].length for reading in readings), default=0)
+    result.verdict = UNRELIABLE if found else RELIABLE
+    result.warnings = [_WORDS[doubt].format(memory=memory, longest=longest) for doubt in found]
+    if found and slopes:
+        result.warnings[0] += _slopes_seen(settings, slopes, fits[doubts.index(found[0])].reading)
+    failures = [failure for record in records for failure in record.settings["failures"]]
+    result.warnings += [*_unread(records[0], result), *_failed(failures), *settings["notes"]]
+    if repeats:
+        result.warnings.append(
+            f"{repeats} orbits repeat those of another run, and were counted once. If the solver "
+            "draws random numbers of its own, give it another seed in each run."
+        )
+    result.settings |= {
+        "estimator": grouping.for_each_pair(settings, DIFFERENCES),
+        "slopes": [_described(settings, fitted) for fitted in slopes],
+        "steps": sum(record.settings["steps"] for record in records),
+        "transient": max((reading.transient for reading in readings), default=0),
+        "averaged": min((reading.steps_averaged for reading in readings), default=0),
+        "doubts": [doubt.name.lower() for doubt in found],
+        "failures": failures,
+        "expects_roughness": is_suspect,
+        "spread": grouping.norms_by_objective(settings, np.array(settings["spread"])),
+        "reasons": [],
+        "orbits": 0,
+    }
+    return result
+
+
+def is_rough(result: Result) -> bool:
+    """Whether the averages were seen not to be smooth, by orbits that were long enough."""
+    return result.settings["doubts"][:1] in (["tooth"], ["rough"], ["kink"])
+
+
+def _doubt_about(fitted: Fitted, memory: float) -> Doubt | None:
+    reading = fitted.reading
+    is_too_slow = reading.ends[0].length < _E_FOLDS * memory
+    return (
+        reading.doubt_of_length
+        or (Doubt.SLOW_EXPONENT if is_too_slow else None)
+        or fitted.doubt_of_shape()
+    )
+
+
+def _fill_in(result: Result, settings: Settings, fits: Sequence[Fitted]) -> None:
+    count = len(components.flattened(settings["parameters"], settings["wrt"]))
+    gradient = change = np.full((2, len(settings["objectives"]), count), np.nan)
+    mean, interval = gradient[:, :, 0], np.zeros((2, count))
+    if fits:
+        gradients = np.array([fitted.gradient() for fitted in fits])
+        gradient, mean = by_information(gradients), by_information([f.mean() for f in fits])
+        # A change belongs to one range. Where runs moved an entry on other lines, take the best.
+        best, entries = gradients[:, 1, 0].argmin(axis=0), np.arange(count)
+        change = np.array([f.change() for f in fits])[best, :, :, entries].transpose(1, 2, 0)
+        interval = np.array([f.interval() for f in fits])[best, :, entries].T
+    result.derivative = grouping.by_pair(settings, *gradient)
+    result.change = grouping.by_pair(settings, *change)
+    result.mean = grouping.by_objective(settings, *mean)
+    result.settings["ranges"] = _ranges(settings, interval)
+
+
+def _ranges(settings: Settings, interval: Array) -> dict[str, Any]:
+    """For each parameter that was moved, its least and greatest value."""
+    shapes = grouping.parameter_shapes(settings)
+    ends = components.flattened(settings["parameters"], shapes) + interval
+    return {
+        name: json_number(ends[:, place].reshape(2, *shapes[name]))
+        for name, place in components.slices(shapes).items()
+        if interval[:, place].any()
+    }
+
+
+def _described(settings: Settings, fitted: Fitted) -> dict[str, Any]:
+    """A range, as `settings["slopes"]` lists it. Arrays are left out, for their size."""
+    ranges = {n: r for n, r in _ranges(settings, fitted.interval()).items() if np.ndim(r) == 1}
+    derivative: dict[str, Any] = {}
+    for (objective, parameter), estimate in grouping.by_pair(settings, *fitted.gradient()).items():
+        if parameter in ranges and not np.ndim(estimate.value):
+            derivative.setdefault(objective, {})[parameter] = estimate.to_dict()
+    return {
+        "ranges": ranges,
+        "steps": sum(orbit.length for orbit in fitted.reading.orbits),
+        "smooth": all(c.chance_of_roughness() + c.chance_of_kink() < 0.5 for c in fitted.curves),
+        "derivative": derivative,
+    }
+
+
+def _slopes_seen(settings: Settings, slopes: Sequence[Fitted], doubted: Reading) -> str:
+    """Those of the first objective, over a few of the ranges from the widest to the narrowest."""
+    own = [
+        fitted for fitted in slopes if fitted.reading.bundle.directions is doubted.bundle.directions
+    ]
+    own.sort(key=lambda fitted: -np.ptp(fitted.reading.span))
+    seen = []
+    for fitted in own[:: len(own) // 5 + 1]:
+        ranges = _ranges(settings, fitted.interval())
+        estimates = grouping.by_pair(settings, *fitted.gradient())
+        pair = next(pair for pair in estimates if pair[1] in ranges)
+        low, high = np.min(ranges[pair[1]]), np.max(ranges[pair[1]])
+        seen.append(f"{estimates[pair]} from {low:.6g} to {high:.6g}")
+    return f" The slope of {pair[0]} in {pair[1]} was {'; '.join(seen)}."
+
+
+def _unread(record: Record, result: Result) -> list[str]:
+    settings = record.settings
+    is_unread = sum(
+        not bundle.is_read and bundle.directions[:].any(axis=0) for bundle, _ in bundles_in(record)
+    )
+    places = components.slices(grouping.parameter_shapes(settings))
+    return [
+        never_read(name)
+        for name, place in places.items()
+        if np.ndim(is_unread)
+        and is_unread[place].all()  # type: ignore[index]
+        and all(
+            np.all(abs(e.value) <= 4 * e.error)
+            for (_, n), e in result.derivative.items()
+            if n == name
+        )
+    ]
+
+
+def _failed(failures: Sequence[dict[str, Any]]) -> list[str]:
+    named = [
+        f"at {parameters_text(failure['parameters'])}, after {failure['after']:,} steps "
+        f"({failure['cause']}), and {'was ended' if failure['ended'] else 'went on when retried'}"
+        for failure in failures[:_MOST_NAMED]
+    ]
+    more = f'; and {len(failures) - len(named)} more, in settings["failures"]' * (
+        failures != failures[:_MOST_NAMED]
+    )
+    return [
+        f"An orbit failed {'; another '.join(named)}{more}. No other orbit lost any work."
+    ] * bool(named)

@@ -1,0 +1,76 @@
+"""The runner of a System."""
+
+from collections.abc import Iterator, Sequence
+from functools import singledispatch
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
+from sparsefr.stepping.contract import parameters_at
+from sparsefr.stepping.markers import written_as
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.system import System
+
+_NUDGE = 1e-9
+
+
+@singledispatch
+def runner_of(system: System, stepper: Stepper) -> Runner:
+    """An adapter registers its own here, if its solver has a faster way than single steps."""
+    return SystemRunner(stepper)
+
+
+class SystemRunner(Runner):
+    """Takes the orbits in turn. A subclass replaces `run` for one of them, or `advance` for all."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper, self.system = stepper, stepper.system
+        self._steps_left = 0  # in `run`, with the one that is being taken
+
+    def start(self, origin: Array, number: int) -> Array:
+        x = self.stepper.group.block(len(origin))
+        x[:] = self.stepper.nudged(origin, _NUDGE, origin != np.rint(origin), 100 + number)
+        return x
+
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Outcome]:
+        return [self._attempt(x, own, steps) for x, own in zip(orbits, values, strict=True)]
+
+    def run(self, x: Array, history: Array) -> None:
+        """Advance x in place at the system's parameters, and write this rank's objectives."""
+        stepper, system = self.stepper, self.system
+        if stepper.is_fused and written_as(system, "advance_segment") == "advance_segment":
+            segment = stepper.segment(x, 0)
+            segment.objectives, segment.forcing = history, np.empty((len(history), 0))
+            return system.advance_segment(segment)
+        step, observe, n = system.step, system.observe, 0
+        try:
+            for n in range(len(history)):  # the spin-up has checked what these two return
+                x[:] = step(x)
+                history[n] = observe(x)
+        finally:
+            self._steps_left = len(history) - n
+
+    def _attempt(self, x: Array, values: Values, steps: int) -> Outcome:
+        stepper, group = self.stepper, self.stepper.group
+        history, error = np.zeros((steps, len(self.system.objectives))), None
+        with stepper.guard, np.errstate(all="ignore"):
+            try:
+                with parameters_at(self.system, values):
+                    self.run(x, history)
+            except Exception as caught:
+                error = caught
+            group.regroup(error, self._steps_left, self._idle_steps())
+        error, stepper.guard.fault = error or stepper.guard.fault, None
+        failure = BLEW_UP if has_blown_up(x, history) else None
+        with group.agreed():
+            failure = Failure.of(error) if error else failure
+        return group.first(failure) or group.sum(history)
+
+    def _idle_steps(self) -> Iterator[None]:
+        """Steps whose only use is to answer the messages of ranks that have not failed."""
+        while True:
+            self.system.observe(self.system.step(self.stepper.origin.copy()))
+            yield
