@@ -58,7 +58,7 @@ def progress(folder: Path) -> tuple[str, int, int]:
     if found := newest_record(folder / "differences"):
         settings = found[0].settings
         return (
-            "differences" if settings["rungs"] else "spin-up",
+            "differences" if settings["orbits"] else "spin-up",
             settings["spinup"],
             settings["steps"],
         )

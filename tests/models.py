@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import numpy as np
+from scipy.signal import lfilter
 
 import sparsefr
 
@@ -218,3 +219,37 @@ def compiled_map(step, parameters, objective, start=1.0):
         parameters,
         {"J": lambda f: objective(f["x"])},
     )
+
+
+class Relaxing(sparsefr.System):
+    """A noisy variable whose mean is exactly target(p). It is quick, since it filters whole runs.
+
+    With `slow`, that share of the response comes through a reservoir that takes `memory` steps.
+    """
+
+    objectives = ("J",)
+    segment_hints = sparsefr.Hints(compiled=True)
+
+    def __init__(self, target, value, noise, seed=0, slow=0.0, memory=1.0):
+        self.parameters, self.target, self.noise = {"p": value}, target, noise
+        self.slow, self.memory, self.rng = slow, memory, np.random.default_rng([seed, 77])
+
+    def initial_state(self, rng):
+        return np.full(2, self.target(self.parameters["p"]), dtype=float)
+
+    def step(self, x):
+        return self.run(x, 1)[0]
+
+    def run(self, x, steps):
+        def relaxed(start, goal, time):
+            kept = np.exp(-1 / time)
+            return lfilter([1 - kept], [1, -kept], goal, zi=[kept * start])[0]
+
+        target = np.full(steps, self.target(self.parameters["p"]), dtype=float)
+        deep = relaxed(x[1], target, self.memory)
+        kicks = self.noise * self.rng.normal(size=steps)
+        surface = relaxed(x[0], target + self.slow * (deep - target) + kicks, 5.0)
+        return np.array([surface[-1], deep[-1]]), surface
+
+    def advance_segment(self, segment):
+        segment.x[:], segment.objectives[:, 0] = self.run(segment.x, segment.steps)

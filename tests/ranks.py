@@ -143,6 +143,43 @@ def same_result_everywhere(group):
     assert all(other == result.to_dict() for other in group.gather_everywhere(result.to_dict()))
 
 
+def one_rank_fails_in_differences(group):
+    class Shared(sparsefr.System):
+        objectives, calls = ("J",), 0
+
+        def __init__(self, comm, failing):
+            self.comm, self.failing, self.parameters = comm, failing, {"a": 1.0}
+
+        def initial_state(self, rng):
+            return np.ones(1)
+
+        def fail(self, when):
+            if (when, group.rank, self.calls) == (self.failing, 1, 5000):
+                raise OSError("a disk was full")
+
+        def step(self, x):
+            self.calls += 1
+            self.fail("before its messages")
+            total = self.comm.allreduce(x[0]) if self.comm else x[0]
+            self.fail("after its messages")
+            return x / 4 + total / (4 * (self.comm.size if self.comm else 1)) + self.parameters["a"]
+
+        def observe(self, x):
+            return x / (self.comm.size if self.comm else 1)
+
+    for comm, failing in [
+        (group.comm.Dup(), "before its messages"),
+        (group.comm.Dup(), "after its messages"),
+        (None, "before its messages"),  # each rank has orbits of its own
+    ]:
+        result = sparsefr.linear_response(
+            Shared(comm, failing), method="differences", steps=20_000, ensemble=1 if comm else 2
+        )
+        assert result.verdict == "reliable"
+        assert result.derivative["J", "a"].value == pytest.approx(2, rel=1e-4)
+        assert "a disk was full" in result.warnings[0]
+
+
 if __name__ == "__main__":
     with open_group(sparsefr.ensemble_comm(1)) as world:
         for name in sys.argv[1:]:

@@ -295,7 +295,7 @@ def test_a_wrong_transpose_is_named_and_bars_reliable(kind, name):
     assert any(name in warning for warning in result.warnings)
 
 
-def test_without_hyperbolicity_many_parameters_get_a_difference_along_the_gradient():
+def test_without_hyperbolicity_many_parameters_get_a_difference_along_the_gradient(tmp_path):
     def rate(f, p):
         return {"x": (f["x"][1] - f["x"][-2]) * f["x"][-1] - f["x"] + p["F"]}
 
@@ -307,6 +307,15 @@ def test_without_hyperbolicity_many_parameters_get_a_difference_along_the_gradie
     # By symmetry, every entry of the true gradient is that by a uniform forcing, over their number.
     truth = gradient.sum() / np.linalg.norm(gradient) / 130 * np.array([0.1355, 0.0007])
     assert_matches(descent["slope"], truth, 0.1 * truth[0])
+
+    def slope_after(*lengths):
+        for segments in lengths:
+            out = tmp_path / str(lengths)
+            result = sparsefr.linear_response(system, segments=segments, steps=20_000, out=out)
+        return result.settings["descent"]["x"]["slope"]
+
+    short, extended = slope_after(40), slope_after(40, 80)
+    assert short != extended  # it is taken anew, along the longer run's gradient
 
 
 @pytest.mark.long

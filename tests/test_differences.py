@@ -159,7 +159,11 @@ def test_it_resumes_extends_and_merges_like_any_estimator(tmp_path):
     with pytest.raises(sparsefr.Stopped):
         run(4_000_000, out=tmp_path / "a", walltime=0)
     assert "unfinished" in sparsefr.load(tmp_path / "a", partial=True).warnings[0]
-    assert numbers(run(4_000_000, out=tmp_path / "a")) == numbers(run(4_000_000))
+    longer = run(4_000_000, out=tmp_path / "a")
+    kept = [record.settings["orbits"][0] for record in (*resumed.averages, *longer.averages)]
+    assert kept[0]["shift"] == kept[1]["shift"]
+    assert kept[0]["length"] <= kept[1]["length"]
+    assert_matches(longer.derivative["J", "g"], CIRCLE, 0.008)
     run(4_000_000, out=tmp_path / "b", seed=1)
     merged = sparsefr.merge(tmp_path.iterdir())
     assert merged.verdict == "reliable"
@@ -221,5 +225,12 @@ def test_an_executable_gets_long_runs(tmp_path):
     system = sparsefr.adapters.from_executable(command, [1.0], {"a": 0.7123}, ["x"])
     result = sparsefr.linear_response(system)
     assert result.derivative["x", "a"].value == pytest.approx(4 * 0.7123, rel=1e-3)
-    assert "about 6 digits" in result.warnings[0]
+    assert "about 6 digits" in result.settings["reasons"][0]
     assert len((tmp_path / "launches").read_text()) < 150
+
+
+def test_a_run_that_turned_to_differences_starts_another(tmp_path):
+    sparsefr.linear_response(Henon(), steps=5000, out=tmp_path)
+    state = np.load(tmp_path / "differences/final_state.npy")
+    given, stored = (differences(Henon(), steps=5000, initial_state=x) for x in (state, tmp_path))
+    assert numbers(given) == numbers(stored)

@@ -121,3 +121,19 @@ def test_the_order_of_the_folders_changes_nothing(tmp_path):
         sparsefr.linear_response(Circle(), out=tmp_path / str(seed), seed=seed, segments=segments)
     first, *others = (numbers(sparsefr.merge(order)) for order in permutations(tmp_path.iterdir()))
     assert others == [first] * 5
+
+
+@pytest.mark.parametrize(
+    "edit", [lambda a: -5 * (a - 1), lambda a: 5.0 * (a > 1.05)], ids=["a slope", "a far jump"]
+)
+def test_an_edit_that_shows_only_at_moved_parameters(edit, tmp_path):
+    def run(added):
+        system = sparsefr.adapters.from_step(
+            lambda x, p: x / 2 + 300 + p["a"] + added(p["a"]), [1.0], {"a": 1.0}, {"J": sum}
+        )
+        return sparsefr.linear_response(system, method="differences", steps=20_000, out=tmp_path)
+
+    for _ in range(2):
+        assert run(lambda a: 0).derivative["J", "a"].value == pytest.approx(2)
+    with pytest.raises(sparsefr.UsageError, match="step at moved parameters"):
+        run(edit)

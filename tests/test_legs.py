@@ -113,12 +113,12 @@ def test_a_tolerance_has_a_budget_and_a_meaning_at_zero():
 
 def test_a_later_leg_that_overturns_the_unstable_dimension_says_so():
     def step(x, p):
-        """The last variable grows while the clock x[1] is young, and shrinks ever after."""
+        """The last variable is chaotic while the clock x[1] is young, and shrinks ever after."""
         angle = (2 * x[0] + p["g"] * np.sin(x[0])) % (2 * np.pi)
-        return np.array([angle, 0.995 * x[1], (0.9 + 0.6 * x[1]) * x[2]])
+        return np.array([angle, 0.995 * x[1], (0.5 + 20 * x[1]) * np.sin(x[2])])
 
     system = sparsefr.adapters.from_callbacks(
-        step, [1.0, 1.0, 0.0], {"g": 0.3}, {"J": lambda x: np.cos(x[0])}, periods=[2 * np.pi, 0, 0]
+        step, [1.0, 0.9, 0.3], {"g": 0.3}, {"J": lambda x: np.cos(x[0])}, periods=[2 * np.pi, 0, 0]
     )
     result = run(system, unstable_dim=3, segment_steps=2, spinup=0, segments=1500)
     assert result.settings["unstable_dim"] == 1

@@ -103,7 +103,7 @@ def test_a_boundary_value_reaches_the_restarts_through_a_macro(ranks, meshed):
     system = from_openfoam(case, {"speed": "0/U/speed"}, {"Cd": "forces/Cd"}, ranks)
     x, pieces = system.initial_state(None), np.empty((3, 1, 10, 1))
     for piece, speed in zip(pieces, (1.0, 1.1, 1.1), strict=True):
-        system.advance_orbits([x], [{"speed": speed}], piece)
+        piece[:] = system.runner.advance([x], [{"speed": speed}], 10)
 
     # The same by hand, in one piece after the change.
     edit(case / "system/controlDict", "writeFormat      binary", "writePrecision 17")
@@ -143,7 +143,7 @@ def test_a_decomposed_compressed_turbulent_case_with_its_own_time_steps(meshed):
         "u": "0/U/boundaryField/inlet/value[0]",
     }
     system, drags = from_openfoam(case, paths, {"Cd": "forces/Cd"}, ranks=2), np.empty((3, 40, 1))
-    system.advance_orbits([np.ones(1) for _ in drags], [{}, {"Ck": 0.5}, {"u": 1.2}], drags)
+    drags[:] = system.runner.advance([np.ones(1) for _ in drags], [{}, {"Ck": 0.5}, {"u": 1.2}], 40)
     plain, viscous, faster = drags[:, 20:].mean(axis=(1, 2))
     assert viscous > 1.01 * plain
     assert faster > 1.2 * plain

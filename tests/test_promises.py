@@ -7,10 +7,11 @@ import shutil
 import numpy as np
 import pytest
 from models import Doubling
-from support import TESTS, contents
+from support import TESTS, assert_matches, contents
 from surface import surface
 
 import sparsefr
+from sparsefr.report import page
 
 RELEASES = sorted((TESTS / "data").glob("surface-*.json"))
 
@@ -74,10 +75,52 @@ def test_an_old_folder_can_be_extended(name, samples):
     np.testing.assert_array_equal(result.series[0].objectives, unbroken.series[0].objectives)
 
 
-@pytest.mark.parametrize("name", ["adjoint", "differences"])
+@pytest.mark.parametrize("name", ["2/adjoint", "2/differences", "3/differences"])
 def test_the_other_estimators_folders_open_whole(name):
-    folder = TESTS / "data/format-2" / name
+    folder = TESTS / f"data/format-{name}"
     result = sparsefr.load(folder)
     assert result.to_dict() == json.loads(folder.with_suffix(".json").read_text())
     assert all(np.isfinite(estimate.value).all() for estimate in result.derivative.values())
-    assert result.series if name == "adjoint" else result.averages
+    assert result.series if "adjoint" in name else result.averages
+    if result.averages:
+        stored, derived = result.derivative["x", "g"], result.derived(lambda mean: mean["x"])["g"]
+        assert abs(derived.value - stored.value) < 2 * stored.error
+        assert derived.error < 2 * stored.error
+        assert "averages against g" in page(result)
+
+
+def old_folder(name, tmp_path):
+    return shutil.copytree(TESTS / "data/format-2" / name, tmp_path / name)
+
+
+def test_unfinished_differences_of_format_2_keep_their_averages(tmp_path):
+    folder = old_folder("unfinished-differences", tmp_path)
+    (before,) = sparsefr.load(folder, partial=True).averages
+    settings = {"method": "differences", "steps": 200_000, "spinup": 100}
+    result = sparsefr.linear_response(Doubling(), out=folder, **settings)
+    assert before.settings["steps"] == 159_958 < result.settings["steps"] <= 200_000
+    for name, blocks in before.arrays().items():
+        np.testing.assert_array_equal(result.averages[0].arrays()[name], blocks)
+    assert result.verdict == "reliable"
+    assert result.derivative["x", "g"].error < 0.005  # the new steps alone would give 0.008
+    assert json.loads((folder / "run.json").read_text())["format_version"] == 3
+
+
+def test_two_parameters_and_a_seed_of_format_2_resume(tmp_path):
+    system = sparsefr.adapters.from_step(
+        lambda x, p: x / 2 + p["a"] * p["b"], [1.0, 2.0], {"a": 1.0, "b": 3.0}, {"J": sum}
+    )
+    settings = {"method": "differences", "steps": 40_000, "spinup": 100, "seed": 1}
+    result = sparsefr.linear_response(
+        system, out=old_folder("unfinished-pair", tmp_path), **settings
+    )
+    assert [e.value for e in result.derivative.values()] == pytest.approx([12, 4], rel=1e-4)
+
+
+def test_an_unfinished_sweep_of_format_2_keeps_its_averages(tmp_path):
+    settings = {"steps": 24_000, "spinup": 100, "tangents": 0}
+    folder = old_folder("unfinished-sweep", tmp_path)
+    resumed = sparsefr.sweep(Doubling(), "g", [0.1, 0.5], out=folder, **settings)
+    fresh = sparsefr.sweep(Doubling(), "g", [0.1, 0.5], **settings)
+    for one, other in zip(resumed.mean["x"], fresh.mean["x"], strict=True):
+        assert_matches(one, (other.value, other.error), 0.002)

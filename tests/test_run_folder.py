@@ -119,9 +119,9 @@ def test_foreign_folders_and_newer_formats_are_refused(tmp_path):
     assert list(tmp_path.iterdir()) == [tmp_path / "thesis.tex"]
     run(newer := tmp_path / "newer")
     description = json.loads((newer / "run.json").read_text())
-    (newer / "run.json").write_text(json.dumps({**description, "format_version": 3}))
+    (newer / "run.json").write_text(json.dumps({**description, "format_version": 4}))
     for attempt in (run, sparsefr.load):
-        with pytest.raises(sparsefr.UsageError, match="format version 3, newer"):
+        with pytest.raises(sparsefr.UsageError, match="format version 4, newer"):
             attempt(newer)
 
 

@@ -164,11 +164,33 @@ def test_lyapunov_on_long_segments_on_few_steps_and_in_full():
     assert "too short" in repr(sparsefr.lyapunov(Lorenz63(), 1, segments=8, segment_steps=1))
 
 
+@pytest.mark.parametrize("method", ["covariance", "differences"])
+@pytest.mark.parametrize("start", [[1.0, 1.0], [0.0, 0.0]])
+def test_a_symmetric_start_leaves_its_symmetry(method, start):
+    def step(x, p):  # two copies of one map, which stay equal if they start so
+        return (2 * x + 1 + p["g"] * np.sin(x)) % TWO_PI
+
+    objectives = {"J": lambda x: np.cos(x[0] - x[1])}
+    system = from_step(step, start, {"g": 0.3}, objectives, periods=TWO_PI)
+    length = {"segments": 300} if method == "covariance" else {"steps": 20_000}
+    assert abs(linear_response(system, method=method, **length).mean["J"].value) < 0.15
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_counter_in_the_state_is_not_nudged(seed):
+    def step(x, p):
+        return np.array([x[0] / 2 + p["a"] * (x[1] == 0), (x[1] + 1) % 4])
+
+    system = from_step(step, [1.0, 1.0], {"a": 1.0}, {"J": lambda x: x[0]})
+    result = linear_response(system, method="differences", steps=20_000, seed=seed)
+    assert only(result).value == pytest.approx(0.5, rel=1e-4)
+
+
 def test_a_start_on_an_unstable_fixed_point():
     result = linear_response(Lorenz63(), "rho", initial_state=np.zeros(3), segments=500)
     assert_matches(only(result), LORENZ["rho"], 0.01)
     with pytest.raises(sparsefr.RunError, match="unstable fixed point"):
-        linear_response(Lorenz63(), "rho", initial_state=np.zeros(3), spinup=100)
+        linear_response(Circle(), initial_state=np.zeros(1), spinup=100)
     with pytest.raises(sparsefr.RunError, match="unstable fixed point"):
         linear_response(
             from_step(
@@ -291,8 +313,7 @@ def test_a_range_narrower_than_the_solvers_rounding_is_not_taken_for_a_slope_of_
 
     system = from_step(step, [101.0], {"q": 0.0}, {"y": sum})
     result = linear_response(system, segments=150, steps=30_000)
-    assert result.verdict == "unreliable"
-    assert result.derivative["y", "q"].value == pytest.approx(2, abs=0.5)
+    assert_matches(result.derivative["y", "q"], (2, 0), 0.05)
     result = linear_response(system, method="differences", ranges={"q": 1.0}, steps=30_000)
     assert result.derivative["y", "q"].value == pytest.approx(2, abs=0.01)
 

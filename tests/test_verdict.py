@@ -129,3 +129,18 @@ def test_the_shortest_runs_still_give_a_result(segments):
 def test_a_window_that_is_too_short():
     result = fast_response(Plate(n=8), "gamma", segments=20_000, segment_steps=1, window=0)
     assert_warns(result, "window is too short", ["unreliable"])
+
+
+def test_a_narrow_forcing_is_no_heavy_tail():
+    angles = np.random.default_rng(0).uniform(0, TWO_PI, (1000, 4))
+    peaked = np.cos(np.multiply.outer(angles, np.arange(1, 41))).sum(axis=(1, 2))
+    assert not has_heavy_tails(peaked)
+    assert has_heavy_tails(np.random.default_rng(0).standard_cauchy(1000))
+
+
+def test_warnings_that_differ_only_in_a_digit_are_both_kept():
+    values = {"a": 1.0, "b1": 1.0, "b2": 1.0}
+    system = sparsefr.adapters.from_step(lambda x, p: x / 2 + p["a"], [1.0], values, {"J": sum})
+    result = fast_response(system, ensemble=2)
+    assert ["b1" in text for text in result.warnings] == [True, False]
+    assert "b2" in result.warnings[1]

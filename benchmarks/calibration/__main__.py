@@ -1,4 +1,4 @@
-"""Do the error bars mean what they say? Over many systems, and over many seeds of four."""
+"""Are differences as precise as two plain runs, and do the error bars mean what they say?"""
 
 import argparse
 import os
@@ -9,16 +9,21 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
 import fourier
+import race
 import seeds
 import unseen
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--systems", nargs="+", help="fewer of the unseen systems")
 parser.add_argument("--runs", type=int, default=6, help="of each unseen system")
+parser.add_argument("--solvers", nargs="+", help="fewer of the solvers in the race")
+parser.add_argument("--races", type=int, default=24, help="runs of each, at each budget")
 parser.add_argument("--seeds", type=int, default=200, help="of each of the four")
 parser.add_argument("--adjoints", type=int, default=16, help="seeds of the adjoint")
 parser.add_argument("--workers", type=int)
 options = parser.parse_args()
+if options.races:
+    race.table(options.solvers, options.races, options.workers)
 if options.runs:
     unseen.table(options.systems, options.runs, options.workers)
 if options.seeds:

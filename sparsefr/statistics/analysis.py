@@ -8,7 +8,7 @@ import numpy as np
 from sparsefr.errors import UsageError, whole_or_none
 from sparsefr.result import Result, empty_result
 from sparsefr.statistics import grouping
-from sparsefr.statistics.averages import BATCHES, average, pool
+from sparsefr.statistics.averages import BATCHES, average, pool, regular_average
 from sparsefr.statistics.grouping import Pair
 from sparsefr.statistics.parts import known_bias, pairs, parts_of
 from sparsefr.statistics.samples import Samples
@@ -56,7 +56,10 @@ def slowest_decay(series: Series) -> float:
     if len(series.growth) < 4 * FEWEST_SEGMENTS:
         return 0.0
     growth = np.column_stack([series.growth, series.next_growth])
-    rates, errors = average(growth[len(growth) // 4 :] / series.settings["segment_steps"])
+    growth = growth[len(growth) // 4 :] / series.settings["segment_steps"]
+    # A column's length also swings about its trend, and a smooth weight takes that out.
+    plain, smooth = average(growth), regular_average(growth)
+    rates, errors = np.where(3 * smooth[1] < plain[1], smooth, plain)
     # A direction that is exactly neutral has a rate that is only the tangents' round-off.
     is_clear = rates < -5 * errors - max(10 * series.settings["precision"], 1e-10)
     return float(-1 / rates[is_clear].max(initial=-np.inf))

@@ -69,7 +69,7 @@ def _of_function(reading: Reading, function: Function) -> Reading:
         blocks[:, 0] += function(mean)
         derived.append(replace(orbit, blocks=Table(blocks)))
     swings = reading.swings @ np.abs(function.jacobian(function.mean))
-    return replace(reading, every_orbit=derived, swings=swings)
+    return Reading(replace(reading.bundle, bends={}), derived, reading.span, swings)
 
 
 def by_fast_response(

@@ -149,25 +149,31 @@ class Stepper:
         return bool(self.group.max(float((other != self.origin).any())))
 
     def start(self) -> Array:
-        """The origin, nudged if it is the same for every seed or shows a symmetry.
+        """The origin, nudged if steps keep a symmetry in it, or if other seeds start there too.
 
-        An orbit keeps any symmetry that it starts with, however unstable that is. And without the
-        nudge, every member of an ensemble would follow the same orbit.
+        An orbit keeps any symmetry that it starts with, however unstable that is.
         """
-        x, group = self.origin, self.group
-        if not self.hints.has_state or (self.total_rows == 1 and self.seed == (0, 0)):
+        x = self.origin
+        is_shared = self.seed != (0, 0) and not self.has_random_origin()
+        if not (self.hints.has_state and (is_shared or self._looks_symmetric(x))):
             return x
-        sizes = np.sort(np.abs(x))
-        has_twins = group.max(float((np.diff(sizes) <= 1e-12 * sizes[1:]).any()))
-        if self.has_random_origin() and not has_twins:
-            return x
-        # A number that stays whole counts something, and the solver may compare it exactly.
         visited, segment = [x], self.segment(x.copy(), 1)
-        for step in range(2 * int(group.max(float((x == np.rint(x)).any())))):
+        for step in range(2):
             self.advance(segment, step)
             visited.append(segment.x.copy())
+        if not (is_shared or self._looks_symmetric(segment.x)):
+            return x
+        # A number that stays whole counts something, and the solver may compare it exactly.
         counts = (np.rint(visited) == visited).all(axis=0) & np.any(visited, axis=0)
         return self.nudged(x, _NUDGE, ~counts, 2)
+
+    def _looks_symmetric(self, x: Array) -> bool:
+        """A symmetry makes entries equal in size, or zero."""
+        sizes = np.sort(np.abs(x))
+        largest = np.sort(np.concatenate(self.group.gather_everywhere(sizes[-16:])))[-16:]
+        has_zero = self.group.max(float((sizes[:1] <= 1e-14 * largest[-1]).any()))
+        has_twins = (np.diff(largest) <= 1e-12 * largest[1:]).any()
+        return self.total_rows > 1 and bool(has_zero or has_twins)
 
     def nudged(self, x: Array, share: float, where: Any, stream: int) -> Array:
         """Each entry is moved at random by up to this share of itself. A zero moves up, by that

@@ -29,12 +29,12 @@ _KINKS = (-0.8, -0.55, -0.3, -0.15, -0.04, 0.04, 0.15, 0.3, 0.55, 0.8)
 _ROUGHNESSES = (1e-5, 1e-4, 1e-3, 4e-3, 0.015, 0.05, 0.15, 0.5)
 _TOO_ROUGH = 0.05  # from here on, a slope depends too much on its range to be a derivative
 _NEAR = 0.3  # a kink within this could be on either side of the centre
-_ODDS = (0.03, 1.5, 10.0)  # of a kink or of roughness, with no sign of it, with one, and with more
+# The odds of each, with no sign of it, with one sign, and with more.
+_ODDS_OF_KINK, _ODDS_OF_ROUGHNESS = (0.03, 0.3, 5.0), (0.03, 1.0, 10.0)
 _LIKELY = 64  # shapes that are enough to foresee an error
 _TWO_ERRORS = ndtr(2) - ndtr(-2)
 _SHARP = 1 / 3  # a bend, over the rise, that is a sign of a kink
-# A finer noise would make the covariance singular: of the averages' spread, and of its diagonal.
-_RESOLVED, _JITTER = 1e-6, 1e-12
+_RESOLVED = 1e-6  # of the averages' change; a finer noise would make the covariance singular
 _SHAPE = [("is_log", bool), ("is_odd", bool)] + [
     (name, float) for name in ("length", "bend", "kink", "roughness", "odds")
 ]
@@ -54,7 +54,7 @@ class Prior(NamedTuple):
 
     unit: float  # of t: the shift of the furthest orbit, with its sign
     pivot: float = 0.0  # the parameter's value, if the curve may be straight in its logarithm
-    had_kink: bool = False  # over a wider range
+    earlier_bend: float = 0.0  # that of the `parabola` over a wider range, which was left for it
     signs_of_roughness: int = 0
     objectives: int = 1  # that are judged together, any one of which could raise a false alarm
 
@@ -78,6 +78,17 @@ class Curve:
 
     def chance_of_kink(self, within: float = _NEAR) -> float:
         return float(self.weights[np.abs(self.shapes.kink) <= within].sum())
+
+    def is_too_bent(self) -> bool:
+        """Whether the bend is so sharp that it could be a kink, and the points cannot tell."""
+        return self.chance_of_kink() > 0.1 and _signs_of_kink(self.points, self.prior) > 0
+
+    def if_smooth(self) -> tuple[Array, Array]:
+        """The slopes and their errors, if there is known to be no kink."""
+        solved = _solve(self.shapes, self.prior, self.points, self.size)
+        return _mixed(
+            self.weights * np.isnan(self.shapes.kink), solved.slope, solved.slope_variance
+        )
 
     def evidence_of_bend(self) -> float:
         """The factor by which the points have lowered the chance that the curve is straight."""
@@ -109,7 +120,7 @@ class Curve:
 def fit(points: Points, prior: Prior) -> Curve:
     floor = (_RESOLVED * np.ptp(points.mean)) ** 2 + 1e-200
     points = points._replace(variance=points.variance + floor)
-    kinks, size = int(_is_sharply_bent(points, prior)), _size(points, prior.unit)
+    kinks, size = _signs_of_kink(points, prior), _size(points, prior.unit)
     shapes = _grid(kinks, prior.signs_of_roughness, prior.objectives, bool(prior.pivot))
     solved = _solve(shapes, prior, points, size)
     weights = shapes.odds * np.exp(solved.evidence - solved.evidence.max())
@@ -123,13 +134,15 @@ def fit(points: Points, prior: Prior) -> Curve:
 def _grid(signs_of_kink: int, signs_of_roughness: int, objectives: int, has_pivot: bool) -> Any:
     """The shapes, with their prior odds."""
 
-    def odds(signs: int) -> float:
-        return _ODDS[min(signs, 2)] if signs else _ODDS[0] / objectives
+    def odds(by_signs: tuple[float, ...], signs: int) -> float:
+        return by_signs[: signs + 1][-1] / (1 if signs else objectives)
 
     extras = [(bend, np.nan, 0.0, weight) for bend, weight in _BENDS.items()]
-    extras += [(1.0, place, 0.0, odds(signs_of_kink) / len(_KINKS)) for place in _KINKS]
     extras += [
-        (1.0, np.nan, size, odds(signs_of_roughness * (size >= _TOO_ROUGH)) / 3)
+        (1.0, place, 0.0, odds(_ODDS_OF_KINK, signs_of_kink) / len(_KINKS)) for place in _KINKS
+    ]
+    extras += [
+        (1.0, np.nan, size, odds(_ODDS_OF_ROUGHNESS, signs_of_roughness * (size >= _TOO_ROUGH)) / 3)
         for size in _ROUGHNESSES
     ]
     rows = [
@@ -145,32 +158,38 @@ def _grid(signs_of_kink: int, signs_of_roughness: int, objectives: int, has_pivo
     return np.array(rows, _SHAPE).view(np.recarray)
 
 
-def _is_sharply_bent(points: Points, prior: Prior) -> bool:
-    """By a parabola through the points, in the parameter and in its logarithm alike.
-
-    After a kink over a wider range, it is enough that the bend could be sharp. With many lines the
-    bends of all the entries add up, which says nothing of a kink.
-    """
-    if points.line.any():
-        return False
-    weights = np.sqrt(points.variance.min() / points.variance)
-    excesses = []
+def parabola(points: Points, prior: Prior) -> tuple[float, float, float]:
+    """Its bend and its rise at a unit of t, and the bend's error, all over that unit. It is the
+    straighter of those in the parameter and in its logarithm."""
+    weights, fits = np.sqrt(points.variance.min() / points.variance), []
     for t in _coordinates(np.array([False, True]), prior, points.shift)[0]:
-        columns = np.vander(t, 3) * weights[:, None]
-        inverse = np.linalg.pinv(columns)
+        inverse = np.linalg.pinv(np.vander(t, 3) * weights[:, None])
         bend, rise, _ = inverse @ ((points.mean - points.mean[0]) * weights)
         noise = np.linalg.norm(inverse[0]) * np.sqrt(points.variance.min())
-        sure = min(abs(bend) - _SHARP * abs(rise), abs(bend) - 2 * noise)
-        excesses.append(abs(bend) + noise - _SHARP * abs(rise) if prior.had_kink else sure)
-    return bool(min(excesses) > 0)
+        fits.append(tuple(float(abs(part / prior.unit)) for part in (bend, rise, noise)))
+    return min(fits)  # type: ignore[return-value]
+
+
+def _signs_of_kink(points: Points, prior: Prior) -> int:
+    """A sharp bend is one. So is a bend that stays as the range narrows, where a smooth curve's
+    would shrink. With many lines the bends of all the entries add up, which says nothing."""
+    if points.line.any():
+        return 0
+    bend, rise, noise = parabola(points, prior)
+    if (staying := 0.7 * prior.earlier_bend) and bend + noise > staying:
+        return 1 + (bend - 2 * noise > staying / 2)
+    return int(bend > max(_SHARP * rise, 2 * noise))
 
 
 def _size(points: Points, unit: float) -> float:
-    """How much the averages change over a unit of t, whether by slope, bend or noise."""
-    typical = np.median(points.variance)
-    t, weights = points.shift / unit, typical / (points.variance + typical)
-    y_spread, t_spread = (np.cov(v, aweights=weights, ddof=0) for v in (points.mean, t))
-    return float(np.sqrt((y_spread + points.variance.min()) / t_spread))
+    """How much the averages change over a unit of t. It is never less than the least noise."""
+    weights = 1 / (1 + points.variance / np.median(points.variance))
+    weights /= weights.sum()
+    y_spread, t_spread = (
+        weights @ (v - weights @ v) ** 2 for v in (points.mean, points.shift / unit)
+    )
+    from_noise = (weights * (1 - weights)) @ points.variance
+    return float(np.sqrt(max(y_spread - from_noise, points.variance.min()) / t_spread))
 
 
 def _covariance(shapes: Any, t: Array) -> Array:
@@ -216,10 +235,8 @@ def _solve(shapes: Any, prior: Prior, points: Points, size: float) -> _Solved:
     whitened, log_determinant = np.empty((3, *t.shape)), np.zeros(len(t))
     for n in set(counts.tolist()):  # all the lines with n points at once
         own = order[counts[points.line[order]] == n].reshape(-1, n)
-        noise = np.eye(n) * points.variance[own][..., None] / size**2
-        root = np.linalg.cholesky(
-            _covariance(shapes, t[:, own]) * (1 + _JITTER * np.eye(n)) + noise
-        )
+        noise = np.eye(n) * (points.variance[own][..., None] / size**2 + _RESOLVED**2)
+        root = np.linalg.cholesky(_covariance(shapes, t[:, own]) + noise)
         columns = np.stack(np.broadcast_arrays(1.0, t[:, own], y[own]), axis=-1)
         whitened[:, :, own] = np.moveaxis(np.linalg.solve(root, columns), -1, 0)
         log_determinant += 2 * np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=(1, 2))
@@ -246,7 +263,8 @@ def _solve(shapes: Any, prior: Prior, points: Points, size: float) -> _Solved:
 
 def _mixed(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
     """The mean of a mixture of Gaussians, and an error such that two of them hold 95% of it."""
-    weights, means, variances = (v[weights > 1e-5] for v in (weights, means, variances))
+    matters = weights > 1e-5 * weights.max()
+    weights, means, variances = weights[matters], means[matters], variances[matters]
     weights = weights / weights.sum()
     mean = weights @ means
     gaps, deviations = means - mean, np.sqrt(variances)

@@ -4,19 +4,22 @@ Width buys precision, and narrowness buys safety. So the range is no wider than 
 beyond that it narrows only on evidence.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.averages import noise_per_step
-from sparsefr.estimators.differences.curve import Curve, Points
+from sparsefr.estimators.differences.curve import Curve, Points, parabola
 from sparsefr.estimators.differences.reading import Reading
 from sparsefr.estimators.differences.state import UNLIMITED, Bundle, Span
 
 # The shares of the steps. The ends measure the slope, a pair at half the reach tests the model, and
 # the centre and a roving orbit show a kink or roughness.
-ROLES = (0.7, 0.16, 0.14)
+ROLES, _ROLES_ON_A_BOUND = (0.7, 0.16, 0.14), (0.25, 0.25, 0.5)
+_GROWTH = 0.4  # of a portion, over the steps that the range has had
+Place = tuple[int, float]  # an orbit's line and shift
 _GOLDEN = (5**0.5 - 1) / 2
 _STEERING = 4  # objectives at most
 _FACTORS = (0.25, 0.5, 0.7, 1.4, 2.0)  # by which the reach may change
@@ -24,7 +27,8 @@ _WORTH_MOVING = 0.85  # the foreseen error there over that here, since new orbit
 # A chance, and a factor on the odds of a bend. A run looks many times, so that must be large.
 _SURE, _EVIDENT = 0.7, 300.0
 _NOISIEST = 0.25  # of the slope: a range that is narrower than that allows would show nothing
-_EXACT = 1e-5  # of the slope: an error that is not worth a new range
+_EXACT, _IN_ROUND_OFF = 1e-5, 1e-3  # errors, over the slope, of orbits without noise
+_FAR_OUT = 5.0  # times the goal, for a range that has grown to one side, where it is less safe
 _SEARCH, _MOST_SEARCHES = 8.0, 12  # the factor on a reach at which no response can be seen
 
 
@@ -35,10 +39,50 @@ class Outlook(NamedTuple):
     goal: float  # the noise, as a share of the slope
 
 
-def places(bundle: Bundle, lanes: int) -> list[list[tuple[int, float]]]:
-    """The line and the shift of each role's orbits. There are enough to fill the lanes."""
+class Portion(NamedTuple):
+    """The bounds on one bundle's next steps."""
+
+    least: float
+    most: int
+    shortest_orbit: int
+
+
+def next_rounds(
+    bundle: Bundle, lanes: int, lengths: Mapping[Place, int], portion: Portion
+) -> list[tuple[list[Place], int]]:
+    """For each role, its orbits and the steps of each that bring it to its share.
+
+    `lengths` are those of the orbits that are running. The steps are booked in the bundle.
+    """
+    if bundle.spans[-1:] != [span := bundle.span(bundle.reach)]:
+        bundle.spans, bundle.steps = [*bundle.spans, span], [0] * len(ROLES)
+    rovers = _places(bundle, lanes)[-1][1:]
+    if lengths.get(rovers[-1], 0) >= 2 * portion.shortest_orbit:
+        bundle.rovers += len(rovers)
+    roles = _places(bundle, lanes)
+    roles[0] = [place for place in roles[0] if place[1]]  # on a bound, one end is the centre
+    shares = ROLES if all(span) else _ROLES_ON_A_BOUND
+
+    more = max(portion.least, _GROWTH * sum(bundle.steps))
+    total = sum(bundle.steps) + (portion.most if portion.most < 1.5 * more else more)
+    wanted = []
+    for places, share, spent in zip(roles, shares, bundle.steps, strict=True):
+        lacking = portion.shortest_orbit - min(lengths.get(place, 0) for place in places)
+        wanted.append(max(share * total - spent, len(places) * lacking, 0))
+    affordable = min(portion.most / (sum(wanted) + 1), 1.0)
+    rounds = [
+        (p, int(affordable * steps) // len(p)) for p, steps in zip(roles, wanted, strict=True)
+    ]
+    for role, (places, steps) in enumerate(rounds):
+        bundle.steps[role] += steps * len(places)
+    return rounds
+
+
+def _places(bundle: Bundle, lanes: int) -> list[list[Place]]:
+    """Of each role's orbits. There are enough to fill the lanes."""
     (low, high), lines = bundle.spans[-1], len(bundle.directions)
-    copies = 1 - 0.05 * np.arange(count := max(lanes // (2 * lines), 1)) / count
+    count = max(lanes // (2 * lines), 1)
+    copies = (1 - 0.05 * np.arange(count) / count).tolist()
     tested = range(-(-lines // 4))  # the lines share their shape, so a few of them test it
     rovers = range(bundle.rovers + 1, bundle.rovers + 2 * count)
     return [
@@ -66,20 +110,20 @@ def steer(reading: Reading, outlook: Outlook) -> None:
     noises = _noise(reading, reading.span, outlook)
     sizes = {k: curve.size / abs(curve.prior.unit) for k, curve in seen.items()}
     noise = max(noises[k] / size for k, size in sizes.items())
-    if bundle.pivot and bundle.reach > bundle.widest:
+    bent = {k: curve for k, curve in seen.items() if curve.evidence_of_bend() > _EVIDENT}
+    if bundle.pivot and bundle.reach > bundle.widest and not reading.is_regular:
+        # So far out, only a straight line speaks for the centre, and only if nothing else would.
         usual = _noise(reading, bundle.span(bundle.widest), outlook)
-        if min(usual[k] / size for k, size in sizes.items()) < 2 * _NOISIEST:
-            bundle.reach = bundle.limit = bundle.widest  # the search was not needed after all
+        if bent or min(usual[k] / size for k, size in sizes.items()) < 2 * _NOISIEST:
+            bundle.reach = bundle.limit = bundle.widest
             return
-    bent = [curve for curve in seen.values() if curve.evidence_of_bend() > _EVIDENT]
-    is_rough = any(curve.chance_of_roughness() > _SURE for curve in bent)
-    has_kink = any(curve.chance_of_kink(within=1.0) > _SURE for curve in bent)
-    if is_rough or has_kink:
+    is_rough = any(curve.chance_of_roughness() > _SURE for curve in bent.values())
+    kinked = {k: c for k, c in bent.items() if c.is_too_bent() or c.chance_of_kink(1.0) > _SURE}
+    if is_rough or kinked:
         factor = max(1 / 3, noise / _NOISIEST)
         if factor < 0.7 and np.ptp(reading.span) > 1e-9 * abs(bundle.pivot):
-            if bundle.reach <= bundle.widest and not reading.doubt_of_length:
-                bundle.rough_ranges += is_rough
-                bundle.had_kink |= has_kink
+            bundle.was_rough = is_rough and not reading.doubt_of_length
+            bundle.bends = {str(k): parabola(c.points, c.prior)[0] for k, c in kinked.items()}
             bundle.limit, bundle.reach = 0.7 * bundle.reach, factor * bundle.reach
         return
 
@@ -88,9 +132,13 @@ def steer(reading: Reading, outlook: Outlook) -> None:
         needed = 2.0
     elif not reading.is_regular:
         needed = max(noises[k] / _least_slope(c) for k, c in seen.items()) / outlook.goal
+        needed /= _FAR_OUT if bundle.pivot and bundle.searches else 1
+    error = max(curve.error.mean() / _least_slope(curve) for curve in seen.values())
     if needed < 0.5:
         bundle.limit, bundle.reach = 0.8 * bundle.reach, bundle.reach * max(needed, _FACTORS[0])
-    elif max(c.error.mean() / _least_slope(c) for c in seen.values()) > _EXACT:
+    elif reading.is_regular and not bent and error > _IN_ROUND_OFF and bundle.limit == UNLIMITED:
+        _search(reading, outlook, 0.0)
+    elif error > _EXACT:
         _lower_the_error(reading, outlook, seen, needed, bool(bent))
 
 
@@ -155,7 +203,8 @@ def _search(reading: Reading, outlook: Outlook, clarity: float) -> None:
     temperature in degrees Celsius that is close to zero. If none is ever seen, it comes back.
     """
     bundle = reading.bundle
-    is_hopeless = reading.is_regular or (2 * sum(bundle.steps) > outlook.steps and clarity < 1)
+    is_late = 2 * sum(bundle.steps) > outlook.steps
+    is_hopeless = reading.is_regular or (is_late and clarity < 1 and not reading.swings_differ())
     further = _SEARCH * bundle.reach
     if bundle.limit < UNLIMITED:  # it has been wider already
         return

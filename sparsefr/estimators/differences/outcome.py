@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.estimate import json_number
+from sparsefr.estimate import estimate_of, json_number
 from sparsefr.estimators.differences.reading import Doubt, Reading
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits, ranges_in
 from sparsefr.estimators.differences.state import bundles_in
@@ -74,6 +74,7 @@ def from_differences(
     if found and slopes:
         result.warnings[0] += _slopes_seen(settings, slopes, fits[doubts.index(found[0])].reading)
     failures = [failure for record in records for failure in record.settings["failures"]]
+    result.warnings += [] if found else _sharp_bends(settings, fits)
     result.warnings += [*_unread(records[0], result), *_failed(failures), *settings["notes"]]
     if repeats:
         result.warnings.append(
@@ -170,22 +171,30 @@ def _slopes_seen(settings: Settings, slopes: Sequence[Fitted], doubted: Reading)
     return f" The slope of {pair[0]} in {pair[1]} was {'; '.join(seen)}."
 
 
+def _sharp_bends(settings: Settings, fits: Sequence[Fitted]) -> list[str]:
+    labels = components.labels_of(settings["parameters"], settings["wrt"])
+    return [
+        f"The average of {objective} bends sharply in {labels[p]}. A kink cannot be ruled out, "
+        "which makes up much of the error. If you know that there is none, the derivative is "
+        f"{estimate_of(*curve.if_smooth())}."
+        for fitted in fits
+        for p, direction in enumerate(fitted.reading.bundle.directions[0])
+        for objective, curve in zip(settings["objectives"], fitted.curves, strict=True)
+        if direction == 1 and curve.is_too_bent()
+    ][:_MOST_NAMED]
+
+
 def _unread(record: Record, result: Result) -> list[str]:
-    settings = record.settings
-    is_unread = sum(
-        not bundle.is_read and bundle.directions[:].any(axis=0) for bundle, _ in bundles_in(record)
-    )
-    places = components.slices(grouping.parameter_shapes(settings))
+    """A parameter that only acts after a delay has a slope, though no brief run felt it."""
+    unread = [bundle.directions[0] for bundle, _ in bundles_in(record) if not bundle.is_read]
+    places = components.slices(grouping.parameter_shapes(record.settings))
+    sloping = {
+        name for (_, name), e in result.derivative.items() if np.any(abs(e.value) > 4 * e.error)
+    }
     return [
         never_read(name)
         for name, place in places.items()
-        if np.ndim(is_unread)
-        and is_unread[place].all()  # type: ignore[index]
-        and all(
-            np.all(abs(e.value) <= 4 * e.error)
-            for (_, n), e in result.derivative.items()
-            if n == name
-        )
+        if name not in sloping and any(direction[place].any() for direction in unread)
     ]
 
 

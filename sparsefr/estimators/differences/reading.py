@@ -92,6 +92,11 @@ class Reading:
         is_quiet = (noise < 1e-3 * averages.noise_per_step(self.own)).all(axis=1)
         return bool((is_quiet & self.own.is_regular).any()) and not self.is_regular
 
+    def swings_differ(self) -> bool:
+        """Whether the parameter changes how much an objective varies, even if not its average."""
+        variances = np.array([orbit.hats().var(axis=0) for orbit in self.ends])
+        return bool((variances.max(axis=0) > 2 * variances.min(axis=0)).any())
+
     def least_length(self) -> int:
         """Of a new orbit: twice a transient, and enough to tell a cycle from noise."""
         has_transient = self.has_transient and self.doubt_of_length in (None, Doubt.DRIFT)
@@ -105,11 +110,13 @@ class Reading:
         mean, variance = self.averages.mean[:, objective], self.averages.variance[:, objective]
         return Points(lines, shifts, mean, variance)
 
-    def curve(self, objective: int, had_kink: bool = False, roughness: int = 0) -> Curve:
-        """With what is known from elsewhere: a kink, and so many signs of roughness."""
+    def curve(self, objective: int, signs_of_roughness: int = 0) -> Curve:
         points = self.points(objective)
         unit = max(points.shift, key=abs)
-        return fit(points, Prior(unit, self.bundle.pivot, had_kink, roughness, len(self.swings)))
+        bend = self.bundle.bends.get(str(objective), 0.0)
+        return fit(
+            points, Prior(unit, self.bundle.pivot, bend, signs_of_roughness, len(self.swings))
+        )
 
     def _doubt_of_length(self) -> Doubt | None:
         is_long = self.own.steps >= self.own.steps.max() / 8

@@ -25,12 +25,9 @@ class Fitted:
     @classmethod
     def of(cls, reading: Reading, is_suspect: bool = False) -> "Fitted":
         """`is_suspect` says that the system is of a kind whose averages are seldom smooth."""
-        bundle = reading.bundle
-        signs = (
-            bundle.rough_ranges + reading.has_window + 2 * (is_suspect and not reading.is_regular)
-        )
-        objectives = range(len(reading.swings))
-        return cls(reading, [reading.curve(k, bundle.had_kink, signs) for k in objectives])
+        signs = reading.bundle.was_rough + reading.has_window
+        signs += 2 * (is_suspect and not reading.is_regular)
+        return cls(reading, [reading.curve(k, signs) for k in range(len(reading.swings))])
 
     def gradient(self) -> Array:
         """(2, K, P): values and errors. Entries that the bundle does not move have no information,
@@ -64,7 +61,7 @@ class Fitted:
         if rough := [k for k, curve in curves if curve.chance_of_roughness() > 0.5]:
             is_seen = any(reading.curve(k).chance_of_roughness() > 0.5 for k in rough)
             return Doubt.ROUGH if is_seen else Doubt.SUSPECT
-        return Doubt.KINK if any(curve.chance_of_kink() > 0.6 for _, curve in curves) else None
+        return Doubt.KINK if any(curve.chance_of_kink() > 0.7 for _, curve in curves) else None
 
 
 def ranges_in(record: Record, last_only: bool = False) -> list[list[Reading]]:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.orbit.spinup import Start
 from sparsefr.runners.base import Failure, Outcome, Runner, Values
 from sparsefr.statistics import hyperbolicity
 from sparsefr.stepping import probing
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.stepper import Stepper
 
-FEW_UNKNOWNS = 8
+_FEW_UNKNOWNS, _TWIN_STEPS = 8, 2000
 _SHAKEN_EVERY, _SHAKE = 4, 30  # steps; and times the rounding
 _APART = 1e-7  # of each unknown's spread
 _LONG = 0.7  # a map's step, over that spread
@@ -25,8 +26,12 @@ class Troubles(NamedTuple):
     rounding: float = 0.0  # relative; if not zero, its orbits fall into short cycles
 
 
-def troubles_of(stepper: Stepper, x: Array, steps: int) -> Troubles:
-    """Collective."""
+def troubles_of(stepper: Stepper, start: Start, steps: int) -> Troubles:
+    """Collective. It takes about twice `steps` steps, at most."""
+    is_map = start.spread.any() and not (start.is_flow or stepper.hints.restarts)
+    if stepper.total_rows > _FEW_UNKNOWNS or not is_map:
+        return Troubles()
+    x, steps = start.x, min(steps, _TWIN_STEPS)
     orbit, visited = stepper.segment(x.copy(), 1), []
     for _ in range(_SCALING_STEPS):
         stepper.advance(orbit, 0)

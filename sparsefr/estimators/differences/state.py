@@ -76,8 +76,8 @@ class Bundle:
     steps: list[int] = field(default_factory=lambda: [0, 0, 0])  # on the last, by `design.ROLES`
     rovers: int = 0  # orbits that have been sent to look between the others
     searches: int = 0  # times that the reach was raised beyond the widest
-    rough_ranges: int = 0  # wider ones, that were left for that reason
-    had_kink: bool = False
+    was_rough: bool = False  # over the last range that was left for its shape
+    bends: dict[str, float] = field(default_factory=dict)  # there, by the objective's number
     is_read: bool = True  # False if the solver seems never to read the parameter
 
     def span(self, reach: float) -> Span:

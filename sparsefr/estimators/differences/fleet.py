@@ -1,0 +1,170 @@
+"""All the orbits of a run: dealt to the groups of ranks, advanced in rounds, and ended."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from sparsefr import components
+from sparsefr.arrays import Array
+from sparsefr.errors import RunError
+from sparsefr.estimators.differences import orbits
+from sparsefr.estimators.differences.state import Bundle, Orbit
+from sparsefr.orbit.spinup import Start
+from sparsefr.orbit.state import DealtRows
+from sparsefr.parallel.group import Team
+from sparsefr.runners.base import Failure, Runner
+from sparsefr.stepping.guard import fingerprint
+from sparsefr.stepping.stepper import Stepper
+
+
+@dataclass
+class Plan:
+    usual_steps: int
+    lanes: int  # orbits that the job which began the run could advance at once
+    has_folds: bool
+    rounding: float
+
+
+@dataclass
+class Round:
+    """Orbits that are to take the same number of steps, side by side."""
+
+    orbits: list[int]
+    steps: int
+
+
+@dataclass
+class DifferencesState:
+    kept_from_format_2 = ("start",)
+
+    start: Start
+    plan: Plan | None = None
+    bundles: list[Bundle] = field(default_factory=list)
+    orbits: list[Orbit] = field(default_factory=list)
+    states: DealtRows = field(default_factory=list)  # of the orbits that are running
+    rounds: list[Round] = field(default_factory=list)
+    failures: list[dict[str, Any]] = field(default_factory=list)
+    other_steps: int = 0  # of trials, and lost in failures
+    has_forecast: bool = False
+
+    def spent(self) -> int:
+        return self.start.steps + self.other_steps + sum(orbit.length for orbit in self.orbits)
+
+
+@dataclass
+class Fleet:
+    """Collective over the team. `values` are those of the parameters that are moved."""
+
+    state: DifferencesState
+    runner: Runner
+    stepper: Stepper
+    team: Team
+    values: Mapping[str, Any]
+
+    def parameters(self, bundle: Bundle, line: int, shift: float) -> dict[str, Any]:
+        moved = components.flattened(self.values, self.values) + shift * bundle.directions[line]
+        shapes = {name: np.shape(value) for name, value in self.values.items()}
+        return {
+            name: value if shapes[name] else float(value)
+            for name, value in components.unflattened(moved, shapes).items()
+        }
+
+    def probe(self, steps: int, bundle: Bundle, shift: float) -> tuple[Array, float] | None:
+        """A brief run by this group alone, as `bundles.Probe` describes it."""
+        x, values = self.state.start.x.copy(), self.parameters(bundle, 0, shift)
+        (outcome,) = self.runner.advance([x], [values], steps)
+        self.state.other_steps += steps
+        if isinstance(outcome, Failure):
+            self._note_failure(values, outcome.cause, 0, is_ended=True)
+            return None
+        self.runner.release(x)
+        mark = self.stepper.group.sum(np.array([float(fingerprint(x))]))[0]
+        return outcome, mark * self.stepper.hints.has_state
+
+    def running(self, bundle: int) -> dict[tuple[int, float], int]:
+        """The number of each orbit, by its line and its shift."""
+        return {
+            (orbit.line, orbit.shift): number
+            for number, orbit in enumerate(self.state.orbits)
+            if orbit.is_running and orbit.bundle == bundle
+        }
+
+    def begin(self, bundle: int, line: int, shift: float) -> int:
+        state, number = self.state, len(self.state.orbits)
+        is_mine = number % self.team.groups == self.team.place
+        state.orbits.append(Orbit(bundle, line, float(shift)))
+        state.states.append(self.runner.start(state.start.x, number) if is_mine else None)
+        return number
+
+    def end(self, number: int) -> None:
+        if (x := self.state.states[number]) is not None:
+            self.runner.release(x)
+        self.state.orbits[number].is_running, self.state.states[number] = False, None
+
+    def advance(self, turn: Round) -> None:
+        """Take the next piece of a round."""
+        state, world = self.state, self.team.world
+        count = ceil(turn.steps / orbits.longest_piece(self.stepper, len(turn.orbits)))
+        steps = ceil(turn.steps / count)
+        mine = {i: x for i in turn.orbits if (x := state.states[i]) is not None}
+        own, done = [state.orbits[i] for i in mine], {}
+        with world.agreed():
+            values = [self.parameters(state.bundles[o.bundle], o.line, o.shift) for o in own]
+            pieces = orbits.advance(self.runner, self.stepper, own, [*mine.values()], values, steps)
+            if not all(piece.is_done for piece in pieces):
+                self._require_working()
+            if self.team.group.rank == 0:
+                done = dict(zip(mine, zip(own, pieces, strict=True), strict=True))
+        everyones = {
+            i: item for share in world.gather_everywhere(done) for i, item in share.items()
+        }
+        for number, (orbit, piece) in sorted(everyones.items()):
+            state.orbits[number] = orbit
+            state.other_steps += piece.lost_steps
+            if piece.causes:
+                moved = self.parameters(state.bundles[orbit.bundle], orbit.line, orbit.shift)
+                self._note_failure(moved, piece.causes[0], orbit.length, not piece.is_done)
+            if not piece.is_done:
+                self._give_up(number)
+                turn.orbits.remove(number)
+        turn.steps -= steps
+
+    def _give_up(self, number: int) -> None:
+        """An orbit that has run for a while keeps its average, and another takes its place. One
+        that fails at once, or where another has failed, shows where the parameter may not go."""
+        self.end(number)
+        orbit, (*earlier, latest) = self.state.orbits[number], self.state.failures
+        is_again = any(f["ended"] and f["parameters"] == latest["parameters"] for f in earlier)
+        if orbit.shift and (is_again or not orbit.length):
+            self.state.bundles[orbit.bundle].bar(orbit.shift > 0, orbit.shift / 3)
+        elif not orbit.length:
+            raise self.nothing_runs("at the parameters' own values")
+
+    def _require_working(self) -> None:
+        """A solver that has stopped working says nothing of its parameters."""
+        (outcome,) = self.runner.advance([x := self.state.start.x.copy()], [self.values], 4)
+        if isinstance(outcome, Failure):
+            raise RunError(
+                f"The solver now fails even where it has run before: {outcome.cause}. Mend that. "
+                "With --out, the same command then resumes the run from its last checkpoint."
+            )
+        self.runner.release(x)
+
+    def nothing_runs(self, where: str) -> RunError:
+        return RunError(
+            f"Nothing could be measured, since orbits fail {where}: "
+            f"{self.state.failures[-1]['cause']}. The orbit may only pass through a chaotic "
+            "transient, or the time step may be too long."
+        )
+
+    def _note_failure(self, values: dict[str, Any], cause: str, step: int, is_ended: bool) -> None:
+        """An array is given by its least and greatest entries."""
+        moved = {
+            name: [float(value.min()), float(value.max())] if np.ndim(value) else value
+            for name, value in values.items()
+        }
+        failure = {"parameters": moved, "cause": cause, "after": step, "ended": is_ended}
+        self.state.failures.append(failure)
