@@ -15,10 +15,10 @@ from sparsefr.arrays import Array
 from sparsefr.estimators.differences.state import UNLIMITED, Bundle
 from sparsefr.orbit.state import Table
 
-WIDEST = 0.35  # of a parameter's value
+_WIDEST = 0.35  # of a parameter's value
 _GROWTH, _PROBES = 8.0, 6
 _PLAIN_TO_SEE = 3.0, 0.03  # times an objective's swings, and times its size
-MOST_APART = 4  # numbers that each get a curve of their own
+_MOST_APART = 4  # numbers that each get a curve of their own
 
 # The objectives and the final state of a brief run at a shift, or None if it failed.
 Probe = Callable[[Bundle, float], tuple[Array, Any] | None]
@@ -28,7 +28,12 @@ def bundle_for(name: str, values: Mapping[str, Any], given: Any) -> Bundle:
     """`values` are those of all the parameters that are moved, and `given` is a range or None."""
     value = np.ravel(values[name]).astype(float)
     size = float(np.sqrt(np.mean(value**2)))  # an array's entries all move by one scale
-    scales, room, pivot, widest = np.ones(len(value)), [-UNLIMITED, UNLIMITED], 0.0, WIDEST * size
+    scales, room, pivot, widest = (
+        np.ones(len(value)),
+        [-UNLIMITED, UNLIMITED],
+        0.0,
+        _WIDEST * size / _crowding(len(value)),
+    )
     if given is not None:
         widest = float(np.max(given))
         scales, room = scales * np.ravel(given) / widest, [-widest, widest]
@@ -44,7 +49,15 @@ def bundle_for(name: str, values: Mapping[str, Any], given: Any) -> Bundle:
         signs * scales
     )
     # Zero says nothing of a parameter's scale, so there the search for a response begins at once.
-    return Bundle(Table(directions), room, widest or WIDEST, pivot, searches=int(not widest))
+    return Bundle(Table(directions), room, widest or _WIDEST, pivot, searches=int(not widest))
+
+
+def _crowding(count: int) -> float:
+    """By how much less each of so many entries is moved.
+
+    The higher terms of all the entries add up, and bias them all alike, which no one line can show.
+    """
+    return float(count ** (1 / 3))
 
 
 def _signs(count: int) -> Array:
@@ -114,11 +127,11 @@ def joined(bundles: list[Bundle]) -> list[Bundle]:
         and not bundle.searches
         and 2 * min(map(abs, bundle.room)) > bundle.reach
     ]
-    if len(free) <= MOST_APART:
+    if len(free) <= _MOST_APART:
         return bundles
     scales = [min(map(abs, bundle.span(bundle.reach))) for bundle in free]
     room = min(min(map(abs, b.room)) / scale for b, scale in zip(free, scales, strict=True))
-    widest = min(b.widest / b.reach for b in free)
+    widest = min(b.widest / b.reach for b in free) / _crowding(len(free))
     directions = (_signs(len(free)) * scales) @ np.array([b.directions[0] for b in free])
     others = [bundle for bundle in bundles if not any(bundle is each for each in free)]
-    return [Bundle(Table(directions), [-room, room], widest, reach=1.0), *others]
+    return [Bundle(Table(directions), [-room, room], widest, reach=min(widest, 1.0)), *others]

@@ -120,7 +120,7 @@ class Curve:
 def fit(points: Points, prior: Prior) -> Curve:
     floor = (_RESOLVED * np.ptp(points.mean)) ** 2 + 1e-200
     points = points._replace(variance=points.variance + floor)
-    kinks, size = _signs_of_kink(points, prior), _size(points, prior.unit)
+    kinks, size = _signs_of_kink(points, prior), _size(points, prior)
     shapes = _grid(kinks, prior.signs_of_roughness, prior.objectives, bool(prior.pivot))
     solved = _solve(shapes, prior, points, size)
     weights = shapes.odds * np.exp(solved.evidence - solved.evidence.max())
@@ -172,7 +172,7 @@ def parabola(points: Points, prior: Prior) -> tuple[float, float, float]:
 
 def _signs_of_kink(points: Points, prior: Prior) -> int:
     """A sharp bend is one. So is a bend that stays as the range narrows, where a smooth curve's
-    would shrink. With many lines the bends of all the entries add up, which says nothing."""
+    would shrink. With many lines the bends of all the entries add up, which says nothing of one."""
     if points.line.any():
         return 0
     bend, rise, noise = parabola(points, prior)
@@ -181,15 +181,23 @@ def _signs_of_kink(points: Points, prior: Prior) -> int:
     return int(bend > max(_SHARP * rise, 2 * noise))
 
 
-def _size(points: Points, unit: float) -> float:
+def _size(points: Points, prior: Prior) -> float:
     """How much the averages change over a unit of t. It is never less than the least noise."""
-    weights = 1 / (1 + points.variance / np.median(points.variance))
+    weights = 1 / (
+        1 + points.variance / np.sort(points.variance)[:3].max()
+    )  # three count, at least
     weights /= weights.sum()
     y_spread, t_spread = (
-        weights @ (v - weights @ v) ** 2 for v in (points.mean, points.shift / unit)
+        weights @ (v - weights @ v) ** 2 for v in (points.mean, points.shift / prior.unit)
     )
     from_noise = (weights * (1 - weights)) @ points.variance
-    return float(np.sqrt(max(y_spread - from_noise, points.variance.min()) / t_spread))
+    bend, _, noise = np.multiply(parabola(points, prior), prior.unit * (not points.line.any()))
+    squares = (
+        (y_spread - from_noise) / t_spread,
+        bend**2 - noise**2,
+        points.variance.min() / t_spread,
+    )
+    return float(np.sqrt(max(squares)))
 
 
 def _covariance(shapes: Any, t: Array) -> Array:
@@ -228,35 +236,37 @@ class _Solved(NamedTuple):
 
 
 def _solve(shapes: Any, prior: Prior, points: Points, size: float) -> _Solved:
-    """[2.42] and [2.45]. The lines share only the level, so each is whitened by itself."""
+    """[2.42] and [2.45]. The lines share only free terms, so each is whitened by itself."""
     t, unit = _coordinates(shapes.is_log, prior, points.shift)
     y = (points.mean - (origin := points.mean[0])) / size
+    # Every line moves every entry as far, so the entries' own bends add up to one that all share.
+    shared = [np.ones_like(t), *([t**2, abs(t)] if points.line.any() else [])]
+    columns = np.stack(np.broadcast_arrays(t, y, *shared), axis=-1)
     counts, order = np.bincount(points.line), np.argsort(points.line, kind="stable")
-    whitened, log_determinant = np.empty((3, *t.shape)), np.zeros(len(t))
+    log_determinant = np.zeros(len(t))
     for n in set(counts.tolist()):  # all the lines with n points at once
         own = order[counts[points.line[order]] == n].reshape(-1, n)
         noise = np.eye(n) * (points.variance[own][..., None] / size**2 + _RESOLVED**2)
         root = np.linalg.cholesky(_covariance(shapes, t[:, own]) + noise)
-        columns = np.stack(np.broadcast_arrays(1.0, t[:, own], y[own]), axis=-1)
-        whitened[:, :, own] = np.moveaxis(np.linalg.solve(root, columns), -1, 0)
+        columns[:, own] = np.linalg.solve(root, columns[:, own])
         log_determinant += 2 * np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=(1, 2))
 
-    def by_line(values: Array) -> Array:
-        return np.add.reduceat(values[:, order], np.cumsum(counts) - counts, axis=1)
-
-    one, t, y = whitened
-    tt = by_line(t * t)
-    one_on_t, y_on_t = by_line(one * t) / tt, by_line(y * t) / tt
-    one, y = one - one_on_t[:, points.line] * t, y - y_on_t[:, points.line] * t
-    level_variance = 1 / (one * one).sum(axis=1)
-    level = (one * y).sum(axis=1) * level_variance
-    misfit = ((y - level[:, None] * one) ** 2).sum(axis=1)
-    log_determinant += np.log(tt).sum(axis=1) - np.log(level_variance)
+    # Take each line's slope out of the other columns, and then solve for what they share.
+    sums = np.add.reduceat((columns * columns[..., :1])[:, order], counts.cumsum() - counts, axis=1)
+    tt, on_t = sums[..., 0], sums[..., 1:] / sums[..., :1]
+    rest = columns[..., 1:] - on_t[:, points.line] * columns[..., :1]
+    y, terms = rest[..., :1], rest[..., 1:]
+    precision = terms.mT @ terms + np.diag([0, 1e-4, 1e-4][: len(shared)])
+    covariance = np.linalg.inv(precision)
+    found = covariance @ (terms.mT @ y)
+    misfit = ((y - terms @ found) ** 2).sum(axis=(1, 2))
+    log_determinant += np.log(tt).sum(axis=1) + np.linalg.slogdet(precision)[1]
+    pulls = on_t[..., 1:]
     return _Solved(
-        (y_on_t - level[:, None] * one_on_t) * size / unit,
-        (1 / tt + level_variance[:, None] * one_on_t**2) * (size / unit) ** 2,
-        origin + size * level,
-        size**2 * level_variance,
+        (on_t[..., 0] - (pulls @ found)[..., 0]) * size / unit,
+        (1 / tt + (pulls @ covariance * pulls).sum(axis=2)) * (size / unit) ** 2,
+        origin + size * found[:, 0, 0],
+        size**2 * covariance[:, 0, 0],
         -(misfit + log_determinant) / 2,
     )
 
