@@ -22,13 +22,13 @@ def failing(fails, error=RuntimeError("the licence server timed out")):  # noqa:
 
 
 def run(system, **job):
-    settings = {"method": "differences", "steps": 60_000, "spinup": 100, "ranges": {"a": 0.25}}
+    settings = {"method": "differences", "steps": 160_000, "spinup": 100, "ranges": {"a": 0.25}}
     return sparsefr.linear_response(system, **settings, **job)
 
 
 @pytest.mark.parametrize("error", [RuntimeError("no licence"), KeyError("k"), OSError(5, "disk")])
 def test_a_passing_failure_costs_only_the_latest_work(error):
-    result = run(failing(lambda call, a: call == 55_000, error))
+    result = run(failing(lambda call, a: call == 150_000, error))
     assert result.verdict == "reliable"
     assert_matches(result.derivative["J", "a"], (2, 0), 0.08)
     (failure,) = result.settings["failures"]
@@ -45,11 +45,17 @@ def test_a_solver_that_fails_now_and_then_still_gets_through():
 
 def test_a_solver_that_stops_working_keeps_its_checkpoint(tmp_path):
     with pytest.raises(sparsefr.RunError, match=r"even where it has run before.*licence"):
-        run(failing(lambda call, a: call > 40_000), out=tmp_path, checkpoint_every=0)
-    assert sparsefr.load(tmp_path, partial=True).settings["steps"] > 25_000
+        run(failing(lambda call, a: call > 100_000), out=tmp_path, checkpoint_every=0)
+    assert sparsefr.load(tmp_path, partial=True).settings["steps"] > 60_000
     result = run(failing(lambda call, a: False), out=tmp_path)
     assert result.settings["ranges"]["a"] == [0.75, 1.25]
     assert_matches(result.derivative["J", "a"], (2, 0), 0.08)
+
+
+def test_a_bound_that_is_met_late_leaves_the_other_orbits():
+    result = run(failing(lambda call, a: call > 120_000 and a > 1.2))
+    assert result.settings["ranges"]["a"][1] < 1.2
+    assert_matches(result.derivative["J", "a"], (2, 0), 0.3)
 
 
 def test_nothing_measured_is_an_error():

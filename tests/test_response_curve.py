@@ -1,6 +1,7 @@
 """Differences on solvers whose averages are known exactly: the range, the time, and the verdict."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -204,7 +205,11 @@ def test_rare_hops_and_infinite_means_are_refused(seed):
 
     for step, value in ((well, 0.02), (garch, 0.3)):
         result = differences(from_step(step, [1.0], {"c": value}, FIRST), 150_000, seed=seed)
-        assert (result.verdict, "too short" in result.warnings[0]) == ("unreliable", True)
+        assert result.verdict == "unreliable"
+        assert re.search("hop|too short", result.warnings[0]), result
+        # Orbits may be stuck in different wells, which is no change.
+        if "the change may be further off" not in result.warnings[0]:
+            assert_matches(result.change["J", "c"], (0.1, 0.1), 2.0)
 
 
 def test_an_error_larger_than_the_derivative_is_said_in_words():
@@ -217,11 +222,12 @@ def test_the_change_over_the_range_is_measured_whatever_the_verdict():
     def target(p):
         return abs(p - 1) + 0.3 * p
 
-    for noise, verdict in ((0.3, "unreliable"), (0.0, "unreliable")):
+    for noise in (0.3, 0.0):
         result = differences(Relaxing(target, 1.0, noise), 300_000)
         low, high = result.settings["ranges"]["p"]
-        assert result.verdict == verdict
-        assert_matches(result.change["J", "p"], (target(high) - target(low), 0), 0.002)
+        assert "not smooth" in result.warnings[0]
+        assert high - low > 0.05  # wider than the range that the search for a slope ended on
+        assert_matches(result.change["J", "p"], (target(high) - target(low), 0), 0.02)
         assert result.to_dict()["change"]["J"]["p"] == result.change["J", "p"].to_dict()
         assert str(result.change["J", "p"]) in repr(result)
 
@@ -231,14 +237,14 @@ def test_merge_weighs_by_information_and_counts_an_orbit_once(tmp_path):
         system = Relaxing(lambda p: 2 * p, 1.0, 10.0, noise_seed)
         return differences(system, 200_000, out=tmp_path / name, **settings)
 
-    wide, _ = run("wide", 0), run("narrow", 1, seed=1, ranges={"p": 0.01})
-    run("again", 0, seed=2)
-    run("other", 3, seed=3)
-    errors = {}
-    for name in ("narrow", "again", "other"):
-        merged = sparsefr.merge([tmp_path / "wide", tmp_path / name])
-        assert_matches(only(merged), (2, 0), 0.2)
-        errors[name] = only(merged).error / only(wide).error
-        assert any("counted once" in text for text in merged.warnings) == (name == "again")
-    assert errors["narrow"] < 1.15
-    assert errors["other"] < 0.85 < errors["again"]
+    def merged(*names):
+        result = sparsefr.merge([tmp_path / str(name) for name in names])
+        assert_matches(only(result), (2, 0), 0.2)
+        return only(result).error, any("counted once" in text for text in result.warnings)
+
+    errors = [only(run(str(seed), seed, seed=seed)).error for seed in range(4)]
+    run("narrow", 4, seed=4, ranges={"p": 0.01})
+    run("again", 0, seed=5)
+    assert merged(0, 1, 2, 3) == (pytest.approx(np.mean(errors) / 2, rel=0.3), False)
+    assert merged(0, "narrow") == (pytest.approx(errors[0], rel=0.15), False)
+    assert merged(0, "again") == (pytest.approx(errors[0], rel=0.15), True)

@@ -54,7 +54,8 @@ class Prior(NamedTuple):
 
     unit: float  # of t: the shift of the furthest orbit, with its sign
     pivot: float = 0.0  # the parameter's value, if the curve may be straight in its logarithm
-    earlier_bend: float = 0.0  # that of the `parabola` over a wider range, which was left for it
+    earlier_bend: float = 0.0  # that of the `_parabola` over a wider range, which was left for it
+    earlier_signs_of_kink: int = 0  # there
     signs_of_roughness: int = 0
     objectives: int = 1  # that are judged together, any one of which could raise a false alarm
 
@@ -76,12 +77,20 @@ class Curve:
     def chance_of_roughness(self) -> float:
         return float(self.weights[self.shapes.roughness >= _TOO_ROUGH].sum())
 
+    def jitter(self) -> float:
+        """How far the average of one orbit may lie from that of its closest neighbour."""
+        return float(self.size * np.sqrt(self.weights @ self.shapes.roughness**2))
+
     def chance_of_kink(self, within: float = _NEAR) -> float:
         return float(self.weights[np.abs(self.shapes.kink) <= within].sum())
 
     def is_too_bent(self) -> bool:
         """Whether the bend is so sharp that it could be a kink, and the points cannot tell."""
         return self.chance_of_kink() > 0.1 and _signs_of_kink(self.points, self.prior) > 0
+
+    def bend(self) -> list[float]:
+        """What a narrower range is told of this one: its bend, and its signs of a kink."""
+        return [_parabola(self.points, self.prior)[0], _signs_of_kink(self.points, self.prior)]
 
     def if_smooth(self) -> tuple[Array, Array]:
         """The slopes and their errors, if there is known to be no kink."""
@@ -158,7 +167,7 @@ def _grid(signs_of_kink: int, signs_of_roughness: int, objectives: int, has_pivo
     return np.array(rows, _SHAPE).view(np.recarray)
 
 
-def parabola(points: Points, prior: Prior) -> tuple[float, float, float]:
+def _parabola(points: Points, prior: Prior) -> tuple[float, float, float]:
     """Its bend and its rise at a unit of t, and the bend's error, all over that unit. It is the
     straighter of those in the parameter and in its logarithm."""
     weights, fits = np.sqrt(points.variance.min() / points.variance), []
@@ -175,9 +184,9 @@ def _signs_of_kink(points: Points, prior: Prior) -> int:
     would shrink. With many lines the bends of all the entries add up, which says nothing of one."""
     if points.line.any():
         return 0
-    bend, rise, noise = parabola(points, prior)
+    bend, rise, noise = _parabola(points, prior)
     if (staying := 0.7 * prior.earlier_bend) and bend + noise > staying:
-        return 1 + (bend - 2 * noise > staying / 2)
+        return max(prior.earlier_signs_of_kink, 1 + (bend - 2 * noise > staying / 2))
     return int(bend > max(_SHARP * rise, 2 * noise))
 
 
@@ -191,7 +200,7 @@ def _size(points: Points, prior: Prior) -> float:
         weights @ (v - weights @ v) ** 2 for v in (points.mean, points.shift / prior.unit)
     )
     from_noise = (weights * (1 - weights)) @ points.variance
-    bend, _, noise = np.multiply(parabola(points, prior), prior.unit * (not points.line.any()))
+    bend, _, noise = np.multiply(_parabola(points, prior), prior.unit * (not points.line.any()))
     squares = (
         (y_spread - from_noise) / t_spread,
         bend**2 - noise**2,

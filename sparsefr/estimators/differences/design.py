@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.averages import noise_per_step
-from sparsefr.estimators.differences.curve import Curve, Points, parabola
+from sparsefr.estimators.differences.curve import Curve, Points
 from sparsefr.estimators.differences.reading import Reading
 from sparsefr.estimators.differences.state import UNLIMITED, Bundle, Span
 
@@ -123,7 +123,7 @@ def steer(reading: Reading, outlook: Outlook) -> None:
         factor = max(1 / 3, noise / _NOISIEST)
         if factor < 0.7 and np.ptp(reading.span) > 1e-9 * abs(bundle.pivot):
             bundle.was_rough = is_rough and not reading.doubt_of_length
-            bundle.bends = {str(k): parabola(c.points, c.prior)[0] for k, c in kinked.items()}
+            bundle.bends = {str(k): curve.bend() for k, curve in kinked.items()}
             bundle.limit, bundle.reach = 0.7 * bundle.reach, factor * bundle.reach
         return
 

@@ -36,14 +36,14 @@ _WORDS = {
     "steps to forget a change, and the longest orbits have {longest:,}. Raise --steps.",
     Doubt.TOOTH: "The averages are not smooth: they are straight over a tiny range, and jump on "
     "both sides of it. A solver that rounds does this, and so does an event that waits for the end "
-    "of a time step. The slope given is the trend over the widest range.",
+    "of a time step.",
     Doubt.ROUGH: "The averages are not smooth, so they may have no derivative here. Periodic "
     "windows, a bifurcation, several attractors and a solver that rounds all do this.",
     Doubt.KINK: "The averages are not smooth: they have a kink, or a sharp bend, too close to "
     "these parameters to be left out of the range. More --steps would allow a narrower one.",
-    Doubt.SUSPECT: "The averages may be not smooth. They were rough over a wider range, or this is "
-    "chaos of a kind that has periodic windows, and here the noise could hide the same. They may "
-    "have no derivative. More --steps would tell.",
+    Doubt.SUSPECT: "The averages are probably not smooth, though the noise hides it here. Either "
+    "they were rough over a wider range, or this is chaos of a kind that has periodic windows. "
+    "Orbits that seldom hop between two states look the same. More --steps would tell.",
 }
 
 
@@ -73,6 +73,8 @@ def from_differences(
     result.warnings = [_WORDS[doubt].format(memory=memory, longest=longest) for doubt in found]
     if found and slopes:
         result.warnings[0] += _slopes_seen(settings, slopes, fits[doubts.index(found[0])].reading)
+    if fits and found and found[0].value <= Doubt.SLOW_EXPONENT.value:
+        result.warnings[0] += " The mean and the change may be further off than their errors say."
     failures = [failure for record in records for failure in record.settings["failures"]]
     result.warnings += [] if found else _sharp_bends(settings, fits)
     result.warnings += [*_unread(records[0], result), *_failed(failures), *settings["notes"]]
@@ -108,7 +110,7 @@ def _doubt_about(fitted: Fitted, memory: float) -> Doubt | None:
     return (
         reading.doubt_of_length
         or (Doubt.SLOW_EXPONENT if is_too_slow else None)
-        or fitted.doubt_of_shape()
+        or fitted.doubt_of_shape
     )
 
 
@@ -118,7 +120,7 @@ def _fill_in(result: Result, settings: Settings, fits: Sequence[Fitted]) -> None
     mean, interval = gradient[:, :, 0], np.zeros((2, count))
     if fits:
         gradients = np.array([fitted.gradient() for fitted in fits])
-        gradient, mean = by_information(gradients), by_information([f.mean() for f in fits])
+        gradient, mean = by_information(gradients), by_information([f.mean for f in fits])
         # A change belongs to one range. Where runs moved an entry on other lines, take the best.
         best, entries = gradients[:, 1, 0].argmin(axis=0), np.arange(count)
         change = np.array([f.change() for f in fits])[best, :, :, entries].transpose(1, 2, 0)

@@ -41,9 +41,8 @@ def readable(orbits: Sequence[Orbit]) -> list[Orbit]:
 
 def has_both_ends(bundle: Bundle, orbits: Sequence[Orbit], span: Span) -> bool:
     seen = {(orbit.line, orbit.shift) for orbit in readable(orbits)}
-    is_allowed = bundle.room[0] <= span[0] < span[1] <= bundle.room[1]
     ends = product(range(len(bundle.directions)), filter(None, span))  # the centre is on every line
-    return is_allowed and seen.issuperset(ends)
+    return span[0] < span[1] and seen.issuperset(ends)
 
 
 @dataclass
@@ -113,10 +112,9 @@ class Reading:
     def curve(self, objective: int, signs_of_roughness: int = 0) -> Curve:
         points = self.points(objective)
         unit = max(points.shift, key=abs)
-        bend = self.bundle.bends.get(str(objective), 0.0)
-        return fit(
-            points, Prior(unit, self.bundle.pivot, bend, signs_of_roughness, len(self.swings))
-        )
+        bend, signs_of_kink = self.bundle.bends.get(str(objective), (0.0, 0))
+        signs = int(signs_of_kink), signs_of_roughness
+        return fit(points, Prior(unit, self.bundle.pivot, bend, *signs, len(self.swings)))
 
     def _doubt_of_length(self) -> Doubt | None:
         is_long = self.own.steps >= self.own.steps.max() / 8

@@ -20,14 +20,16 @@ class Fitted:
 
     reading: Reading
     curves: list[Curve]
-    was_on_a_tooth: bool = False  # over the last range, so that this is the widest
+    mean: Array  # (2, K): the averages at the parameters' own values, and their errors
+    doubt_of_shape: Doubt | None = None  # of the run's last range
 
     @classmethod
     def of(cls, reading: Reading, is_suspect: bool = False) -> "Fitted":
         """`is_suspect` says that the system is of a kind whose averages are seldom smooth."""
         signs = reading.bundle.was_rough + reading.has_window
         signs += 2 * (is_suspect and not reading.is_regular)
-        return cls(reading, [reading.curve(k, signs) for k in range(len(reading.swings))])
+        curves = [reading.curve(k, signs) for k in range(len(reading.swings))]
+        return cls(reading, curves, np.array([[c.level, c.level_error] for c in curves]).T)
 
     def gradient(self) -> Array:
         """(2, K, P): values and errors. Entries that the bundle does not move have no information,
@@ -35,8 +37,17 @@ class Fitted:
         return self._by_entry(np.array([[c.slope, c.error] for c in self.curves]).swapaxes(0, 1))
 
     def change(self) -> Array:
-        """(2, K, P): the same for the measured change from one end of the range to the other."""
-        return self._by_entry(self.reading.secants()) * (np.ptp(self.interval(), axis=0) + 1e-300)
+        """(2, K, P): the same for the measured change from one end of the range to the other.
+
+        Rough averages may be those of orbits that are stuck in different states, and another pair
+        would then measure another change. So that error includes the roughness.
+        """
+        slopes, errors = self.reading.secants()
+        if self.doubt_of_shape in (Doubt.ROUGH, Doubt.SUSPECT):
+            jitters = np.array([[curve.jitter()] for curve in self.curves])
+            errors = np.hypot(errors, jitters / np.ptp(self.reading.span))
+        widths = np.ptp(self.interval(), axis=0) + 1e-300
+        return self._by_entry(np.array([slopes, errors])) * widths
 
     def _by_entry(self, by_line: Array) -> Array:
         directions = self.reading.bundle.directions[:]
@@ -50,13 +61,19 @@ class Fitted:
         moves = np.multiply.outer(self.reading.span, self.reading.bundle.directions[:])
         return np.array([moves.min(axis=(0, 1)), moves.max(axis=(0, 1))])
 
-    def mean(self) -> Array:
-        """(2, K): the averages at the parameters' own values, and their errors."""
-        return np.array([[curve.level, curve.level_error] for curve in self.curves]).T
+    def judged(self) -> "Fitted":
+        """Without a derivative, narrowing has only added noise. The widest range then says most."""
+        if (doubt := self._doubt_of_shape()) is None:
+            return self
+        last = self.reading
+        spans = sorted(_whole_spans(last.bundle, last.every_orbit), key=np.ptp, reverse=True)
+        readings = (replace(last, span=span) for span in spans if not last.doubt_of_length)
+        widest = next((reading for reading in readings if not reading.doubt_of_length), last)
+        return replace(Fitted.of(widest, is_suspect=True), mean=self.mean, doubt_of_shape=doubt)
 
-    def doubt_of_shape(self) -> Doubt | None:
+    def _doubt_of_shape(self) -> Doubt | None:
         reading, curves = self.reading, list(enumerate(self.curves))
-        if self.was_on_a_tooth:
+        if any(reading.is_on_a_tooth(k, curve) for k, curve in curves):
             return Doubt.TOOTH
         if rough := [k for k, curve in curves if curve.chance_of_roughness() > 0.5]:
             is_seen = any(reading.curve(k).chance_of_roughness() > 0.5 for k in rough)
@@ -74,7 +91,13 @@ def ranges_in(record: Record, last_only: bool = False) -> list[list[Reading]]:
 
 
 def _whole_spans(bundle: Bundle, orbits: Sequence[Orbit]) -> list[Span]:
-    latest = [span for i, span in enumerate(bundle.spans) if span not in bundle.spans[i + 1 :]]
+    """An end at which the solver has since failed gives way to the furthest orbit that is left."""
+    low, high = bundle.room
+    allowed = [0.0, *(o.shift for o in readable(orbits) if low <= o.shift <= high)]
+    spans = [
+        [a if a >= low else min(allowed), b if b <= high else max(allowed)] for a, b in bundle.spans
+    ]
+    latest = [span for i, span in enumerate(spans) if span not in spans[i + 1 :]]
     return [span for span in latest if has_both_ends(bundle, orbits, span)]
 
 
@@ -83,14 +106,7 @@ def final_fits(records: Sequence[Record], is_suspect: bool) -> tuple[list[Fitted
     were left out because they repeat another."""
     by_run = [ranges_in(record, last_only=True) for record in records]
     readings, repeats = _pooled([r for run in by_run if all(run) for (r,) in run])
-    fits = [Fitted.of(reading, is_suspect) for reading in readings]
-    for i, (reading, fitted) in enumerate(zip(readings, fits, strict=True)):
-        curves = enumerate(fitted.curves)
-        if any(reading.is_on_a_tooth(k, curve) for k, curve in curves):
-            spans = reversed(_whole_spans(reading.bundle, reading.every_orbit))
-            fits[i] = Fitted.of(replace(reading, span=max(spans, key=np.ptp)))
-            fits[i].was_on_a_tooth = True
-    return fits, repeats
+    return [Fitted.of(reading, is_suspect).judged() for reading in readings], repeats
 
 
 def _pooled(readings: Sequence[Reading]) -> tuple[list[Reading], int]:

@@ -77,7 +77,7 @@ class Bundle:
     rovers: int = 0  # orbits that have been sent to look between the others
     searches: int = 0  # times that the reach was raised beyond the widest
     was_rough: bool = False  # over the last range that was left for its shape
-    bends: dict[str, float] = field(default_factory=dict)  # there, by the objective's number
+    bends: dict[str, list[float]] = field(default_factory=dict)  # `Curve.bend` there, by objective
     is_read: bool = True  # False if the solver seems never to read the parameter
 
     def span(self, reach: float) -> Span:
