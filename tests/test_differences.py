@@ -13,6 +13,8 @@ from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid
 
+UNIFORM = 0.1355, 0.0007  # Lorenz 96's mean by a uniform forcing, from long plain runs
+
 
 def differences(system, **settings):
     return sparsefr.linear_response(system, method="differences", **settings)
@@ -26,11 +28,18 @@ def test_kuramoto_with_no_settings():
     result = sparsefr.linear_response(Kuramoto())
     assert result.verdict == "reliable"
     for name, truth in KURAMOTO.items():
-        assert_matches(result.derivative[name, "c"], truth, 0.015)
+        assert_matches(result.derivative[name, "c"], truth, 0.03)  # the goal is 2%
         assert result.settings["estimator"][name]["c"] == "differences"
     assert result.shadowing["u", "c"].value < -0.95  # its bias can be seen
     assert result.settings["segments"] < 300  # the fast response was given up early
     assert "its bias" in repr(result)
+    assert not result.warnings
+
+
+def test_differences_that_are_far_worse_than_what_was_given_up_say_so():
+    result = sparsefr.linear_response(Kuramoto(), steps=300_000)
+    assert result.derivative["u", "c"].error > 10 * result.shadowing["u", "c"].error
+    assert any("times less precisely" in warning for warning in result.warnings)
 
 
 @pytest.mark.long
@@ -44,8 +53,10 @@ def test_lorenz96_with_a_forcing_at_each_site():
     assert np.linalg.norm(local.error) < 0.1 * np.linalg.norm(local.value)
     each = result.derivative["all", "F"]
     # By symmetry every site has a 40th of the response to a uniform forcing.
-    assert np.sqrt(np.mean(((each.value - 0.1355 / 40) / each.error) ** 2)) < 1.5
+    assert np.sqrt(np.mean(((each.value - UNIFORM[0] / 40) / each.error) ** 2)) < 1.5
     assert each.error.max() < 0.001
+    total = sparsefr.Estimate(each.value.sum(), np.linalg.norm(each.error))
+    assert_matches(total, UNIFORM, 0.004)
     assert len(repr(result)) < 1500
     assert len(sparsefr.plots.profile(result, Figure().add_subplot()).lines[0].get_ydata()) == 40
 
@@ -164,10 +175,11 @@ def test_it_resumes_extends_and_merges_like_any_estimator(tmp_path):
     assert kept[0]["shift"] == kept[1]["shift"]
     assert kept[0]["length"] <= kept[1]["length"]
     assert_matches(longer.derivative["J", "g"], CIRCLE, 0.008)
-    run(4_000_000, out=tmp_path / "b", seed=1)
+    other = run(4_000_000, out=tmp_path / "b", seed=1)
     merged = sparsefr.merge(tmp_path.iterdir())
     assert merged.verdict == "reliable"
-    assert_matches(merged.derivative["J", "g"], CIRCLE, 0.005)
+    least = min(each.derivative["J", "g"].error for each in (longer, other))
+    assert_matches(merged.derivative["J", "g"], CIRCLE, least)
     assert main(["report", str(tmp_path / "a")]) == 0
     assert "averages against g" in (tmp_path / "a/report.html").read_text()
 

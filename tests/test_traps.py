@@ -130,7 +130,8 @@ def test_a_solver_that_rounds(step, digits):
         reason = str(refusal)
     assert f"about {digits} digits" in reason
     assert sparsefr.check(on_circle(np.cos, step)).failed == ["step"]
-    assert_matches(only(linear_response(on_circle(np.cos, step), steps=500_000)), CIRCLE, 0.025)
+    result = linear_response(on_circle(np.cos, step), steps=800_000, ranges={"g": 0.2})
+    assert_matches(only(result), CIRCLE, 0.025)
 
 
 def test_a_solver_with_ten_digits_is_measured_and_still_has_tangents():

@@ -113,7 +113,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--steps",
         type=_whole,
         metavar="STEPS",
-        help="the most that differences may take, over all orbits (default: by the cost)",
+        help="what differences spend over all orbits, unless --tolerance is met first "
+        "(default: by the cost)",
     )
     add(
         "--range",

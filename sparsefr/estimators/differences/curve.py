@@ -187,7 +187,7 @@ def _signs_of_kink(points: Points, prior: Prior) -> int:
     bend, rise, noise = _parabola(points, prior)
     if (staying := 0.7 * prior.earlier_bend) and bend + noise > staying:
         return max(prior.earlier_signs_of_kink, 1 + (bend - 2 * noise > staying / 2))
-    return int(bend > max(_SHARP * rise, 2 * noise))
+    return int(bend - 2 * noise > _SHARP * rise)
 
 
 def _size(points: Points, prior: Prior) -> float:
