@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 from truths import truth
-from zoo import Case, cases
+from zoo import DYSTS, Case, cases
 
 import sparsefr
 
@@ -54,13 +54,17 @@ def table(names: list[str] | None, runs: int, workers: int | None) -> None:
         + "| --- " * 8
         + "|"
     )
-    everything: list[float] = []
+    names, everything, on_smooth = names or list(cases()), list[float](), list[float]()
     with ProcessPoolExecutor(workers) as pool:
-        for cells, off in pool.map(partial(one_system, runs), names or list(cases())):
+        for name, (cells, off) in zip(
+            names, pool.map(partial(one_system, runs), names), strict=True
+        ):
             print("|", " | ".join(cells), "|", flush=True)
             everything += off
+            on_smooth += [] if name in DYSTS else [len(off) / runs]  # small flows are mostly rough
     covered, far = np.mean(np.less(everything, 2)), np.mean(np.greater(everything, 4))
     print(
-        f"\nOf {len(everything)} reliable runs, {covered:.1%} are within two errors and {far:.1%} "
-        "beyond four.\n"
+        f"\n{len(everything) / len(names) / runs:.1%} of the runs are reliable, and "
+        f"{np.mean(on_smooth):.1%} of those on smooth systems. Of the {len(everything)} reliable "
+        f"runs, {covered:.1%} are within two errors and {far:.1%} beyond four.\n"
     )

@@ -121,7 +121,10 @@ def cases() -> dict[str, Case]:
             "map", cat, {"x": 1.0, "y": 2.0}, 0.4, lambda f: np.cos(f["x"] - f["y"])
         ),
         "Ikeda": Case("periodic window", ikeda, {"x": 0.1, "y": 0.1}, 0.85, square("x")),
-        "sine lattice": Case("map lattice", lattice, {"x": wave}, 6.0, square("x")),
+        # Its average has a minimum at 5.95, and jumps at 5.2, so the brute force must stay close.
+        "sine lattice": Case(
+            "map lattice", lattice, {"x": wave}, 6.0, square("x"), half_range=0.01
+        ),
         "Ginzburg-Landau": Case(
             "PDE", ginzburg_landau, {"a": wave, "b": wave[::-1]}, 2.0, square("a"), 0.1
         ),
