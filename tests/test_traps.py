@@ -319,6 +319,24 @@ def test_a_range_narrower_than_the_solvers_rounding_is_not_taken_for_a_slope_of_
     assert result.derivative["y", "q"].value == pytest.approx(2, abs=0.01)
 
 
+def test_a_steady_state_that_creeps_within_its_solvers_tolerance_is_not_too_short():
+    def step(x, p):
+        return [x[0] + 0.2 * (1 + 1e-3 * p["q"] - x[0]), 0.999 * x[1]]
+
+    rng = np.random.default_rng(0)
+    system = from_step(step, [0, 1e-8], {"q": 1.0}, {"y": lambda x: sum(x) + 1e-9 * rng.normal()})
+    result = linear_response(system, method="differences", spinup=500, steps=12_000)
+    assert_matches(only(result), (1e-3, 0), 2e-5)  # the goal of a noisy run is 2%
+
+
+def test_a_slow_steady_state_keeps_its_inner_orbits():
+    system = from_step(
+        lambda x, p: x + 0.027 * (p["q"] - x), [0.0], {"q": 1.0}, {"y": lambda x: x[0] ** 2}
+    )
+    result = linear_response(system, method="differences", spinup=1000, steps=14_000)
+    assert_matches(only(result), (2, 0), 1e-3)
+
+
 POWERS = st.integers(-9, 9).map(lambda power: 10.0**power)
 
 

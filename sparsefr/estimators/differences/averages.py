@@ -119,7 +119,8 @@ def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
         scores = (seen > negligible) * seen / np.sqrt(noise / (1 - share) + 1e-300) / limit
         if scores.max() < 1:
             # The last of a transient lies below any noise, so there it gets twice its time.
-            margin = 1 + (share > _DROPPED[0] and not is_bell.all())
+            is_hidden = ~is_bell & (noise > negligible**2)
+            margin = 1 + (share > _DROPPED[0] and is_hidden.any())
             return int(min(margin * share, 0.5) * pairs[0].length), True
         # A weak, steady drift would pass over half the time, though it has not ended.
         if ((scores[-1] > 1) & (scores[-1] < 4) & (scores[-1] > scores[:-1].max(axis=0))).any():
@@ -127,13 +128,13 @@ def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
     return pairs[0].length // 2, False
 
 
-def has_long_memory(orbits: Sequence[Orbit], transient: int, swings: Array) -> bool:
+def has_long_memory(orbits: Sequence[Orbit], transient: int, scale: Array) -> bool:
     """Whether the slowest cosines are far larger than faster ones, so that slower still are
-    missed."""
+    missed. A solver's tolerance lets a steady state creep, by next to nothing beside `scale`."""
     modes = np.stack([_modes(_kept(orbit, transient))[1] for orbit in orbits], axis=1)
     slow, fast = _power(modes, 1, 6).mean(axis=0), _power(modes, 13, _MODES).mean(axis=0)
     chance = fdtri(6 * len(orbits), 20 * len(orbits), 1 - _FALSE_ALARM / len(slow))
-    return bool((slow > max(chance, 4.0) * fast + (_NEGLIGIBLE * swings) ** 2).any())
+    return bool((slow > max(chance, 4.0) * fast + (_NEGLIGIBLE * scale) ** 2).any())
 
 
 def has_rare_events(orbits: Sequence[Orbit], transient: int) -> bool:

@@ -134,9 +134,13 @@ def steer(reading: Reading, outlook: Outlook) -> None:
         needed = max(noises[k] / _least_slope(c) for k, c in seen.items()) / outlook.goal
         needed /= _FAR_OUT if bundle.pivot and bundle.searches else 1
     error = max(curve.error.mean() / _least_slope(curve) for curve in seen.values())
+    secant_errors = reading.secants()[1]  # which no bend adds to
+    is_lost = any(
+        secant_errors[k].mean() > _IN_ROUND_OFF * _least_slope(c) for k, c in seen.items()
+    )
     if needed < 0.5:
         bundle.limit, bundle.reach = 0.8 * bundle.reach, bundle.reach * max(needed, _FACTORS[0])
-    elif reading.is_regular and not bent and error > _IN_ROUND_OFF and bundle.limit == UNLIMITED:
+    elif reading.is_regular and not bent and is_lost and bundle.limit == UNLIMITED:
         _search(reading, outlook, 0.0)
     elif error > _EXACT:
         _lower_the_error(reading, outlook, seen, needed, bool(bent))

@@ -124,7 +124,8 @@ class Reading:
             return Doubt.RARE_EVENTS
         if not self.has_settled:
             return Doubt.DRIFT
-        if is_noisy and averages.has_long_memory(self.ends, self.transient, self.swings):
+        scale = self.swings + np.ptp(self.own.mean, axis=0)
+        if is_noisy and averages.has_long_memory(self.ends, self.transient, scale):
             return Doubt.MEMORY
         return None
 
