@@ -27,7 +27,7 @@ def environment_for_children() -> dict[str, str]:
 
     def is_inherited(name: str) -> bool:
         is_open_mpi = name.startswith("OMPI_") and not name.startswith(_USERS_OPEN_MPI_SETTINGS)
-        return not (is_open_mpi or name.startswith(_OF_ONE_RANK))
+        return name.startswith("PMIX_MCA_") or not (is_open_mpi or name.startswith(_OF_ONE_RANK))
 
     return {name: value for name, value in os.environ.items() if is_inherited(name)}
 
