@@ -5,9 +5,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sparsefr.errors import Stopped
+
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 received: list[int] = []
 _watchers = 0
+
+
+class BrokenOff(Stopped):
+    """A wait for the solver was ended by a signal. The state is as it was before the wait."""
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from sparsefr.orbit.spinup import SPIN_UP
 from sparsefr.orbit.state import Progress
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.timing import IO
+from sparsefr.signals import BrokenOff
 from sparsefr.statistics.series import Record
 from sparsefr.storage import files
 from sparsefr.storage.checkpoints import Checkpoints, Restored
@@ -108,6 +109,17 @@ class Job:
         return Outcome(record, watch.timing(record.settings))
 
 
+def _until_broken_off(updates: Iterator[Progress]) -> Iterator[Progress]:
+    """The last update is then repeated, so that the signal is answered as at any other."""
+    update = Progress(SPIN_UP, 0, 1)
+    try:
+        for update in updates:
+            yield update
+    except BrokenOff:
+        yield Progress(update.stage, update.done, update.total)
+        raise
+
+
 class _InFolder:
     def __init__(self, job: Job, folder: Path, estimator: Estimator, watch: Stopwatch) -> None:
         self.job, self.folder, self.estimator, self.watch = job, folder, estimator, watch
@@ -121,7 +133,7 @@ class _InFolder:
         with world.agreed():
             try_writing(self.folder, world.rank)
         ledger.clock.restart()
-        for update in self.watch.timed(self.estimator.run()):
+        for update in self.watch.timed(_until_broken_off(self.estimator.run())):
             is_finished, ledger.has_worked = False, True
             if ledger.witnesses:
                 ledger.witnesses.notice(self.estimator.stepper, is_settled=update.stage != SPIN_UP)
