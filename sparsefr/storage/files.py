@@ -4,6 +4,7 @@ import io
 import json
 import os
 import time
+import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -63,6 +64,21 @@ def sync_folder(folder: Path) -> None:
 def write_json(path: Path, document: Any, indent: int | None = 1) -> None:
     with replacing(path) as file:
         file.write(json.dumps(document, indent=indent, allow_nan=False).encode() + b"\n")
+
+
+def write_json_unless_there(path: Path, document: Any) -> None:
+    """Of processes that write the same file at once, the first wins."""
+    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}")
+    with writing_to(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_json(draft, document)
+        try:
+            path.hardlink_to(draft)
+        except FileExistsError:
+            pass
+        except OSError:  # a file system without links
+            draft.rename(path)
+        draft.unlink(missing_ok=True)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import platform
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
@@ -46,6 +47,15 @@ def write_description(folder: Path, description: Description, signature: Any) ->
     files.write_json(folder / SIGNATURE, signature, indent=None)
     header = {"format": "sparsefr-run", "format_version": FORMAT_VERSION}
     files.write_json(folder / "run.json", {**description, **header, "versions": _versions()})
+
+
+def give_up_claim(folder: Path) -> None:
+    """Empty a folder in which no work has been done."""
+    for path in sorted(folder.iterdir(), key=lambda path: path.name == "run.json"):
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        elif path.name != _LOCK:
+            path.unlink()
 
 
 def _versions() -> dict[str, str]:

@@ -42,7 +42,7 @@ def history_from(rows: Sequence[Row], columns: Mapping[str, Column]) -> History:
         if len(h) == width - 1 and _starts_with_time(rows) and not any(map(_is_clock, h))
     ]
     for header in [*fitting, [""] * width]:
-        places = [place for column in wanted if (place := _place(column, header)) is not None]
+        places = [place for column in wanted if (place := place_of(column, header)) is not None]
         if len(places) == len(wanted):
             return History(_table(rows, places), [])
 
@@ -53,7 +53,7 @@ def history_from(rows: Sequence[Row], columns: Mapping[str, Column]) -> History:
     )
     places = _by_position(rows, header, len(wanted))
     is_mapped = any(name != column for name, column in columns.items())
-    mentions = [(i, _place(column, h), h) for i, column in enumerate(wanted) for h in headers]
+    mentions = [(i, place_of(column, h), h) for i, column in enumerate(wanted) for h in headers]
     if (
         is_mapped
         or len(places) != len(wanted)
@@ -76,7 +76,7 @@ def history_from(rows: Sequence[Row], columns: Mapping[str, Column]) -> History:
         f"Column {header[place]!r} of {path.name} was taken for {name}, by its place. If that "
         f"is right, say so with objectives={{{name!r}: {header[place]!r}}}."
         for name, place in zip(columns, places, strict=True)
-        if header[place] and _place(name, header) != place
+        if header[place] and place_of(name, header) != place
     ]
     return History(_table(rows, places), guesses)
 
@@ -131,7 +131,7 @@ def _is_clock(name: str) -> bool:
     return name != "T" and bool(_CLOCK.fullmatch(name))  # T alone is a temperature
 
 
-def _place(column: Column, header: list[str]) -> int | None:
+def place_of(column: Column, header: list[str]) -> int | None:
     """By the exact name; or else without its unit; or else in any case, but never the time."""
     if not isinstance(column, str):
         return column % len(header) if -len(header) <= column < len(header) else None
