@@ -8,8 +8,11 @@ import pytest
 from support import EXAMPLES
 
 import sparsefr
-from sparsefr.adapters.openfoam import objectives, parameters
+from sparsefr.adapters.openfoam import conditions, layout, objectives, parameters
 from sparsefr.adapters.openfoam.dictionaries import Dictionary
+from sparsefr.adapters.openfoam.history import History
+from sparsefr.adapters.openfoam.programs import Programs
+from sparsefr.adapters.openfoam.view import View
 
 TEXT = b"""/* a { comment; */ FoamFile { format ascii; }
 #include "other"
@@ -18,31 +21,32 @@ speed 2.;
 inner { "(U|k).*" { table ((0 1.5) (10 -.25)); } div(phi,U) 7; $speed; code #{ a; } 4 #}; }
 #includeFunc patchAverage(name=inlet,
     p)
-alias $speed;
-speed 4;
 """
+
+
+def locate(case, path):
+    """With nothing on PATH, so that no macro can be expanded."""
+    return parameters.locate(View(case, case / ".view", Programs({"PATH": ""})), "p", path)
 
 
 @pytest.mark.parametrize(
     ("path", "value"),
-    [("nu", 1e-5), ("speed", 4), ("inner/(U|k).*/table[3]", -0.25), ("inner/div(phi,U)", 7)],
+    [("nu", 1e-5), ("speed", 2), ("inner/(U|k).*/table[3]", -0.25), ("inner/div(phi,U)", 7)],
 )
 @pytest.mark.parametrize("name", ["d", "d.gz"])
 def test_any_number_is_found_and_replaced_alone(path, value, name, tmp_path):
     (tmp_path / name).write_bytes(gzip.compress(TEXT) if "gz" in name else TEXT)
-    at = parameters.locate(tmp_path, "p", f"d/{path}")
+    at = locate(tmp_path, f"d/{path}")
     assert at.value == value
-    parameters.write_values(tmp_path, {"p": at}, {"p": 0.1 + 0.2})
-    assert (tmp_path / "d").read_bytes() == b"0.30000000000000004".join(
-        [TEXT[: at.place[0]], TEXT[at.place[1] :]]
-    )
+    assert parameters.contents_with(tmp_path, {"p": at}, {"p": 0.1 + 0.2})[
+        "d"
+    ] == b"0.30000000000000004".join([TEXT[: at.place[0]], TEXT[at.place[1] :]])
 
 
 @pytest.mark.parametrize(
     ("path", "words"),
     [
         ("d/nuu", "Did you mean 'nu'.*#include"),
-        ("d/alias", "Name the entry that it refers to"),
         ("d/inner/(U|k).*/table", "holds 4 number"),
         ("d/inner", "no number"),
         ("wide/nu", "Save it as UTF-8"),
@@ -56,7 +60,7 @@ def test_a_wrong_path_says_what_to_give(path, words, tmp_path):
     (tmp_path / "d").write_bytes(TEXT)
     (tmp_path / "wide").write_bytes(TEXT.decode().encode("utf-16"))
     with pytest.raises(sparsefr.UsageError, match=words):
-        parameters.locate(tmp_path, "p", path)
+        locate(tmp_path, path)
 
 
 def test_binary_lists_may_hold_any_bytes():
@@ -71,16 +75,98 @@ def test_binary_lists_may_hold_any_bytes():
     assert dictionary.text("w") == "3"
 
 
+def history(run, tables, path, dt=1.0):
+    for name, text in tables.items():
+        (file := run / "postProcessing" / name).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text)
+    return History(run, {"J": objectives.parse("J", path, ["f"])}, 2.0, dt)
+
+
+def test_uneven_steps_are_averaged_over_time_as_they_are_written(tmp_path):
+    text = "# Aref : 1\n# Time\tCs\tCd\tCd(f)\n2.25 0 4 0\n3 0 8 0\n3.5 0 1 0\n4 0 3"
+    growing = history(tmp_path, {"f/2/coefficient.dat": text}, "f/Cd")
+    np.testing.assert_allclose(growing.read(), [[7]])
+    (tmp_path / "postProcessing/f/2/coefficient.dat").write_text(text + "0 0\n")
+    np.testing.assert_allclose(growing.read(), [[15.5]])
+
+
+def test_a_time_step_that_collapses_is_an_error(tmp_path):
+    rows = "".join(f"{2 + 1e-7 * n} 1\n" for n in range(1, 2000))
+    with pytest.raises(sparsefr.RunError, match="collapsed from 1 to 1e-07"):
+        history(tmp_path, {"f/2/a.dat": rows}, "f/1").read()
+
+
+FORCE = {"f/2/force.dat": "# Time\t(total_x total_y)\t(viscous_x viscous_y)\n3\t(1 2)\t(4 8)\n"}
+SPLIT_FORCE = {"f/2/forces.dat": "# Time\tforces(pressure viscous)\n3\t((1 2 3) (4 8 9))\n"}
+MIXED = {"f/2/v.dat": "# Time\tvolAverage(p)\tvolAverage(U)\n3\t1\t(2 4 8)\n"}
+PATCHES = {"f/2/q.dat": "# Time\tpatch\tintegral\n3\thot\t1\n3\tcold\t2\n"}
+PROBED = "# Probe 0 (0 0 0)\n# Probe 1 (1 0 0)\n#  Probe 0 1\n#  Time\n3 {} 16\n"
+PROBES = {"f/2/T.air": PROBED.format(1), "f/2/T.water": PROBED.format(2)}
+REGIONS = {"solid/f/2/T": PROBED.format(1), "f/fluid/2/T": PROBED.format(2)}
+
+
 @pytest.mark.parametrize(
-    ("file", "header"),
-    [("coefficient.dat", "# Time\tCs\tCd\tCd(f)"), ("forceCoeffs.dat", "# Time \tCm \tCd \tCl")],
-    ids=["openfoam.com", "openfoam.org"],
+    ("tables", "path", "value"),
+    [
+        (FORCE, "f/viscous_y", 8),
+        (FORCE, "f/force/1+3", 5),
+        (SPLIT_FORCE, "f/forces_pressure[0]+forces_viscous[0]", 5),
+        (MIXED, "f/volAverage(p)", 1),
+        (MIXED, "f/volAverage(U)[1]", 4),
+        (PATCHES, "f/cold/integral", 2),
+        (PROBES, "f/T.water/probe0", 2),
+        (PROBES, "f/T.air/2", 16),
+        (REGIONS, "f/solid/probe0", 1),
+        (REGIONS, "f/fluid/T/probe0", 2),
+    ],
 )
-def test_uneven_steps_are_averaged_over_time(file, header, tmp_path):
-    (folder := tmp_path / "postProcessing/forces/2").mkdir(parents=True)
-    rows = "2.25 0 4 0\n3 0 8 0\n3.5 0 1 0\n4 0 3 0\n"
-    (folder / file).write_text(f"# Force coefficients\n# Aref : 1\n{header}\n{rows}")
-    outputs = {"Cd": objectives.parse("Cd", "forces/Cd", ["forces"])}
-    np.testing.assert_allclose(objectives.read(tmp_path, outputs, 2.0, 1.0, 2), [[7], [2]])
-    with pytest.raises(sparsefr.UsageError, match=r"0 of the files .* 'CD2'. It wrote .*Cd"):
-        objectives.read(tmp_path, {"Cd": objectives.Output("forces", None, "CD2")}, 2.0, 1.0, 2)
+def test_columns_rows_and_files_are_chosen_by_name(tables, path, value, tmp_path):
+    assert history(tmp_path, tables, path).read(is_over=True).tolist() == [[value]]
+
+
+@pytest.mark.parametrize(
+    ("tables", "path", "words"),
+    [
+        (PATCHES, "f/integral", "f/q/hot/integral, f/q/cold/integral"),
+        (PATCHES, "f/warm/integral", "a row for hot, a row for cold"),
+        (PATCHES, "f/hot/patch", "the time, or a word"),
+        (PROBES, "f/T/probe0", "f/T.air/probe0, f/T.water/probe0"),
+        (PROBES, "f/T.air/0", "the time, or a word.*Time probe0 probe1"),
+        (REGIONS, "f/probe0", "could be any"),
+        (MIXED, "f/volAverage(U)", r"It wrote v .*volAverage\(U\)\[0\]"),
+        ({}, "f/1", "It wrote no table"),
+    ],
+)
+def test_nothing_is_picked_in_silence(tables, path, words, tmp_path):
+    with pytest.raises(sparsefr.UsageError, match=words):
+        history(tmp_path, tables, path).read(is_over=True)
+
+
+def test_a_column_that_is_given_by_its_place_is_named(tmp_path):
+    (forces := history(tmp_path, SPLIT_FORCE, "f/1")).read(is_over=True)
+    assert forces.columns[0].note.endswith("f/forces/forces_pressure[0].")
+
+
+def test_a_condition_is_replaced_whole_and_keeps_its_present_value(tmp_path):
+    given = 'speed %s; boundaryField { "l.*" { type a; f { level %s; } value uniform 0; } w {} }'
+    before, after = (Dictionary((given % (u, u)).encode(), "0/U") for u in (1, 2))
+    for name, text in {
+        "constant/polyMesh/boundary": "2 ( lid { type wall; } w { type wall; } )",
+        "5/U": "boundaryField { lid { type a; fCoeffs { level 1; } value uniform 7; } w { x 3; } }",
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    conditions.carry_over(after, conditions.changes(before, after), tmp_path, "5", False)
+    assert (tmp_path / "5/U").read_text() == (
+        "boundaryField { lid { type a; f { level 2; } value uniform 7; } w { x 3; } }\nspeed 2;\n"
+    )
+
+
+def test_files_beside_the_setup_count_only_if_it_names_them(tmp_path):
+    (tmp_path / "constant").mkdir()
+    (tmp_path / "constant/a").write_text('#include "../settings"')
+    (tmp_path / "settings").write_text('file "<case>/table.csv";')
+    for name in ("table.csv", "Allrun"):
+        (tmp_path / name).touch()
+    named = layout.named_by_setup(tmp_path, layout.inputs_of(tmp_path, [], False))
+    assert [file.name for file in named] == ["settings", "table.csv"]

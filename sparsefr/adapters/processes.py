@@ -14,11 +14,12 @@ from typing import Any
 from sparsefr import signals
 from sparsefr.errors import RunError
 from sparsefr.parallel.launch import environment_for_children
+from sparsefr.presentation import parameters_text
 from sparsefr.runners.base import Failure
 
 LOG = "solver.log"
 # A queue's warning goes to every process of the job, and a shell reports it as 128 plus its number.
-_ENDED_BY_THE_QUEUE = {s for n in (signal.SIGUSR1, signal.SIGTERM) for s in (-n, 128 + n)}
+ENDED_BY_THE_QUEUE = {s for n in (signal.SIGUSR1, signal.SIGTERM) for s in (-n, 128 + n)}
 
 
 class Interrupted(RunError):
@@ -65,11 +66,8 @@ class Launcher:
         if late.is_set():
             raise RunError(f"it was still running after the timeout of {self._timeout:g} s.")
         if status:
-            ending = (
-                f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
-            )
-            is_interrupted = status in _ENDED_BY_THE_QUEUE or signals.received
-            raise (Interrupted if is_interrupted else RunError)(f"it {ending}.")
+            is_interrupted = status in ENDED_BY_THE_QUEUE or signals.received
+            raise (Interrupted if is_interrupted else RunError)(f"it {ending_of(status)}.")
 
     def cancel(self) -> None:
         self.is_cancelled = True
@@ -124,18 +122,25 @@ def each_by_itself(
     return side_by_side(attempt, items, workers, timeout, env)
 
 
+def ending_of(status: int) -> str:
+    return f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
+
+
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def failure_in(folder: Path, error: Exception) -> RunError:
+def failure_in(
+    folder: Path, error: Exception, values: Mapping[str, float] | None = None
+) -> RunError:
     """With the end of the log. A run that was only interrupted leaves no folder."""
     if isinstance(error, Interrupted):
         tail = _log_tail(folder)
         shutil.rmtree(folder, ignore_errors=True)
         return Interrupted(f"The solver was interrupted: {error} The end of its log:\n{tail}")
+    at = f" at {parameters_text(dict(values))}" if values else ""
     return RunError(
-        f"The solver failed in {folder}: {error}\nThat folder is kept. With --out, the same "
+        f"The solver failed{at} in {folder}: {error}\nThat folder is kept. With --out, the same "
         f"command resumes the run. The end of {LOG}:\n{_log_tail(folder)}"
     )
 

@@ -214,6 +214,12 @@ def _add_case(add: Any) -> None:
     )
     add("--launcher", metavar="COMMAND", help="what starts those (default: mpirun -np N)")
     add(
+        "--solver-timeout",
+        type=float,
+        metavar="SECONDS",
+        help="how long the solver may go without a step (default: a day)",
+    )
+    add(
         "--workers",
         type=_whole,
         metavar="N",

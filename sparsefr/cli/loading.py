@@ -28,6 +28,7 @@ def installed_systems() -> dict[str, EntryPoint]:
 
 def factory_for(arguments: Namespace) -> Callable[..., Any]:
     flags = ("parameter", "objective", "solver", "solver_ranks", "launcher", "workers")
+    timeout = {} if arguments.solver_timeout is None else {"timeout": arguments.solver_timeout}
     if (
         not any(getattr(arguments, flag) for flag in flags)
         and not Path(arguments.system, "system").is_dir()
@@ -46,6 +47,7 @@ def factory_for(arguments: Namespace) -> Callable[..., Any]:
         solver=_words(arguments.solver),
         launcher=_words(arguments.launcher),
         workers=arguments.workers,
+        **timeout,
     )
 
 

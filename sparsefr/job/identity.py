@@ -9,6 +9,7 @@ import numpy as np
 from sparsefr.errors import UsageError
 from sparsefr.job.signing import Signer
 from sparsefr.job.witnesses import Witnesses
+from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files, signatures
 from sparsefr.storage.folder import SIGNATURE, Description, differences, other_keywords
@@ -24,7 +25,7 @@ def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Descri
         "system": {
             "name": about["system"],
             **{key: about[key] for key in ("parameters", "objectives", "unknowns", "dt")},
-            **getattr(stepper.system, "files_identity", {}),
+            **(stepper.system.identity if isinstance(stepper.system, ExternalSystem) else {}),
         },
         "request": settings,
         "keywords": getattr(stepper.system, KEYWORDS, None),
@@ -34,8 +35,9 @@ def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Descri
 def require_same_run(folder: Path, stored: Description, given: Description) -> None:
     if stored["command"] != given["command"]:
         raise UsageError(f"{folder} is from `sparsefr {stored['command']}`. Give another --out.")
+    known = {key: value for key, value in given["system"].items() if key in stored["system"]}
     for other, changes in (
-        ("another system", differences(stored["system"], given["system"])),
+        ("another system", differences(stored["system"], known)),
         ("another system", other_keywords(stored, given)),
         ("other settings", differences(stored["request"], given["request"])),
     ):

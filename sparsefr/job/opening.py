@@ -1,7 +1,7 @@
 """Starting a job: its ranks, its clock, and its claim on a run folder."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,11 +14,13 @@ from sparsefr.job.progress import is_watched
 from sparsefr.job.signing import Signer, origin_before_format_3
 from sparsefr.job.stopping import Clock, parse_walltime
 from sparsefr.job.witnesses import Witnesses
+from sparsefr.parallel.group import Group
 from sparsefr.parallel.opening import open_team
 from sparsefr.signals import catching_signals
 from sparsefr.stepping import contract
+from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.storage.folder import locked, stored_description, write_description
+from sparsefr.storage.folder import give_up_claim, locked, stored_description, write_description
 from sparsefr.system import System
 
 
@@ -44,11 +46,8 @@ class Queueing:
 def open_job(system: System, groups: int, queueing: Queueing) -> Iterator[Job]:
     contract.require_system(system)
     ledger, folder = Ledger(queueing.clock()), None if queueing.out is None else Path(queueing.out)
-    if (
-        folder
-        and (case := getattr(system, "case_folder", None))
-        and folder.resolve().is_relative_to(case)
-    ):
+    case = system.read_only_folder if isinstance(system, ExternalSystem) else None
+    if folder and case and folder.resolve().is_relative_to(case):
         raise UsageError(f"The case is never written to, so give an --out that is not in {case}.")
     with ExitStack() as stack:
         team = stack.enter_context(open_team(system.comm, groups))
@@ -74,7 +73,8 @@ def claiming(
     """
     folder, world = job.folder, job.team.world
     if folder is None:
-        yield
+        with _working_in(None, seeded.system, world):
+            yield
         return
     given, stored = identity.describe(command, seeded, settings), None
     with ExitStack() as stack:
@@ -88,11 +88,17 @@ def claiming(
         with world.agreed():
             if job.team.place == 0:
                 _check_and_sign(job.alone(), folder, stored, given, seeded, operators)
-        if work_in := getattr(seeded.system, "work_in", None):  # a solver with files of its own
-            with world.agreed():
-                work_in((folder / "solver").resolve(), clears=world.rank == 0)
-            stack.callback(work_in, None, clears=False)
-        yield
+        try:
+            with _working_in((folder / "solver").resolve(), seeded.system, world):
+                yield
+        except UsageError:
+            if world.rank == 0 and stored is None and not job.ledger.has_worked:
+                give_up_claim(folder)  # so that the mended command can have it
+            raise
+
+
+def _working_in(folder: Path | None, system: System, world: Group) -> AbstractContextManager[None]:
+    return system.working_in(folder, world) if isinstance(system, ExternalSystem) else nullcontext()
 
 
 def _check_and_sign(

@@ -13,6 +13,7 @@ from sparsefr.runners.base import Failure, Values
 from sparsefr.runners.systems import runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
+from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper
@@ -38,9 +39,7 @@ class Signer:
             self._names = thinned(
                 labels_of(stepper.system.parameters, parameters), _MOST_PARAMETERS
             )
-        self.has_trail = not hasattr(
-            stepper.system, "work_in"
-        )  # such a system is known by its files
+        self.has_trail = not isinstance(stepper.system, ExternalSystem)
         self._values = dict(stepper.system.parameters)
         self._beside = {
             name: value + _BESIDE * np.where(value == 0, 1.0, value)[()]

@@ -59,8 +59,13 @@ class Runner(ABC):
         One orbit's failure must not disturb the others. It may leave that orbit's array spoilt.
         """
 
-    def keep(self, origin: Array) -> None:  # noqa: B027
-        """Several orbits will start from here, so whatever it names must stay."""
+    def twin(self, origin: Array) -> Array:
+        """As `start`, for a brief run. Twins differ only through their parameters."""
+        return origin.copy()
+
+    def steps_to_start(self, origin: Array) -> int:
+        """The steps that a new orbit takes before its objectives count."""
+        return 0
 
     def release(self, orbit: Array) -> None:  # noqa: B027
         """This orbit will not be advanced again, so whatever it names may go."""

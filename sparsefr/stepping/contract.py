@@ -12,6 +12,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.layout import Numbers
+from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.markers import provides, transpose_of, transposes, written_as
 from sparsefr.system import System
 
@@ -187,4 +188,4 @@ def row_numbers(system: System, rows: int, total: int) -> Numbers | None:
 
 def with_state(system: System) -> System:
     """The form of a system that tangents can be taken of, where its own x only names a restart."""
-    return system.with_state() if hasattr(system, "with_state") else system
+    return system.with_state() if isinstance(system, ExternalSystem) else system

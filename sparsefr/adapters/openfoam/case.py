@@ -1,28 +1,33 @@
-"""A user's case, and single runs of the solver in copies of it."""
+"""A user's case, and copies of it that are ready to run at other values of the parameters."""
 
 import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Lock
 
-from sparsefr.adapters.openfoam import layout, objectives, parameters
+from sparsefr.adapters.openfoam import conditions, layout, objectives, parameters
 from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys, overwrite
 from sparsefr.adapters.openfoam.programs import Programs
+from sparsefr.adapters.openfoam.view import View
 from sparsefr.adapters.processes import Launcher, failure_in
-from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
+from sparsefr.parallel.group import Group
 from sparsefr.storage.files import writing_to
 
-CONTROL = "system/controlDict"
+CONTROL, _FUNCTIONS = "system/controlDict", "system/functions"
 _TRIAL_STEPS = 40  # after which a time step that adjusts itself has found its size
 _FOR_RESTARTS = (
     "startFrom latestTime; purgeWrite 0; writeFormat binary; writeCompression off; "
     "writePrecision 17; timeFormat general; timePrecision 12; runTimeModifiable false;\n"
+)
+_FROM_THE_START = (
+    "A parameter changes the starting values inside the domain, so each orbit repeats the spin-up "
+    "from the case's own start."
 )
 
 
@@ -51,41 +56,92 @@ class Case:
         if not (folder / CONTROL).is_file():
             raise UsageError(f"{folder} is not an OpenFOAM case, since it has no {CONTROL}.")
         self.folder, self.running, self.programs = folder, running, Programs(running.env)
-        self.control = self.programs.expanded(folder, CONTROL)
+        self._lock, self._temporary = Lock(), Path(tempfile.mkdtemp(prefix="sparsefr-openfoam-"))
+        self._tidy = weakref.finalize(self, shutil.rmtree, self._temporary, ignore_errors=True)
+        self.home, self.notes = self._temporary, list[str]()
+        self.view = view = View(folder, self._temporary / "view", self.programs)
+        view.add(layout.inputs_of(folder, ["0"], False))
+        self.control = view.expanded(CONTROL)
         self.command = self._command()
-        self.locations = {n: parameters.locate(folder, n, path) for n, path in paths.items()}
+
+        self.locations = {name: parameters.locate(view, name, path) for name, path in paths.items()}
         self.values = {name: at.value for name, at in self.locations.items()}
-        if len(set(self.locations.values())) < len(paths):
-            raise UsageError("Two parameters name the same number. Leave one out.")
-        # From version 12 on, openfoam.org keeps the function objects in a file of their own.
-        self._has_functions_file = (
-            folder / "system/functions"
-        ).is_file() and not self.control.keys_in("functions")
-        functions = self.control.keys_in("functions")
-        if self._has_functions_file:
-            functions = self.programs.expanded(folder, "system/functions").keys_in()
-        self.outputs = {n: objectives.parse(n, path, functions) for n, path in columns.items()}
+        if len({at[:2] for at in self.locations.values()}) < len(paths):
+            raise UsageError("Two parameters name the same number or expression. Leave one out.")
+        self._functions_file, functions, within = self._function_objects()
+        names = functions.keys_in(*within)
+        self.outputs = {name: objectives.parse(name, path, names) for name, path in columns.items()}
+        self._settings = objectives.settings_for(self.outputs, functions, within)
 
         self._is_decomposed = running.ranks > 1 and layout.ranks_of(folder) == running.ranks
         self._start = self._start_time(
             layout.homes_of(folder, running.ranks if self._is_decomposed else 1)[0]
         )
-        self._defining_times = {time for at in self.locations.values() if (time := at.time())}
-        times = {self._start, *self._defining_times, *["0"] * (float(self._start) > 0)}
+        defining = {time for at in self.locations.values() if (time := at.time())}
+        times = {self._start, *defining, *["0"] * (float(self._start) > 0)}
         self._inputs = layout.inputs_of(folder, times, self._is_decomposed)
-        self.identity = {
-            "case's checksum": layout.digest_of(folder, self._inputs),
-            "parameters' paths": dict(paths),
-            "objectives' paths": dict(columns),
-            "solver's ranks": running.ranks,
-        }
-
-        self._lock, self._home = Lock(), Path(tempfile.mkdtemp(prefix="sparsefr-openfoam-"))
-        self._tidy = weakref.finalize(self, shutil.rmtree, self._home, ignore_errors=True)
-        self.home = self._home
-        self._changed: dict[str, list[Keys]] | None = None
+        view.add(layout.inputs_of(folder, times, False))
+        self.identity = self._identity(paths, columns)
+        self.reach = self._reach(sorted(times, key=float))
+        self.add_notes([_FROM_THE_START] * self.reach.has_interior)
         self.adjusts_steps = is_on(self.control.text("adjustTimeStep"))
         self.dt = self._time_step()
+
+    def add_notes(self, notes: Iterable[str]) -> None:
+        self.notes += [note for note in notes if note and note not in self.notes]
+
+    def _function_objects(self) -> tuple[str, Dictionary, Keys]:
+        """From version 12 on, openfoam.org prefers them in a file of their own."""
+        has_file, has_section = (
+            (self.folder / _FUNCTIONS).is_file(),
+            self.control.keys_in("functions"),
+        )
+        if has_file and (not has_section or self.programs.has("foamRun")):
+            return _FUNCTIONS, self.view.expanded(_FUNCTIONS), ()
+        return CONTROL, self.control, ("functions",)
+
+    def _identity(self, paths: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, object]:
+        folder, inputs = self.folder, self._inputs
+        return {
+            "case's checksum": layout.digest_of(folder, filter(layout.is_setup, inputs)),
+            "included files' checksum": layout.digest_of(
+                folder, layout.named_by_setup(folder, inputs)
+            ),
+            "parameters' paths": dict(paths),
+            "objectives' paths": dict(columns),
+            "solver's ranks": self.running.ranks,
+        }
+
+    def _reach(self, times: Sequence[str]) -> conditions.Reach:
+        """Found by expanding the fields before and after a trial change of each parameter."""
+        edited = {at.file for at in self.locations.values()}
+        fields = [f"{t}/{name}" for t in times for name in layout.fields_in(self.folder / t)]
+        before = {}
+        for file in fields:
+            with suppress(UsageError):  # a time may hold other files than dictionaries
+                written = Dictionary.read(self.folder / file)
+                if conditions.BOUNDARY in written.keys_in() and (
+                    written.has_macros or file in edited
+                ):
+                    before[file] = self.view.expanded(file)
+        entries, has_interior = dict[str, set[Keys]](), False
+        for name, at in self.locations.items():
+            trial = parameters.contents_with(self.folder, {name: at}, {name: at.trial_value()})
+            with self.view.edited(trial):
+                found = {
+                    f: conditions.changes(old, self.view.expanded(f)) for f, old in before.items()
+                }
+            for file, keys in found.items():
+                if not file.startswith(f"{self._start}/"):
+                    keys.discard(conditions.INTERIOR)
+                has_interior |= conditions.INTERIOR in keys
+                entries |= {file: entries.get(file, set()) | keys} if keys else {}
+            if at.file in before and not any(found.values()):
+                raise UsageError(
+                    f"Parameter {name!r} changes no boundary condition, and the case starts from "
+                    f"the time {self._start}. So it has no effect."
+                )
+        return conditions.Reach(entries, has_interior)
 
     def _command(self) -> list[str]:
         running, control = self.running, self.control
@@ -127,22 +183,47 @@ class Case:
         ending = (
             f"endTime 1e30; stopAt nextWrite; writeControl timeStep; writeInterval {_TRIAL_STEPS};"
         )
-        with self._run_folder(None, self.values, True) as (run, _):
-            self._solve(Launcher(self.running.timeout, self.programs.env), run, ending)
+        with self.brief_run() as run:
+            self.prepare(run, self.values)
+            self.set_controls(run, ending)
+            Launcher(self.running.timeout, self.programs.env).run(self.command, run)
             home = layout.homes_of(run, self.running.ranks)[0]
             last = Dictionary.read(home / layout.times_in(home)[-1] / "uniform/time").text("deltaT")
         return float(f"{float(last):.1g}")
 
-    def work_in(self, folder: Path | None, clears: bool) -> None:
-        """Keep all runs in this folder from now on, or with None in a temporary one."""
-        self.home = folder or self._home
-        if clears:  # what a killed job has left
-            shutil.rmtree(self.home / "runs", ignore_errors=True)
+    @contextmanager
+    def working_in(self, folder: Path | None, world: Group) -> Iterator[None]:
+        """Keep all runs in this folder, or with None in a temporary one."""
+        self.home = folder or Path(tempfile.mkdtemp(dir=self._temporary))
+        with world.agreed():
+            if world.rank == 0:  # what a killed job has left
+                shutil.rmtree(self.home / "drafts", ignore_errors=True)
+        try:
+            yield
+        except RunError:
+            self._tidy.detach() if folder is None else None  # the error names a log in there
+            raise
+        finally:
+            self.home = self._temporary
 
     def _new_folder(self) -> Path:
         with writing_to(self.home):
-            (self.home / "runs").mkdir(parents=True, exist_ok=True)
-            return Path(tempfile.mkdtemp(dir=self.home / "runs"))
+            (self.home / "drafts").mkdir(parents=True, exist_ok=True)
+            return Path(tempfile.mkdtemp(dir=self.home / "drafts"))
+
+    @contextmanager
+    def brief_run(self) -> Iterator[Path]:
+        """An empty folder, which is kept only if the solver fails in it."""
+        run = self._new_folder()
+        try:
+            yield run
+        except UsageError:
+            shutil.rmtree(run, ignore_errors=True)
+            raise
+        except (RunError, OSError) as error:
+            self._tidy.detach()
+            raise failure_in(run, error) from None
+        shutil.rmtree(run, ignore_errors=True)
 
     def _copy(self) -> Path:
         """The one that every run starts from. Of ranks that make it together, the first wins."""
@@ -171,126 +252,45 @@ class Case:
         regions = ["-allRegions"] * (not (case / "constant/polyMesh").exists())
         self.programs.output(["decomposePar", "-time", self._start, *regions], case)
 
-    def _changed_conditions(self, copy: Path) -> dict[str, list[Keys]]:
-        """The entries of boundary conditions that the parameters reach, through macros or not."""
-        with self._lock:
-            if self._changed is None:
-                changed: dict[str, list[Keys]] = {}
-                files = [
-                    str(p.relative_to(copy))
-                    for t in self._defining_times
-                    for p in parameters.fields_in(copy / t)
-                ]
-                before = parameters.conditions_in(self.programs, copy, files)
-                for name, at in self.locations.items() if files else ():
-                    layout.copy_files(
-                        copy, trial := self._new_folder(), layout.relative_files(copy), shares=True
-                    )
-                    parameters.write_values(trial, {name: at}, {name: 1.25 * at.value or 1.0})
-                    found = parameters.changed_conditions(
-                        before, parameters.conditions_in(self.programs, trial, files)
-                    )
-                    shutil.rmtree(trial)
-                    if at.time() and not found:
-                        raise UsageError(
-                            f"Parameter {name!r} changes no boundary condition. A starting value "
-                            "has no effect on a long-time average."
-                        )
-                    changed |= {
-                        file: [*changed.get(file, []), *keys] for file, keys in found.items()
-                    }
-                self._changed = changed
-            return self._changed
+    def prepare(
+        self, run: Path, values: Mapping[str, float], flow: tuple[Path, str] | None = None
+    ) -> str:
+        """Copy the case, and edit its numbers. Returns the time that it will start from.
 
-    @contextmanager
-    def _run_folder(
-        self, place: Callable[[Path], None] | None, values: Mapping[str, float], are_new: bool
-    ) -> Iterator[tuple[Path, str]]:
-        """A case that is ready to run, and its start. It is kept if the solver fails."""
-        copy, run = self._copy(), self._new_folder()
-        changed = self._changed_conditions(copy)
+        `flow` is another run and one of its times, whose interior the copy takes.
+        """
+        self.copy_to(run, values)
+        if flow:
+            source, time = flow
+            homes = (layout.homes_of(folder, self.running.ranks) for folder in (source, run))
+            for there, here in zip(*homes, strict=True):
+                layout.copy_flow(there, time, here, self._start)
+            if (source / "dynamicCode").is_dir():  # so that it is not compiled again
+                shutil.copytree(source / "dynamicCode", run / "dynamicCode", symlinks=True)
+        self.carry_parameters(run, start := flow[1] if flow else self._start)
+        return start
+
+    def copy_to(self, run: Path, values: Mapping[str, float]) -> None:
+        copy = self._copy()
         with writing_to(run):
             layout.copy_files(copy, run, layout.relative_files(copy), shares=True)
-            parameters.write_values(run, self.locations, values)
-            if place:
-                place(run)
-            homes = layout.homes_of(run, self.running.ranks)
-            start = layout.times_in(homes[0])[-1]
-            for file, given in parameters.conditions_in(
-                self.programs, run, list(changed) * are_new
-            ).items():
-                if (homes, start) != ([run], Path(file).parts[0]):
-                    self._set_conditions(homes, start, file, given, changed[file])
-        try:
-            yield run, start
-        except UsageError:
-            shutil.rmtree(run, ignore_errors=True)
-            raise
-        except (RunError, OSError) as error:
-            self._tidy.detach()
-            raise failure_in(run, error) from None
-        shutil.rmtree(run, ignore_errors=True)
+            for file, data in parameters.contents_with(copy, self.locations, values).items():
+                overwrite(run / file, data)
 
-    def _set_conditions(
-        self,
-        homes: list[Path],
-        start: str,
-        file: str,
-        given: Mapping[Keys, bytes],
-        changed: list[Keys],
-    ) -> None:
-        if homes[0].name.startswith("processors"):
-            raise UsageError(
-                "A boundary value cannot be set in collated files. Decompose the case with "
-                "`-fileHandler uncollated`, and take fileHandler out of controlDict."
-            )
-        if not sum(
-            [parameters.set_conditions(home, start, file, given, changed) for home in homes]
-        ):
-            raise UsageError(
-                f"A parameter sets {'/'.join(changed[0])} in {file}, but the solver's restarts do "
-                "not keep that entry as it was given. Name one that the condition goes on reading."
-            )
+    def carry_parameters(self, run: Path, time: str) -> None:
+        """From the fields that define them into those that the solver will read."""
+        for file, changed in self.reach.entries.items():
+            given, defining = self.programs.expanded(run, file), file.partition("/")[0]
+            for home in layout.homes_of(run, self.running.ranks):
+                if (home, time) != (run, defining):
+                    conditions.carry_over(given, changed, home, time, defining != self._start)
 
-    def _solve(self, launcher: Launcher, run: Path, ending: str) -> None:
+    def set_controls(self, run: Path, ending: str) -> None:
         """Later entries replace earlier ones, and sections merge, so the settings are appended."""
-        added = {CONTROL: _FOR_RESTARTS + ending}
-        if self._has_functions_file:
-            added["system/functions"] = objectives.settings_for(self.outputs)
-        else:
-            added[CONTROL] += f"\nfunctions {{\n{objectives.settings_for(self.outputs)}}}"
+        added = {self._functions_file: "", CONTROL: f"{_FOR_RESTARTS}{ending}\n"}
+        is_section = self._functions_file == CONTROL
+        added[self._functions_file] += (
+            f"functions {{\n{self._settings}}}" if is_section else self._settings
+        )
         for file, text in added.items():
-            overwrite(run / file, (run / file).read_bytes() + f"\n{text}\n".encode())
-        launcher.run(self.command, run)
-
-    def advance(
-        self,
-        launcher: Launcher,
-        place: Callable[[Path], None] | None,
-        values: Mapping[str, float],
-        are_new: bool,
-        steps: int,
-        take: Callable[[Path], None],
-    ) -> Array:
-        """Run the solver, and return the objectives after each step.
-
-        `place` puts a restart into the run's folder, and `take` gets that folder afterwards. Values
-        that `are_new` differ from those that the restart was made with.
-        """
-        with self._run_folder(place, values, are_new) as (run, start):
-            span, home = steps * self.dt, layout.homes_of(run, self.running.ranks)[0]
-            control = "adjustableRunTime" if self.adjusts_steps else "runTime"
-            end = float(start) + span
-            self._solve(
-                launcher,
-                run,
-                f"stopAt endTime; endTime {end!r}; writeControl {control}; writeInterval {span!r};",
-            )
-            if abs(float(layout.times_in(home)[-1]) - end) > self.dt / 2:
-                raise RunError(
-                    f"it stopped before the time {end:g}. It must be a transient solver, with no "
-                    "residualControl or runTimeControl that ends it early."
-                )
-            history = objectives.read(run, self.outputs, float(start), self.dt, steps)
-            take(run)
-        return history
+            overwrite(run / file, Dictionary.read(run / file).data + f"\n{text}\n".encode())

@@ -42,7 +42,8 @@ class Dictionary:
     def __init__(self, data: bytes, name: str) -> None:
         self.data, self.name, self._at = data, name, 0
         self.entries: dict[Keys, Entry] = {}
-        self.sections: list[Keys] = []
+        self.overridden: list[tuple[Keys, Entry]] = []  # by a later entry, or in another #if branch
+        self.sections: dict[Keys, tuple[int, int]] = {}  # from brace to brace
         self.has_macros = False
         self._read_entries(())
 
@@ -58,8 +59,19 @@ class Dictionary:
 
     def text(self, *keys: str) -> str:
         """An entry's value, or nothing if there is no such entry."""
+        return self.raw(keys).decode(errors="replace")
+
+    def raw(self, keys: Keys) -> bytes:
         entry = self.entries.get(keys)
-        return self.data[entry.start : entry.stop].decode(errors="replace") if entry else ""
+        return self.data[entry.start : entry.stop] if entry else b""
+
+    def whole(self, keys: Keys) -> bytes:
+        """An entry or a section, with its keyword."""
+        span = self.sections.get(keys)
+        return b"%s %s" % (
+            keys[-1].encode(),
+            self.data[slice(*span)] if span else self.raw(keys) + b";",
+        )
 
     def keys_in(self, *keys: str) -> list[str]:
         return list(dict.fromkeys(k[-1] for k in (*self.sections, *self.entries) if k[:-1] == keys))
@@ -78,11 +90,13 @@ class Dictionary:
             -1, width
         )
 
-    def replaced(self, changes: Mapping[tuple[int, int], bytes]) -> bytes:
-        parts, done = list[bytes](), 0
+    def replaced(
+        self, changes: Mapping[tuple[int, int], bytes], within: tuple[int, int] | None = None
+    ) -> bytes:
+        parts, (done, end) = list[bytes](), within or (0, len(self.data))
         for (start, stop), text in sorted(changes.items()):
             parts, done = [*parts, self.data[done:start], text], stop
-        return b"".join([*parts, self.data[done:]])
+        return b"".join([*parts, self.data[done:end]])
 
     def _is_binary(self) -> bool:
         return self.text("FoamFile", "format") == "binary"
@@ -117,10 +131,11 @@ class Dictionary:
             elif token not in (b";", b"(", b")") and not (token.isdigit() and self._peek() == b"("):
                 path = (*keys, token.decode(errors="replace"))
                 if self._peek() == b"{":
-                    self._next()
-                    self.sections.append(path)
+                    self.sections[path] = (start := self._next()[0], 0)  # keeps them in order
                     self._read_entries(path)
+                    self.sections[path] = start, self._at
                 elif self._peek() != b"}":
+                    self.overridden += [(path, self.entries[path])] if path in self.entries else []
                     self.entries[path] = self._read_value(path)
         if keys and not token:
             raise UsageError(f"{self.name} ends inside {'/'.join(keys)}. Close it with }}.")

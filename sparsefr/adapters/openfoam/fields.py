@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +13,12 @@ from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.openfoam import layout
 from sparsefr.adapters.openfoam.case import Case
 from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
+from sparsefr.adapters.openfoam.history import History
 from sparsefr.adapters.processes import Launcher, side_by_side
 from sparsefr.arrays import Array
-from sparsefr.errors import NotSmooth, UsageError
+from sparsefr.errors import NotSmooth, RunError, UsageError
+from sparsefr.parallel.group import Group
+from sparsefr.stepping.external import ExternalSystem
 
 _SETTLING_STEPS = 6  # so that every field, and each of its old times, has been written in full
 _LOOSEST = 1e-10  # tolerance of a linear solver
@@ -47,7 +51,7 @@ class Snapshot(NamedTuple):
                 yield key, Dictionary(data, str(key[1]))
 
 
-class OpenFoamFields(Differenced):
+class OpenFoamFields(Differenced, ExternalSystem):
     """The state is each component, of each list in a restart, that the solver changes."""
 
     def __init__(self, case: Case, parameters: dict[str, Any]) -> None:
@@ -56,7 +60,7 @@ class OpenFoamFields(Differenced):
                 "This case is not smooth enough for tangents. Differences serve it as it is: leave "
                 f"out the method and the mode. For tangents, {'; '.join(advice)}."
             )
-        self.case, self.files_identity, self.work_in = case, case.identity, case.work_in
+        self.case, self.identity, self.read_only_folder = case, case.identity, case.folder
         earlier, self._template = (self._from_the_start(n * _SETTLING_STEPS) for n in (1, 2))
         self._fields, self._moving = dict(self._template.fields()), dict[Any, dict[Keys, Any]]()
         for key, before in earlier.fields():
@@ -66,26 +70,38 @@ class OpenFoamFields(Differenced):
         self.parameters, self.segment_hints = parameters, replace(self.segment_hints, restarts=True)
         self._require_whole_state(earlier)
 
+    def working_in(self, folder: Path | None, world: Group) -> AbstractContextManager[None]:
+        return self.case.working_in(folder, world)
+
     def _side_by_side(self, run: Any, items: Sequence[Any]) -> list[Any]:
         running = self.case.running
         return side_by_side(run, items, running.workers, running.timeout, self.case.programs.env)
 
     def _from_the_start(self, steps: int) -> Snapshot:
-        taken: list[Snapshot] = []
+        return self._side_by_side(lambda launcher, _: self._run(launcher, None, steps)[0], [0])[0]
 
-        def run(launcher: Launcher, _: int) -> None:
-            case = self.case
-            case.advance(
-                launcher,
-                None,
-                case.values,
-                True,
-                steps,
-                lambda run: taken.append(Snapshot.of(run, case.running.ranks)),
-            )
-
-        self._side_by_side(run, [0])
-        return taken[0]
+    def _run(self, launcher: Launcher, trip: Trip | None, steps: int) -> tuple[Snapshot, Array]:
+        """The last fields and the objectives of a trip, or of a run from the case's start."""
+        case = self.case
+        with case.brief_run() as run:
+            if trip is None:
+                time = case.prepare(run, case.values)
+            else:
+                case.copy_to(run, self.values_on(trip))
+                self._place(trip.x, run)
+                case.carry_parameters(run, time := self._template.time)
+            start, span = float(time), steps * case.dt
+            # openfoam.org counts the interval between writes from beginTime.
+            ending = f"stopAt endTime; beginTime {time}; endTime {start + span!r};"
+            case.set_controls(run, f"{ending} writeControl runTime; writeInterval {span!r};")
+            launcher.run(case.command, run)
+            history = History(run, case.outputs, start, case.dt).read(is_over=True)
+            if len(history) < steps:
+                raise RunError(
+                    f"it stopped before the time {start + span:g}. It must be a transient solver, "
+                    "with no residualControl or runTimeControl that ends it early."
+                )
+            return Snapshot.of(run, case.running.ranks), history[:steps]
 
     def _require_whole_state(self, earlier: Snapshot) -> None:
         """The earlier fields, put in at the later time, must lead to the later ones."""
@@ -126,18 +142,8 @@ class OpenFoamFields(Differenced):
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
         def run(launcher: Launcher, trip: Trip) -> Arrival:
-            values, ends = self.values_on(trip), list[Array]()
-            history = self.case.advance(
-                *(
-                    launcher,
-                    lambda run: self._place(trip.x, run),
-                    values,
-                    values != self.case.values,
-                    steps,
-                ),
-                lambda run: ends.append(self._state_of(Snapshot.of(run, self.case.running.ranks))),
-            )
-            return Arrival(ends[0], history)
+            end, history = self._run(launcher, trip, steps)
+            return Arrival(self._state_of(end), history)
 
         return self._side_by_side(run, trips)
 
@@ -153,11 +159,13 @@ def _moving_components(before: Dictionary, after: Dictionary) -> Iterator[tuple[
 
 def _roughness(case: Case) -> Iterator[str]:
     """What makes a step jump or kink as its input changes."""
+    if case.reach.has_interior:
+        yield "take a parameter that leaves the starting values inside the domain alone"
     if case.adjusts_steps:
         yield "set adjustTimeStep to no in controlDict"
     for path in sorted(case.folder.glob("system/**/fvS*")):
         file = str(path.relative_to(case.folder))
-        dictionary = case.programs.expanded(case.folder, file)
+        dictionary = case.view.expanded(file)
         texts = {keys: dictionary.text(*keys) for keys in dictionary.entries}
         if path.name == "fvSchemes" and (found := _LIMITED.findall(" ".join(texts.values()))):
             names = ", ".join(dict.fromkeys(found))

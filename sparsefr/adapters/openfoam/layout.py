@@ -5,11 +5,14 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 _TIME = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
 _PROCESSOR = re.compile(r"processors?\d+(_\d+-\d+)?")
 _OUTPUTS = re.compile(r"postProcessing|VTK|dynamicCode|log(\..*)?|.*\.(log|foam)|\..*")
+_NOT_FIELDS = {"uniform", "polyMesh", "lagrangian"}  # among a time's folders
+_QUOTED = re.compile(rb'"([^"\n]+)"')
 _LARGE = 1 << 20  # bytes, from which runs share a file
 
 
@@ -58,39 +61,83 @@ def inputs_of(case: Path, times: Iterable[str], with_processors: bool) -> list[P
     return [path.relative_to(case) for path in found]
 
 
+def is_setup(file: Path) -> bool:
+    """Whether it is in system, constant or a time. Notes and scripts lie beside those."""
+    top = file.parts[0]
+    return top in ("system", "constant") or is_time(top) or bool(_PROCESSOR.fullmatch(top))
+
+
+def named_by_setup(case: Path, files: list[Path]) -> list[Path]:
+    """The other files that the setup names, as in an #include, and those that they name."""
+    others = [file for file in files if not is_setup(file)]
+    found, unread = set[Path](), [file for file in files if is_setup(file)]
+    while unread:
+        if (path := case / unread.pop()).stat().st_size >= _LARGE:
+            continue
+        for text in _QUOTED.findall(path.read_bytes()):
+            named = Path(os.path.expandvars(os.fsdecode(text.replace(b"\0", b""))))
+            new = {file for file in others if named.name in file.parts}
+            new |= {named} if named.is_absolute() and os.path.isfile(named) else set()
+            unread += new - found
+            found |= new
+    return sorted(found)
+
+
 def digest_of(case: Path, files: Iterable[Path]) -> str:
-    """Of the files in system, constant and the times. Notes and scripts may change freely."""
     total = hashlib.sha256()
     for file in files:
-        if (
-            file.parts[0] in ("system", "constant")
-            or is_time(file.parts[0])
-            or _PROCESSOR.fullmatch(file.parts[0])
-        ):
-            with open(case / file, "rb") as opened:
-                total.update(os.fsencode(file) + hashlib.file_digest(opened, "sha256").digest())
+        with open(case / file, "rb") as opened:
+            total.update(os.fsencode(file) + hashlib.file_digest(opened, "sha256").digest())
     return total.hexdigest()[:16]
 
 
 def copy_files(source: Path, target: Path, files: Iterable[Path], shares: bool = False) -> None:
-    """With `shares`, a large file outside the times, such as the mesh, is linked and not copied."""
+    """With `shares`, a large file outside the times, such as the mesh, is linked if it can be."""
     for file in files:
         (target / file).parent.mkdir(parents=True, exist_ok=True)
         if shares and "constant" in file.parts[:2] and (source / file).stat().st_size >= _LARGE:
-            (target / file).symlink_to(source / file)
-        else:
-            shutil.copyfile(source / file, target / file)
+            with suppress(OSError):
+                (target / file).hardlink_to(source / file)
+                continue
+        shutil.copyfile(source / file, target / file)
 
 
 def relative_files(folder: Path) -> list[Path]:
     return [path.relative_to(folder) for path in files_under(folder)]
 
 
-def keep_restart(run: Path, ranks: int, target: Path) -> None:
-    """Move a run's last time, and the one that last changed its mesh's cells, out of it."""
-    for home in homes_of(run, ranks):
-        times = times_in(home)
-        remeshed = [time for time in times if any((home / time).glob("**/polyMesh/faces*"))]
-        (kept := target / home.relative_to(run)).mkdir(parents=True, exist_ok=True)
-        for time in {times[-1], *remeshed[-1:]}:
-            (home / time).rename(kept / time)
+def fields_in(time: Path) -> dict[Path, Path]:
+    """The files of a time that may be fields, each by its name without any .gz."""
+    files = [file for file in relative_files(time) if not _NOT_FIELDS & set(file.parts)]
+    return {file.with_name(file.name.removesuffix(".gz")): file for file in files}
+
+
+def add_unwritten(start: Path, restart: Path) -> None:
+    """A solver writes only some of the fields that it starts from, and may need the others."""
+    written = fields_in(restart)
+    copy_files(start, restart, [f for name, f in fields_in(start).items() if name not in written])
+
+
+def last_remeshing(home: Path, until: str) -> str | None:
+    """The time whose cells the mesh has at another time, if they have changed."""
+    times = [time for time in times_in(home) if float(time) <= float(until)]
+    patterns = ("polyMesh/faces*", "*/polyMesh/faces*")
+    return next((t for t in times[::-1] if any(any((home / t).glob(p)) for p in patterns)), None)
+
+
+def copy_flow(source: Path, time: str, home: Path, start: str) -> None:
+    """Put a developed flow into the home of a case that starts at `start`.
+
+    It gets the fields that the start has, and no others. The solver derives those, such as the
+    flux, from the new parameters, as it would at the start.
+    """
+    if (mesh := last_remeshing(source, time)) not in (None, time, start):
+        files = [file for file in relative_files(source / mesh) if "polyMesh" in file.parts]
+        copy_files(source / mesh, home / mesh, files)
+    if time == start:
+        return
+    wanted = fields_in(home / start)
+    unwanted = {file for name, file in fields_in(source / time).items() if name not in wanted}
+    files = [f for f in relative_files(source / time) if "functionObjects" not in f.parts]
+    copy_files(source / time, home / time, [file for file in files if file not in unwanted])
+    add_unwritten(home / start, home / time)

@@ -1,85 +1,156 @@
-"""Objectives from what a case's function objects write into postProcessing."""
+"""Objectives as columns of what a case's function objects write."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
 from sparsefr.adapters.openfoam.layout import files_under, is_time
+from sparsefr.adapters.openfoam.tables import Table, words_in
 from sparsefr.arrays import Array
-from sparsefr.errors import RunError, UsageError, unknown
-from sparsefr.storage.histories import history_from
-from sparsefr.storage.text_tables import read_rows
+from sparsefr.errors import UsageError, unknown
+from sparsefr.storage.histories import place_of
 
 _FORM = (
     "Give a function object and then its column, such as forces/Cd. A column can also be its "
-    "place, counted from 0 at the time. If several files have it, put one between, as in "
-    "forces/force/1."
+    "place, counted from 0 at the time, or a sum such as pressure_x+viscous_x. To choose a file, a "
+    "region or a row, put its name between, as in forces/force/1."
 )
+_EXECUTES = "executeControl timeStep; executeInterval 1;"
+_WRITES = (
+    f"{_EXECUTES} writeControl timeStep; writeInterval 1; writeFields false; writePrecision 17;"
+)
+_ALWAYS = "timeStart -1e30; timeEnd 1e30; startTime -1e30; endTime 1e30;"
+_AT_WRITE_TIMES = ("writeTime", "outputTime", "onEnd")
 
 
 class Output(NamedTuple):
     function: str
-    file: str | None
-    column: str | int
+    choices: tuple[str, ...]  # of a file, a region or a row
+    column: str
 
 
 def parse(name: str, path: object, functions: Sequence[str]) -> Output:
     parts = path.strip().split("/") if isinstance(path, str) else []
-    if len(parts) not in (2, 3) or not all(parts):
+    if len(parts) < 2 or not all(parts):
         raise UsageError(f"Objective {name!r} is {path!r}. {_FORM}")
     if parts[0] not in functions or re.search(r'[\s;{}"]', parts[0]):
         raise unknown(f"function object for objective {name!r},", parts[0], functions)
-    column = int(parts[-1]) if parts[-1].isdecimal() else parts[-1]
-    return Output(parts[0], parts[1] if len(parts) == 3 else None, column)
+    return Output(parts[0], tuple(parts[1:-1]), parts[-1])
 
 
-def settings_for(outputs: Mapping[str, Output]) -> str:
-    """What merges into the case's function objects, to have a row after each step and no more."""
-    wanted = (
-        "enabled true; timeStart -1e30; timeEnd 1e30; executeControl timeStep; executeInterval 1; "
-        "writeControl timeStep; writeInterval 1; writeFields false; writePrecision 17;"
-    )
-    return "".join(
-        f"{name} {{ {wanted} }}\n" for name in dict.fromkeys(o.function for o in outputs.values())
-    )
+def settings_for(outputs: Mapping[str, Output], functions: Dictionary, within: Keys) -> str:
+    """What merges into the case's function objects, so that objectives are fresh at every step.
+
+    An objective may read a field that another object computes only when the fields are written, or
+    the result of an object that it names.
+    """
+    wanted = {output.function for output in outputs.values()}
+    named = {
+        word
+        for keys in functions.entries
+        if keys[-1].startswith("functionObject") and keys[len(within)] in wanted
+        for word in re.findall(r"[^\s()]+", functions.text(*keys))
+    }
+    settings = []
+    for name in functions.keys_in(*within):
+        if name in wanted | named:
+            settings.append(f"{name} {{ enabled true; {_ALWAYS} {_WRITES} }}\n")
+        elif functions.text(*within, name, "executeControl") in _AT_WRITE_TIMES:
+            is_command = functions.text(*within, name, "type") == "systemCall"
+            settings += [f"{name} {{ {_EXECUTES} }}\n"] * (not is_command)
+    return "".join(settings)
 
 
-def read(run: Path, outputs: Mapping[str, Output], start: float, dt: float, steps: int) -> Array:
-    """(steps, K). Where the solver's own steps vary, each row is the mean over a time of dt."""
-    columns, ends = [], start + dt * np.arange(steps + 1)
-    for name, output in outputs.items():
-        times, values = _column(run, name, output).T
-        times, values = times[times > start + 1e-6 * dt], values[times > start + 1e-6 * dt]
-        if not len(times) or abs(times[-1] - ends[-1]) > dt / 2:
-            raise RunError(f"{output.function} stopped writing before the time {ends[-1]:g}.")
-        if len(times) != steps or not np.allclose(times, ends[1:], rtol=0, atol=1e-3 * dt):
-            times = np.r_[start, times[:-1], ends[-1]]
-            integral = np.r_[0.0, np.cumsum(np.diff(times) * (values - values[0]))]
-            values = values[0] + np.diff(np.interp(ends, times, integral)) / dt
-        columns.append(values)
-    return np.transpose(columns)
+class Column:
+    """One objective in the tables of one run of the solver."""
+
+    def __init__(self, run: Path, name: str, output: Output) -> None:
+        self._run, self._name, self._output = run, name, output
+        self._table: Table | None = None
+        self._places, self._row = list[int](), list[str]()
+        self.note = ""  # on a column that was given by its place
+
+    def read(self, is_over: bool) -> Array:
+        """The time and the value of each new row. `is_over` says that no more will come."""
+        if self._table is None:
+            tables = dict(self._tables())
+            # Once one table has a third time, every table has all the rows of its first.
+            if not (is_over or any(len({row[0] for row in t.rows}) > 2 for t in tables.values())):
+                return np.empty((0, 2))
+            self._table = self._choose(tables)
+        self._table.read()
+        rows, self._table.rows = self._table.rows, []
+        own = [row for row in rows if all(word in row for word in self._row)]
+        numbers = [[_number(row, place) for place in (0, *self._places)] for row in own]
+        table = np.reshape(numbers, (len(own), 1 + len(self._places)))
+        return np.column_stack([table[:, 0], table[:, 1:].sum(axis=1)])
+
+    def _tables(self) -> Iterator[tuple[tuple[str, ...], Table]]:
+        """Each with its region, if any, and its file's name."""
+        for path in files_under(home := self._run / "postProcessing"):
+            *folders, time, file = ["", *path.relative_to(home).parts]
+            if is_time(time) and self._output.function in folders:
+                (table := Table(path)).read()
+                if table.rows:
+                    folders.remove(self._output.function)
+                    yield (*folders[1:], re.sub(r"\.(dat|csv)$", "", file)), table
+
+    def _choose(self, tables: Mapping[tuple[str, ...], Table]) -> Table:
+        name, (function, choices, column) = self._name, self._output
+        found = [
+            ("/".join([function, *where, *words]), table, words, places)
+            for where, table in tables.items()
+            for words in _labels(table)
+            if set(choices) <= {*where, table.path.name, table.path.stem, *words}
+            if (places := _places(column, table.names))
+        ]
+        # T.air is also known as T, unless another file is called just that.
+        found = [f for f in found if set(choices) <= set(f[0].split("/"))] or found
+        if len(found) > 1:
+            paths = ", ".join(f"{path}/{column}" for path, *_ in found)
+            raise UsageError(f"Objective {name!r} could be any of these. Give one: {paths}.")
+        if not found:
+            written = "; ".join(
+                f"{'/'.join(where)} ({' '.join(table.names)})"
+                + "".join(f", a row for {' '.join(words)}" for words in _labels(table) if words)
+                for where, table in tables.items()
+            )
+            raise UsageError(
+                f"Objective {name!r}: {function} has no column {'/'.join([*choices, column])!r}. "
+                f"It wrote {written or 'no table'}. {_FORM}"
+            )
+        path, table, self._row, self._places = found[0]
+        row = next(row for row in table.rows if all(word in row for word in self._row))
+        if 0 in self._places or any(words_in([row[place]]) for place in self._places):
+            raise UsageError(
+                f"Objective {name!r}: the column {column!r} of {path} is the time, or a word. Its "
+                f"columns are {' '.join(table.names)}, counted from 0."
+            )
+        if any(part.isdecimal() for part in column.split("+")) and len(table.names) > 2:
+            names = "+".join(table.names[place] or str(place) for place in self._places)
+            self.note = f"Objective {name} was given by its place, and is {path}/{names}."
+        return table
 
 
-def _column(run: Path, name: str, output: Output) -> Array:
-    found, seen = {}, []
-    for path in files_under(run / "postProcessing"):
-        if is_time(path.parent.name) and path.parent.parent.name == output.function:
-            rows = list(read_rows(path))
-            header = " ".join(rows[0].preamble[-1].split()) if rows and rows[0].preamble else ""
-            seen.append(f"{path.stem} ({header})")
-            if rows and output.file in (None, path.stem, path.name):
-                try:
-                    found[path.stem] = history_from(rows, {"": 0, f"{name} ": output.column}).values
-                except RunError:
-                    continue
-                except UsageError as error:  # a solver that blows up writes nan
-                    raise RunError(str(error)) from None
-    if len(found) != 1:
-        raise UsageError(
-            f"Objective {name!r}: {len(found)} of the files of {output.function} have the column "
-            f"{output.column!r}. It wrote {'; '.join(seen) or 'nothing'}. {_FORM}"
-        )
-    return next(iter(found.values()))
+def _labels(table: Table) -> list[list[str]]:
+    """The words that tell the rows of one time apart."""
+    rows = [words_in(row) for row in table.first_rows()]
+    return [[word for word in row if not all(word in other for other in rows)] for row in rows]
+
+
+def _places(column: str, names: list[str]) -> list[int]:
+    """Those of a column, or of the terms of a sum. It is empty if one of them is not there."""
+    terms = [column] if column in names else [term.strip() for term in column.split("+")]
+    places = [place_of(int(term) if term.isdecimal() else term, names) for term in terms]
+    return [] if None in places else [place for place in places if place is not None]
+
+
+def _number(row: list[str], place: int) -> float:
+    try:
+        return float(row[place])
+    except (ValueError, IndexError):
+        return np.nan

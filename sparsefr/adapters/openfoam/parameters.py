@@ -1,13 +1,14 @@
 """Numbers in a case's dictionaries as parameters: finding them, and setting them for a run."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from sparsefr.adapters.openfoam import layout
-from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys, overwrite
-from sparsefr.adapters.openfoam.programs import Programs
+from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
+from sparsefr.adapters.openfoam.view import View
 from sparsefr.errors import UsageError, unknown
 
 _FORM = (
@@ -19,14 +20,16 @@ _TWINS = ("transportProperties", "physicalProperties")
 _NOT_READ_BY_SOLVERS = re.compile(
     r"(blockMesh|snappyHexMesh|extrudeMesh|topoSet|setFields|decomposePar)Dict"
 )
-# The entries that a boundary condition is given: by the field's file, and the patch and entry.
-Conditions = dict[str, dict[Keys, bytes]]
 
 
 class Location(NamedTuple):
     file: str
-    place: tuple[int, int]  # of the number's bytes
+    place: tuple[int, int]  # of the bytes that are replaced
     value: float
+    around: tuple[bytes, bytes] = (b"", b"")  # the rest of an entry that is replaced whole
+
+    def trial_value(self) -> float:
+        return 1.25 * self.value or 1.0
 
     def time(self) -> str | None:
         """That of the folder that the file is in."""
@@ -34,11 +37,66 @@ class Location(NamedTuple):
         return first if layout.is_time(first) else None
 
 
-def locate(case: Path, name: str, path: object) -> Location:
+def locate(view: View, name: str, path: object) -> Location:
+    """The place at which an edit gives the solver the new number, as expanding the file shows."""
     match = isinstance(path, str) and re.fullmatch(r"(.+?)(?:\[(\d+)\])?", path.strip())
     parts = PurePosixPath(match[1]).parts if match else ()
     if not match or ".." in parts or "/" in parts:
         raise UsageError(f"Parameter {name!r} is {path!r}. {_FORM}")
+    file, keys = _file_and_keys(view.case, name, parts)
+    view.add([Path(f) for f in (file, f"{file}.gz") if (view.case / f).is_file()])
+    written = Dictionary.read(view.case / file)
+    keys = _quoted_where_needed(written, keys, f"entry for parameter {name!r} in {file},")
+    is_plain = not re.search(r"[#$]", written.text(*keys)) and keys not in dict(written.overridden)
+    try:
+        seen, can_expand = view.expanded(file), written.has_macros
+    except UsageError:
+        if not is_plain:
+            raise
+        seen, can_expand = written, False  # it needs the variables of the file that includes it
+    numbers = seen.entries[keys].numbers if keys in seen.entries else []
+    text = " ".join(seen.text(*keys).split())[:80]
+    if not numbers:
+        holds = repr(text) if text else "entries"
+        raise UsageError(f"Parameter {name!r}: {path} holds {holds}, and no number.")
+    index = int(match[2]) if match[2] else 0 if len(numbers) == 1 else len(numbers)
+    if index >= len(numbers):
+        raise UsageError(
+            f"Parameter {name!r}: {path} holds {len(numbers)} number(s): {text}. {_FORM}"
+        )
+    for at in _candidates(file, written, seen, keys, index):
+        if not can_expand:
+            return at
+        with view.edited(contents_with(view.case, {name: at}, {name: at.trial_value()})):
+            if math.isclose(
+                view.expanded(file).numbers(keys)[0, index], at.trial_value(), rel_tol=1e-5
+            ):
+                return at
+    raise UsageError(
+        f"Parameter {name!r}: changing {path} has no effect, since something later in the file, "
+        "such as an #include, sets it again. Name the entry in the file that does."
+    )
+
+
+def _candidates(
+    file: str, written: Dictionary, seen: Dictionary, keys: Keys, index: int
+) -> Iterator[Location]:
+    """Each place that sets the entry. An expression is replaced by the value that it has."""
+    final = seen.entries[keys]
+    start, stop = final.numbers[index]
+    value = float(seen.data[start:stop])
+    earlier = [entry for own, entry in reversed(written.overridden) if own == keys]
+    for entry in [written.entries[keys], *earlier]:
+        text = written.data[entry.start : entry.stop]
+        if re.search(rb"[#$]", text) or len(entry.numbers) != len(final.numbers):
+            around = seen.data[final.start : start], seen.data[stop : final.stop]
+            yield Location(file, (entry.start, entry.stop), value, around)
+        else:
+            own = float(written.data[slice(*entry.numbers[index])])  # with all its digits
+            yield Location(file, entry.numbers[index], own)
+
+
+def _file_and_keys(case: Path, name: str, parts: tuple[str, ...]) -> tuple[str, Keys]:
     count = next(
         (n for n in range(1, len(parts)) if not case.joinpath(*parts[:n]).is_dir()), len(parts)
     )
@@ -54,22 +112,7 @@ def locate(case: Path, name: str, path: object) -> Location:
             f"Parameter {name!r} is in {file}, which the solver never reads. The case is not "
             "meshed or set up again for each run."
         )
-    dictionary = Dictionary.read(case / file)
-    keys = _quoted_where_needed(dictionary, keys, f"entry for parameter {name!r} in {file},")
-    entry, text = dictionary.entries.get(keys), " ".join(dictionary.text(*keys).split())[:80]
-    if entry is None or not entry.numbers:
-        cure = " Name the entry that it refers to, in the file that defines it." * ("$" in text)
-        raise UsageError(
-            f"Parameter {name!r}: {path} holds {repr(text) if entry else 'entries'}, and no "
-            f"number.{cure}"
-        )
-    index = int(match[2]) if match[2] else 0 if len(entry.numbers) == 1 else len(entry.numbers)
-    if index >= len(entry.numbers):
-        raise UsageError(
-            f"Parameter {name!r}: {path} holds {len(entry.numbers)} number(s): {text}. {_FORM}"
-        )
-    start, stop = entry.numbers[index]
-    return Location(file, (start, stop), float(dictionary.data[start:stop]))
+    return file, keys
 
 
 def _quoted_where_needed(dictionary: Dictionary, keys: Keys, what: str) -> Keys:
@@ -85,72 +128,18 @@ def _quoted_where_needed(dictionary: Dictionary, keys: Keys, what: str) -> Keys:
     return found
 
 
-def write_values(
+def contents_with(
     case: Path, locations: Mapping[str, Location], values: Mapping[str, float]
-) -> None:
-    """Into a copy of the case, which still has its own."""
+) -> dict[str, bytes]:
+    """The files of the case that differ at these values."""
     moved = {at: float(values[name]) for name, at in locations.items() if values[name] != at.value}
-    for file in {at.file for at in moved}:
-        changes = {at.place: repr(value).encode() for at, value in moved.items() if at.file == file}
-        overwrite(case / file, Dictionary.read(case / file).replaced(changes))
-
-
-def fields_in(time: Path) -> Iterator[Path]:
-    """The files of a time that may be fields, without any ending in .gz."""
-    for path in layout.files_under(time):
-        if not {"uniform", "polyMesh", "lagrangian", "include"} & set(path.relative_to(time).parts):
-            yield path.with_name(path.name.removesuffix(".gz"))
-
-
-def conditions_in(programs: Programs, case: Path, files: list[str]) -> Conditions:
-    found: Conditions = {}
-    for file in files:
-        if Dictionary.read(case / file).text("FoamFile", "class").endswith("Field"):
-            field = programs.expanded(case, file)
-            found[file] = {
-                keys[1:]: field.data[entry.start : entry.stop]
-                for keys, entry in field.entries.items()
-                if keys[0] == "boundaryField" and not entry.field
+    return {
+        file: Dictionary.read(case / file).replaced(
+            {
+                at.place: repr(v).encode().join(at.around)
+                for at, v in moved.items()
+                if at.file == file
             }
-    return found
-
-
-def changed_conditions(before: Conditions, after: Conditions) -> dict[str, list[Keys]]:
-    changed = {
-        file: [keys for keys, text in entries.items() if text != before[file].get(keys)]
-        for file, entries in after.items()
+        )
+        for file in {at.file for at in moved}
     }
-    return {file: keys for file, keys in changed.items() if keys}
-
-
-def set_conditions(
-    home: Path, time: str, file: str, given: Mapping[Keys, bytes], changed: list[Keys]
-) -> int:
-    """A restart has its own copy of each boundary condition. Put the `changed` entries of the
-    case's `file` into it, and return how many found a place."""
-    inside = PurePosixPath(file).parts[1:]
-    field, changes = Dictionary.read(path := home.joinpath(time, *inside)), {}
-    mesh = home.joinpath("constant", *inside[:-1], "polyMesh", "boundary")
-    boundary, defined = Dictionary.read(mesh), list(dict.fromkeys(keys[0] for keys in given))
-    for patch in field.keys_in("boundaryField"):
-        groups = [
-            *re.findall(r"[^\s()]+", boundary.text(patch, "inGroups")),
-            boundary.text(patch, "type"),
-        ]
-        source = _definition_of(patch, groups, defined)
-        for keys in (keys for keys in changed if keys[0] == source):
-            entry = field.entries.get(("boundaryField", patch, *keys[1:]))
-            # A list of values is one that the condition has computed, or of a patch with no faces.
-            if entry and not field.data.startswith(b"nonuniform", entry.start):
-                changes[entry.start, entry.stop] = given[keys]
-    overwrite(path, field.replaced(changes))
-    return len(changes)
-
-
-def _definition_of(patch: str, groups: list[str], defined: list[str]) -> str | None:
-    """OpenFOAM goes by the patch's name, then by its groups, and then by the last pattern."""
-    by_group = [name for name in reversed(defined) if name in groups]
-    by_pattern = [
-        n for n in reversed(defined) if n.startswith('"') and re.fullmatch(n[1:-1], patch)
-    ]
-    return next(iter([patch] * (patch in defined) + by_group + by_pattern), None)

@@ -14,8 +14,9 @@ from sparsefr.errors import UsageError
 from sparsefr.parallel.launch import environment_for_children
 
 _DEBIAN_HOME = Path("/usr/share/openfoam")
-# Runs that go side by side must not all be tied to the first cores.
-_UNBOUND = {
+# Runs that go side by side must not all be tied to the first cores, nor each claim the whole job.
+_SIDE_BY_SIDE = {
+    "SLURM_EXACT": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
@@ -23,7 +24,7 @@ _UNBOUND = {
 
 class Programs:
     def __init__(self, env: Mapping[str, str]) -> None:
-        self.env = {**_UNBOUND, **environment_for_children(), **env}
+        self.env = {**_SIDE_BY_SIDE, **environment_for_children(), **env}
         if "WM_PROJECT_DIR" not in self.env and _DEBIAN_HOME.is_dir():
             self.env["WM_PROJECT_DIR"] = str(_DEBIAN_HOME)
 
@@ -35,6 +36,9 @@ class Programs:
                 "source its etc/bashrc, or load its module."
             )
         return os.path.abspath(found)
+
+    def has(self, name: str) -> bool:
+        return shutil.which(name, path=self.env.get("PATH", "")) is not None
 
     def launcher(self, ranks: int) -> list[str]:
         """The solver's own mpirun, and not one that came with this Python environment."""
@@ -73,6 +77,9 @@ class Programs:
         """A file as the solver sees it, with what it includes and with its macros filled in."""
         dictionary = Dictionary.read(case / file)
         if not dictionary.has_macros:
+            dictionary.name = file
             return dictionary
-        command = ["foamDictionary", str(case / file), "-expand", *self._all_digits]
-        return Dictionary(self.output(command, case), file)
+        output = self.output(["foamDictionary", file, "-expand", *self._all_digits], case)
+        # What #calc and the like print comes before the heading, and lists come as text.
+        text = output.rpartition(b'"\n//\n')[2]
+        return Dictionary(re.sub(rb"(\bformat\s+)binary;", rb"\1ascii;", text, count=1), file)

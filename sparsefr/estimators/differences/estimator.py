@@ -73,7 +73,7 @@ class Differences(Estimator):
             note = "" if state.rounds else self._look(plan, budget)
             if not state.rounds:
                 return
-            self._fleet.advance(state.rounds[0])
+            note = "\n".join(filter(None, [note, *self._fleet.advance(state.rounds[0])]))
             yield Progress("differences", state.spent(), budget, state.spent() / budget, note=note)
 
     def _prepare(self) -> Generator[Progress, None, Plan]:
@@ -83,7 +83,6 @@ class Differences(Estimator):
         self._require_room()
         most = None if request.steps is None else request.steps // 8
         yield from spin_up(stepper, state.start, request.spinup, most=most, leader=world)
-        self._runner.keep(state.start.x)
         usual, before = _USUAL * affordable_steps(stepper, 0), stepper.steps_taken
         if request.spinup is not None:
             pushed_off(stepper, state.start.x, may_move=False)
@@ -193,7 +192,9 @@ class Differences(Estimator):
         for places, steps in rounds:
             if steps:
                 own = [running[p] if p in running else fleet.begin(number, *p) for p in places]
-                state.rounds.append(Round(own, steps))
+                # A solver that holds its own orbits should not change between them at every piece.
+                size = len(own) if self.stepper.hints.has_state else plan.lanes
+                state.rounds += [Round(own[i : i + size], steps) for i in range(0, len(own), size)]
 
     def resume(self, on_other_ranks: bool) -> None:
         refuse_to_shorten("steps", self.state.spent(), self.request.steps)

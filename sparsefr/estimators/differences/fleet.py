@@ -15,6 +15,7 @@ from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.orbit.spinup import Start
 from sparsefr.orbit.state import DealtRows
 from sparsefr.parallel.group import Team
+from sparsefr.presentation import parameters_text
 from sparsefr.runners.base import Failure, Runner
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.stepper import Stepper
@@ -74,7 +75,7 @@ class Fleet:
 
     def probe(self, steps: int, bundle: Bundle, shift: float) -> tuple[Array, float] | None:
         """A brief run by this group alone, as `bundles.Probe` describes it."""
-        x, values = self.state.start.x.copy(), self.parameters(bundle, 0, shift)
+        x, values = self.runner.twin(self.state.start.x), self.parameters(bundle, 0, shift)
         (outcome,) = self.runner.advance([x], [values], steps)
         self.state.other_steps += steps
         if isinstance(outcome, Failure):
@@ -96,6 +97,7 @@ class Fleet:
         state, number = self.state, len(self.state.orbits)
         is_mine = number % self.team.groups == self.team.place
         state.orbits.append(Orbit(bundle, line, float(shift)))
+        state.other_steps += self.runner.steps_to_start(state.start.x)
         state.states.append(self.runner.start(state.start.x, number) if is_mine else None)
         return number
 
@@ -104,9 +106,9 @@ class Fleet:
             self.runner.release(x)
         self.state.orbits[number].is_running, self.state.states[number] = False, None
 
-    def advance(self, turn: Round) -> None:
-        """Take the next piece of a round."""
-        state, world = self.state, self.team.world
+    def advance(self, turn: Round) -> list[str]:
+        """Take the next piece of a round. Returns a sentence for each orbit that failed."""
+        state, world, endings = self.state, self.team.world, list[str]()
         count = ceil(turn.steps / orbits.longest_piece(self.stepper, len(turn.orbits)))
         steps = ceil(turn.steps / count)
         mine = {i: x for i in turn.orbits if (x := state.states[i]) is not None}
@@ -130,7 +132,9 @@ class Fleet:
             if not piece.is_done:
                 self._give_up(number)
                 turn.orbits.remove(number)
+                endings.append(f"The orbit at {parameters_text(moved)} ended: {piece.causes[0]}.")
         turn.steps -= steps
+        return endings
 
     def _give_up(self, number: int) -> None:
         """An orbit that has run for a while keeps its average, and another takes its place. One
@@ -145,7 +149,9 @@ class Fleet:
 
     def _require_working(self) -> None:
         """A solver that has stopped working says nothing of its parameters."""
-        (outcome,) = self.runner.advance([x := self.state.start.x.copy()], [self.values], 4)
+        (outcome,) = self.runner.advance(
+            [x := self.runner.twin(self.state.start.x)], [self.values], 4
+        )
         if isinstance(outcome, Failure):
             raise RunError(
                 f"The solver now fails even where it has run before: {outcome.cause}. Mend that. "
