@@ -337,6 +337,17 @@ def test_a_slow_steady_state_keeps_its_inner_orbits():
     assert_matches(only(result), (2, 0), 1e-3)
 
 
+def test_a_cycle_that_beats_with_the_blocks_is_no_drift():
+    """Three of its periods are 63 steps, and these orbits end with blocks of 64."""
+
+    def step(x, p):
+        return [(x[0] + 0.3) % TWO_PI, 0.9 * x[1] + 0.1 * p["A"] * np.cos(x[0])]
+
+    system = from_step(step, [0, 0], {"A": 1.0}, {"y2": lambda x: x[1] ** 2}, dt=1.0)
+    result = linear_response(system, method="differences", steps=30_000)
+    assert_matches(only(result), (0.01 / abs(np.exp(0.3j) - 0.9) ** 2, 0), 1e-5)
+
+
 POWERS = st.integers(-9, 9).map(lambda power: 10.0**power)
 
 

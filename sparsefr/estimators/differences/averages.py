@@ -115,7 +115,9 @@ def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
     for share in _DROPPED:
         kept = series[int(share * count) :]
         seen = np.abs(np.tensordot(decays, _modes(kept)[1], axes=1))
-        seen = np.where(is_bell, np.abs(_modes(kept, is_bell=True)[1][0]), seen)
+        # A fast cycle can beat with the blocks, and so pass for slow noise, but not under the bell.
+        under_bell = np.abs(_modes(kept, is_bell=True)[1][:2])
+        seen = np.where(is_bell | (under_bell < negligible).all(axis=0), under_bell[0], seen)
         scores = (seen > negligible) * seen / np.sqrt(noise / (1 - share) + 1e-300) / limit
         if scores.max() < 1:
             # The last of a transient lies below any noise, so there it gets twice its time.
