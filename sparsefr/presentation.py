@@ -109,7 +109,7 @@ def _facts(result: Document) -> list[list[str]]:
         facts += _tangent_facts(result) if s["segments"] else []
         method = s["method"] + " by the adjoint" * (s.get("mode") == "adjoint")
         facts.append(["method", f"{method}, window {s['window']} steps, seed {s['seed']}"])
-    if s["dt"] is not None and not s["flow"]:
+    if s["dt"] is not None and not (s["flow"] or "driven" in s):
         facts.append(["steady state", "the flow is at rest, so time does not slip"])
     if "seconds_per_step" in result["timing"]:
         facts.append(["cost", f"{result['timing']['seconds_per_step']:.2g} s a step"])

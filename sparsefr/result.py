@@ -114,7 +114,13 @@ def empty_result(settings: dict[str, Any]) -> Result:
     """One with no estimates yet, and every setting that all results have."""
     defaults = {
         **dict.fromkeys(("unstable_dim", "columns", "segments", "segment_steps"), 0),
-        **{"flow": settings["dt"] is not None, "store_orbit": False, "relaxed": [], "mode": None},
+        **({"driven": True} if "driven" in settings else {}),
+        **{
+            "flow": settings["dt"] is not None and "driven" not in settings,
+            "store_orbit": False,
+            "relaxed": [],
+            "mode": None,
+        },
         "name": settings["system"],
     }
     given = ("system", "parameters", "method", "spinup", "seed", "dt", "unknowns", "ranks")

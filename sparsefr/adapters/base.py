@@ -3,24 +3,20 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
 from itertools import pairwise
-from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr import components
+from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives, required_arguments
 from sparsefr.adapters.states import Packing
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
+from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
-from sparsefr.stepping.guard import as_result, refuse
-from sparsefr.system import System
+from sparsefr.stepping.counting import Counters, CountingSystem
 
-Parameters = dict[str, Any]
-Objectives = Mapping[str, Callable[..., Any]]
 Start = Any  # a state, or a function of a random generator that gives one
 Projection = Callable[[Array, Array], Array]
 Velocity = Callable[[Any, Parameters], Any]
@@ -40,7 +36,7 @@ class Values(dict[str, Any]):
         raise UnknownParameter(str(unknown("parameter", name, self)))
 
 
-class Adapter(System):
+class Adapter(WithObjectives, CountingSystem):
     """The solver sees its state in the form of the initial one; the engine sees it flat."""
 
     def __init__(
@@ -51,12 +47,13 @@ class Adapter(System):
         dt: float | None,
         periods: ArrayLike | None = None,
         project: Projection | None = None,
+        clock: Clock | None = None,
     ) -> None:
         if not isinstance(parameters, Mapping):
             raise UsageError("parameters must be a dict from names to values.")
         self.parameters = {n: np.array(v) if np.ndim(v) else v for n, v in parameters.items()}
         self.given_parameters, self.dt = parameters, dt
-        self._objectives = objectives
+        self._objectives, self.clock = objectives, clock or Clock(dt)
         self._start = initial_state
         example = (
             initial_state(np.random.default_rng(0)) if callable(initial_state) else initial_state
@@ -64,7 +61,7 @@ class Adapter(System):
         self.packing = Packing(example)
         self._example = self.packing.start(example)
         self.periods = self.per_row("periods", 0.0 if periods is None else periods)
-        self._wrapping = np.flatnonzero(self.periods)
+        self._wrapping, self._counting = np.flatnonzero(self.periods), np.empty(0, int)
         if project is not None:
             self.project_tangents = project  # type: ignore[method-assign, assignment]
 
@@ -72,6 +69,17 @@ class Adapter(System):
         return (
             self.packing.start(self._start(rng)) if callable(self._start) else self._example.copy()
         )
+
+    def find_counters(self, step: Callable[..., Any]) -> None:
+        with self.clock.ahead(), np.errstate(all="ignore"):
+            p = Values(self.parameters)
+            self.packing.find_counters(lambda state: step(state, p), self._example)
+        self._counting = np.flatnonzero(self.packing.counters().rows)
+
+    def counters(self, rows: int) -> Counters:
+        if len(self._counting):
+            return self.packing.counters()
+        return Counters(*np.broadcast_to(False, (2, rows)))
 
     def per_row(self, name: str, values: Any) -> Array:
         array = np.empty(0)
@@ -96,50 +104,10 @@ class Adapter(System):
                 name, function(self.packing.unpack(x.copy()), Values(p), *rest)
             )
 
-    # The objectives are first called when they are needed, since one may refer to this system.
-
-    @cached_property
-    def functions(self) -> list[tuple[Callable[..., Any], bool]]:
-        assert isinstance(self._objectives, Mapping)
-        return [
-            (function, required_arguments(function) == 2) for function in self._objectives.values()
-        ]
-
-    @cached_property
-    def objective_shapes(self) -> dict[str, tuple[int, ...]] | None:  # type: ignore[override]
-        if not isinstance(self._objectives, Mapping):
-            return None
-        shapes = [shape * (prod(shape) != 1) for shape in self._shapes_of_objectives()]
-        return dict(zip(self._objectives, shapes, strict=True)) if any(shapes) else None
-
-    @cached_property
-    def objectives(self) -> list[str]:  # type: ignore[override]
-        shapes = self.objective_shapes or {}
-        return [
-            label
-            for name in self._objectives
-            for label in components.labels(name, shapes.get(name, ()))
-        ]
-
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
         with np.errstate(all="ignore"):
-            values = self.objective_values(
-                self.packing.unpack(self._example.copy()), Values(self.parameters)
-            )
-        return [np.shape(value) for value in values]
-
-    def objective_values(self, state: Any, p: Parameters) -> list[Any]:
-        return [f(state, p) if takes_p else f(state) for f, takes_p in self.functions]
-
-    def evaluate(self, state: Any, p: Parameters) -> Array:
-        values = [np.ravel(value) for value in self.objective_values(state, p)]
-        for name, value in zip(self._objectives, values, strict=True):
-            if value.dtype.kind not in "fiub":
-                text = f"Objective {name!r} must return real numbers, and returned {value[:1]}."
-                return refuse(text, (len(self.objectives),))
-        return as_result(
-            "The objectives", np.concatenate(values, dtype=float), (len(self.objectives),)
-        )
+            state = self.packing.unpack(self._example.copy())
+            return [*map(np.shape, self.objective_values(state, Values(self.parameters)))]
 
     def observe_at(self, x: Array, p: Parameters) -> Array:
         with parameters_at(self, p):
@@ -160,6 +128,7 @@ class Adapter(System):
         """
         sizes = np.max(np.abs([*states, 0.01 * self._example]), axis=0)
         sizes[self._wrapping] = self.periods[self._wrapping] / (2 * np.pi)
+        sizes[self._counting] = 0.0
         live = np.sort(sizes[sizes > max(1e-10 * sizes.max(initial=0.0), 1e-100)])
         return np.maximum(sizes, live[(len(live) - 1) // 2] if len(live) else 1.0)
 
@@ -168,31 +137,17 @@ class Adapter(System):
         return np.dot(SNAPSHOT_WEIGHTS, steps) / self.dt
 
 
-def required_arguments(function: Callable[..., Any]) -> int | None:
-    """One with a default, as the axis of np.mean, does not count. None if it cannot be told."""
-    if isinstance(function, np.ufunc):
-        return function.nin
-    try:
-        arguments = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return sum(a.kind in positional and a.default is a.empty for a in arguments)
-
-
-def require_functions(step: Any, objectives: Any) -> None:
-    """Name the usual mistakes here, before Python reports them from deep inside a run."""
-    if not isinstance(objectives, Mapping) or not all(map(callable, objectives.values())):
-        raise UsageError('objectives must be a dict from names to functions, such as {"J": f}.')
-    for name, function in objectives.items():
-        if (required_arguments(function) or 0) > 2:
-            raise UsageError(f"Objective {name!r} must be f(x) or f(x, p), with p the parameters.")
+def timed_step(step: Any, clock: Clock, moves_clock: bool = False) -> Callable[..., Any]:
+    """As a function of x and p. A mistake is named here, and not from deep inside a run."""
+    if callable(step) and required_arguments(step) == 3:
+        step = clock.given_to(step)
     try:
         inspect.signature(step).bind("x", "p")
     except TypeError:
         raise UsageError(
             "step must be a function step(x, p) of the state and the dict of parameters, which "
-            "returns the next state."
+            "returns the next state; or step(x, p, t), if it depends on the time."
         ) from None
     except ValueError:  # a compiled function may have no signature
         pass
+    return clock.moved_by(step) if moves_clock and clock.is_read else step

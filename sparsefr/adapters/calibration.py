@@ -56,6 +56,7 @@ def calibrated(
     if not largest(x) < np.inf:
         return Calibration(values)
     direction = system.scale_at(x) * np.random.default_rng(0).uniform(0.2, 1, len(x))
+    direction[system.counters(len(x)).rows] = 0.0
     end = after(x := x + 1e-3 * direction, p)
     scale = system.scale_at(x, end)
     noise = probing.noise_along(

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr.adapters.base import Objectives, Parameters, Projection, Start, require_functions
+from sparsefr.adapters.base import Objectives, Parameters, Projection, Start, timed_step
 from sparsefr.adapters.callback_solver import Callback, Callbacks
 from sparsefr.adapters.callback_transposes import CallbackSolver
+from sparsefr.adapters.driven import with_time
+from sparsefr.adapters.objectives import required_arguments, timed_objectives
 from sparsefr.arrays import Array
+from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.system import System
 
@@ -48,19 +51,29 @@ def from_callbacks(
     of one vector; with `blocks`, of an (m, k) block. With `comm`, the state is this rank's rows and
     each objective returns this rank's share. The rest is as for `from_step`.
 
+    Any of these that depends on the time takes it next after p, as in hessian(x, p, t, v).
     The last two are for the adjoint, which transposes a Jacobian that is a matrix by itself.
     """
-    require_functions(step, objectives)
+    clock = Clock(dt)
+
+    def timed(callback: Callback, arguments: int) -> Callback:
+        takes_time = callback is not None and required_arguments(callback) == arguments + 1
+        return clock.given_to(callback) if callback and takes_time else callback
+
+    objectives = timed_objectives(objectives, clock)
     given = Callbacks(
-        step,
+        timed_step(step, clock),
         lambda x, p: system.observe_at(x, p),
-        *(jacobian, hessian, perturbation, dX, gradient, velocity, velocity_jacobian, blocks),
-        jacobian_transpose=jacobian_transpose,
-        perturbation_transpose=perturbation_transpose,
+        *(timed(jacobian, 2), timed(hessian, 3), timed(perturbation, 3), timed(dX, 3)),
+        *(timed(gradient, 2), velocity, velocity_jacobian, blocks),
+        jacobian_transpose=timed(jacobian_transpose, 2),
+        perturbation_transpose=timed(perturbation_transpose, 3),
     )
     system: CallbackSolver = CallbackSolver(
-        given, comm, initial_state, parameters, objectives, dt, periods, project
+        given, comm, initial_state, parameters, objectives, dt, periods, project, clock
     )
+    if comm is None:
+        system.find_counters(given.step)
     if weights is not None:
         system.weights = np.array(weights, dtype=float).reshape(-1)
-    return named(system, step)
+    return named(with_time(system, clock), step)

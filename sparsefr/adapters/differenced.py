@@ -143,9 +143,9 @@ class Differenced(Adapter):
         pieces = min(int(np.log(min(growth, 1e30)) / np.log(_PIECE_GROWTH)) + 1, segment.steps)
         for start, stop in pairwise(segment.steps * np.arange(pieces + 1) // pieces):
             part = slice(start, stop)
-            self.advance_segment(
-                replace(segment, forcing=segment.forcing[part], objectives=segment.objectives[part])
-            )
+            rest = {"forcing": segment.forcing[part], "objectives": segment.objectives[part]}
+            with self.clock.ahead(int(start)):
+                self.advance_segment(replace(segment, **rest))  # type: ignore[arg-type]
 
     def _tangents(
         self,

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr.adapters.base import required_arguments
+from sparsefr.adapters.driven import with_time
+from sparsefr.adapters.objectives import required_arguments
 from sparsefr.arrays import Array
 from sparsefr.equations.grid import Grid
 from sparsefr.equations.systems import EquationFlow, EquationMap
 from sparsefr.equations.walls import parse_boundaries
 from sparsefr.equations.workspace import Workspace
 from sparsefr.errors import UsageError, unknown, whole_number
+from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.system import System
 
@@ -34,6 +36,7 @@ def from_equations(
 
     rule           rule(f, p) returns a dict with each field's rate of change; without `dt`, its
                    next value. f["u"] is a field here, and f["u"][1, 0] is the same at a neighbour.
+                   f["t"] is the time, unless a field has that name.
     initial_state  For each field a number, an array on the grid, or a function `start(rng, *index)`
                    that gives this rank's part from its indices along each axis.
     parameters     Numbers, or arrays on the grid, which the rule indexes like fields. In place of
@@ -79,15 +82,16 @@ def from_equations(
     values |= {n: np.array(_own_part(grid, n, v)) for n, v in values.items() if callable(v)}
     kernels = kernels_for(formulas, len(shape), dt is not None)
     fixed = [partial(_own_part, grid, name, given) for name, given in data.items()]
-    workspace = Workspace(
-        kernels, grid, ends, len(fields), dt is not None, numbers, grids, formulas.constants, fixed
-    )
+    clock = Clock(dt)
+    clock.is_read = None in formulas.constants
+    given = (numbers, grids, formulas.constants, fixed, clock)
+    workspace = Workspace(kernels, grid, ends, len(fields), dt is not None, *given)
     starts = [partial(_own_part, grid, name, given) for name, given in initial_state.items()]
-    kind = EquationMap if dt is None else EquationFlow
+    kind = EquationMap if dt is None or clock.is_read else EquationFlow
     system = kind(workspace, starts, [fields.index(name) for name in conserved])
     system.parameters, system.objectives, system.dt = values, list(objectives), dt
     system.comm = comm if shape else None
-    return named(system, rule)
+    return named(with_time(system, clock), rule)
 
 
 def _require_dicts(**given: Any) -> None:

@@ -15,8 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr.adapters import solver_files
-from sparsefr.adapters.base import Parameters, Projection, Start, Velocity
+from sparsefr.adapters.base import Projection, Start, Velocity
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
+from sparsefr.adapters.driven import with_time
+from sparsefr.adapters.objectives import required_arguments
 from sparsefr.adapters.processes import (
     Launcher,
     each_by_itself,
@@ -28,6 +30,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.runners.base import BLEW_UP, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.files import writing_to
@@ -43,7 +46,7 @@ def from_executable(
     periods: ArrayLike | None = None,
     *,
     template: str | PathLike[str] | None = None,
-    write_input: Callable[[Path, Array, Parameters, int], None] = solver_files.write_input,
+    write_input: Callable[..., None] = solver_files.write_input,
     read_state: Callable[[Path], ArrayLike] = solver_files.read_state,
     history: str | Callable[[Path], ArrayLike] = "objectives.out",
     workers: int | None = None,
@@ -57,10 +60,12 @@ def from_executable(
 ) -> System:
     """`from_step` for a program. Each run gets a new folder, and starts in it.
 
-    command      an argument list, never a shell's. {steps} and {a parameter's name} are filled in
+    command      an argument list, never a shell's. {steps} and {a parameter's name} are filled
+                 in, and so is {time}, the time at the start of the run
     objectives   names of columns in the history; or {name: its column's name, or place from 0}
     template     a folder to copy into each run's folder first
-    write_input  (folder, x, parameters, steps). By default writes state.in and parameters.in
+    write_input  (folder, x, parameters, steps), and the time if it takes a fifth argument. By
+                 default it writes state.in and parameters.in
     read_state   (folder) -> x. By default reads state.out
     history      the file with a row of objectives after each step, or (folder) -> (steps, K)
     workers      runs at once; by default, the cores that this process may use
@@ -95,11 +100,14 @@ def from_executable(
         timeout,
         dict(env or {}),
     )
-    description = (initial_state, parameters, list(objectives), dt, periods, project)
+    clock = Clock(dt)
+    names_time = "time" not in parameters and any("{time}" in word for word in arguments)
+    clock.is_read = names_time or required_arguments(write_input) == 5
+    description = (initial_state, parameters, list(objectives), dt, periods, project, clock)
     system = ExecutableSolver(
         setup, *description, precision=precision, scale=scale, velocity=velocity
     )
-    return named(system, Path(program).name)
+    return named(with_time(system, clock), Path(program).name)
 
 
 @dataclass(frozen=True)
@@ -107,7 +115,7 @@ class _Setup:
     command: list[str]
     template: Path | None
     workdir: Path
-    write_input: Callable[[Path, Array, Parameters, int], None]
+    write_input: Callable[..., None]
     read_state: Callable[[Path], ArrayLike]
     history: str | Callable[[Path], ArrayLike]
     columns: Sequence[str] | Mapping[str, str | int]
@@ -137,8 +145,13 @@ class ExecutableSolver(Differenced):
                 shutil.copytree(setup.template, folder, dirs_exist_ok=True)
             is_flat = setup.write_input is solver_files.write_input
             state = trip.x.copy() if is_flat else self.packing.unpack(trip.x.copy())
-            setup.write_input(folder, state, values, steps)
-        fields = {**{n: solver_files.as_text(v, ",") for n, v in values.items()}, "steps": steps}
+            time = [self.clock.time] * (required_arguments(setup.write_input) == 5)
+            setup.write_input(folder, state, values, steps, *time)
+        fields = {
+            "time": self.clock.time,
+            **{n: solver_files.as_text(v, ",") for n, v in values.items()},
+            "steps": steps,
+        }
         command = [
             re.sub(r"\{([^{}]+)\}", lambda match: str(fields.get(match[1], match[0])), argument)
             for argument in setup.command

@@ -1,4 +1,7 @@
-"""What JAX traces: pure functions of the flat state x and the vector of parameters p."""
+"""What JAX traces: pure functions of the flat state x and the vector of parameters p.
+
+For a solver that reads the time, p ends in the number of the step.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -41,8 +44,13 @@ class JaxFunctions(Adapter):
 
     def _user(self, name: str, function: Callable[..., Any], x: Any, p: Any) -> Any:
         values = Values(components.unflattened(p, self._shapes))
-        with _tracing(name), parameters_at(self, values):  # for one that reads them from the system
+        # A function may also read the parameters from the system.
+        with _tracing(name), parameters_at(self, values), self.clock.ahead():
+            self.clock.step = _whole(p[-1]) if self.clock.is_read else 0
             return function(self.packing.unpack(x), values)
+
+    def _later(self, p: Any, steps: Any = 1) -> Any:
+        return p.at[..., -1].add(steps) if self.clock.is_read else p
 
     def _f(self, x: Any, p: Any) -> Any:
         import jax.numpy as jnp
@@ -116,7 +124,7 @@ class JaxFunctions(Adapter):
         apart = jax.lax.optimization_barrier
 
         def one_step(carried: Any, weights: Any) -> Any:
-            x, e, v, r = carried
+            p, x, e, v, r = carried
             dp = weights[:, None] * directions
 
             def forced(x: Any, v: Any) -> Any:
@@ -133,10 +141,11 @@ class JaxFunctions(Adapter):
                 e = plain(e)
             v = forced(x, v) if len(v) else v
             x = apart(self._f(*apart((x, p))))
-            return (x, e, v, r), (self._phi(x, p), self._change(x, p, v.T, dp))
+            p = self._later(p)
+            return (p, x, e, v, r), (self._phi(x, p), self._change(x, p, v.T, dp))
 
-        carried, (objectives, sensitivity) = jax.lax.scan(one_step, (x, e, v, r), forcing)
-        return *carried, objectives, sensitivity.sum(axis=0)
+        carried, (objectives, sensitivity) = jax.lax.scan(one_step, (p, x, e, v, r), forcing)
+        return *carried[1:], objectives, sensitivity.sum(axis=0)
 
     def _phi_transposed(self, x: Any, p: Any) -> Any:
         """The objectives' derivatives by x and by p, with a column for each."""
@@ -153,26 +162,28 @@ class JaxFunctions(Adapter):
         (is_forced, mu), u = how, e.shape[1]
 
         def forwards(carried: Any, _: None) -> Any:
-            x, e = carried
-            return (self._f(x, p), self._Df(x, p, e) if u else e), carried
+            n, x, e = carried
+            now = self._later(p, n)
+            return (n + 1, self._f(x, now), self._Df(x, now, e) if u else e), carried
 
         def trace(x: Any, p: Any, e: Any, dual: Any) -> Any:
             return (dual * self._Df(x, p, e)).sum()
 
         def backwards(carried: Any, point: Any) -> Any:
-            (eps, nu, gradient), (x, e) = carried, point
-            pull = jax.vmap(jax.vjp(self._f, x, p)[1], 1, 1)
+            (eps, nu, gradient), (n, x, e) = carried, point
+            now = self._later(p, n)
+            pull = jax.vmap(jax.vjp(self._f, x, now)[1], 1, 1)
             nu, found = pull(nu)
             if u:
-                omega, direct = jax.grad(trace, (0, 1))(x, p, e, eps[:, :u])
+                omega, direct = jax.grad(trace, (0, 1))(x, now, e, eps[:, :u])
                 nu, found = nu.at[:, mu].add(omega), found.at[:, mu].add(direct)
             if is_forced:
-                by_x, by_p = self._phi_transposed(x, p)
+                by_x, by_p = self._phi_transposed(x, now)
                 nu = nu.at[:, : by_x.shape[1]].add(by_x)
                 found = found.at[:, : by_x.shape[1]].add(by_p)
             return (pull(eps)[0], nu, gradient + found), None
 
-        last, tape = jax.lax.scan(forwards, (x, e), length=steps - 1)
+        last, tape = jax.lax.scan(forwards, (0, x, e), length=steps - 1)
         carried = backwards((eps, nu, jax.numpy.zeros((len(p), nu.shape[1]))), last)[0]
         return jax.lax.scan(backwards, carried, tape, reverse=True)[0]
 
@@ -181,10 +192,15 @@ class JaxFunctions(Adapter):
         import jax
 
         def one_step(n: Any, carried: Any) -> Any:
-            x = jax.vmap(self._f)(carried[0], p)
-            return x, carried[1].at[n].set(jax.vmap(self._phi)(x, p))
+            x = jax.vmap(self._f)(carried[0], self._later(p, n))
+            return x, carried[1].at[n].set(jax.vmap(self._phi)(x, self._later(p, n + 1)))
 
         return jax.lax.fori_loop(0, steps, one_step, (x, history))
+
+
+def _whole(number: Any) -> Any:
+    """The cast also keeps any derivative from passing through it."""
+    return number.astype(int)
 
 
 def _on_columns(function: Callable[..., Any], x: Any, p: Any, e: Any) -> Any:

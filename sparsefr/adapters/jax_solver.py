@@ -1,5 +1,6 @@
 """A solver written in JAX: every operator by automatic differentiation."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -12,13 +13,16 @@ from sparsefr.adapters.base import (
     Projection,
     Start,
     Velocity,
-    require_functions,
+    timed_step,
 )
+from sparsefr.adapters.driven import with_time
 from sparsefr.adapters.jax_functions import LARGE, JaxFunctions
+from sparsefr.adapters.objectives import timed_objectives
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
@@ -49,9 +53,10 @@ def from_jax(
     except ImportError:
         raise UsageError("from_jax needs JAX. Install the extra `sparsefr[jax]`.") from None
     jax.config.update("jax_enable_x64", True)
-    require_functions(step, objectives)
-    system = JaxSolver(step, velocity, initial_state, parameters, objectives, dt, periods, project)
-    return named(system, step)
+    clock = Clock(dt)
+    description = (initial_state, parameters, timed_objectives(objectives, clock), dt, periods)
+    system = JaxSolver(timed_step(step, clock), velocity, *description, project, clock)
+    return named(with_time(system, clock), step)
 
 
 class JaxSolver(JaxFunctions):
@@ -64,6 +69,7 @@ class JaxSolver(JaxFunctions):
 
         super().__init__(*description)
         self._user_step = step
+        self.find_counters(step)
         self._shapes = {name: np.shape(value) for name, value in self.parameters.items()}
         self._user_velocity = velocity
         self._forced: tuple[Any, Array] = None, np.empty(0)  # the last labels, and their directions
@@ -89,9 +95,8 @@ class JaxSolver(JaxFunctions):
 
         point = self._example, self._values()
         for name, function in (("step", self._f), ("An objective", self._phi)):
-            if any(
-                kind in str(jax.make_jaxpr(function)(*point)) for kind in ("f32[", "c64[", "f16[")
-            ):
+            # What is left after lowering is what the result depends on.
+            if re.search(r"[<x](b?f16|f32)>", jax.jit(function).lower(*point).as_text()):
                 raise UsageError(
                     f"{name} computes in float32, which keeps 7 digits, and tangents need float64. "
                     'Call jax.config.update("jax_enable_x64", True) before making any array.'
@@ -124,14 +129,16 @@ class JaxSolver(JaxFunctions):
             value.shape for value in jax.eval_shape(self._each_phi, self._example, self._values())
         ]
 
-    def _values(self) -> Array:
-        return components.flattened(self.parameters, self._shapes)
+    def _values(self, moved: Values | None = None) -> Array:
+        values = components.flattened({**self.parameters, **(moved or {})}, self._shapes)
+        return np.append(values, self.clock.step) if self.clock.is_read else values
 
     def _direction(self, label: str | None = None) -> Array:
         """1 at one entry of the parameters; by default, the one that the engine has chosen."""
         zeros = {name: np.zeros(shape) for name, shape in self._shapes.items()}
         label = label or components.label_of(self.parameter, self.parameter_index)
-        return components.flattened(components.shifted(zeros, label, 1.0), self._shapes)
+        direction = components.flattened(components.shifted(zeros, label, 1.0), self._shapes)
+        return np.append(direction, 0.0) if self.clock.is_read else direction
 
     def _by_name(self, rows: Any) -> dict[str, Array]:
         places = components.slices(self._shapes)
@@ -142,14 +149,12 @@ class JaxSolver(JaxFunctions):
 
     def batch(self, x: Array, values: Sequence[Values], steps: int) -> tuple[Array, Array]:
         """Advance the rows of x together. Returns them, and the objectives as (orbit, step, K)."""
-        p = np.array(
-            [components.flattened({**self.parameters, **own}, self._shapes) for own in values]
-        )
         room, parts = np.zeros((_BATCHED_STEPS, len(x), len(self.objectives))), []
         for start in range(0, steps, len(room)):
-            x, history = self._compiled["_orbits"](
-                x, p, count := min(steps - start, len(room)), room
-            )
+            with self.clock.ahead(start):
+                p = np.array([self._values(own) for own in values])
+            count = min(steps - start, len(room))
+            x, history = self._compiled["_orbits"](x, p, count, room)
             parts.append(np.asarray(history)[:count])
         return np.asarray(x), np.concatenate(parts).swapaxes(0, 1)
 

@@ -13,9 +13,11 @@ import numpy as np
 from sparsefr.adapters.base import Parameters, Projection, Velocity
 from sparsefr.adapters.callback_solver import Callbacks
 from sparsefr.adapters.callback_transposes import CallbackSolver
+from sparsefr.adapters.driven import with_time
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError, unknown
 from sparsefr.parallel.solver_objects import fortran_handle
+from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.system import System
 
@@ -70,9 +72,9 @@ def from_library(
     given = library.callbacks()
     if velocity is not None:
         given = replace(given, velocity=velocity, velocity_jacobian=None)
-    system = CallbackSolver(given, comm, *description)
+    system = CallbackSolver(given, comm, *description, library.clock)
     system.weights = weights
-    return named(system, Path(path).name)
+    return named(with_time(system, library.clock), Path(path).name)
 
 
 class _Library:
@@ -108,6 +110,8 @@ class _Library:
         )
         self.defaults = dict(zip(names, about.values[: len(names)], strict=True))
         self.rows: int = about.rows
+        self.clock = Clock(about.dt or None)
+        self.clock.is_read = self._has("set_time")
 
     def _has(self, name: str) -> bool:
         return hasattr(self._code, f"sparsefr_{name}")
@@ -124,6 +128,9 @@ class _Library:
 
     def call(self, name: str, shape: tuple[int, ...], *arguments: Array | int) -> Array:
         """The engine's arrays are passed as they are, without a copy."""
+        if self.clock.is_read:
+            time = ctypes.c_double(self.clock.time)
+            self._raise_for("set_time", self._code.sparsefr_set_time(self._context, time))
         out = np.full(shape, np.nan)  # so that an entry left unwritten is noticed
         held = [a if isinstance(a, int) else np.ascontiguousarray(a) for a in (*arguments, out)]
         passed = [

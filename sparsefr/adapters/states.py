@@ -1,7 +1,11 @@
 """A solver's state, as the solver has it and as the flat vector of doubles that the engine
 takes."""
 
+import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
 from math import prod
 from typing import Any
 
@@ -9,9 +13,31 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.stepping.counting import Counters
 from sparsefr.stepping.guard import as_result, refuse
 
-Rebuild = Callable[[list[Any]], Any]
+_TRIAL_STEPS = 4
+_EXACT = 2**53  # the whole numbers that a double holds
+
+
+@dataclass
+class _Tree:
+    """A node that only JAX can take apart, such as a registered dataclass."""
+
+    definition: Any
+
+
+def _is_key(leaf: Any) -> bool:
+    return str(getattr(leaf, "dtype", "")).startswith("key<")
+
+
+def _numbers_of(leaf: Any) -> Any:
+    return sys.modules["jax"].random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _seeds_noise(leaf: Any) -> bool:
+    """Whether it is one of JAX's random keys, in the newer form or the older."""
+    return _is_key(leaf) or (getattr(leaf, "dtype", "") == "uint32" and leaf.shape[-1:] == (2,))
 
 
 def _leaves(state: Any, like: Any) -> list[Any]:
@@ -22,6 +48,8 @@ def _leaves(state: Any, like: Any) -> list[Any]:
         return [leaf for key in like for leaf in _leaves(state[key], like[key])]
     if isinstance(like, tuple | list):
         return [leaf for pair in zip(state, like, strict=True) for leaf in _leaves(*pair)]
+    if isinstance(like, _Tree):
+        return like.definition.flatten_up_to(state)
     return [state]
 
 
@@ -33,11 +61,13 @@ def _outline(state: Any) -> Any:
     if isinstance(state, Mapping):
         return {key: _outline(value) for key, value in state.items()}
     if not isinstance(state, tuple | list):
-        return None
+        jax = sys.modules.get("jax")
+        is_node = jax and not jax.tree_util.all_leaves([state])
+        return _Tree(jax.tree.structure(state)) if jax and is_node else None
     inner = [_outline(item) for item in state]
     if hasattr(state, "_fields"):
         return type(state)(*inner)
-    if all(item is None for item in inner):
+    if all(item is None for item in inner) and not any(map(_seeds_noise, state)):
         kinds = {(np.shape(item), np.ndim(item) and np.iscomplexobj(item)) for item in state}
         if len(kinds) <= 1:
             return None
@@ -49,6 +79,8 @@ def _filled(outline: Any, leaves: Any) -> Any:
         return {key: _filled(inner, leaves) for key, inner in outline.items()}
     if outline is None:
         return next(leaves)
+    if isinstance(outline, _Tree):
+        return outline.definition.unflatten(islice(leaves, outline.definition.num_leaves))
     items = [_filled(inner, leaves) for inner in outline]
     return type(outline)(*items) if hasattr(outline, "_fields") else type(outline)(items)
 
@@ -61,17 +93,49 @@ class Packing:
 
     def __init__(self, example: Any) -> None:
         self._outline = _outline(example)
-        leaves = [np.asarray(leaf) for leaf in _leaves(example, self._outline)]
+        self._given = _leaves(example, self._outline)
+        leaves = [np.asarray(_numbers_of(leaf)) for leaf in self._given]
         if not leaves or any(leaf.dtype.kind not in "fiubc" for leaf in leaves):
             raise UsageError(
                 "initial_state must be an array of numbers, a dict or tuple of such arrays, or a "
-                f"function of a random generator that gives one. It is {example!r:.80}."
+                f"function of a random generator that gives one. It is {example!r:.80}. A solver "
+                "that keeps other things can be coupled with from_model."
             )
+        self._whole = {i for i, leaf in enumerate(self._given) if _seeds_noise(leaf)}
         self._shapes = [leaf.shape or (1,) * (self._outline is None) for leaf in leaves]
         self._is_complex = [leaf.dtype.kind == "c" for leaf in leaves]
         self.is_plain = self._outline is None and not self._is_complex[0]
         self.size = sum(
             prod(s) * (1 + c) for s, c in zip(self._shapes, self._is_complex, strict=True)
+        )
+
+    def find_counters(self, step: Callable[[Any], Any], x: Array) -> None:
+        """Keep an array of whole numbers whole, if a step does.
+
+        Any other is just a real one that starts from round values.
+        """
+        keys, kinds = self._whole, [np.asarray(_numbers_of(a)).dtype.kind for a in self._given]
+        whole = {i for i, kind in enumerate(kinds) if kind in "iub"}
+        if self._outline is None or whole == keys or len(whole) == len(kinds):
+            return
+        with suppress(Exception):  # it may index with them, which real numbers cannot do
+            state = self.unpack(x.copy())
+            for _ in range(_TRIAL_STEPS):
+                leaves = self._arrays(state := step(state), np)
+                whole = {i for i in whole if (leaves[i] == np.rint(leaves[i])).all()}
+        self._whole = keys | whole
+        try:
+            leaves = self._arrays(step(self.unpack(x.copy())), np)
+            self._whole = {i for i in self._whole if leaves[i].dtype.kind in "iub"}
+        except Exception:
+            self._whole = keys
+
+    def counters(self) -> Counters:
+        places = range(len(self._given))
+        sizes = [prod(s) * (1 + c) for s, c in zip(self._shapes, self._is_complex, strict=True)]
+        keys = [_seeds_noise(leaf) for leaf in self._given]
+        return Counters(
+            np.repeat([i in self._whole for i in places], sizes), np.repeat(keys, sizes)
         )
 
     def unpack(self, x: Any) -> Any:
@@ -82,16 +146,24 @@ class Packing:
         for shape, is_complex in zip(self._shapes, self._is_complex, strict=True):
             part = x[start : (start := start + prod(shape) * (1 + is_complex))]
             leaves.append((part[0::2] + 1j * part[1::2] if is_complex else part).reshape(shape))
+        for i in self._whole:
+            leaves[i] = _as_given(leaves[i], self._given[i])
         return _filled(self._outline, iter(leaves))
+
+    def _arrays(self, state: Any, xp: Any) -> list[Any]:
+        return [xp.asarray(_numbers_of(leaf)) for leaf in _leaves(state, self._outline)]
 
     def pack(self, name: str, state: Any, xp: Any = np) -> Array:
         """What `name` returned, in a new vector."""
         if self.is_plain and xp is np:
             return as_result(name, state, self._shapes[0]).flatten()
         try:
-            leaves = [xp.asarray(leaf) for leaf in _leaves(state, self._outline)]
+            leaves = self._arrays(state, xp)
         except (ValueError, TypeError):
             text = f"{name} must return a state that is laid out like the initial one."
+            return refuse(text, (self.size,))
+        if xp is np and any(np.abs(leaves[i] * 1.0).max(initial=0) > _EXACT for i in self._whole):
+            text = f"{name} returned a whole number beyond 2**53. Couple it with from_model."
             return refuse(text, (self.size,))
         parts = []
         for leaf, shape, is_complex in zip(leaves, self._shapes, self._is_complex, strict=True):
@@ -116,3 +188,17 @@ class Packing:
         return np.concatenate(
             [np.repeat(np.broadcast_to(v, s).ravel(), 1 + c) for v, s, c in parts]
         )
+
+
+def _as_given(numbers: Any, given: Any) -> Any:
+    """Whole numbers in the type that they had in the initial state."""
+    if _is_key(given):
+        random = sys.modules["jax"].random
+        return random.wrap_key_data(numbers.astype("uint32"), impl=random.key_impl(given))
+    if not isinstance(numbers, np.ndarray):  # JAX is tracing
+        return numbers.astype(np.asarray(given).dtype)
+    if (numbers != np.rint(numbers)).any():  # it was real after all, and had not yet moved
+        return numbers
+    return (
+        type(given)(numbers) if isinstance(given, int) else numbers.astype(np.asarray(given).dtype)
+    )

@@ -16,12 +16,15 @@ from sparsefr.adapters.base import (
     Start,
     Values,
     Velocity,
-    require_functions,
+    timed_step,
 )
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
+from sparsefr.adapters.driven import with_time
+from sparsefr.adapters.objectives import timed_objectives
 from sparsefr.arrays import Array
 from sparsefr.runners.base import Runner
 from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.stepper import Stepper
@@ -43,6 +46,8 @@ def from_step(
 ) -> System:
     """A System from a function `step(x, p)` of the state and the dict of parameters.
 
+    A step or an objective that depends on the time takes that as a third argument.
+
     initial_state  An array of any shape, real or complex, or a dict or tuple of arrays. It may also
                    be a function of a random generator that gives one.
     parameters     {name: a number or an array}.
@@ -54,22 +59,28 @@ def from_step(
     scale          Each coordinate's typical size, where the state's own values would mislead.
     precision      The relative error of a step. It is measured too, and the larger one counts.
     """
-    require_functions(step, objectives)
-    description = (initial_state, parameters, objectives, dt, periods, project)
-    system = StepSolver(step, *description, precision=precision, scale=scale, velocity=velocity)
-    return named(system, step)
+    clock = Clock(dt)
+    objectives, timed = timed_objectives(objectives, clock), timed_step(step, clock, True)
+    description = (initial_state, parameters, objectives, dt, periods, project, clock)
+    system = StepSolver(timed, *description, precision=precision, scale=scale, velocity=velocity)
+    return named(with_time(system, clock), step)
 
 
 class StepSolver(Differenced):
     def __init__(self, step: Callable[..., Any], *rest: Any, **options: Any) -> None:
         super().__init__(*rest, **options)
         self.user_step = step
+        self.find_counters(step)
 
     def observe(self, x: Array) -> Array:
         return self.observe_at(x, self.parameters)
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
-        return [self._run(trip, steps, observed) for trip in trips]
+        arrivals = []
+        for trip in trips:
+            with self.clock.ahead():
+                arrivals.append(self._run(trip, steps, observed))
+        return arrivals
 
     def _run(self, trip: Trip, steps: int, observed: bool) -> Arrival:
         x, history = trip.x.copy(), np.empty((steps * observed, len(self.objectives)))
@@ -110,12 +121,13 @@ class _StepRunner(SystemRunner):
         )
         x, p, recorded = packing.unpack(flat.copy()), Values(system.parameters), list[Any]()
         record = recorded.append
-        for _ in range(len(history)):
-            x = fresh(step(x, p))
-            for function, takes_p in functions:
-                value = function(x, p) if takes_p else function(x)
-                # It may be a view of x, which the next step may change in place.
-                record(value.copy() if type(value) is np.ndarray else value)
+        with system.clock.ahead():
+            for _ in range(len(history)):
+                x = fresh(step(x, p))
+                for function, takes_p in functions:
+                    value = function(x, p) if takes_p else function(x)
+                    # It may be a view of x, which the next step may change in place.
+                    record(value.copy() if type(value) is np.ndarray else value)
         by_objective = [
             np.reshape(recorded[j :: len(functions)], (len(history), -1))
             for j in range(len(functions))

@@ -25,6 +25,7 @@ def jumping_objective(stepper: Stepper, sample: Sample, points: int) -> str | No
     )
     lines = [*sample.extremes, *zip(sample.states[:-1:2], sample.states[1::2], strict=True)]
     for a, b in lines[: max(len(sample.extremes), points // 32)]:
+        b = np.where(stepper.counters.rows, a, b)
 
         def along(t: float, a: Array = a, b: Array = b) -> Array:
             stepper.advance(segment := stepper.segment(a + t * (b - a), 1), 0)

@@ -13,7 +13,7 @@ from sparsefr.checks.own_check import check_on_attractor
 from sparsefr.checks.scouting import difference
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.orbit.budget import affordable_steps
-from sparsefr.stepping import contract, probing
+from sparsefr.stepping import contract, counting, probing
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.markers import provides
@@ -229,7 +229,7 @@ class Trials:
         stepper.advance(segment := stepper.segment(self.x.copy(), steps), 0)
         is_fused_alone = stepper.is_fused and not provides(system, "apply_jacobian")
         second_order = is_fused_alone or all(provides(system, n) for n in contract.SECOND_ORDER)
-        is_flow = system.dt is not None and provides(system, "velocity")
+        is_flow = counting.is_flow(system) and provides(system, "velocity")
         found = check_on_attractor(stepper, segment.x, self.labels, second_order, is_flow, steps)
         if found.findings:
             raise Mismatch(np.nan, " ".join(finding.message for finding in found.findings))

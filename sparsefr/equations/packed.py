@@ -7,7 +7,7 @@ from some point on, which is called its slot. At each point there is a row for e
     T  all its tangents: e and v, then each block of r, every part padded to whole lanes
     G  parameters and data on the grid; this has one slot
     D  for a parameter on the grid, 1 at the entry that forces a column of v
-    P  the numbers: parameters, then constants
+    P  the numbers: parameters, then constants, one of which may be the time
     W  the weight with which each parameter forces each column
 """
 
@@ -29,6 +29,7 @@ from sparsefr.lanes import (
 # On a line, the state's loop runs on to a multiple of this into spare points, and so leaves no
 # remainder to scalar code.
 SLACK = 32
+STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)  # of RK4, in steps
 PANEL = 4096  # numbers in one plane of a panel
 
 
@@ -69,6 +70,7 @@ class Work(NamedTuple):
     fields: int
     slot: int  # the points from one slot to the next
     dt: float
+    clock: Any  # the time's place in P, the number of the first step, and the time of a step
     share: float  # of one point in an average
     codes: Any  # the row of W for each column of v, or -1
     forcing: Array
@@ -108,6 +110,11 @@ def weigh(work: Any, n: int) -> None:
 
 
 @kernel(inline="always")
+def set_time(work: Any, steps: float) -> None:
+    work.arrays[4][work.clock[0]] = (work.clock[1] + steps) * work.clock[2]
+
+
+@kernel(inline="always")
 def iterate(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
     """A map, in place. Its two slots overlap: each plane is written where one was just read.
 
@@ -120,6 +127,7 @@ def iterate(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
     for n in range(len(work.objectives)):
         weigh(work, n)
         stage(work.arrays, source, work.slot - source, 0, 1.0)
+        set_time(work, n + 1.0)
         source = work.slot - source
         exchange(work, source)
         fill_ghosts(work, source)
@@ -140,6 +148,7 @@ def runge_kutta(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
             if s == 3:
                 combine(arrays[0], arrays[1], 0, rows, rows, arrays[7].width)
             target, base = (s + 1) % 4 * work.slot, s // 3 * work.slot
+            set_time(work, n + STAGE_TIMES[s])
             stage(arrays, s * work.slot, target, base, work.dt / (2, 2, 1, 6)[s])
             exchange(work, target)
             fill_ghosts(work, target)

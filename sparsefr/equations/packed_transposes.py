@@ -12,7 +12,14 @@ from typing import Any, NamedTuple
 
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
-from sparsefr.equations.packed import combine, copy_blocks, copy_segment, fill_ghosts
+from sparsefr.equations.packed import (
+    STAGE_TIMES,
+    combine,
+    copy_blocks,
+    copy_segment,
+    fill_ghosts,
+    set_time,
+)
 from sparsefr.lanes import NO_ALLOCATION, WIDTH, load, store, zero
 
 
@@ -42,6 +49,7 @@ def reverse(
             base = (n if s == 3 else n - 1 - s) * slot
             if s == 3:
                 combine(arrays[0], arrays[1], (n - 4) * rows, rows, n * rows, arrays[7].width)
+            set_time(work, (n - 1) // stages + STAGE_TIMES[s])
             stage(arrays, (n - 1) * slot, n * slot, base, work.dt / (2, 2, 1, 6)[s])
         exchange(work, n * slot)
         fill_ghosts(work, n * slot)
@@ -53,6 +61,7 @@ def reverse(
         if stages == 4:
             given, target = slot, 2 * slot
             _blend(A, rows * wide, work.dt / (6, 3, 3, 6)[s], work.dt / (2, 2, 1, 1)[s])
+        set_time(work, n // stages + STAGE_TIMES[s])
         pull(arrays, back.sums, n * slot, given, target, back.share * (s == 0))
         _fold_links(A, wide, work.links, target * work.fields)
         fold(work, back, target)

@@ -31,7 +31,7 @@ class Equations(System):
         if grid.split:
             points = np.ravel_multi_index(grid.coordinates(), grid.shape)
             self.parameter_parts = dict.fromkeys(workspace.grids, (grid.shape, points))
-        scratch = 5.0 if isinstance(self, RungeKutta) else 1.0 + (len(grid.shape) < 2)
+        scratch = 5.0 if workspace.is_flow else 1.0 + (len(grid.shape) < 2)
         self.segment_hints = Hints(
             compiled=True, scratch=scratch, rows=prod(grid.own_shape) * fields
         )
@@ -69,8 +69,15 @@ class Equations(System):
 
     def _rule(self, *arguments: Any, **options: Any) -> Segment:
         segment = self._segment(*arguments, **options)
-        self._workspace.evaluate(segment, self.parameters, observes=False)
+        if self._stepping_dt():
+            self._workspace.advance(segment, self.parameters, self.dt)
+        else:
+            self._workspace.evaluate(segment, self.parameters, observes=False)
         return segment
+
+    def _stepping_dt(self) -> float | None:
+        """Set if the operators are those of a whole Runge-Kutta step, and not of the rule."""
+        return None if isinstance(self, RungeKutta) else self.dt
 
     def _observed(self, *arguments: Any, **options: Any) -> Segment:
         segment = self._segment(*arguments, **options)
@@ -90,7 +97,7 @@ class Equations(System):
         gradient = zero_gradient(self, self.parameters if by_parameter else (), nu.shape[1])
         e = none if e is None else np.ascontiguousarray(e)
         reversal = Reversal(np.ascontiguousarray(x), e, eps, nu, 1, w is None, 0, gradient)
-        self._reverser.reverse(reversal, self.parameters, None)
+        self._reverser.reverse(reversal, self.parameters, self._stepping_dt())
         return reversal
 
     def objective_gradient(self) -> Array:
@@ -112,6 +119,8 @@ class Equations(System):
 
 
 class EquationMap(Equations):
+    """Or a rate that depends on the time, whose stages only the kernels know the times of."""
+
     def step(self, x: Array) -> Array:
         return self._rule(x).x
 
@@ -128,7 +137,7 @@ class EquationMap(Equations):
         return self._by_parameter(self.x, e).r[0]
 
     def advance_segment(self, segment: Segment) -> None:
-        self._workspace.advance(segment, self.parameters, None)
+        self._workspace.advance(segment, self.parameters, self.dt)
 
     def apply_jacobian_transpose(self, w: Array) -> Array:
         return self._pulled(self.x, w).nu
@@ -143,7 +152,7 @@ class EquationMap(Equations):
         return self._pulled(self.x, w, e, by_parameter=True).gradient
 
     def reverse_segment(self, reversal: Reversal) -> None:
-        self._reverser.reverse(reversal, self.parameters, None)
+        self._reverser.reverse(reversal, self.parameters, self.dt)
 
 
 class EquationFlow(Equations, RungeKutta):

@@ -67,7 +67,7 @@ class Tracer:
     def __init__(self, dimensions: int, numbers: Sequence[str]) -> None:
         self.dimensions, self.numbers = dimensions, list(numbers)
         self.variables: dict[Any, Variable] = {}
-        self.constants: dict[float, Any] = {}
+        self.constants: dict[float | None, Any] = {}  # None stands for the time
 
     def symbol(self, variable: Variable) -> Any:
         where = "".join(f"_{'m' * (o < 0)}{abs(o)}" for o in variable.offset)
@@ -92,6 +92,9 @@ class Tracer:
             )
         if isinstance(value, Integral) or number == 0 or is_exponent:
             return sympy.Rational(number) if 4 * number % 1 == 0 else sympy.Float(number, 17)
+        return self.constant(number)
+
+    def constant(self, number: float | None) -> Any:
         place = len(self.numbers) + len(self.constants)
         return self.constants.setdefault(number, self.symbol(Variable(NUMBER, place)))
 
@@ -188,10 +191,12 @@ class Value:
 class Names(Mapping[str, Value]):
     """What the rule gets as f and as p."""
 
-    def __init__(self, kind: str, values: dict[str, Value]) -> None:
-        self._kind, self._values = kind, values
+    def __init__(self, kind: str, values: dict[str, Value], timer: Tracer | None = None) -> None:
+        self._kind, self._values, self._timer = kind, values, timer
 
     def __getitem__(self, name: str) -> Value:
+        if name == "t" and name not in self._values and self._timer:
+            return Value(self._timer, self._timer.constant(None))
         if name not in self._values:
             raise unknown(self._kind, name, self._values)
         return self._values[name]
@@ -210,7 +215,7 @@ class Formulas(NamedTuple):
     rule: list[Any]  # one for each field
     objectives: list[Any]
     variables: dict[Any, Variable]  # those that they use
-    constants: list[float]  # the NUMBERs that follow the parameters
+    constants: list[float | None]  # the NUMBERs that follow the parameters; None is the time
     numbers: int  # parameters that are numbers
     grids: int  # arrays on the grid, of which
     varied_grids: int  # so many are parameters, and come first
@@ -234,7 +239,7 @@ def trace(
     tracer = Tracer(dimensions, numbers)
     on_grid = {name: tracer.value(GRID, i) for i, name in enumerate([*grids, *data])}
     state = {name: tracer.value(FIELD, i) for i, name in enumerate(fields)}
-    f = Names("field", state | {name: on_grid[name] for name in data})
+    f = Names("field", state | {name: on_grid[name] for name in data}, tracer)
     p = Names("parameter", {n: tracer.value(NUMBER, i) for i, n in enumerate(numbers)} | on_grid)
 
     def formulas(*arguments: Names) -> list[Any]:

@@ -15,6 +15,7 @@ from sparsefr.equations.packed import Columns, Work
 from sparsefr.equations.walls import Ends, Wall
 from sparsefr.errors import unknown
 from sparsefr.lanes import WIDTH, aligned
+from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.segment import Segment
 
 Blocks = tuple[Array, Array, Array, Array]
@@ -38,12 +39,15 @@ class Workspace:
         is_flow: bool,
         numbers: Sequence[str],
         grids: Sequence[str],
-        constants: Sequence[float],
+        constants: Sequence[float | None],
         data: Sequence[Any],
+        clock: Clock,
     ) -> None:
-        self.kernels, self.grid, self.fields, self._is_flow = kernels, grid, fields, is_flow
+        self.kernels, self.grid, self.fields, self.is_flow = kernels, grid, fields, is_flow
         self.numbers, self.grids, self._data = list(numbers), list(grids), data
-        self._P = np.array([*np.zeros(len(numbers)), *constants, 0.0])
+        self._P = np.array([*np.zeros(len(numbers)), *constants, None], float)
+        # A rule that does not read the time gets it in a spare last place.
+        self._clock, self._time_place = clock, int(np.isnan(self._P).argmax())
         spare = packed.SLACK * (len(grid.shape) == 1)
         self.whole_slot = spare + grid.points
         self._slot = self.whole_slot if is_flow else spare + grid.shift
@@ -123,11 +127,20 @@ class Workspace:
             self._T = aligned(rows * columns.width)
         for i, name in enumerate(self.numbers):
             self._P[i] = parameters[name]
+        self._P[self._time_place] = self._clock.time
+        clock = (self._time_place, float(self._clock.step), float(self._clock.dt or 1.0))
         G, slot = self._on_grid(parameters), self.whole_slot if tape else self._slot
         arrays = (self._X, self._T, G, D, self._P, W, self.grid.geometry, columns)
         of_segment = (codes, segment.forcing, segment.objectives, segment.sensitivity, blocks)
         return Work(
-            arrays, self._links, self.fields, slot, float(dt or 1.0), self._share, *of_segment
+            arrays,
+            self._links,
+            self.fields,
+            slot,
+            float(dt or 1.0),
+            clock,
+            self._share,
+            *of_segment,
         )
 
     def exchange(self, work: Work, slot: int) -> None:
@@ -141,7 +154,7 @@ class Workspace:
         if self.grid.split is None:
             kernels.advance(work)
         else:
-            scheme = packed.runge_kutta if self._is_flow else packed.iterate
+            scheme = packed.runge_kutta if self.is_flow else packed.iterate
             scheme.py_func(kernels.stage, kernels.observe, self.exchange, work)
 
     def evaluate(self, segment: Segment, parameters: Mapping[str, Any], observes: bool) -> None:
@@ -150,5 +163,5 @@ class Workspace:
         if self.grid.split is None:
             kernels.evaluate(work, observes)
         else:
-            given = (kernels.stage, kernels.observe, self.exchange, work, observes, self._is_flow)
+            given = (kernels.stage, kernels.observe, self.exchange, work, observes, self.is_flow)
             packed.evaluate.py_func(*given)

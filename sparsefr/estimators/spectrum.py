@@ -12,6 +12,7 @@ from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.orbit.state import Progress
 from sparsefr.request import Request
 from sparsefr.statistics.series import Record
+from sparsefr.stepping import counting
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
 
@@ -45,7 +46,7 @@ class Exponents(Estimator):
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        return ["apply_jacobian", *["velocity"] * (system.dt is not None)]
+        return ["apply_jacobian", *["velocity"] * counting.is_flow(system)]
 
     def run(self) -> Iterator[Progress]:
         state = self.state

@@ -61,7 +61,7 @@ class Vectors(Estimator):
         self._e_folds = float(gap * self._margin)
         # A flow's own direction must stay clear of those that grow, and of those that shrink.
         u = int(np.abs(rates).argmin()) if start.is_flow else int((rates > 0).sum())
-        self._splits = [j for j in (u, u + start.is_flow) if 0 < j < stepper.total_rows]
+        self._splits = [j for j in (u, u + start.is_flow) if 0 < j < stepper.dimension]
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:

@@ -76,6 +76,9 @@ int sparsefr_hessian_transpose(void *context, const double *p, const double *x, 
 
 /* Optional. */
 
+/* Define it if the solver depends on the time. It comes before each other call, with the time of
+ * that call's x: dt times the number of steps that led to x, or for a map that number itself. */
+int sparsefr_set_time(void *context, double t);
 /* What a code means; or NULL. The context is NULL if sparsefr_create failed before setting it. */
 const char *sparsefr_error_message(void *context, int code);
 /* Frees the context. Not collective, so it must not call MPI. */

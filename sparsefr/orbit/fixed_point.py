@@ -28,7 +28,7 @@ def pushed_off(stepper: Stepper, x: Array, may_move: bool) -> Array | None:
         return None
     push = np.empty((len(x), 1))
     stepper.randomize(push, 8)
-    typical = stepper.norm(x) / np.sqrt(stepper.total_rows)
+    typical = stepper.norm(x) / np.sqrt(stepper.dimension)
     push = (
         _PUSH
         * (push + 0.5)
@@ -36,6 +36,7 @@ def pushed_off(stepper: Stepper, x: Array, may_move: bool) -> Array | None:
             :, None
         ]
     )
+    push[stepper.counters.rows] = 0.0
     if provides(stepper.system, "project_tangents"):
         push = stepper.call(push.shape, "project_tangents", x, push)
     y, distances = x + push[:, 0], [stepper.norm(push[:, 0])]

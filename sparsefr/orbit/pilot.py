@@ -114,7 +114,7 @@ class Pilot:
         as further spin-up."""
         self.columns = self.columns or columns or 4
         while not self.is_done:
-            most, steps = stepper.total_rows - start.is_flow, self.steps
+            most, steps = stepper.dimension - start.is_flow, self.steps
             k = min(self.columns, most)
             if self.trial.blocks is None:
                 _require_room(stepper, k + start.is_flow)
@@ -126,7 +126,7 @@ class Pilot:
                 start.steps += _TRIAL_SEGMENTS * steps
             self.trial.restart()
 
-            most = stepper.total_rows - start.is_flow
+            most = stepper.dimension - start.is_flow
             can_lengthen = k and 4 * steps * _TRIAL_SEGMENTS <= affordable_steps(stepper, k)
             growth = steps * self.rates
             if can_lengthen and abs(growth.max()) < 0.6 and growth.min() > -15:
@@ -147,7 +147,7 @@ def _require_room(stepper: Stepper, width: int) -> None:
 
 
 def require_fitting_block(stepper: Stepper, is_flow: bool, columns: int) -> None:
-    total = stepper.total_rows
+    total = stepper.dimension
     if columns + is_flow > total:
         along_flow = ", one of them along the flow" if is_flow else ""
         raise UsageError(

@@ -11,6 +11,7 @@ from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.fixed_point import pushed_off
 from sparsefr.orbit.state import Progress, Rows
 from sparsefr.parallel.group import Group
+from sparsefr.stepping import counting
 from sparsefr.stepping.stepper import Stepper
 
 SPIN_UP = "spin-up"
@@ -37,7 +38,7 @@ class Start:
     def of(cls, stepper: Stepper) -> Self:
         x, watched = stepper.group.block(stepper.rows), len(stepper.system.objectives) + 1
         x[:] = stepper.start()
-        is_flow = stepper.system.dt is not None
+        is_flow = counting.is_flow(stepper.system)
         return cls(
             x, is_flow, np.zeros((_SAMPLES, watched)), np.zeros(watched), np.zeros(watched - 1)
         )

@@ -9,6 +9,16 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 
 
+def place_in(comm: Any, rows: int) -> tuple[int, bool]:
+    """The rows of all the ranks, and whether this one is the last. Collective."""
+    if comm is None:
+        return rows, True
+    from sparsefr.parallel.mpi_group import as_mpi_comm
+
+    ranks = as_mpi_comm(comm)
+    return ranks.allreduce(rows), ranks.rank == ranks.size - 1
+
+
 def largest_over(comm: Any, value: float) -> float:
     """Collective."""
     if comm is None:

@@ -13,6 +13,7 @@ from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.stepping import contract
+from sparsefr.stepping.counting import counters_of, is_driven
 from sparsefr.stepping.guard import Guard, as_result, fingerprint
 from sparsefr.stepping.markers import name_of, provides
 from sparsefr.stepping.operator_loop import advance_by_operators
@@ -56,6 +57,10 @@ class Stepper:
         with group.agreed():
             self.root_weights = contract.root_weights(system, self.rows)
             numbers = contract.row_numbers(system, self.rows, self.total_rows)
+        self.counters = counters_of(system, self.rows)
+        counting = int(sum(group.gather_everywhere(np.count_nonzero(self.counters.rows))))
+        self.dimension = self.total_rows - counting  # of the space that tangents lie in
+        self._counting = np.flatnonzero(self.counters.rows) if counting else None
         self.layout = Layout(counts, group.rank, numbers)
         arrays = [name for name, value in system.parameters.items() if np.ndim(value)]
         self.summaries = {name: summary_of(system, group, name) for name in arrays}
@@ -124,7 +129,8 @@ class Stepper:
             "objective_shapes": system.objective_shapes
             and {name: list(shape) for name, shape in system.objective_shapes.items()},
             "dt": None if system.dt is None else float(system.dt),
-            "unknowns": self.total_rows,
+            "unknowns": self.total_rows - is_driven(system),
+            **({"driven": True} if is_driven(system) else {}),
             "ranks": self.group.size,
             "precision": self.hints.precision,
             "notes": list(system.notes),
@@ -169,17 +175,18 @@ class Stepper:
 
     def _looks_symmetric(self, x: Array) -> bool:
         """A symmetry makes entries equal in size, or zero."""
-        sizes = np.sort(np.abs(x))
+        sizes = np.sort(np.abs(self._real_part(x)))
         largest = np.sort(np.concatenate(self.group.gather_everywhere(sizes[-16:])))[-16:]
         has_zero = self.group.max(float((sizes[:1] <= 1e-14 * largest[-1]).any()))
         has_twins = (np.diff(largest) <= 1e-12 * largest[1:]).any()
-        return self.total_rows > 1 and bool(has_zero or has_twins)
+        return self.dimension > 1 and bool(has_zero or has_twins)
 
     def nudged(self, x: Array, share: float, where: Any, stream: int) -> Array:
         """Each entry is moved at random by up to this share of itself. A zero moves up, by that
-        share of the smallest other entry, or of 1."""
-        self.randomize(nudge := np.empty((len(x), 1)), stream)
-        sizes = np.abs(x)
+        share of the smallest other entry, or of 1. Random keys are drawn anew."""
+        self.layout.randomize(nudge := np.empty((len(x), 1)), [*self.seed, 1, stream])
+        x = np.where(self.counters.keys, np.floor((nudge[:, 0] + 0.5) * 2**32), x)
+        sizes, where = np.abs(x) * ~self.counters.rows, where & ~self.counters.rows
         is_zero = sizes <= 1e-14 * self.group.max(float(sizes.max(initial=0.0)))
         least = -self.group.max(-float(sizes[~is_zero].min(initial=1.0)))
         nudge[:, 0] = (
@@ -191,6 +198,11 @@ class Stepper:
 
     def randomize(self, block: Array, stream: int) -> None:
         self.layout.randomize(block, [*self.seed, 1, stream])
+        if self._counting is not None:
+            block[self._counting] = 0.0
+
+    def _real_part(self, x: Array) -> Array:
+        return x if self._counting is None else np.delete(x, self._counting)
 
     def require_room(self, widest: int, columns: int, more: float = 0.0) -> None:
         """Refuse `columns` columns in all, and `more` numbers, if they will not fit."""
@@ -273,7 +285,7 @@ class Stepper:
         return value
 
     def norm(self, x: Array) -> float:
-        scaled = x if self.root_weights is None else self.root_weights * x
+        scaled = self._real_part(x if self.root_weights is None else self.root_weights * x)
         return float(np.sqrt(self.group.sum(np.array([scaled @ scaled]))[0]))
 
     def raise_fault(self) -> None:

@@ -14,6 +14,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout, Numbers
+from sparsefr.stepping.counting import is_driven
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.storage.text_tables import read_rows
@@ -21,15 +22,16 @@ from sparsefr.storage.text_tables import read_rows
 
 def own_rows(stepper: Stepper, source: str | PathLike[str] | ArrayLike) -> Array:
     """Collective. This rank's rows of a file with the whole state, or an array of them."""
+    has_clock = is_driven(stepper.system) and stepper.group.rank == stepper.group.size - 1
     with stepper.group.agreed():
-        if isinstance(source, str | PathLike):
-            x = _read(Path(source), stepper)
-        else:
-            x = _from_memory(source, stepper)
-            if x.shape != (stepper.rows,):
-                raise UsageError(
-                    f"initial_state has shape {x.shape}, and this rank owns {stepper.rows} rows."
-                )
+        is_file = isinstance(source, str | PathLike)
+        x = _read(Path(source), stepper) if is_file else _from_memory(source, stepper)  # type: ignore[arg-type]
+        if has_clock and x.shape == (stepper.rows - 1,):  # without its time, it starts at zero
+            x = np.append(x, 0.0)
+        if x.shape != (stepper.rows,):
+            raise UsageError(
+                f"initial_state has shape {x.shape}, and this rank owns {stepper.rows} rows."
+            )
         if not np.isfinite(x).all():
             raise UsageError("The initial state holds NaN or infinity. Start from finite values.")
     return x
@@ -37,7 +39,7 @@ def own_rows(stepper: Stepper, source: str | PathLike[str] | ArrayLike) -> Array
 
 def _from_memory(source: Any, stepper: Stepper) -> Array:
     """An adapter also takes a state in the solver's own form."""
-    packing = getattr(stepper.system, "packing", None)
+    packing = getattr(getattr(stepper.system, "inner", stepper.system), "packing", None)
     with suppress(ValueError, TypeError):
         x = np.array(source)
         if x.dtype.kind in "fiub" and (x.shape == (stepper.rows,) or packing is None):
@@ -63,9 +65,9 @@ def _read(path: Path, stepper: Stepper) -> Array:
         raise
     except (OSError, ValueError) as error:
         raise UsageError(f"Cannot read the initial state {path}: {error}") from None
-    if count != stepper.total_rows:
+    if count not in (stepper.total_rows, unknowns := stepper.description()["unknowns"]):
         raise UsageError(
-            f"{path} holds {count} numbers, and the system has {stepper.total_rows} unknowns. It "
+            f"{path} holds {count} numbers, and the system has {unknowns} unknowns. It "
             "must hold the state alone, row by row, with decimal points and no index column."
         )
     return x
@@ -87,7 +89,7 @@ def _read_text(path: Path, wanted: Numbers) -> tuple[Array, int]:
             x[order[taken]] = numbers[ascending[taken] - count]
             taken += 1
         count += len(numbers)
-    return x, count
+    return x[: np.count_nonzero(wanted < count)], count
 
 
 def write_whole(group: Group, layout: Layout, path: Path, x: Array) -> None:

@@ -13,7 +13,7 @@ from sparsefr.errors import SparsefrError, UsageError, whole_number
 from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.parallel.opening import open_group
 from sparsefr.request import Request
-from sparsefr.stepping import contract
+from sparsefr.stepping import contract, counting
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
@@ -60,7 +60,7 @@ class _Checker:
             yield attempt("advance_segment", "Taylor", trials.segment_against_step)
         else:
             yield from self.operators()
-        if self.system.dt is not None:
+        if counting.is_flow(self.system):
             yield attempt("velocity", "along the orbit", trials.velocity)
             yield attempt("apply_velocity_jacobian", "Taylor", trials.velocity_jacobian, "velocity")
         if self.has("project_tangents"):

@@ -26,6 +26,7 @@ from sparsefr.statistics import gradients
 from sparsefr.statistics.running_sums import COLUMNS_PER_OBJECTIVE
 from sparsefr.statistics.samples import ENOUGH_E_FOLDS
 from sparsefr.statistics.series import Record, Series
+from sparsefr.stepping import counting
 from sparsefr.stepping.entries import Entries, sample_labels
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.system import System
@@ -47,7 +48,7 @@ class Adjoint(Covariance):
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        is_flow = system.dt is not None
+        is_flow = counting.is_flow(system)
         needed = ["apply_jacobian", "apply_jacobian_transpose", "objective_gradient"]
         needed += ["perturbation_transpose", *["velocity"] * is_flow]
         if cls.has_unstable_part and request.unstable_dim != 0:

@@ -62,7 +62,8 @@ class Differences(Estimator):
         state = self.state
         state.plan = plan = state.plan or (yield from self._prepare())
         if plan.rounding:
-            self._runner = small_maps.Shaken(self._runner, plan.rounding)
+            rounding = plan.rounding * ~self.stepper.counters.rows
+            self._runner = small_maps.Shaken(self._runner, rounding)
         budget = self._budget(plan.usual_steps)
         while True:
             for turn in state.rounds[:1]:  # a resumed run may have a smaller budget

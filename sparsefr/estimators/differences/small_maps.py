@@ -28,14 +28,15 @@ class Troubles(NamedTuple):
 
 def troubles_of(stepper: Stepper, start: Start, steps: int) -> Troubles:
     """Collective. It takes about twice `steps` steps, at most."""
-    is_map = start.spread.any() and not (start.is_flow or stepper.hints.restarts)
-    if stepper.total_rows > _FEW_UNKNOWNS or not is_map:
+    is_map = start.spread.any() and stepper.system.dt is None and not stepper.hints.restarts
+    is_noisy = stepper.group.max(float(stepper.counters.keys.any()))
+    if stepper.dimension > _FEW_UNKNOWNS or is_noisy or not (is_map and stepper.hints.has_state):
         return Troubles()
     x, steps = start.x, min(steps, _TWIN_STEPS)
-    orbit, visited = stepper.segment(x.copy(), 1), []
+    orbit, visited, is_real = stepper.segment(x.copy(), 1), [], ~stepper.counters.rows
     for _ in range(_SCALING_STEPS):
         stepper.advance(orbit, 0)
-        visited.append(orbit.x.copy())
+        visited.append(orbit.x * is_real)
     spread, sizes = np.std(visited, axis=0), np.abs(visited).max(axis=0)
     is_long = np.diff(visited, axis=0).std(axis=0) > _LONG * spread + 1e-4 * sizes
     if not stepper.group.max(float(is_long.any())):
@@ -43,7 +44,7 @@ def troubles_of(stepper: Stepper, start: Start, steps: int) -> Troubles:
 
     def after(h: float) -> Array:
         stepper.advance(segment := stepper.segment(orbit.x + h * spread, 1), 0)
-        return segment.x
+        return np.asarray(segment.x * is_real)
 
     if not stepper.group.max(float((after(0.0) != after(0.0)).any())):
         noise = probing.relative_noise(probing.noise_along(after, stepper.group.max), sizes)
@@ -76,7 +77,7 @@ def _has_folds(stepper: Stepper, x: Array, scale: Array, steps: int) -> bool:
 class Shaken(Runner):
     """A small map that rounds has few states, and would cycle. Noise in its last digit frees it."""
 
-    def __init__(self, runner: Runner, rounding: float) -> None:
+    def __init__(self, runner: Runner, rounding: Array) -> None:
         self._runner, self._size, self.lanes = runner, _SHAKE * rounding, runner.lanes
 
     def start(self, origin: Array, number: int) -> Array:

@@ -26,7 +26,7 @@ from sparsefr.result import Result
 from sparsefr.statistics.analysis import analyse, assess
 from sparsefr.statistics.series import SERIES_ARRAYS, Record, Series, require_long_enough
 from sparsefr.statistics.tolerance import forecast, meets_tolerance
-from sparsefr.stepping import contract
+from sparsefr.stepping import contract, counting
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.format1 import OldCheckpoint
 from sparsefr.system import System
@@ -50,7 +50,7 @@ class Covariance(Estimator):
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        is_flow = system.dt is not None
+        is_flow = counting.is_flow(system)
         needed = [*contract.FIRST_ORDER, *["velocity"] * is_flow]
         if cls.has_unstable_part and request.unstable_dim != 0:
             needed += [*contract.SECOND_ORDER, *["apply_velocity_jacobian"] * is_flow]
@@ -286,7 +286,7 @@ class FastResponse(Covariance):
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        if system.dt is not None:
+        if counting.is_flow(system):
             raise UsageError(
                 'The fast-response estimator is for maps only. Use method="covariance".'
             )

@@ -7,6 +7,7 @@ from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.pilot import Pilot
 from sparsefr.request import Request
+from sparsefr.stepping import counting
 from sparsefr.stepping.stepper import Stepper
 
 # The least length of an automatic run, cost allowing.
@@ -45,7 +46,7 @@ def most_segments(request: Request, usual: int) -> int:
 def require_room(stepper: Stepper, request: Request, plan: Plan | None, r_blocks: int) -> None:
     """Without a plan, this counts the least that the request can need."""
     k, count = plan.columns if plan else request.unstable_dim or 0, len(request.parameters)
-    width = k + (stepper.system.dt is not None)
+    width = k + counting.is_flow(stepper.system)
     has_legs = plan is not None and (request.segments or plan.usual_segments) > plan.legs.shortest
     blocks = 1 + has_legs + r_blocks * (k > 0)
     series = require_room_for_series(stepper, request, plan, count)

@@ -1,0 +1,89 @@
+"""Objectives that are the user's functions, each giving a number or an array."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sparsefr import components
+from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
+from sparsefr.stepping.clock import Clock
+from sparsefr.stepping.guard import as_result, refuse
+from sparsefr.system import System
+
+Parameters = dict[str, Any]
+Objectives = Mapping[str, Callable[..., Any]]
+
+
+class WithObjectives(System):
+    _objectives: Objectives | Sequence[str]
+
+    # The objectives are first called when they are needed, since one may refer to this system.
+
+    @cached_property
+    def functions(self) -> list[tuple[Callable[..., Any], bool]]:
+        assert isinstance(self._objectives, Mapping)
+        return [
+            (function, required_arguments(function) == 2) for function in self._objectives.values()
+        ]
+
+    @cached_property
+    def objective_shapes(self) -> dict[str, tuple[int, ...]] | None:  # type: ignore[override]
+        if not isinstance(self._objectives, Mapping):
+            return None
+        shapes = [shape * (prod(shape) != 1) for shape in self._shapes_of_objectives()]
+        return dict(zip(self._objectives, shapes, strict=True)) if any(shapes) else None
+
+    @cached_property
+    def objectives(self) -> list[str]:  # type: ignore[override]
+        shapes = self.objective_shapes or {}
+        return [
+            label
+            for name in self._objectives
+            for label in components.labels(name, shapes.get(name, ()))
+        ]
+
+    def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
+        raise NotImplementedError
+
+    def objective_values(self, state: Any, p: Parameters) -> list[Any]:
+        return [f(state, p) if takes_p else f(state) for f, takes_p in self.functions]
+
+    def evaluate(self, state: Any, p: Parameters) -> Array:
+        values = [np.ravel(value) for value in self.objective_values(state, p)]
+        for name, value in zip(self._objectives, values, strict=True):
+            if value.dtype.kind not in "fiub":
+                text = f"Objective {name!r} must return real numbers, and returned {value[:1]}."
+                return refuse(text, (len(self.objectives),))
+        return as_result(
+            "The objectives", np.concatenate(values, dtype=float), (len(self.objectives),)
+        )
+
+
+def required_arguments(function: Callable[..., Any]) -> int | None:
+    """One with a default, as the axis of np.mean, does not count. None if it cannot be told."""
+    if isinstance(function, np.ufunc):
+        return function.nin
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(a.kind in positional and a.default is a.empty for a in arguments)
+
+
+def timed_objectives(objectives: Any, clock: Clock) -> Objectives:
+    """The same, with the time given to those that take it."""
+    if not isinstance(objectives, Mapping) or not all(map(callable, objectives.values())):
+        raise UsageError('objectives must be a dict from names to functions, such as {"J": f}.')
+    counts = {name: required_arguments(function) or 0 for name, function in objectives.items()}
+    for name in (name for name, count in counts.items() if count > 3):
+        raise UsageError(
+            f"Objective {name!r} must be f(x), f(x, p) or f(x, p, t), with p the parameters and t "
+            "the time."
+        )
+    return {n: clock.given_to(f) if counts[n] == 3 else f for n, f in objectives.items()}
