@@ -23,6 +23,12 @@ class Calibration:
     values: bytes = b""  # of the parameters at which it was taken
     noise: float = 0.0  # relative
     scales: dict[str, tuple[float, float]] = field(default_factory=dict)  # by name, as `probing`
+    is_random: bool = False
+
+    def too_noisy(self, noise: float) -> UsageError:
+        if self.is_random:
+            return UsageError("step gives different results for one state, so it has no tangents.")
+        return UsageError(probing.too_few_digits("step", noise))
 
     def scale_of(self, parameters: Parameters, label: str) -> float:
         name, _ = components.locate(parameters, label)
@@ -75,4 +81,5 @@ def calibrated(
     scales = {
         n: probing.parameter_scales(partial(change, n), typical[n], largest, relative) for n in p
     }
-    return Calibration(values, relative, scales)
+    is_random = largest(system.difference(after(x, p), end) / scale) > relative / 100
+    return Calibration(values, relative, scales, is_random)

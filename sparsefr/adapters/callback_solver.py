@@ -16,10 +16,8 @@ from sparsefr.adapters.base import (
 )
 from sparsefr.adapters.calibration import Calibration, calibrated
 from sparsefr.arrays import Array
-from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
 from sparsefr.stepping.guard import as_result, refuse
-from sparsefr.stepping.probing import too_few_digits
 from sparsefr.system import Hints
 
 Callback = Callable[..., Any] | None
@@ -65,7 +63,7 @@ class ForwardCallbacks(Adapter):
         self._calibration = calibrated(self, advance, self._calibration)
         is_differenced = self._given.jacobian is None or self._given.perturbation is None
         if is_differenced and self._calibration.noise > _WORST_NOISE:
-            raise UsageError(too_few_digits("step", self._calibration.noise))
+            raise self._calibration.too_noisy(self._calibration.noise)
 
     def step(self, x: Array) -> Array:
         return self._step(x, self.parameters)

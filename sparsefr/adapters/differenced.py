@@ -19,7 +19,6 @@ from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter, Parameters, Veloci
 from sparsefr.adapters.calibration import Calibration, calibrated
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth, UsageError
-from sparsefr.stepping.probing import too_few_digits
 from sparsefr.stepping.segment import Segment
 
 # Beyond this growth a difference is no longer linear enough, so the segment is taken in pieces.
@@ -79,7 +78,7 @@ class Differenced(Adapter):
         # A few units in the last place are what the default precision already allows for.
         measured = self._calibration.noise * (self._calibration.noise > 1e-14)
         if (precision := max(self._given_precision, 2 * measured)) > _WORST_PRECISION:
-            raise UsageError(too_few_digits("step", max(self._given_precision, measured)))
+            raise self._calibration.too_noisy(max(self._given_precision, measured))
         self._set_precision(precision)
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -20,9 +21,11 @@ from sparsefr.adapters.base import (
 )
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.driven import with_time
+from sparsefr.adapters.hidden_state import Repeats
 from sparsefr.adapters.objectives import timed_objectives
 from sparsefr.arrays import Array
-from sparsefr.runners.base import Runner
+from sparsefr.errors import UsageError
+from sparsefr.runners import base
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
@@ -72,6 +75,31 @@ class StepSolver(Differenced):
         self.user_step = step
         self.find_counters(step)
 
+    @cached_property
+    def _repeats(self) -> Repeats | None:
+        """None if the solver fails near its start, which the run itself will then report."""
+        p, now = dict(self.parameters), self.clock.step
+
+        def step(x: Array) -> Array:
+            with self.clock.ahead(now - self.clock.step), np.errstate(all="ignore"):
+                return self.travel([Trip(x, values=p)], 1, False)[0].x
+
+        try:
+            x = step(step(self._example))
+            return Repeats(step, x, self.scale_at(x))
+        except UsageError:
+            raise
+        except Exception:
+            return None
+
+    def require_no_hidden_state(self) -> None:
+        if self._repeats:
+            self._repeats.require_unchanged()
+
+    def prepare_tangents(self) -> None:
+        self.require_no_hidden_state()
+        super().prepare_tangents()
+
     def observe(self, x: Array) -> Array:
         return self.observe_at(x, self.parameters)
 
@@ -104,12 +132,19 @@ class StepSolver(Differenced):
 
 
 @runner_of.register(StepSolver)
-def _runner(system: StepSolver, stepper: Stepper) -> Runner:
+def _runner(system: StepSolver, stepper: Stepper) -> base.Runner:
+    system.require_no_hidden_state()
     return _StepRunner(stepper)
 
 
 class _StepRunner(SystemRunner):
     system: StepSolver
+
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[base.Values], steps: int
+    ) -> list[base.Outcome]:
+        self.system.require_no_hidden_state()
+        return super().advance(orbits, values, steps)
 
     def run(self, flat: Array, history: Array) -> None:
         """As bare a loop as the user's own would be. The spin-up has checked what comes back."""
