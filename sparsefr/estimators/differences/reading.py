@@ -39,6 +39,15 @@ def readable(orbits: Sequence[Orbit]) -> list[Orbit]:
     return [orbit for orbit in orbits if orbit.length >= averages.SHORTEST]
 
 
+def _counted_once(orbits: Sequence[Orbit]) -> list[Orbit]:
+    """A solver that seeds its own noise repeats an orbit when it is started again at one place."""
+    kept: dict[float, list[int]] = {}
+    for i in sorted(range(len(orbits)), key=lambda i: -orbits[i].length):
+        here = kept.setdefault(orbits[i].shift, [])
+        here += [] if any(orbits[i].repeats(orbits[j]) for j in here) else [i]
+    return [orbits[i] for i in sorted(i for here in kept.values() for i in here)]
+
+
 def has_both_ends(bundle: Bundle, orbits: Sequence[Orbit], span: Span) -> bool:
     seen = {(orbit.line, orbit.shift) for orbit in readable(orbits)}
     ends = product(range(len(bundle.directions)), filter(None, span))  # the centre is on every line
@@ -55,7 +64,7 @@ class Reading:
     swings: Array
 
     def __post_init__(self) -> None:
-        near = [*filter(self.is_near, readable(self.every_orbit))]
+        near = _counted_once([*filter(self.is_near, readable(self.every_orbit))])
         ends = [
             o for o in near if any(abs(o.shift - e) <= (1 - _AT_AN_END) * abs(e) for e in self.span)
         ]

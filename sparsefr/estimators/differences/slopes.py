@@ -11,8 +11,6 @@ from sparsefr.estimators.differences.reading import Doubt, Reading, has_both_end
 from sparsefr.estimators.differences.state import Bundle, Orbit, Span, bundles_in
 from sparsefr.statistics.series import Record
 
-_SAME_NOISE = 0.9  # the correlation between two orbits' changes from block to block
-
 
 @dataclass
 class Fitted:
@@ -123,7 +121,9 @@ def _pooled(readings: Sequence[Reading]) -> tuple[list[Reading], int]:
         best, *others = sorted(group, key=_log_error) if len(group) > 1 else group
         orbits = list(best.every_orbit)
         for other in others:
-            new = [o for o in readable(other.every_orbit) if not _repeats(o, readable(orbits))]
+            new = [
+                o for o in readable(other.every_orbit) if not any(map(o.repeats, readable(orbits)))
+            ]
             orbits, repeats = orbits + new, repeats + len(readable(other.every_orbit)) - len(new)
         joined.append(replace(best, every_orbit=orbits) if others else best)
     return joined, repeats
@@ -131,22 +131,6 @@ def _pooled(readings: Sequence[Reading]) -> tuple[list[Reading], int]:
 
 def _log_error(reading: Reading) -> float:
     return float(np.log([curve.error for curve in Fitted.of(reading).curves]).mean())
-
-
-def _repeats(orbit: Orbit, others: Sequence[Orbit]) -> bool:
-    """Whether it has the noise of another, as from a solver that seeds its own generator."""
-    for other in others:
-        if (other.line, other.block) == (orbit.line, orbit.block) and not orbit.is_steady:
-            count = min(len(other.blocks), len(orbit.blocks)) - 1
-            a, b = (
-                np.diff(each.blocks[count // 2 : count][:, 0], axis=0) for each in (orbit, other)
-            )
-            if (
-                (a * b).sum(axis=0)
-                > _SAME_NOISE * np.sqrt((a * a).sum(axis=0) * (b * b).sum(axis=0))
-            ).any():
-                return True
-    return False
 
 
 def by_information(estimates: Sequence[Array] | Array) -> Array:

@@ -12,6 +12,8 @@ from sparsefr.statistics.series import Record
 MOST_BLOCKS = 256
 UNLIMITED = 1e150  # JSON has no infinity
 Span = list[float]  # the shifts of a range's two ends
+_SAME_NOISE = 0.9  # the correlation between two orbits' changes from block to block
+_FEWEST_COMPARED = 48  # blocks
 
 
 @dataclass
@@ -56,6 +58,22 @@ class Orbit:
         """
         mean, moment = self.blocks[: self.length // self.block].swapaxes(0, 1)
         return np.asarray((mean[:-1] + mean[1:]) / 2 + moment[:-1] - moment[1:])
+
+    def repeats(self, other: "Orbit") -> bool:
+        """Whether it has another's noise, as from a solver that seeds its own generator."""
+        block = max(self.block, other.block)
+        count = min(self.length, other.length) // block
+        if self.line != other.line or self.is_steady or count < _FEWEST_COMPARED:
+            return False
+        a, b = (np.diff(each._means(block, count)[count // 2 :], axis=0) for each in (self, other))
+        product, sizes = (a * b).sum(axis=0), np.sqrt((a * a).sum(axis=0) * (b * b).sum(axis=0))
+        return bool((product > _SAME_NOISE * sizes).any())
+
+    def _means(self, block: int, count: int) -> Array:
+        joined = block // self.block
+        return np.asarray(
+            self.blocks[: count * joined][:, 0].reshape(count, joined, -1).mean(axis=1)
+        )
 
 
 @dataclass
