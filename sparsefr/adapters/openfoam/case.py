@@ -81,6 +81,8 @@ class Case:
         times = {self._start, *defining, *["0"] * (float(self._start) > 0)}
         self._inputs = layout.inputs_of(folder, times, self._is_decomposed)
         view.add(layout.inputs_of(folder, times, False))
+        for name, at in self.locations.items():
+            self.locations[name] = parameters.with_links(at, folder, self._inputs)
         self.identity = self._identity(paths, columns)
         self.reach = self._reach(sorted(times, key=float))
         self.add_notes([_FROM_THE_START] * self.reach.has_interior)
@@ -114,7 +116,7 @@ class Case:
 
     def _reach(self, times: Sequence[str]) -> conditions.Reach:
         """Found by expanding the fields before and after a trial change of each parameter."""
-        edited = {at.file for at in self.locations.values()}
+        edited = {file for at in self.locations.values() for file in (at.file, *at.links)}
         fields = [f"{t}/{name}" for t in times for name in layout.fields_in(self.folder / t)]
         before = {}
         for file in fields:

@@ -27,6 +27,7 @@ class Location(NamedTuple):
     place: tuple[int, int]  # of the bytes that are replaced
     value: float
     around: tuple[bytes, bytes] = (b"", b"")  # the rest of an entry that is replaced whole
+    links: tuple[str, ...] = ()  # the case's other names for the same file
 
     def trial_value(self) -> float:
         return 1.25 * self.value or 1.0
@@ -133,13 +134,15 @@ def contents_with(
 ) -> dict[str, bytes]:
     """The files of the case that differ at these values."""
     moved = {at: float(values[name]) for name, at in locations.items() if values[name] != at.value}
-    return {
-        file: Dictionary.read(case / file).replaced(
-            {
-                at.place: repr(v).encode().join(at.around)
-                for at, v in moved.items()
-                if at.file == file
-            }
-        )
-        for file in {at.file for at in moved}
-    }
+    edits: dict[str, dict[tuple[int, int], bytes]] = {}
+    for at, value in moved.items():
+        for file in (at.file, *at.links):
+            edits.setdefault(file, {})[at.place] = repr(value).encode().join(at.around)
+    return {file: Dictionary.read(case / file).replaced(own) for file, own in edits.items()}
+
+
+def with_links(at: Location, case: Path, files: list[Path]) -> Location:
+    """Regions often share a file through links, so that one edit reaches them all."""
+    real = (case / at.file).resolve()
+    same = [str(file) for file in files if (case / file).resolve() == real]
+    return at._replace(links=tuple(file for file in same if file != at.file))
