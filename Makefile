@@ -3,7 +3,7 @@ export PYTHON
 BIN := .venv/bin
 # The environment's mpiexec comes first. Make finds simple commands on the old PATH, hence $(BIN).
 export PATH := $(CURDIR)/$(BIN):$(PATH)
-PIP := $(BIN)/python -m pip install --quiet --only-binary=:all:
+PIP := $(BIN)/python -m pip install --quiet --only-binary=:all: --no-binary=climlab
 
 .PHONY: demo parallel test long lint cluster openfoam packaging bench calibration faults paper
 

@@ -5,6 +5,7 @@ from sparsefr.adapters.equations import from_equations
 from sparsefr.adapters.executable import from_executable
 from sparsefr.adapters.jax_solver import from_jax
 from sparsefr.adapters.library import from_library, include_dir
+from sparsefr.adapters.model import from_model
 from sparsefr.adapters.openfoam import from_openfoam
 from sparsefr.adapters.step_only import from_step
 
@@ -14,6 +15,7 @@ __all__ = [
     "from_executable",
     "from_jax",
     "from_library",
+    "from_model",
     "from_openfoam",
     "from_step",
     "include_dir",

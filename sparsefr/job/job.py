@@ -19,6 +19,7 @@ from sparsefr.parallel.group import Team
 from sparsefr.parallel.timing import IO
 from sparsefr.signals import BrokenOff
 from sparsefr.statistics.series import Record
+from sparsefr.stepping.external import ExternalSystem
 from sparsefr.storage import files
 from sparsefr.storage.checkpoints import Checkpoints, Restored
 from sparsefr.storage.folder import try_writing
@@ -183,6 +184,8 @@ class _InFolder:
         with IO:
             ledger.before_work()
             self.orbit.sync()
+            if isinstance(system := estimator.stepper.system, ExternalSystem):
+                system.checkpoint()
             self.checkpoints.save(
                 estimator.state,
                 estimator.record(),

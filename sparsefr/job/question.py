@@ -58,7 +58,7 @@ class Question:
         elif not system.segment_hints.has_state:  # tangents would take many restarts a segment
             method = METHODS["differences"]
         if initial_state is not None and not system.segment_hints.has_state:
-            raise UsageError("This system starts from its own files, and takes no initial state.")
+            raise UsageError("This system makes its own start, and takes no initial state.")
         # Without a fast response there is no ensemble, only groups that share the orbits.
         self.request = request if method.tangent else replace(request, ensemble=1)
         self.system, self.team, self._initial_state = system, team, initial_state

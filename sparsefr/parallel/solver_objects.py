@@ -19,6 +19,10 @@ def place_in(comm: Any, rows: int) -> tuple[int, bool]:
     return ranks.allreduce(rows), ranks.rank == ranks.size - 1
 
 
+def rank_in(comm: Any) -> int:
+    return 0 if comm is None else int(comm.rank)
+
+
 def largest_over(comm: Any, value: float) -> float:
     """Collective."""
     if comm is None:

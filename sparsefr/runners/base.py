@@ -45,6 +45,7 @@ class Runner(ABC):
     """
 
     lanes = 1  # orbits that it advances side by side, each on cores of its own
+    repeats_spin_up = False  # for each new orbit, since it cannot start from a state
 
     @abstractmethod
     def start(self, origin: Array, number: int) -> Array:
@@ -63,9 +64,9 @@ class Runner(ABC):
         """As `start`, for a brief run. Twins differ only through their parameters."""
         return origin.copy()
 
-    def steps_to_start(self, origin: Array) -> int:
-        """The steps that a new orbit takes before its objectives count."""
-        return 0
+    def can_resume(self, orbit: Array, values: Values) -> bool:
+        """Whether an orbit from a checkpoint can go on. Otherwise a new one takes its place."""
+        return True
 
     def release(self, orbit: Array) -> None:  # noqa: B027
         """This orbit will not be advanced again, so whatever it names may go."""

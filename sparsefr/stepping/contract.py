@@ -188,4 +188,11 @@ def row_numbers(system: System, rows: int, total: int) -> Numbers | None:
 
 def with_state(system: System) -> System:
     """The form of a system that tangents can be taken of, where its own x only names a restart."""
-    return system.with_state() if isinstance(system, ExternalSystem) else system
+    if not isinstance(system, ExternalSystem):
+        return system
+    if not (system := system.with_state()).segment_hints.has_state:
+        raise UsageError(
+            "Tangents need the solver's state, which this system keeps to itself. Differences "
+            "serve it as it is: use `sparsefr run`, and leave out the method and the mode."
+        )
+    return system

@@ -19,6 +19,9 @@ class ExternalSystem(System):
         """For the length of a job, keep whatever a resumed run needs in this folder. Collective."""
         return nullcontext()
 
+    def checkpoint(self) -> None:
+        """The engine is about to save x, so save whatever that names. Collective."""
+
     def with_state(self) -> System:
         """The same system with its solver's state as x, which the tangent methods need."""
         return self

@@ -90,6 +90,7 @@ class Recipe(NamedTuple):
 class CaseRunner(Runner):
     def __init__(self, case: Case, parameters: Values) -> None:
         self._case, self._parameters, self.lanes = case, parameters, case.running.workers
+        self.repeats_spin_up = case.reach.has_interior
         self._orbits, self._recipes = dict[int, Orbit](), dict[int, Recipe]()
         self._failed, self._world, self._pause = set[int](), Group(), _PAUSES[0]
         weakref.finalize(self, _stop_all, self._orbits)
@@ -112,9 +113,6 @@ class CaseRunner(Runner):
 
     def twin(self, origin: Array) -> Array:
         return self.start(origin, _TWIN)
-
-    def steps_to_start(self, origin: Array) -> int:
-        return self._lead_in(Recipe(self._current(origin), 0, None))
 
     def release(self, orbit: Array) -> None:
         name, _ = _split(self._current(orbit))

@@ -65,6 +65,7 @@ class Differences(Estimator):
             rounding = plan.rounding * ~self.stepper.counters.rows
             self._runner = small_maps.Shaken(self._runner, rounding)
         budget = self._budget(plan.usual_steps)
+        self._fleet.end_the_lost()
         while True:
             for turn in state.rounds[:1]:  # a resumed run may have a smaller budget
                 turn.steps = min(turn.steps, (budget - state.spent()) // max(len(turn.orbits), 1))
@@ -83,6 +84,8 @@ class Differences(Estimator):
             raise UsageError("--steps counts the spin-up too, so it must be more than --spinup.")
         self._require_room()
         most = None if request.steps is None else request.steps // 8
+        if self._runner.repeats_spin_up:
+            most = (request.steps or _USUAL * affordable_steps(stepper, 0)) // 24
         yield from spin_up(stepper, state.start, request.spinup, most=most, leader=world)
         usual, before = _USUAL * affordable_steps(stepper, 0), stepper.steps_taken
         if request.spinup is not None:
@@ -198,7 +201,8 @@ class Differences(Estimator):
                 state.rounds += [Round(own[i : i + size], steps) for i in range(0, len(own), size)]
 
     def resume(self, on_other_ranks: bool) -> None:
-        refuse_to_shorten("steps", self.state.spent(), self.request.steps)
+        # Retries and new spin-ups can take a run a little beyond its budget.
+        refuse_to_shorten("steps", self.state.spent() - self.state.other_steps, self.request.steps)
 
     def adopt_record(self, old: Record) -> None:
         state = self.state

@@ -97,7 +97,7 @@ class Fleet:
         state, number = self.state, len(self.state.orbits)
         is_mine = number % self.team.groups == self.team.place
         state.orbits.append(Orbit(bundle, line, float(shift)))
-        state.other_steps += self.runner.steps_to_start(state.start.x)
+        state.other_steps += state.start.steps * self.runner.repeats_spin_up
         state.states.append(self.runner.start(state.start.x, number) if is_mine else None)
         return number
 
@@ -105,6 +105,22 @@ class Fleet:
         if (x := self.state.states[number]) is not None:
             self.runner.release(x)
         self.state.orbits[number].is_running, self.state.states[number] = False, None
+
+    def end_the_lost(self) -> None:
+        """Those that the solver could not save keep their averages."""
+        state = self.state
+        lost = [
+            number
+            for number, (orbit, x) in enumerate(zip(state.orbits, state.states, strict=True))
+            if x is not None and orbit.length
+            if not self.runner.can_resume(x, self._values_of(orbit))
+        ]
+        for number in set().union(*self.team.world.gather_everywhere(lost)):
+            self.end(number)
+            state.rounds = []
+
+    def _values_of(self, orbit: Orbit) -> dict[str, Any]:
+        return self.parameters(self.state.bundles[orbit.bundle], orbit.line, orbit.shift)
 
     def advance(self, turn: Round) -> list[str]:
         """Take the next piece of a round. Returns a sentence for each orbit that failed."""
@@ -114,7 +130,7 @@ class Fleet:
         mine = {i: x for i in turn.orbits if (x := state.states[i]) is not None}
         own, done = [state.orbits[i] for i in mine], {}
         with world.agreed():
-            values = [self.parameters(state.bundles[o.bundle], o.line, o.shift) for o in own]
+            values = [*map(self._values_of, own)]
             pieces = orbits.advance(self.runner, self.stepper, own, [*mine.values()], values, steps)
             if not all(piece.is_done for piece in pieces):
                 self._require_working()
@@ -127,7 +143,7 @@ class Fleet:
             state.orbits[number] = orbit
             state.other_steps += piece.lost_steps
             if piece.causes:
-                moved = self.parameters(state.bundles[orbit.bundle], orbit.line, orbit.shift)
+                moved = self._values_of(orbit)
                 self._note_failure(moved, piece.causes[0], orbit.length, not piece.is_done)
             if not piece.is_done:
                 self._give_up(number)

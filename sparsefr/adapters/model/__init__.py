@@ -1,0 +1,52 @@
+"""A solver that is an object, and keeps its whole state to itself."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from sparsefr.adapters.model.shelf import Shelf
+from sparsefr.adapters.model.system import ModelSystem
+from sparsefr.adapters.objectives import Objectives, required_arguments, timed_objectives
+from sparsefr.errors import UsageError
+from sparsefr.stepping.clock import Clock
+from sparsefr.stepping.markers import named
+from sparsefr.system import System
+
+
+def from_model(
+    make: Callable[..., Any],
+    advance: Callable[[Any], Any],
+    parameters: Mapping[str, Any],
+    objectives: Objectives,
+    dt: float | None = None,
+    comm: Any = None,
+    *,
+    save: Callable[[Any, Path], Any] | None = None,
+    restore: Callable[[Path, dict[str, Any]], Any] | None = None,
+) -> System:
+    """A System from a model object. It gets differences, with a new model for each orbit.
+
+    make        make(p) returns a new model, at the dict of parameters p. A noisy model should take
+                make(p, rng), and draw its noise or its seed from that NumPy generator.
+    advance     advance(model) takes one step, in place.
+    parameters  {name: a number or an array}.
+    objectives  {name: f(model), f(model, p) or f(model, p, t)}. Each returns a number or an array.
+    dt          The time of a step.
+    comm        The ranks that each model is spread over. An objective then gives this rank's share.
+    save        save(model, folder) writes a model into an empty folder, at each checkpoint.
+    restore     restore(folder, p) returns that model. Without these two, a resumed run keeps its
+                averages, and starts new orbits.
+    """
+    if not callable(make) or (required_arguments(make) or 1) > 2:
+        raise UsageError(
+            "make must be a function make(p) of the parameters, which returns a model."
+        )
+    if not callable(advance) or (required_arguments(advance) or 1) > 1:
+        raise UsageError("advance must be a function advance(model), which takes one step.")
+    if not isinstance(parameters, Mapping):
+        raise UsageError("parameters must be a dict from names to values.")
+    if (save is None) != (restore is None):
+        raise UsageError("Give both save and restore, or neither.")
+    clock, shelf = Clock(dt), Shelf(save, restore, comm)
+    timed = timed_objectives(objectives, clock)
+    return named(ModelSystem(make, advance, parameters, timed, clock, comm, shelf), make)

@@ -1,0 +1,187 @@
+"""The models of a run. The engine's x only names one, and the steps that it has taken."""
+
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsefr import components
+from sparsefr.adapters.base import Values
+from sparsefr.adapters.model import trials
+from sparsefr.adapters.model.shelf import Shelf
+from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives, required_arguments
+from sparsefr.arrays import Array
+from sparsefr.errors import RunError, UsageError
+from sparsefr.parallel.group import Group
+from sparsefr.parallel.solver_objects import largest_over, rank_in
+from sparsefr.runners import base
+from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.stepping.clock import Clock
+from sparsefr.stepping.contract import parameters_at
+from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.segment import Segment
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.system import Hints
+
+_SPIN_UP, _TWIN, _FIRST_ORBIT = range(3)  # the names of models
+_NUDGE = 1e-9  # of the parameters
+
+
+class Place(NamedTuple):
+    """What x holds, on rank 0."""
+
+    name: int
+    steps: int
+    seed: int
+
+
+@dataclass
+class Live:
+    model: Any
+    label: str
+    steps: int | None  # None after a step has failed
+
+
+class ModelSystem(WithObjectives, ExternalSystem):
+    segment_hints = Hints(has_state=False)
+
+    def __init__(
+        self,
+        make: Callable[..., Any],
+        advance: Callable[[Any], Any],
+        parameters: Mapping[str, Any],
+        objectives: Objectives,
+        clock: Clock,
+        comm: Any,
+        shelf: Shelf,
+    ) -> None:
+        self.parameters = {n: np.array(v) if np.ndim(v) else v for n, v in parameters.items()}
+        self.given_parameters, self._objectives, self.dt = parameters, objectives, clock.dt
+        self._make, self._advance, self._clock, self.comm = make, advance, clock, comm
+        self.shelf, self.live = shelf, dict[int, Live]()
+
+    def new_model(self, p: Parameters, *seed: int) -> Any:
+        rng = np.random.default_rng([*seed, rank_in(self.comm)])
+        own = Values({name: value.copy() if np.ndim(value) else value for name, value in p.items()})
+        if (model := self._make(*(own, rng)[: required_arguments(self._make) or 1])) is None:
+            raise UsageError("make returned None. It must return the new model.")
+        return model
+
+    def run(self, model: Any, first: int, history: Array) -> None:
+        """Take a step for each row, and write this rank's objectives into it."""
+        p = Values(self.parameters)
+        for n in range(len(history)):
+            self._advance(model)
+            self._clock.step = first + n + 1
+            history[n] = self.evaluate(model, p)
+
+    def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
+        model = self.new_model(self.parameters)
+        result = self._advance(model)  # a model may have no diagnostics before its first step
+        if type(result) is type(model) and result is not model:
+            raise UsageError(
+                "advance returned a new model, and must change the one that it is given. Hold the "
+                "state in an object, as in model.state = step(model.state)."
+            )
+        return [*map(np.shape, self.objective_values(model, Values(self.parameters)))]
+
+    @contextmanager
+    def working_in(self, folder: Path | None, world: Group) -> Iterator[None]:
+        trials.require_fit(self, folder, world)
+        self.shelf.folder = folder and folder / "models"
+        try:
+            yield
+        finally:
+            self.shelf.folder, self.live = None, {}
+
+    def checkpoint(self) -> None:
+        for name, live in self.live.items():
+            if live.steps is not None and name != _TWIN:
+                self.shelf.put(live.label, live.steps, live.model)
+
+    def initial_state(self, rng: np.random.Generator) -> Array:
+        return self.x_at(Place(_SPIN_UP, 0, int(rng.integers(2**31))))
+
+    def x_at(self, place: Place) -> Array:
+        return np.array(place if rank_in(self.comm) == 0 else (), float)
+
+    def place_of(self, x: Array) -> Place:
+        """Collective."""
+        return Place(*(int(largest_over(self.comm, n)) for n in (x if len(x) else np.zeros(3))))
+
+    def label_of(self, place: Place) -> str:
+        values = components.flattened(self.parameters, self.parameters).astype(float)
+        return f"{place.name}-{place.seed}-{zlib.crc32(values.tobytes())}"
+
+    def step(self, x: Array) -> Array:
+        return self._after(x, np.empty((1, len(self.objectives))))
+
+    def advance_segment(self, segment: Segment) -> None:
+        segment.x[:] = self._after(segment.x, segment.objectives)
+
+    def _after(self, x: Array, history: Array) -> Array:
+        live = self._model_at(place := self.place_of(x))
+        live.steps = None
+        self.run(live.model, place.steps, history)
+        live.steps = place.steps + len(history)
+        return self.x_at(place._replace(steps=live.steps))
+
+    def _model_at(self, place: Place) -> Live:
+        """The one that is running; or else a saved or a new one, brought to that step."""
+        label, live = self.label_of(place), self.live.get(place.name)
+        has_run = live is not None and live.label == label
+        if live and has_run and not largest_over(self.comm, float(live.steps != place.steps)):
+            return live
+        if (steps := self.shelf.latest(label, place.steps)) is not None:
+            model = self.shelf.take(label, steps, Values(self.parameters))
+        elif has_run and place.name >= _FIRST_ORBIT:
+            raise RunError("a model cannot be taken back to before it failed.")
+        else:
+            self.live.pop(place.name, live := None)  # first, to free its memory
+            model, steps = self.new_model(self.parameters, place.seed, place.name), 0
+        live = self.live[place.name] = Live(model, label, None)
+        for _ in range(place.steps - steps):
+            self._advance(model)
+        return live
+
+
+@runner_of.register(ModelSystem)
+def _runner(system: ModelSystem, stepper: Stepper) -> base.Runner:
+    return _ModelRunner(stepper)
+
+
+class _ModelRunner(SystemRunner):
+    system: ModelSystem
+    repeats_spin_up = True
+
+    def start(self, origin: Array, number: int) -> Array:
+        for name in (_SPIN_UP, _FIRST_ORBIT + number):
+            self.system.live.pop(name, None)
+        return self.system.x_at(self.system.place_of(origin)._replace(name=_FIRST_ORBIT + number))
+
+    def twin(self, origin: Array) -> Array:
+        return self.system.x_at(self.system.place_of(origin)._replace(name=_TWIN, steps=0))
+
+    def release(self, orbit: Array) -> None:
+        self.system.live.pop(self.system.place_of(orbit).name, None)
+
+    def can_resume(self, orbit: Array, values: base.Values) -> bool:
+        system, place = self.system, self.system.place_of(orbit)
+        with parameters_at(system, self._nudged(orbit, values)):
+            return system.shelf.latest(system.label_of(place), place.steps) is not None
+
+    def advance(
+        self, orbits: Sequence[Array], values: Sequence[base.Values], steps: int
+    ) -> list[base.Outcome]:
+        nudged = [self._nudged(x, own) for x, own in zip(orbits, values, strict=True)]
+        return super().advance(orbits, nudged, steps)
+
+    def _nudged(self, x: Array, values: base.Values) -> base.Values:
+        """Chaotic models that start alike part ways through the last digits of their parameters."""
+        name, _, seed = self.system.place_of(x)
+        share = _NUDGE * np.random.default_rng([seed, name]).random() * (name >= _FIRST_ORBIT)
+        return {key: value * (1 - share) for key, value in values.items()}
