@@ -139,9 +139,11 @@ def has_long_memory(orbits: Sequence[Orbit], transient: int, scale: Array) -> bo
     return bool((slow > max(chance, 4.0) * fast + (_NEGLIGIBLE * scale) ** 2).any())
 
 
-def has_rare_events(orbits: Sequence[Orbit], transient: int) -> bool:
-    """Whether a few bursts make up the noise, so that a longer run would meet larger ones."""
+def has_rare_events(orbits: Sequence[Orbit], transient: int, scale: Array) -> bool:
+    """Whether a few bursts make up the noise, so that a longer run would meet larger ones. Those of
+    an iterative solver, which wakes now and then in a steady flow, are too small to matter."""
     hats = [_kept(orbit, transient)[::2] for orbit in orbits]  # neighbours overlap
     about = [np.abs(own - np.median(own, axis=0)) for own in hats]
     bursts = np.concatenate([own / (np.quantile(own, 0.75, axis=0) + 1e-100) for own in about])
-    return any(sum(tail_index(column)) < _NO_VARIANCE for column in bursts.T)
+    matters = np.concatenate(about).mean(axis=0) > _NEGLIGIBLE * scale
+    return any(sum(tail_index(column)) < _NO_VARIANCE for column in bursts.T[matters])

@@ -129,11 +129,11 @@ class Reading:
         is_long = self.own.steps >= self.own.steps.max() / 8
         noisy = [*compress(self.orbits, is_long & ~self.own.is_regular)]
         is_noisy = bool(noisy) and not self.is_regular
-        if is_noisy and averages.has_rare_events(noisy, self.transient):
+        scale = self.swings + np.ptp(self.own.mean, axis=0)
+        if is_noisy and averages.has_rare_events(noisy, self.transient, scale):
             return Doubt.RARE_EVENTS
         if not self.has_settled:
             return Doubt.DRIFT
-        scale = self.swings + np.ptp(self.own.mean, axis=0)
         if is_noisy and averages.has_long_memory(self.ends, self.transient, scale):
             return Doubt.MEMORY
         return None
