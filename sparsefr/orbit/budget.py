@@ -55,8 +55,12 @@ def _cost(stepper: Stepper) -> _Cost:
 def _measure(stepper: Stepper) -> float:
     """From the difference between a long run and a short one, which cancels a restart's cost."""
 
+    x = stepper.origin.copy()
+
     def seconds(steps: int) -> float:
-        segment, start = stepper.segment(stepper.origin.copy(), steps), perf_counter()
+        if stepper.hints.has_state:  # otherwise going back would mean making a new model
+            x[:] = stepper.origin
+        segment, start = stepper.segment(x, steps), perf_counter()
         stepper.advance(segment, 0)
         return perf_counter() - start
 

@@ -66,7 +66,7 @@ class Orbit:
         if self.line != other.line or self.is_steady or count < _FEWEST_COMPARED:
             return False
         a, b = (np.diff(each._means(block, count)[count // 2 :], axis=0) for each in (self, other))
-        product, sizes = (a * b).sum(axis=0), np.sqrt((a * a).sum(axis=0) * (b * b).sum(axis=0))
+        product, sizes = (a * b).sum(axis=0), np.linalg.norm(a, axis=0) * np.linalg.norm(b, axis=0)
         return bool((product > _SAME_NOISE * sizes).any())
 
     def _means(self, block: int, count: int) -> Array:
