@@ -26,8 +26,8 @@ _FOR_RESTARTS = (
     "writePrecision 17; timeFormat general; timePrecision 12; runTimeModifiable false;\n"
 )
 _FROM_THE_START = (
-    "A parameter changes the starting values inside the domain, so each orbit repeats the spin-up "
-    "from the case's own start."
+    "A parameter changes the starting values inside the domain, or how the mesh moves. So each "
+    "orbit repeats the spin-up from the case's own start."
 )
 
 
@@ -85,7 +85,7 @@ class Case:
             self.locations[name] = parameters.with_links(at, folder, self._inputs)
         self.identity = self._identity(paths, columns)
         self.reach = self._reach(sorted(times, key=float))
-        self.add_notes([_FROM_THE_START] * self.reach.has_interior)
+        self.add_notes([_FROM_THE_START] * self.reach.needs_start)
         self.adjusts_steps = is_on(self.control.text("adjustTimeStep"))
         self.dt = self._time_step()
 
@@ -126,24 +126,27 @@ class Case:
                     written.has_macros or file in edited
                 ):
                     before[file] = self.view.expanded(file)
-        entries, has_interior = dict[str, set[Keys]](), False
+        motions = [str(file) for file in self._inputs if file.name == "dynamicMeshDict"]
+        before |= {file: self.view.expanded(file) for file in motions}
+        entries, needs_start = dict[str, set[Keys]](), False
         for name, at in self.locations.items():
             trial = parameters.contents_with(self.folder, {name: at}, {name: at.trial_value()})
             with self.view.edited(trial):
                 found = {
                     f: conditions.changes(old, self.view.expanded(f)) for f, old in before.items()
                 }
+            needs_start |= any([found.pop(file) for file in motions])  # the mesh would jump
             for file, keys in found.items():
                 if not file.startswith(f"{self._start}/"):
                     keys.discard(conditions.INTERIOR)
-                has_interior |= conditions.INTERIOR in keys
+                needs_start |= conditions.INTERIOR in keys
                 entries |= {file: entries.get(file, set()) | keys} if keys else {}
-            if at.file in before and not any(found.values()):
+            if at.time() and at.file in before and not any(found.values()):
                 raise UsageError(
                     f"Parameter {name!r} changes no boundary condition, and the case starts from "
                     f"the time {self._start}. So it has no effect."
                 )
-        return conditions.Reach(entries, has_interior)
+        return conditions.Reach(entries, needs_start)
 
     def _command(self) -> list[str]:
         running, control = self.running, self.control

@@ -22,7 +22,7 @@ class Reach(NamedTuple):
     """Where the parameters have an effect in the case's fields."""
 
     entries: Mapping[str, set[Keys]]  # by the field's file
-    has_interior: bool  # of the fields that the case starts from
+    needs_start: bool  # a developed flow would miss an effect, as on a starting value
 
 
 def changes(before: Dictionary, after: Dictionary) -> set[Keys]:

@@ -159,8 +159,8 @@ def _moving_components(before: Dictionary, after: Dictionary) -> Iterator[tuple[
 
 def _roughness(case: Case) -> Iterator[str]:
     """What makes a step jump or kink as its input changes."""
-    if case.reach.has_interior:
-        yield "take a parameter that leaves the starting values inside the domain alone"
+    if case.reach.needs_start:
+        yield "take a parameter that changes no starting value inside the domain"
     if case.adjusts_steps:
         yield "set adjustTimeStep to no in controlDict"
     for path in sorted(case.folder.glob("system/**/fvS*")):

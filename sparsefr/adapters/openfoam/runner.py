@@ -90,7 +90,7 @@ class Recipe(NamedTuple):
 class CaseRunner(Runner):
     def __init__(self, case: Case, parameters: Values) -> None:
         self._case, self._parameters, self.lanes = case, parameters, case.running.workers
-        self.repeats_spin_up = case.reach.has_interior
+        self.repeats_spin_up = case.reach.needs_start
         self._orbits, self._recipes = dict[int, Orbit](), dict[int, Recipe]()
         self._failed, self._world, self._pause = set[int](), Group(), _PAUSES[0]
         weakref.finalize(self, _stop_all, self._orbits)
@@ -203,7 +203,7 @@ class CaseRunner(Runner):
         """The steps at an orbit's start that are left out."""
         if recipe.number is None:
             return 0
-        if self._case.reach.has_interior and recipe.number != _TWIN:
+        if self._case.reach.needs_start and recipe.number != _TWIN:
             return _split(recipe.origin)[1]
         return _SETTLING
 
@@ -212,7 +212,7 @@ class CaseRunner(Runner):
         case, (parent, step) = self._case, _split(recipe.origin)
         nudge = 1 - _NUDGE * max(recipe.number or 0, 0)
         values = {name: nudge * value for name, value in (recipe.values or {}).items()}
-        if not parent or case.reach.has_interior:
+        if not parent or case.reach.needs_start:
             return case.prepare(run, values)
         source = self._orbit(parent)
         source.needed = step = step + self._lead_in(self._recipe(parent))
