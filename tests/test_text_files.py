@@ -137,3 +137,17 @@ def test_a_spreadsheets_negative_in_brackets_is_not_read_as_positive(tmp_path):
     (tmp_path / "h").write_text("time,drag,lift\n0.1,1.31,(0.21)\n")
     with pytest.raises(sparsefr.UsageError, match=r"'\(0.21\)' is not a number"):
         read_history(tmp_path / "h", ["drag", "lift"])
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "# 1:time 2:drag 3:lift",
+        "# [1]=time     [2]=drag [3]=lift",
+        "# (0) time, (1) drag, (2) lift",
+        "# 1: time\n# 2: drag [N]\n# 3: lift",
+    ],
+)
+def test_a_numbered_header_is_read_by_name(header, tmp_path):
+    (path := tmp_path / "history").write_text(f"{header}\n0.1 2 3\n0.2 4 5\n")
+    assert read_history(path, ["lift", "drag"]).values.tolist() == [[3, 2], [5, 4]]

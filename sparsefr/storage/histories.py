@@ -12,6 +12,8 @@ from sparsefr.storage.text_tables import Row, separator
 
 Column = str | int
 _WORD = re.compile(r""""([^"]*)"|'([^']*)'|([^\s"',;]+)""")
+# The mark before each name of a header such as "1:time 2:drag" or "[1]=time [2]=drag".
+_NUMBERED = re.compile(r"(?<![^\s,;])[\[(]?(\d+)(?:[\])]?\s?[:=]|[\])])\s*(?=[^\s:=])")
 _UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))$")
 _CLOCK = re.compile(
     r"t|n|it|((flow|physical|sim|simulation|cur|solution|wall|cpu|inner|outer)[ _-]?)?"
@@ -94,6 +96,11 @@ def _is_a_header(words: list[str], wanted: list[Column], width: int) -> bool:
 def _headers(preamble: list[str]) -> Iterator[list[str]]:
     """Each way to read a line as names, from the last line up."""
     lines = list(preamble)
+    for text in [*reversed(lines), " ".join(lines)]:
+        _, *marked = _NUMBERED.split(text)
+        numbers = [int(number) for number in marked[0::2]]
+        if len(numbers) > 1 and numbers[0] < 2 and np.all(np.diff(numbers) == 1):
+            yield [name.strip(" \t,;\"'") for name in marked[1::2]]
     for i, line in enumerate(lines):
         if match := re.match(r"variables\s*=", line, re.IGNORECASE):  # Tecplot, on several lines
             rest = [line[match.end() :], *_while_quoted(lines[i + 1 :])]
