@@ -8,7 +8,7 @@ import pytest
 from support import EXAMPLES
 
 import sparsefr
-from sparsefr.adapters.openfoam import conditions, layout, objectives, parameters
+from sparsefr.adapters.openfoam import conditions, layout, objectives, parameters, reach
 from sparsefr.adapters.openfoam.dictionaries import Dictionary
 from sparsefr.adapters.openfoam.history import History
 from sparsefr.adapters.openfoam.programs import Programs
@@ -112,6 +112,7 @@ REGIONS = {"solid/f/2/T": PROBED.format(1), "f/fluid/2/T": PROBED.format(2)}
         (FORCE, "f/force/1+3", 5),
         (SPLIT_FORCE, "f/forces_pressure[0]+forces_viscous[0]", 5),
         (MIXED, "f/volAverage(p)", 1),
+        ({"f/2/own.csv": "Time, lift, drag\n3, 1, 2\n"}, "f/drag", 2),
         (MIXED, "f/volAverage(U)[1]", 4),
         (PATCHES, "f/cold/integral", 2),
         (PROBES, "f/T.water/probe0", 2),
@@ -156,7 +157,7 @@ def test_a_condition_is_replaced_whole_and_keeps_its_present_value(tmp_path):
     }.items():
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
-    conditions.carry_over(after, conditions.changes(before, after), tmp_path, "5", False)
+    conditions.carry_over(after, reach.changes(before, after), tmp_path, "5", False)
     assert (tmp_path / "5/U").read_text() == (
         "boundaryField { lid { type a; f { level 2; } value uniform 7; } w { x 3; } }\nspeed 2;\n"
     )

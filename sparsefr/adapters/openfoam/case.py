@@ -13,6 +13,7 @@ from threading import Lock
 from sparsefr.adapters.openfoam import conditions, layout, objectives, parameters
 from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys, overwrite
 from sparsefr.adapters.openfoam.programs import Programs
+from sparsefr.adapters.openfoam.reach import reach_of
 from sparsefr.adapters.openfoam.view import View
 from sparsefr.adapters.processes import Launcher, failure_in
 from sparsefr.errors import RunError, UsageError
@@ -84,7 +85,7 @@ class Case:
         for name, at in self.locations.items():
             self.locations[name] = parameters.with_links(at, folder, self._inputs)
         self.identity = self._identity(paths, columns)
-        self.reach = self._reach(sorted(times, key=float))
+        self.reach = reach_of(view, self.locations, self._inputs, self._start)
         self.add_notes([_FROM_THE_START] * self.reach.needs_start)
         self.adjusts_steps = is_on(self.control.text("adjustTimeStep"))
         self.dt = self._time_step()
@@ -113,40 +114,6 @@ class Case:
             "objectives' paths": dict(columns),
             "solver's ranks": self.running.ranks,
         }
-
-    def _reach(self, times: Sequence[str]) -> conditions.Reach:
-        """Found by expanding the fields before and after a trial change of each parameter."""
-        edited = {file for at in self.locations.values() for file in (at.file, *at.links)}
-        fields = [f"{t}/{name}" for t in times for name in layout.fields_in(self.folder / t)]
-        before = {}
-        for file in fields:
-            with suppress(UsageError):  # a time may hold other files than dictionaries
-                written = Dictionary.read(self.folder / file)
-                if conditions.BOUNDARY in written.keys_in() and (
-                    written.has_macros or file in edited
-                ):
-                    before[file] = self.view.expanded(file)
-        motions = [str(file) for file in self._inputs if file.name == "dynamicMeshDict"]
-        before |= {file: self.view.expanded(file) for file in motions}
-        entries, needs_start = dict[str, set[Keys]](), False
-        for name, at in self.locations.items():
-            trial = parameters.contents_with(self.folder, {name: at}, {name: at.trial_value()})
-            with self.view.edited(trial):
-                found = {
-                    f: conditions.changes(old, self.view.expanded(f)) for f, old in before.items()
-                }
-            needs_start |= any([found.pop(file) for file in motions])  # the mesh would jump
-            for file, keys in found.items():
-                if not file.startswith(f"{self._start}/"):
-                    keys.discard(conditions.INTERIOR)
-                needs_start |= conditions.INTERIOR in keys
-                entries |= {file: entries.get(file, set()) | keys} if keys else {}
-            if at.time() and at.file in before and not any(found.values()):
-                raise UsageError(
-                    f"Parameter {name!r} changes no boundary condition, and the case starts from "
-                    f"the time {self._start}. So it has no effect."
-                )
-        return conditions.Reach(entries, needs_start)
 
     def _command(self) -> list[str]:
         running, control = self.running, self.control
@@ -206,8 +173,12 @@ class Case:
         try:
             yield
         except RunError:
-            self._tidy.detach() if folder is None else None  # the error names a log in there
+            if folder is None:  # the error names a log in there
+                self._tidy.detach()
             raise
+        else:
+            if folder is None:
+                shutil.rmtree(self.home, ignore_errors=True)
         finally:
             self.home = self._temporary
 

@@ -6,9 +6,8 @@ edited case defines.
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
 
 from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys, overwrite
 from sparsefr.errors import UsageError
@@ -16,20 +15,6 @@ from sparsefr.errors import UsageError
 BOUNDARY, INTERIOR = "boundaryField", ("internalField",)
 _STANDARD = ("FoamFile", "dimensions", BOUNDARY, *INTERIOR)
 _BY_HAND = "Move the number into the dictionary of the condition itself."
-
-
-class Reach(NamedTuple):
-    """Where the parameters have an effect in the case's fields."""
-
-    entries: Mapping[str, set[Keys]]  # by the field's file
-    needs_start: bool  # a developed flow would miss an effect, as on a starting value
-
-
-def changes(before: Dictionary, after: Dictionary) -> set[Keys]:
-    """The entries of an expanded field that differ. Code may still refer to any that do."""
-    found = {k for k in {*before.entries, *after.entries} if before.raw(k) != after.raw(k)}
-    in_code = {keys for keys in after.entries if keys[0] == BOUNDARY and b"$" in after.raw(keys)}
-    return found | in_code if found else found
 
 
 def carry_over(

@@ -82,6 +82,10 @@ class Orbit:
             (self.folder / _START).unlink()
         shutil.rmtree(self.folder, ignore_errors=True)
 
+    def forget(self) -> None:
+        self._file.unlink(missing_ok=True)
+        self.length = 0
+
     def tidy(self) -> None:
         """Remove the times that are behind the last two restarts before the needed step."""
         if self.solver is None:

@@ -118,6 +118,8 @@ class CaseRunner(Runner):
         name, _ = _split(self._current(orbit))
         if name and name not in self._failed:
             self._orbit(name).discard()
+        if name and self._recipe(name).number == _TWIN:  # the next must show that the solver works
+            self._orbit(name).forget()
 
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int

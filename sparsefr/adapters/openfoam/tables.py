@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 # A word may hold brackets, as mag(U) does.
-_TOKEN = re.compile(r"[A-Za-z_][^\s()]*\(\S*\)|[()]|[^\s()]+")
+_TOKEN = re.compile(r"[A-Za-z_][^\s(),;]*\(\S*\)|[()]|[^\s(),;]+")
+_ROW = re.compile(r"\s*-?\.?\d")  # which starts with the time
 _PROBE = re.compile(r"Probe (\d+) \(")
 _GROUP = re.compile(r"([^(]*)\((.* .*)\)")
 Nest = str | list["Nest"]
@@ -25,8 +26,8 @@ class Table:
         data = data[: data.rfind(b"\n") + 1]
         self._offset += len(data)
         for line in data.decode(errors="replace").splitlines():
-            if line.startswith("#"):
-                self._comments.append(line[1:].strip())
+            if not _ROW.match(line):
+                self._comments.append(line.lstrip("#").strip())
             elif tokens := _TOKEN.findall(line):
                 self.rows.append([token for token in tokens if token not in "()"])
                 self.names = self.names or _names(self._comments, _nested(iter(tokens)))
@@ -52,7 +53,10 @@ def _names(comments: list[str], row: list[Nest]) -> list[str]:
     probes = [f"probe{found[1]}" for line in comments if (found := _PROBE.match(line))]
     headers = [["Time", *probes]] if probes else []
     for line in reversed(comments):
-        headers += [[name.strip() for name in line.split("\t")], _split_outside_brackets(line)]
+        headers += [
+            [name.strip() for name in re.split("[\t,;]", line)],
+            _split_outside_brackets(line),
+        ]
     for header in headers:
         if len(header) == len(row):
             return [part for pair in zip(header, row, strict=True) for part in _parts(*pair)]
