@@ -22,7 +22,11 @@ for need in "$@"; do
         has mpirun.openmpi || missing+=(openmpi-bin)
         [ -x /usr/sbin/slurmctld ] && [ -x /usr/sbin/slurmd ] || missing+=(slurmctld slurmd slurm-client)
         ;;
-    openfoam) has icoFoam || missing+=(openfoam) ;;
+    openfoam)
+        has icoFoam || missing+=(openfoam)
+        has m4 || missing+=(m4)
+        [ -d /usr/share/doc/openfoam-examples/examples ] || missing+=(openfoam-examples)
+        ;;
     esac
 done
 [ ${#missing[@]} -gt 0 ] || exit 0

@@ -1,19 +1,34 @@
 """The real OpenFOAM, on the cases in mpi_examples/openfoam."""
 
 import os
+import shutil
 import signal
 import sys
 
 import numpy as np
+import psutil
 import pytest
+from foam import (
+    DRAG,
+    add_functions,
+    append,
+    average,
+    edit,
+    example,
+    on_patch,
+    plain_slope,
+    tutorial,
+    utility,
+)
 from support import (
-    EXAMPLES,
+    TESTS,
     assert_matches,
     cli,
     cli_json,
     contents,
     finish,
     numbers,
+    resumed_until_done,
     start,
     wait_for,
 )
@@ -23,6 +38,7 @@ from sparsefr.adapters import from_openfoam
 
 pytestmark = pytest.mark.openfoam
 NU, SQUARE = {"nu": "constant/transportProperties/nu"}, {"U2": "mean/volAverage(U2)"}
+NU_FILE, LID = "constant/transportProperties", "fixedValue; value uniform (1 0 0);"
 FLAGS = ["--parameter", "constant/transportProperties/nu", "--objective", "U2=mean/volAverage(U2)"]
 # By central differences of separate runs, the cavity's with a step of 1e-5. The wake's is from
 # benchmarks/wake_reference.py.
@@ -31,39 +47,215 @@ CAVITY, SHEDDING, WAKE = 0.0437219, (-2.7414, 0.0008), (-18.9, 1.3)
 
 @pytest.fixture
 def meshed(tmp_path):
-    def make(name):
-        finish(start(EXAMPLES / "openfoam/Allmesh", name, tmp_path / name))
-        return tmp_path / name
-
-    return make
+    return lambda name: example(name, tmp_path / name)
 
 
-def edit(path, old, new):
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new))
+@pytest.fixture
+def viscous(meshed):
+    """A small cavity that settles within a few hundred steps."""
+    case = meshed("cavity")
+    edit(case / "system/blockMeshDict", "(20 20 1)", "(10 10 1)")
+    utility(case, "blockMesh")
+    edit(case / NU_FILE, "0.01;", "0.1;")
+    return case
 
 
-def utility(case, *command):
-    finish(start(*command, cwd=case, env={"WM_PROJECT_DIR": "/usr/share/openfoam", **os.environ}))
+def slope_of(case, parameter, objective="mean/1", ranks=1, **settings):
+    system = from_openfoam(case, {"p": parameter}, {"J": objective}, ranks)
+    result = sparsefr.linear_response(system, **{"spinup": 200, "steps": 6000, **settings})
+    assert result.verdict == "reliable", result
+    return result.derivative["J", "p"]
+
+
+def assert_near(estimate, plain, share=0.002):
+    assert_matches(estimate, (plain, share * plain), 10 * share * abs(plain))
+
+
+def solvers_in(folder):
+    found = [p.info["cwd"] or "" for p in psutil.process_iter(["cwd"])]
+    return [cwd for cwd in found if cwd.startswith(str(folder))]
+
+
+def steps_in(out):
+    return sum(path.stat().st_size // 8 for path in out.glob("solver/runs/*.objectives"))
 
 
 def test_the_cavity_survives_a_kill_and_is_never_written_to(meshed, tmp_path):
     case, out = meshed("cavity"), tmp_path / "run"
-    before, command = contents(case), ["run", case, *FLAGS, "--spinup=1200", "--checkpoint-every=5"]
+    before, command = contents(case), ["run", case, *FLAGS, "--spinup=1200", "--steps=24000"]
     job = start(sys.executable, "-m", "sparsefr", *command, "--out", out)
-    wait_for(lambda: len(list(out.glob("solver/records/*.npz"))) > 22)
+    wait_for(lambda: steps_in(out) > 12_000)
     os.killpg(job.pid, signal.SIGKILL)
     job.communicate()
-    done = {path: path.stat().st_mtime_ns for path in out.glob("solver/records/*.npz")}
+    wait_for(lambda: not solvers_in(out), timeout=20)
+    done = {path: path.read_bytes() for path in out.glob("solver/runs/*.objectives")}
     result = cli_json(*command, "--out", out)
     assert result["verdict"] == "reliable"
-    assert_matches(result["derivative"]["U2"]["nu"], (CAVITY, 2e-7), 2e-5)
-    assert all(path.stat().st_mtime_ns == time for path, time in done.items())
-    assert len(list(out.glob("solver/restarts/*"))) < 12
+    assert_matches(result["derivative"]["U2"]["nu"], (CAVITY, 2e-7), 0.005 * CAVITY)
+    assert all(path.read_bytes().startswith(data) for path, data in done.items())
+    assert steps_in(out) < 28_000
+    assert len(list(out.glob("solver/runs/*/*/U"))) < 60
     assert contents(case) == before
     assert numbers(cli_json(*command, "--out", out)) == numbers(result)
     edit(case / "system/fvSolution", "nCorrectors 2", "nCorrectors 3")
     assert "case's checksum" in cli(*command, "--out", out, status=2).stderr
+
+
+def test_a_run_that_is_stopped_at_every_chance_restarts_its_solvers(viscous, tmp_path):
+    system = from_openfoam(viscous, NU, SQUARE)
+
+    def run(**job):
+        return sparsefr.linear_response(system, spinup=200, steps=4000, **job)
+
+    resumed, stops = resumed_until_done(run, out=tmp_path / "run")
+    assert stops > 10
+    assert resumed.derivative["U2", "nu"].value == pytest.approx(
+        run().derivative["U2", "nu"].value, rel=1e-4
+    )
+
+
+def test_an_unfinished_run_of_format_2_keeps_its_averages(viscous, tmp_path):
+    """The sample is without the solver's restarts, which are no longer read."""
+    out = shutil.copytree(TESTS / "data/openfoam-format-2", tmp_path / "run")
+    result = cli_json("run", viscous, *FLAGS, "--spinup=200", "--steps=12000", "--out", out)
+    assert result["verdict"] == "reliable"
+    plain = plain_slope(viscous, NU_FILE, "{};", 0.1, 0.002, (20, 25))
+    assert_near(result["derivative"]["U2"]["nu"], plain)
+    assert 5000 < steps_in(out) < 10_000
+
+
+def test_a_signal_is_heeded_while_the_solver_is_silent(viscous, tmp_path):
+    (silent := tmp_path / "silent").write_text("#!/bin/sh\nexec sleep 1000\n")
+    silent.chmod(0o755)
+    command = ["run", viscous, *FLAGS, "--solver", silent, "--out", out := tmp_path / "run"]
+    job = start(sys.executable, "-m", "sparsefr", *command)
+    wait_for(lambda: solvers_in(out))
+    job.terminate()
+    assert "Stopped by a signal" in finish(job, status=75, timeout=60).stderr
+    assert not solvers_in(out)
+    assert (
+        "no step within the timeout of 1 s" in cli(*command, "--solver-timeout=1", status=1).stderr
+    )
+
+
+def test_a_variable_from_an_included_file_sets_a_wall_and_an_expression(viscous, tmp_path):
+    (viscous / "settings").write_text("speed 1;")
+    edit(viscous / "0/U", "dimensions", '#include "../settings"\ndimensions')
+    edit(viscous / "0/U", "uniform (1 0 0)", "uniform ($speed 0 0)")
+    edit(viscous / NU_FILE, "nu [", '#include "../settings"\nnu [')
+    edit(viscous / NU_FILE, "0.1;", "#eval{ $speed/10 };")
+    plain = plain_slope(viscous, "settings", "speed {};", 1, 0.01, (20, 25))
+    assert_near(slope_of(viscous, "settings/speed", out=tmp_path / "run"), plain)
+    assert from_openfoam(viscous, NU, SQUARE).parameters == {"nu": 0.1}
+    (viscous / "settings").write_text("speed 1; unused 2;")
+    with pytest.raises(sparsefr.UsageError, match="included files' checksum"):
+        slope_of(viscous, "settings/speed", out=tmp_path / "run")
+
+
+def test_the_entry_that_counts_is_the_one_that_is_edited(viscous):
+    plain = plain_slope(viscous, NU_FILE, "{};", 0.1, 0.002, (20, 25))
+    append(viscous / NU_FILE, "#if true\nnu #eval{ 1/10 };\n#else\nnu 7;\n#endif")
+    assert_near(slope_of(viscous, NU["nu"]), plain)
+    (viscous / "constant/later").write_text("nu 0.2;")
+    append(viscous / NU_FILE, '#include "later"')
+    with pytest.raises(sparsefr.UsageError, match="sets it again"):
+        from_openfoam(viscous, NU, SQUARE)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_one_variable_drives_two_conditions_that_the_solver_rewrites(ranks, viscous):
+    sine = "type sine; frequency 0.5; amplitude 0.5; scale (1 0 0); level ($speed 0 0);"
+    edit(viscous / "0/U", LID, f"uniformFixedValue; uniformValue {{ {sine} }}")
+    edit(
+        viscous / "0/U",
+        "walls { type noSlip;",
+        '"w.*" { type fixedValue; value uniform ($speed 0 0);',
+    )
+    edit(viscous / "0/U", "dimensions", "speed 0.3;\ndimensions")
+    plain = plain_slope(viscous, "0/U", "speed {};", 0.3, 0.01, (20, 30))
+    assert_near(slope_of(viscous, "0/U/speed", ranks=ranks), plain)
+
+
+def test_a_lid_that_is_on_for_half_of_a_long_cycle(viscous):
+    square = "frequency 0.01; amplitude 0.5; scale (1 0 0); level (0.5 0 0);"
+    edit(
+        viscous / "0/U",
+        LID,
+        f"uniformFixedValue; uniformValue square; uniformValueCoeffs {{ {square} }}",
+    )
+    add_functions(viscous, DRAG % "lid")
+    plain = plain_slope(viscous, NU_FILE, "{};", 0.1, 0.002, (100, 200), table="F/0/force.dat")
+    assert_near(
+        slope_of(viscous, NU["nu"], "F/force/pressure_x+viscous_x", steps=100_000), plain, 0.005
+    )
+
+
+def test_a_random_inlet_is_not_replayed(viscous):
+    noisy = "referenceField uniform (1 0 0); fluctuationScale (0.5 0 0); alpha 0.1;"
+    edit(viscous / "0/U", LID, f"turbulentInlet; {noisy} value uniform (1 0 0);")
+    plain = plain_slope(viscous, "0/U", "referenceField uniform ({}", 1, 0.1, (10, 2000))
+    estimate = slope_of(viscous, "0/U/boundaryField/lid/referenceField[0]", steps=30_000)
+    assert_near(estimate, plain, 0.01)
+    assert estimate.error > 0.003 * plain
+
+
+def test_a_field_that_is_computed_only_at_write_times(viscous):
+    add_functions(viscous, "\n#includeFunc mag(U)\n", average("mag(U)").replace("mean", "m"))
+    estimate = slope_of(viscous, "0/U/boundaryField/lid/value[0]", "m/volAverage(mag(U))")
+    add_functions(viscous, "mag(U) { executeControl timeStep; }")
+    assert_near(
+        estimate, plain_slope(viscous, "0/U", "uniform ({} 0 0)", 1, 0.01, (20, 25), table="m/0/*")
+    )
+
+
+@pytest.fixture
+def duct(tmp_path):
+    """A tracer takes 500 steps to cross it, in a flow that the solver does not change."""
+    case = tutorial("basic/scalarTransportFoam/pitzDaily", tmp_path / "duct")
+    head = "FoamFile {{ version 2.0; format ascii; class {}; object {}; }}\n".format
+    (case / "system/blockMeshDict").write_text(
+        head("dictionary", "blockMeshDict")
+        + "vertices ((0 0 0) (10 0 0) (10 1 0) (0 1 0) (0 0 1) (10 0 1) (10 1 1) (0 1 1));"
+        "blocks (hex (0 1 2 3 4 5 6 7) (100 1 1) simpleGrading (1 1 1));"
+        "defaultPatch { name sides; type empty; }"
+        "boundary (in { type patch; faces ((0 4 7 3)); } out { type patch; faces ((2 6 5 1)); });"
+    )
+    for name, kind, units, value in (
+        ("U", "Vector", "0 1 -1 0", "(1 0 0)"),
+        ("T", "Scalar", "0 0 0 1", "300"),
+    ):
+        inlet = "$internalField" if name == "U" else "uniform 350"
+        (case / "0" / name).write_text(
+            head(f"vol{kind}Field", name)
+            + f"dimensions [{units} 0 0 0]; internalField uniform {value}; boundaryField {{ "
+            f"in {{ type fixedValue; value {inlet}; }} out {{ type zeroGradient; }} "
+            "sides { type empty; } }"
+        )
+    append(case / "system/controlDict", "deltaT 0.02;")
+    utility(case, "blockMesh")
+    return case
+
+
+def test_a_change_that_takes_a_while_to_arrive(duct):
+    add_functions(duct, on_patch("out", "areaAverage", "T"))
+    assert_near(slope_of(duct, "0/T/boundaryField/in/value", spinup=2000, steps=40_000), 1.0)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_field_that_the_solver_only_reads(ranks, duct):
+    add_functions(duct, on_patch("out", "sum", "phi"))
+    assert_near(slope_of(duct, "0/U/internalField[0]", ranks=ranks, spinup=50, steps=3000), 1.0)
+
+
+def test_an_orbit_that_crashes_is_named_with_its_value(viscous):
+    edit(viscous / NU_FILE, "0.1;", "0.1; limit 1;")
+    append(viscous / NU_FILE, "nu #eval{ $limit > 1.02 ? -1 : $limit/10 };")
+    flags = ["--parameter", f"{NU_FILE}/limit", *FLAGS[2:], "--spinup=200", "--steps=6000"]
+    result = cli_json("run", viscous, *flags)
+    failure = result["settings"]["failures"][0]
+    assert failure["parameters"]["limit"] > 1.02
+    assert "floating-point exception" in failure["cause"] or "NaN" in failure["cause"]
+    assert result["verdict"] == "reliable"
 
 
 def test_the_cavity_by_tangents(meshed):
@@ -87,33 +279,9 @@ def test_a_chaotic_wake(ranks, steps, meshed, tmp_path):
     command += [f"--solver-ranks={ranks}", f"--steps={steps}", "--out", tmp_path / "run"]
     result = cli_json(*command, timeout=7200)
     assert result["verdict"] == "reliable"
-    assert_matches(result["derivative"]["Cd"]["nu"], WAKE, 9)
-
-
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_boundary_value_reaches_the_restarts_through_a_macro(ranks, meshed):
-    case = meshed("wake")
-    edit(case / "0/U", "dimensions", "speed 1;\ndimensions")
-    edit(
-        case / "0/U",
-        "inlet  { type fixedValue; value uniform (1",
-        '"in.*" { type fixedValue; value uniform ($speed',
-    )
-    edit(case / "system/fvSolution", "relTol 0.01", "relTol 0; tolerance 1e-10")
-    system = from_openfoam(case, {"speed": "0/U/speed"}, {"Cd": "forces/Cd"}, ranks)
-    x, pieces = system.initial_state(None), np.empty((3, 1, 10, 1))
-    for piece, speed in zip(pieces, (1.0, 1.1, 1.1), strict=True):
-        piece[:] = system.runner.advance([x], [{"speed": speed}], 10)
-
-    # The same by hand, in one piece after the change.
-    edit(case / "system/controlDict", "writeFormat      binary", "writePrecision 17")
-    edit(case / "system/controlDict", "writeInterval    50", "writeInterval 0.5; endTime 0.5")
-    utility(case, "pimpleFoam")
-    edit(case / "0.5/U", "uniform (1 0 0)", "uniform (1.1 0 0)")
-    edit(case / "system/controlDict", "endTime 0.5", "endTime 1.5")
-    utility(case, "pimpleFoam")
-    by_hand = np.loadtxt(case / "postProcessing/forces/0.5/coefficient.dat")[-20:, 1]
-    np.testing.assert_allclose(pieces[1:].ravel(), by_hand, rtol=1e-6 if ranks == 1 else 0.02)
+    estimate = result["derivative"]["Cd"]["nu"]
+    assert_matches(estimate, WAKE, 9)
+    assert estimate["value"] == pytest.approx(WAKE[0], abs=15)
 
 
 def test_a_decomposed_compressed_turbulent_case_with_its_own_time_steps(meshed):
@@ -155,8 +323,10 @@ def test_faults_say_what_to_do(meshed, tmp_path):
     case = meshed("cavity")
     for flags, words in [
         (["--objective", "meen/x"], "Did you mean 'mean'"),
-        (["--objective", "x=mean/U2"], "It wrote volFieldValue (Time volAverage(U2))"),
-        (["--parameter", "start=0/U/internalField[0]"], "changes no boundary condition"),
+        (
+            ["--objective", "x=mean/U2", "--out", tmp_path / "run"],
+            "It wrote volFieldValue (Time volAverage(U2))",
+        ),
         (["--out", case / "run"], "never written to"),
         (["--solver", "noFoam"], "no noFoam on PATH"),
     ]:

@@ -1,0 +1,91 @@
+"""Setting up OpenFOAM cases, and running them by hand, with no part for sparsefr."""
+
+import gzip
+import os
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+from support import EXAMPLES, finish, start
+
+TUTORIALS = Path("/usr/share/doc/openfoam-examples/examples")
+ENV = {"WM_PROJECT_DIR": "/usr/share/openfoam", **os.environ}
+FIELDS = 'libs ("libfieldFunctionObjects.so"); log false;'
+ENERGY = f"square {{ type magSqr; {FIELDS} field U; result U2; writeControl writeTime; }}"
+DRAG = (
+    'F { type forces; libs ("libforces.so"); patches (%s); rho rhoInf; rhoInf 1; CofR (0 0 0); '
+    "log false; }"
+)
+
+
+def average(field, more=""):
+    return (
+        f"mean {{ type volFieldValue; {FIELDS} fields ({field}); operation volAverage; "
+        f"writeFields false; {more} }}"
+    )
+
+
+def on_patch(patch, operation, field):
+    return (
+        f"mean {{ type surfaceFieldValue; {FIELDS} regionType patch; name {patch}; "
+        f"operation {operation}; fields ({field}); writeFields false; }}"
+    )
+
+
+def utility(case, *command):
+    return finish(start(*command, cwd=case, env=ENV))
+
+
+def example(name, case):
+    finish(start(EXAMPLES / "openfoam/Allmesh", name, case))
+    return case
+
+
+def tutorial(path, case):
+    shutil.copytree(TUTORIALS / path, case, symlinks=True)
+    for packed in list(case.rglob("*.gz")):
+        packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
+        packed.unlink()
+    return case
+
+
+def edit(path, old, new):
+    """`old` is text, in which a blank stands for any number of them."""
+    pattern = r"\s+".join(map(re.escape, old.split()))
+    text, count = re.subn(pattern, lambda _: new, path.read_text())
+    assert count
+    path.write_text(text)
+
+
+def append(path, text):
+    path.write_text(f"{path.read_text()}\n{text}\n")
+
+
+def add_functions(case, *functions):
+    append(case / "system/controlDict", f"functions {{ {' '.join(functions)} }}")
+
+
+def plain_mean(case, file, old, new, window, table="mean/0/*", column=1):
+    """Over a window of time, in a run of a copy with one edit."""
+    shutil.copytree(case, copy := case.with_name("plain"), symlinks=True)
+    edit(copy / file, old, new)
+    settings = (
+        f"endTime {window[1]}; writePrecision 12; writeControl timeStep; writeInterval 99999;"
+    )
+    append(control := copy / "system/controlDict", settings)
+    utility(copy, re.search(r"application\s+(\w+)", control.read_text())[1])
+    (path,) = (copy / "postProcessing").glob(table)
+    lines = re.sub("[()]", "", path.read_text()).splitlines()
+    times, values = np.loadtxt(lines, usecols=(0, column)).T
+    shutil.rmtree(copy)
+    return np.average(values[1:], weights=np.diff(np.clip(times, *window)))
+
+
+def plain_slope(case, file, text, value, shift, window, **where):
+    """`text` holds the parameter, with {} in place of its value."""
+    low, high = (
+        plain_mean(case, file, text.format(value), text.format(float(value) + h), window, **where)
+        for h in (-shift, shift)
+    )
+    return (high - low) / (2 * shift)
