@@ -226,6 +226,7 @@ def averages(
         ax.plot(value + x, line, color=colour, label=f"slope ({result.verdict})")
         ax.axvspan(*(value + x[[0, -1]]), color=colour, alpha=0.06, lw=0)
         ax.legend(frameon=False, fontsize="small")
+        ax.locator_params(axis="x", nbins=5)  # a narrow range has long labels
     return _label(ax, f"{objective}: averages against {parameter}", parameter, objective)
 
 

@@ -113,7 +113,7 @@ def table(names: list[str] | None, runs: int, workers: int | None) -> None:
                 biases = [f"{e.mean():.1%} +- {e.std() / len(e) ** 0.5:.1%}" for e in (plain, ours)]
                 cells = [row["name"], row["true"], f"{row['steps']:,}", f"{plain.std():.1%}"]
                 cells += [*biases, f"{ratios[-1]:.2f}", f"{len(off)}/{runs}", np.sum(off < 2)]
-                print("", *cells, "", sep=" | ", flush=True)
+                print("|", " | ".join(map(str, cells)), "|", flush=True)
     print(
         f"\nOur r.m.s. error is {np.exp(np.mean(np.log(ratios))):.2f} times theirs, in the "
         f"geometric mean. {len(everything) / len(ratios) / runs:.1%} of the runs are reliable. Of "
