@@ -95,6 +95,22 @@ def test_differences_keep_each_orbits_time(make, tmp_path):
     assert_tidal(linear_response(make(tmp_path), method="differences", steps=30_000))
 
 
+@pytest.mark.parametrize("settings", [{}, {"method": "differences", "steps": 200_000}])
+def test_a_heater_that_is_on_for_half_of_a_long_cycle(settings):
+    """A short run, or a short orbit, lies within one phase and looks steady."""
+
+    def step(y, p, t):
+        return 0.9 * y + 0.1 * p["A"] * float(t % 4000 < 2000)
+
+    y, squares = 0.0, []
+    for t in range(4000):
+        squares.append((y := step(y, {"A": 1.0}, t)) ** 2)
+    system = adapters.from_step(step, [0.0], {"A": 1.0}, {"y2": lambda y: y[0] ** 2})
+    result = linear_response(system, **settings)
+    assert result.verdict == "reliable"
+    assert_matches(result.derivative["y2", "A"], (2 * np.mean(squares), 0), 0.05)
+
+
 def test_an_executable_is_told_the_time(tmp_path):
     program = """BEGIN { getline y < "state.in"; OFMT = "%.17g"; print "# y2 yc" > "objectives.out"
         for (n = 0; n < steps; n++) { y = 0.9 * y + 0.1 * A * cos(0.6 * t); t += 0.5

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtri, stdtrit
 
 from sparsefr.arrays import Array
@@ -87,6 +88,20 @@ def with_shared_noise(averages: Averages) -> Averages:
     """A short orbit, or one that happened to be quiet, understates its own noise."""
     shared = np.outer(1 / averages.steps, noise_per_step(averages))
     return averages._replace(variance=np.fmax(shared, (averages.variance + shared) / 2))
+
+
+def with_shared_cycle(averages: Averages, longest: Sequence[Orbit], transient: int) -> Averages:
+    """A short orbit may lie within one phase of a slow cycle, and look steady there. So it is no
+    surer than stretches of its own length in the longest orbits, which are all of one length."""
+    hats, variance = (
+        np.stack([_kept(o, transient) for o in longest], axis=1),
+        averages.variance.copy(),
+    )
+    for row, steps in zip(variance, averages.steps, strict=True):
+        if 2 * (width := max(steps // longest[0].block, 1)) <= len(hats):
+            stretches = sliding_window_view(hats - hats[-1], width, axis=0)[:: max(width // 4, 1)]
+            np.maximum(row, (stretches @ _basis(width, True)[0]).var(axis=0).mean(axis=0), out=row)
+    return averages._replace(variance=variance)
 
 
 def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:

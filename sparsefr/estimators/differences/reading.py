@@ -75,7 +75,10 @@ class Reading:
         shortest = 1.5 * self.transient * self.has_transient
         self.orbits = [o for o in near if o.length >= shortest or o.shift in (0.0, *self.span)]
         self.own = averages.averages_of(self.orbits, self.transient)
-        shared = self.own if self.is_regular else averages.with_shared_noise(self.own)
+        if self.is_regular:
+            shared = averages.with_shared_cycle(self.own, self.ends, self.transient)
+        else:
+            shared = averages.with_shared_noise(self.own)
         self.doubt_of_length = self._doubt_of_length() if len(near) > 3 else Doubt.SHORT
         self.averages = shared._replace(
             variance=shared.variance * _UNSURE.get(self.doubt_of_length, 1)

@@ -34,6 +34,9 @@ def make_plan(stepper: Stepper, request: Request, pilot: Pilot) -> Plan:
             relaxed = _RELAXATION_TIMES * pilot.relaxation_steps()
             wanted = min(max(_LYAPUNOV_TIMES / rates.max(), relaxed, _SEGMENTS * steps), affordable)
             usual = max(usual, int(round(wanted / steps, -2)))
+        if stepper.dimension < stepper.total_rows:
+            # No exponent says how slowly a clock, a counter or a random key drives the system.
+            usual = max(usual, int(round(affordable / steps, -2)))
         usual = max(usual, 100 * (request.window or 0) // steps)
     legs = Legs.for_run(columns, affordable // steps)
     return Plan(columns, steps, usual, most_segments(request, usual), legs, request.window)
