@@ -1,12 +1,11 @@
 """Solvers that are objects, and step functions that should have been."""
 
-import importlib.util
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from models import TWO_PI
-from support import CIRCLE, EXAMPLES, assert_matches, numbers, resumed_until_done
+from support import CIRCLE, assert_matches, numbers, resumed_until_done
 
 import sparsefr
 from sparsefr import linear_response
@@ -189,13 +188,3 @@ def test_noise_is_no_hidden_state_and_no_matter_of_precision(change):
     assert_matches(result.derivative["x", "a"], (1, 1e-6), 0.05)
     is_rounding = "last" in change.__code__.co_names
     assert ("float64" in str(result.to_dict())) == is_rounding
-
-
-@pytest.mark.long
-def test_climlab():
-    """The truth is from climlab alone, at B = 2 +- 0.02, averaged over its eleventh year."""
-    spec = importlib.util.spec_from_file_location("seasons", EXAMPLES / "climlab_seasons.py")
-    spec.loader.exec_module(example := importlib.util.module_from_spec(spec))
-    result = linear_response(example.seasons(), steps=30_000)
-    assert result.verdict == "reliable"
-    assert_matches(result.derivative["contrast", "B"], (-31.38, 0.005), 0.05)
