@@ -91,6 +91,13 @@ def test_compressible_flow_with_an_outlet_pressure_in_pascals(tmp_path):
     assert_agrees(case, "0/p/internalField", "mean/sum(phi)", plain, steps=20_000)
 
 
+def test_a_shock_with_an_explicit_solver(tmp_path):
+    case = meshed("compressible/rhoCentralFoam/obliqueShock", tmp_path, ("(60 30 1)", "(20 10 1)"))
+    add_functions(case, average("T"))
+    plain = plain_slope(case, "0/T", "uniform {};", 1.25853, 0.02, (15, 20))
+    assert_agrees(case, "0/T/boundaryField/top/value", "mean/1", plain, steps=12_000)
+
+
 def heated_gas(folder):
     case = meshed("compressible/rhoPimpleFoam/RAS/cavity", folder, ("(20 20 1)", "(10 10 1)"))
     append(case / "constant/thermophysicalProperties", "mixture { transport { mu 0.002; } }")

@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import sys
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -77,7 +78,9 @@ def solvers_in(folder):
 
 
 def steps_in(out):
-    return sum(path.stat().st_size // 8 for path in out.glob("solver/runs/*.objectives"))
+    while True:
+        with suppress(FileNotFoundError):  # a brief trial removes its file
+            return sum(path.stat().st_size // 8 for path in out.glob("solver/runs/*.objectives"))
 
 
 def test_the_cavity_survives_a_kill_and_is_never_written_to(meshed, tmp_path):
@@ -273,15 +276,17 @@ def test_vortex_shedding(meshed):
     assert_matches(result["derivative"]["U2"]["nu"], SHEDDING, 0.01)
 
 
-@pytest.mark.parametrize(("ranks", "steps"), [(1, 160_000), (2, 100_000)])
+@pytest.mark.parametrize(("ranks", "steps"), [(1, 160_000), (2, 48_000)])
 def test_a_chaotic_wake(ranks, steps, meshed, tmp_path):
     command = ["run", meshed("wake"), *FLAGS[:2], "--objective", "forces/Cd", "--spinup=3000"]
     command += [f"--solver-ranks={ranks}", f"--steps={steps}", "--out", tmp_path / "run"]
     result = cli_json(*command, timeout=7200)
     assert result["verdict"] == "reliable"
-    estimate = result["derivative"]["Cd"]["nu"]
-    assert_matches(estimate, WAKE, 9)
-    assert estimate["value"] == pytest.approx(WAKE[0], abs=15)
+    # The separate runs give the slope between two ends, and the curve between them is much bent.
+    width = np.ptp(result["settings"]["ranges"]["nu"])
+    assert_matches({key: n / width for key, n in result["change"]["Cd"]["nu"].items()}, WAKE, 3)
+    slope = result["derivative"]["Cd"]["nu"]
+    assert slope["value"] == pytest.approx(WAKE[0], abs=min(15, 3 * slope["error"]))
 
 
 def test_a_decomposed_compressed_turbulent_case_with_its_own_time_steps(meshed):

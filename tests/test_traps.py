@@ -337,6 +337,18 @@ def test_a_slow_steady_state_keeps_its_inner_orbits():
     assert_matches(only(result), (2, 0), 1e-3)
 
 
+def test_inner_orbits_that_are_still_settling_count_for_what_they_are_worth():
+    def response(steps_to_settle):
+        def step(y, p):
+            return y + (np.exp(-p["a"]) + p["a"] ** 2 / 4 - y) / steps_to_settle
+
+        system = from_step(step, [0.0], {"a": 1.5}, {"y": sum})
+        return linear_response(system, method="differences", spinup=4000, steps=40_000)
+
+    assert_matches(only(response(550)), (0.75 - np.exp(-1.5), 0), 0.03)
+    assert response(1000).settings["doubts"] == ["drift"]
+
+
 def test_a_cycle_that_beats_with_the_blocks_is_no_drift():
     """Three of its periods are 63 steps, and these orbits end with blocks of 64."""
 

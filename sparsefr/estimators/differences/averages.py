@@ -90,18 +90,16 @@ def with_shared_noise(averages: Averages) -> Averages:
     return averages._replace(variance=np.fmax(shared, (averages.variance + shared) / 2))
 
 
-def with_shared_cycle(averages: Averages, longest: Sequence[Orbit], transient: int) -> Averages:
-    """A short orbit may lie within one phase of a slow cycle, and look steady there. So it is no
-    surer than stretches of its own length in the longest orbits, which are all of one length."""
-    hats, variance = (
-        np.stack([_kept(o, transient) for o in longest], axis=1),
-        averages.variance.copy(),
-    )
-    for row, steps in zip(variance, averages.steps, strict=True):
-        if 2 * (width := max(steps // longest[0].block, 1)) <= len(hats):
-            stretches = sliding_window_view(hats - hats[-1], width, axis=0)[:: max(width // 4, 1)]
-            np.maximum(row, (stretches @ _basis(width, True)[0]).var(axis=0).mean(axis=0), out=row)
-    return averages._replace(variance=variance)
+def course_variance(orbit: Orbit, longest: Sequence[Orbit], transient: int) -> Array:
+    """(K,): a short orbit may still be settling, or lie within one phase of a slow cycle. So it is
+    no surer than any stretch of its length in the longest orbits, from its first step onwards."""
+    block, steps = longest[0].block, len(_kept(orbit, transient)) * orbit.block
+    hats, width = np.stack([o.hats() for o in longest], axis=1), max(steps // block, 1)
+    gaps = hats[(orbit.length - steps) // block :] - averages_of(longest, transient).mean
+    if orbit.length >= longest[0].length or width > len(gaps):
+        return np.zeros(hats.shape[2])
+    stretches = sliding_window_view(gaps, width, axis=0)[:: max(width // 4, 1)]
+    return np.asarray(((stretches @ _basis(width, True)[0]) ** 2).mean(axis=1).max(axis=0))
 
 
 def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
@@ -121,7 +119,10 @@ def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
 
     # The noise of the later half, as it would be in the mean of the whole.
     plain, bell = (_modes(hats[count // 2 :], is_bell)[1] for is_bell in (False, True))
-    is_bell = 8 * _power(bell, 7, 18).mean(axis=0) < _power(plain, 7, 18).mean(axis=0)
+    # The bell removes a cycle from the slowest cosines, unless a drift is there, and from the
+    # next, unless it beats with the blocks there.
+    is_bell = _power(bell, 1, 6).mean(axis=0) < _REGULAR * _power(plain).mean(axis=0)
+    is_bell |= 8 * _power(bell, 7, 18).mean(axis=0) < _power(plain, 7, 18).mean(axis=0)
     noise = np.where(is_bell, _power(bell, 7, 18), _power(plain, 2, 13)).mean(axis=0) / 2
     limit = -stdtrit(_NOISE_MODES * orbits, _FALSE_ALARM / 2 / objectives)
     # What a decay over 1/64 or 1/12 of the time adds to each cosine, and what a steady drift adds.
@@ -161,4 +162,6 @@ def has_rare_events(orbits: Sequence[Orbit], transient: int, scale: Array) -> bo
     about = [np.abs(own - np.median(own, axis=0)) for own in hats]
     bursts = np.concatenate([own / (np.quantile(own, 0.75, axis=0) + 1e-100) for own in about])
     matters = np.concatenate(about).mean(axis=0) > _NEGLIGIBLE * scale
+    # Bursts come at any time. What is largest at the start of every orbit is a transient.
+    matters &= np.any([16 * own.argmax(axis=0) > len(own) for own in about], axis=0)
     return any(sum(tail_index(column)) < _NO_VARIANCE for column in bursts.T[matters])

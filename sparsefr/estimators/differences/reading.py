@@ -72,17 +72,21 @@ class Reading:
         self.ends = [orbit for orbit in ends if orbit.length == longest]
         self.transient, self.has_settled = averages.transient_of(self.ends, self.swings)
         self.has_transient = self.transient > longest // 32
-        shortest = 1.5 * self.transient * self.has_transient
-        self.orbits = [o for o in near if o.length >= shortest or o.shift in (0.0, *self.span)]
-        self.own = averages.averages_of(self.orbits, self.transient)
-        if self.is_regular:
-            shared = averages.with_shared_cycle(self.own, self.ends, self.transient)
-        else:
-            shared = averages.with_shared_noise(self.own)
-        self.doubt_of_length = self._doubt_of_length() if len(near) > 3 else Doubt.SHORT
-        self.averages = shared._replace(
-            variance=shared.variance * _UNSURE.get(self.doubt_of_length, 1)
+        self.orbits, own = near, averages.averages_of(near, self.transient)
+        # What varies in an orbit that is still settling is no measure of the noise.
+        is_early = np.array([o.length < 1.5 * self.transient * self.has_transient for o in near])
+        self.own = own._replace(is_regular=own.is_regular | is_early)
+        self.is_regular = bool(
+            self.own.is_regular[own.steps >= own.steps[~is_early].max() / 2].all()
         )
+        variance = (
+            own if self.is_regular else averages.with_shared_noise(self.own)
+        ).variance.copy()
+        for i in np.flatnonzero(is_early | self.is_regular):
+            course = averages.course_variance(near[i], self.ends, self.transient)
+            variance[i] = np.maximum(variance[i], course)
+        self.doubt_of_length = self._doubt_of_length() if len(near) > 3 else Doubt.SHORT
+        self.averages = self.own._replace(variance=variance * _UNSURE.get(self.doubt_of_length, 1))
         self.steps_averaged = longest - self.transient
 
     def is_near(self, orbit: Orbit) -> bool:
@@ -90,11 +94,6 @@ class Reading:
             _FURTHEST * np.array(self.span), self.bundle.room[0], self.bundle.room[1]
         )
         return bool(low <= orbit.shift <= high)
-
-    @property
-    def is_regular(self) -> bool:
-        """Whether the longest orbits are steady or periodic, so that they have no noise."""
-        return bool(self.own.is_regular[self.own.steps >= self.own.steps.max() / 2].all())
 
     @property
     def has_window(self) -> bool:
