@@ -208,7 +208,9 @@ def _search(reading: Reading, outlook: Outlook, clarity: float) -> None:
     """
     bundle = reading.bundle
     is_late = 2 * sum(bundle.steps) > outlook.steps
-    is_hopeless = reading.is_regular or (is_late and clarity < 1 and not reading.swings_differ())
+    # What has only just come to rest may be one phase of a slow cycle.
+    is_at_rest = reading.is_regular and reading.steps_averaged > 2 * reading.transient
+    is_hopeless = is_at_rest or (is_late and clarity < 1 and not reading.swings_differ())
     further = _SEARCH * bundle.reach
     if bundle.limit < UNLIMITED:  # it has been wider already
         return
