@@ -34,7 +34,7 @@ cluster: .venv/tools parallel
 	scripts/install-system-packages.sh cluster
 	$(BIN)/pytest -m cluster
 
-openfoam: .venv/tools
+openfoam: .venv/tools parallel
 	scripts/install-system-packages.sh openfoam
 	$(BIN)/pytest -m openfoam
 

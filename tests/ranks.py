@@ -1,9 +1,12 @@
 """Checks that run on several ranks: mpiexec -n P python ranks.py NAME."""
 
 import sys
+from functools import partial
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
+from support import assert_matches, resumed_until_done
 
 import sparsefr
 from sparsefr.parallel.opening import open_group
@@ -178,6 +181,49 @@ def one_rank_fails_in_differences(group):
         assert result.verdict == "reliable"
         assert result.derivative["J", "a"].value == pytest.approx(2, rel=1e-4)
         assert "a disk was full" in result.warnings[0]
+
+
+def driven_systems(group):
+    from test_time import W, assert_tidal, by_step
+
+    system = sparsefr.adapters.from_equations(
+        lambda f, p: {"y": 0.45 * (f["y"][1] + f["y"][-1]) + 0.1 * p["A"] * np.cos(W * f["t"])},
+        {"y": np.zeros(7)},
+        {"A": 1.0},
+        {"y2": lambda f: f["y"] ** 2, "yc": lambda f: f["y"] * np.cos(W * f["t"])},
+        comm=group.comm,
+    )
+    for settings in ({}, {"mode": "adjoint"}):
+        assert_tidal(sparsefr.linear_response(system, segments=200, **settings))
+    differences = {"method": "differences", "steps": 30_000}
+    assert_tidal(sparsefr.linear_response(system, **differences))
+    assert_tidal(sparsefr.linear_response(by_step(None), ensemble=group.size, **differences))
+
+
+def model_objects(group):
+    from test_models import BY_F, Pond
+
+    def own(folder):
+        (folder := folder / str(group.rank)).mkdir(exist_ok=True)
+        return folder
+
+    for comm, place in ((None, lambda folder: folder), (group.comm, own)):
+        system = sparsefr.adapters.from_model(
+            Pond,
+            Pond.advance,
+            {"F": 1.0, "s": 0.0},
+            {"y2": lambda pond, ranks=comm.size if comm else 1: pond.y**2 / ranks},
+            comm=comm,
+            save=lambda pond, folder, place=place: pond.save(place(folder)),
+            restore=lambda folder, p, place=place: Pond.restore(place(folder), p),
+        )
+        run = partial(sparsefr.linear_response, system, parameters="F", steps=30_000, spinup=300)
+        with TemporaryDirectory() as out:
+            job = {"out": group.broadcast(out), "ensemble": 1 if comm else group.size}
+            result, stops = resumed_until_done(run, **job)
+            group.comm.Barrier()
+        assert (result.verdict, stops > 5) == ("reliable", True)
+        assert_matches(result.derivative["y2", "F"], (BY_F, 0), 1e-2)
 
 
 if __name__ == "__main__":

@@ -104,6 +104,14 @@ def test_the_cavity_survives_a_kill_and_is_never_written_to(meshed, tmp_path):
     assert "case's checksum" in cli(*command, "--out", out, status=2).stderr
 
 
+def test_the_ranks_of_an_ensemble_share_the_orbits(viscous, tmp_path):
+    settings = ["--spinup=200", "--steps=6000", "--ensemble=2", "--workers=1"]
+    result = cli_json("run", viscous, *FLAGS, *settings, "--out", tmp_path / "run", ranks=2)
+    assert result["verdict"] == "reliable"
+    plain = plain_slope(viscous, NU_FILE, "{};", 0.1, 0.002, (20, 25))
+    assert_near(result["derivative"]["U2"]["nu"], plain)
+
+
 def test_a_run_that_is_stopped_at_every_chance_restarts_its_solvers(viscous, tmp_path):
     system = from_openfoam(viscous, NU, SQUARE)
 

@@ -25,6 +25,11 @@ def test_errors_and_results_reach_every_rank():
     )
 
 
+@pytest.mark.parametrize("check", ["driven_systems", "model_objects"])
+def test_time_and_model_objects(check):
+    python(RANKS, check, ranks=2)
+
+
 def test_ranks_are_spared_threads_memory_and_series():
     python(
         RANKS,
