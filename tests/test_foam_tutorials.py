@@ -60,7 +60,7 @@ def test_a_constant_of_a_ras_model(tmp_path):
     append(case / file, "RAS { kEpsilonCoeffs { C2 1.92; } }")
     plain = plain_slope(case, file, "C2 {};", 1.92, 0.1, (35, 40))
     path = f"{file}/RAS/kEpsilonCoeffs/C2"
-    assert_agrees(case, path, "mean/1", plain, spinup=4000, steps=40_000)
+    assert_agrees(case, path, "mean/1", plain, spinup=4000, steps=60_000)
 
 
 def test_a_boundary_value_in_a_parallel_run(tmp_path):
