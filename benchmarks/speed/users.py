@@ -186,7 +186,7 @@ def differences() -> None:
 
 
 def methods() -> None:
-    """Error^2 times seconds is the same however long a run is, so it compares the two."""
+    """Error^2 times seconds is the time to a unit error, and compares their default runs."""
 
     def cost(system: sparsefr.System, **settings: Any) -> float:
         result = sparsefr.linear_response(system, next(iter(system.parameters)), **settings)
