@@ -126,8 +126,9 @@ def kill_soon(
 
 
 def _is_alive(process: psutil.Process) -> bool:
+    """A process shows as a zombie once its first thread ends, but the others hold its locks."""
     with suppress(psutil.NoSuchProcess):
-        return process.status() != psutil.STATUS_ZOMBIE
+        return process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1
     return False
 
 
