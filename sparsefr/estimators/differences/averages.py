@@ -90,16 +90,19 @@ def with_shared_noise(averages: Averages) -> Averages:
     return averages._replace(variance=np.fmax(shared, (averages.variance + shared) / 2))
 
 
-def course_variance(orbit: Orbit, longest: Sequence[Orbit], transient: int) -> Array:
-    """(K,): a short orbit may still be settling, or lie within one phase of a slow cycle. So it is
-    no surer than any stretch of its length in the longest orbits, from its first step onwards."""
-    block, steps = longest[0].block, len(_kept(orbit, transient)) * orbit.block
-    hats, width = np.stack([o.hats() for o in longest], axis=1), max(steps // block, 1)
-    gaps = hats[(orbit.length - steps) // block :] - averages_of(longest, transient).mean
-    if orbit.length >= longest[0].length or width > len(gaps):
-        return np.zeros(hats.shape[2])
-    stretches = sliding_window_view(gaps, width, axis=0)[:: max(width // 4, 1)]
-    return np.asarray(((stretches @ _basis(width, True)[0]) ** 2).mean(axis=1).max(axis=0))
+def course_variances(orbits: Sequence[Orbit], longest: Sequence[Orbit], transient: int) -> Array:
+    """(n, K): a short orbit may still be settling, or lie within one phase of a slow cycle. So it
+    is no surer than any stretch of its length in the longest orbits, from its first step on."""
+    block, hats = longest[0].block, np.stack([o.hats() for o in longest], axis=1)
+    gaps = hats - averages_of(longest, transient).mean
+    variances = np.zeros((len(orbits), hats.shape[2]))
+    for i, orbit in enumerate(orbits):
+        steps = len(_kept(orbit, transient)) * orbit.block
+        onwards, width = gaps[(orbit.length - steps) // block :], max(steps // block, 1)
+        if orbit.length < longest[0].length and width <= len(onwards):
+            stretches = sliding_window_view(onwards, width, axis=0)[:: max(width // 4, 1)]
+            variances[i] = ((stretches @ _basis(width, True)[0]) ** 2).mean(axis=1).max(axis=0)
+    return variances
 
 
 def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:

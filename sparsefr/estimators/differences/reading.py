@@ -79,12 +79,11 @@ class Reading:
         self.is_regular = bool(
             self.own.is_regular[own.steps >= own.steps[~is_early].max() / 2].all()
         )
-        variance = (
-            own if self.is_regular else averages.with_shared_noise(self.own)
-        ).variance.copy()
-        for i in np.flatnonzero(is_early | self.is_regular):
-            course = averages.course_variance(near[i], self.ends, self.transient)
-            variance[i] = np.maximum(variance[i], course)
+        noise = own if self.is_regular else averages.with_shared_noise(self.own)
+        variance = noise.variance.copy()
+        if rows := np.flatnonzero(is_early | self.is_regular).tolist():
+            course = averages.course_variances([near[i] for i in rows], self.ends, self.transient)
+            variance[rows] = np.maximum(variance[rows], course)
         self.doubt_of_length = self._doubt_of_length() if len(near) > 3 else Doubt.SHORT
         self.averages = self.own._replace(variance=variance * _UNSURE.get(self.doubt_of_length, 1))
         self.steps_averaged = longest - self.transient
