@@ -30,14 +30,14 @@ def make_plan(stepper: Stepper, request: Request, pilot: Pilot) -> Plan:
 
     usual, affordable = LEAST_SEGMENTS, affordable_steps(stepper, columns)
     if request.segment_steps is None:
-        if (rates > pilot.noise()).any():
-            relaxed = _RELAXATION_TIMES * pilot.relaxation_steps()
-            wanted = min(max(_LYAPUNOV_TIMES / rates.max(), relaxed, _SEGMENTS * steps), affordable)
-            usual = max(usual, int(round(wanted / steps, -2)))
+        wanted = 0.0  # steps
         if stepper.dimension < stepper.total_rows:
             # No exponent says how slowly a clock, a counter or a random key drives the system.
-            usual = max(usual, int(round(affordable / steps, -2)))
-        usual = max(usual, 100 * (request.window or 0) // steps)
+            wanted = affordable
+        elif (rates > pilot.noise()).any():
+            relaxed = _RELAXATION_TIMES * pilot.relaxation_steps()
+            wanted = min(max(_LYAPUNOV_TIMES / rates.max(), relaxed, _SEGMENTS * steps), affordable)
+        usual = max(usual, int(round(wanted / steps, -2)), 100 * (request.window or 0) // steps)
     legs = Legs.for_run(columns, affordable // steps)
     return Plan(columns, steps, usual, most_segments(request, usual), legs, request.window)
 
