@@ -8,12 +8,10 @@ from petsc4py import PETSc
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.parallel.mpi_group import as_mpi_comm
+from sparsefr.parallel.solver_objects import reason_of
 
 _DIRECT_UP_TO = 20_000  # unknowns; each rank factorises the whole of such a matrix
 _TOLERANCE = 1e-12  # relative; tangents are tested against differences of the solves
-_REASONS = {
-    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
-}
 
 
 def _has_options(prefix: str) -> bool:
@@ -25,6 +23,19 @@ def _has_options(prefix: str) -> bool:
 def is_asked_for(prefix: str) -> bool:
     """Whether the options database says how to solve, with this prefix or with none."""
     return _has_options(prefix) or _has_options("")
+
+
+def solve_columns(ksp: Any, b: Array, transposed: bool = False) -> Array:
+    """Collective. The KSP gets the whole block, so a factorisation or a block method can use it."""
+    columns = np.asfortranarray(b)
+    found, sizes = np.zeros_like(columns), ((len(b), None), (None, b.shape[1]))
+    B, X = (PETSc.Mat().createDense(sizes, array=a, comm=ksp.comm) for a in (columns, found))
+    try:
+        (ksp.matSolveTranspose if transposed else ksp.matSolve)(B, X)
+    finally:
+        B.destroy()
+        X.destroy()
+    return np.ascontiguousarray(found)
 
 
 class Krylov:
@@ -54,22 +65,16 @@ class Krylov:
         ksp.setPostSolve(lambda ksp, b, x: reasons.add(ksp.getConvergedReason()))
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
-        columns = np.asfortranarray(b.reshape(-1, b.shape[-1]))
-        if self._comm.allreduce(int(not np.isfinite(columns).all())):
+        if self._comm.allreduce(int(not np.isfinite(b).all())):
             return np.nan * b  # the orbit has blown up, which is not the solver's fault
-        found, sizes = np.zeros_like(columns), ((len(columns), None), (None, b.shape[-1]))
-        B, X = (PETSc.Mat().createDense(sizes, array=a, comm=self._comm) for a in (columns, found))
         self._reasons.clear()
         try:
-            (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(B, X)
+            found = solve_columns(self._ksp, b.reshape(-1, b.shape[-1]), transposed)
         except PETSc.Error as error:
             raise self._failure(str(error).splitlines()[-1]) from None
-        finally:
-            B.destroy()
-            X.destroy()
         if (reason := min([self._ksp.getConvergedReason(), *self._reasons])) < 0:
-            raise self._failure(f"it did not converge, with {_REASONS.get(reason, reason)}")
-        return np.ascontiguousarray(found).reshape(b.shape)
+            raise self._failure(f"it did not converge, with {reason_of(self._ksp, reason)}")
+        return found.reshape(b.shape)
 
     def _failure(self, cause: str) -> RunError:
         return RunError(

@@ -34,6 +34,32 @@ def largest_over(comm: Any, value: float) -> float:
     return as_mpi_comm(comm).allreduce(value, op=MPI.MAX)
 
 
+def sum_over(comm: Any, values: Array) -> Array:
+    """Collective."""
+    if comm is None:
+        return values
+    from sparsefr.parallel.mpi_group import as_mpi_comm
+
+    as_mpi_comm(comm).Allreduce(np.ascontiguousarray(values), total := np.empty(np.shape(values)))
+    return total
+
+
+def gathered(comm: Any, value: Any) -> list[Any]:
+    """Every rank's value, on every rank. Collective."""
+    if comm is None:
+        return [value]
+    from sparsefr.parallel.mpi_group import as_mpi_comm
+
+    return as_mpi_comm(comm).allgather(value)
+
+
+def reason_of(solver: Any, code: int | None = None) -> str:
+    """PETSc's name for the way in which a TS, SNES or KSP ended."""
+    code = solver.getConvergedReason() if code is None else code
+    names = vars(solver.ConvergedReason).items()
+    return next((name for name, value in names if name.isupper() and value == code), str(code))
+
+
 def fortran_handle(comm: Any) -> int:
     """The communicator as an integer that any language can turn back; -1 for none."""
     if comm is None:

@@ -10,14 +10,14 @@ Function = Callable[..., Any]
 class Clock:
     """It counts steps, so that the time gathers no round-off."""
 
-    def __init__(self, dt: float | None) -> None:
-        self.dt = dt
+    def __init__(self, dt: float | None, start: float = 0.0) -> None:
+        self.dt, self._start = dt, start
         self.step: Any = 0
         self.is_read = False  # by some function of the solver
 
     @property
     def time(self) -> Any:
-        return self.step if self.dt is None else self.step * self.dt
+        return self.step if self.dt is None else self._start + self.step * self.dt
 
     @contextmanager
     def ahead(self, steps: Any = 0) -> Iterator[None]:
