@@ -8,6 +8,7 @@ from sparsefr.adapters.library import from_library, include_dir
 from sparsefr.adapters.model import from_model
 from sparsefr.adapters.openfoam import from_openfoam
 from sparsefr.adapters.step_only import from_step
+from sparsefr.adapters.ts import from_ts
 
 __all__ = [
     "from_callbacks",
@@ -18,5 +19,6 @@ __all__ = [
     "from_model",
     "from_openfoam",
     "from_step",
+    "from_ts",
     "include_dir",
 ]

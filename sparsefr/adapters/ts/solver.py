@@ -1,0 +1,91 @@
+"""What every TS shares, and the system that one without tangents becomes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sparsefr.adapters.base import Objectives, Parameters, Values
+from sparsefr.adapters.callback_solver import Callbacks, ForwardCallbacks
+from sparsefr.adapters.ts.parameters import Shared
+from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
+from sparsefr.parallel.solver_objects import largest_over, place_in
+from sparsefr.parallel.ts_equations import Equation
+from sparsefr.parallel.ts_stepping import Stepping
+from sparsefr.runners.base import Runner
+from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.stepping.clock import Clock
+from sparsefr.stepping.segment import Segment
+from sparsefr.stepping.stepper import Stepper
+
+
+class TS(ForwardCallbacks):
+    def __init__(
+        self,
+        stepping: Stepping,
+        shared: Shared,
+        objectives: Objectives,
+        clock: Clock,
+        gradient: Callable[..., Any] | None,
+    ) -> None:
+        self.stepping, self.shared = stepping, shared
+        self.equation = Equation(stepping.ts, stepping.comm, shared.at)
+        given = Callbacks(self.step_at, self.observe_at, gradient=gradient)
+        description = (stepping.first_state, shared.values, objectives, stepping.dt)
+        super().__init__(given, stepping.comm, *description, None, None, clock)
+        self.given_parameters = {}  # since `shared` sets the user's dict
+        self.row_numbers = None if self.comm is None else stepping.row_numbers()
+        if shared.by_row:
+            total, _ = place_in(self.comm, len(stepping.first_state))
+            self.parameter_parts = dict.fromkeys(shared.by_row, ((total,), self.row_numbers))
+
+    def step_at(self, x: Array, p: Parameters) -> Array:
+        self.equation.forget()
+        with self.shared.at(p):
+            return self.stepping.step(x, self.clock.time)
+
+    def observe_at(self, x: Array, p: Parameters) -> Array:
+        with self.shared.at(p):
+            return self.evaluate(x, Values(p))
+
+    def largest(self, values: Array) -> float:
+        """In size, over all the ranks. NaN counts as infinity."""
+        own = np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf).max(initial=0.0)
+        return largest_over(self.comm, float(own))
+
+    def run_unbroken(self, x: Array, history: Array) -> None:
+        """Advance x in place, a step for each row of this rank's objectives."""
+        self.equation.forget()
+        p = Values(self.parameters)
+        with self.shared.at(p), self.clock.ahead():
+            states = self.stepping.states(x, self.clock.time)
+            for n, state in zip(range(len(history)), states, strict=False):
+                self.clock.step += 1
+                x[:] = state
+                history[n] = self.evaluate(x, p)
+
+
+class SteppingTS(TS):
+    obstacle = ""  # to tangents
+
+    def advance_segment(self, segment: Segment) -> None:
+        self.run_unbroken(segment.x, segment.objectives)
+
+    def prepare_tangents(self) -> None:
+        raise UsageError(self.obstacle)
+
+    def prepare_adjoint(self) -> None:
+        raise UsageError(self.obstacle)
+
+
+@runner_of.register(TS)
+def _runner(system: TS, stepper: Stepper) -> Runner:
+    return _UnbrokenRunner(stepper)
+
+
+class _UnbrokenRunner(SystemRunner):
+    system: TS
+
+    def run(self, x: Array, history: Array) -> None:
+        self.system.run_unbroken(x, history)
