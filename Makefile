@@ -10,7 +10,7 @@ PIP := $(BIN)/python -m pip install --quiet --only-binary=:all: --no-binary=clim
 demo: .venv/core
 	$(BIN)/sparsefr run solenoid --segments 50000
 
-test: lint parallel
+test: lint parallel .venv/petsc4py-demos
 	scripts/install-system-packages.sh fortran
 	@# Ranks spin while they wait, so the tests that start them get the cores to themselves.
 	$(BIN)/pytest -n auto --maxprocesses 4 -m "not (ranks or long or openfoam or packaging or cluster)"
@@ -62,6 +62,10 @@ faults: parallel
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP) --editable .
 	touch $@
+
+# The wheel has no demos, so the tests take them from the source of the installed version.
+.venv/petsc4py-demos: | parallel
+	scripts/install-petsc4py-demos.sh .venv
 
 .venv/tools: .venv/core
 	$(PIP) --editable ".[test]"
