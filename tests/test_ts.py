@@ -143,7 +143,8 @@ def test_a_linear_ts_follows_its_parameters():
     ts = ode("-snes_lag_jacobian -2", lambda t, u: 1 - p["k"] * u, lambda t, u: -p["k"], [0.0], 0.1)
     ts.setType("beuler")
     ts.setProblemType(ts.ProblemType.LINEAR)
-    assert sparsefr.check(system := from_ts(ts, p, {"u": np.sum}))
+    system = from_ts(ts, p, {"u": np.sum})
+    assert sparsefr.check(system)
     system.parameters["k"] = 5.0
     assert system.step(np.zeros(1)) == pytest.approx(0.1 / 1.5, rel=1e-12)
     assert p == {"k": 2.0}
