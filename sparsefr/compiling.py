@@ -21,11 +21,12 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """
     if function is None:
         return partial(kernel, **options)
-    compile_ = partial(numba.njit, function, error_model="numpy", **options)
+    compile_ = partial(numba.njit, function, error_model="numpy", no_cfunc_wrapper=True, **options)
     try:
         compiled = compile_(cache=True)
     except RuntimeError:  # neither the source's folder nor the home folder is writable
         compiled = _cache_in_temporary_folder(compile_)
+    _ignore_literals(compiled)
     cache = getattr(compiled, "_cache", None)
     if cache is not None and cache.cache_path:
         _key_on_sources(cache, function)
@@ -54,6 +55,14 @@ def _cache_in_temporary_folder(compile_: Callable[..., Any]) -> Any:
         return compile_()
     finally:
         numba.config.CACHE_DIR = configured
+
+
+def _ignore_literals(compiled: Any) -> None:
+    """Numba would compile a kernel again for each constant that another kernel passes to it."""
+    if template := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda types, named: template(
+            tuple(map(numba.types.unliteral, types)), named
+        )
 
 
 def _key_on_sources(cache: Any, function: Any) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
-from sparsefr.orbit.algebra_small import invert
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.tiles import TILE, add_inner, set_product
 
@@ -40,7 +39,7 @@ def _finish(
     (k, columns), u = b.shape, r.shape[2]
     if not _cholesky(products, R):
         return False
-    inverse, size = invert(R), 0.0
+    inverse, size = _invert(R), 0.0
     for i in range(k):
         for j in range(i, k):
             size += inverse[i, j] ** 2 * products[i, i]
@@ -83,6 +82,23 @@ def _cholesky(products: Array, R: Array) -> bool:
             for j in range(np.uint64(p), np.uint64(k)):
                 below[j] -= entry * row[j]
     return True
+
+
+@kernel(fastmath={"contract"})
+def _invert(R: Array) -> Array:
+    """Of an upper triangle."""
+    k = len(R)
+    inverse = np.zeros((k, k))
+    for i in range(k - 1, -1, -1):
+        inverse[i, i] = 1.0
+        for p in range(i + 1, k):
+            entry = R[i, p]
+            for c in range(k):
+                inverse[i, c] -= entry * inverse[p, c]
+        scale = 1 / R[i, i]
+        for c in range(k):
+            inverse[i, c] *= scale
+    return inverse
 
 
 @kernel

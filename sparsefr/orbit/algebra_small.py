@@ -1,20 +1,25 @@
-"""`BlockAlgebra` compiled, for serial blocks so small that calling NumPy would dominate."""
+"""`BlockAlgebra` in the fewest calls, for serial blocks so small that the calls would dominate."""
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
+from sparsefr.lanes import NO_ALLOCATION
 
 LARGEST_BLOCK = 16384
 _FAST = {"reassoc", "contract"}
 
 
-@kernel(fastmath=_FAST)
 def orthonormalize(e: Array) -> Array:
-    """Gram-Schmidt, repeated on a column for as long as it shrinks enough to lose digits."""
+    _gram_schmidt(e, np.empty(e.shape[::-1]), R := np.zeros((e.shape[1],) * 2))
+    return R
+
+
+@kernel(fastmath=_FAST, **NO_ALLOCATION)
+def _gram_schmidt(e: Array, Q: Array, R: Array) -> None:
+    """It is repeated on a column for as long as that shrinks enough to lose digits."""
     m, k = e.shape
-    Q = np.empty((k, m))
-    R = np.zeros((k, k))
     for i in range(m):
         for j in range(k):
             Q[j, i] = e[i, j]
@@ -39,85 +44,29 @@ def orthonormalize(e: Array) -> Array:
         for i in range(m):
             Q[j, i] *= scale
             e[i, j] = Q[j, i]
-    return R
 
 
-@kernel(fastmath=_FAST)
 def set_coefficients(Q: Array, v: Array, a: Array) -> Array:
-    m, k = Q.shape
-    b = np.empty((k, v.shape[1]))
-    along = np.empty(k)
-    for j in range(v.shape[1]):
-        along[:] = 0.0
-        for i in range(m):
-            value = v[i, j]
-            for c in range(k):
-                along[c] += Q[i, c] * value
-        for c in range(k):
-            b[c, j] = along[c]
-            along[c] = a[c, j] - along[c]
-        for i in range(m):
-            change = 0.0
-            for c in range(k):
-                change += Q[i, c] * along[c]
-            v[i, j] += change
+    b = Q.T.dot(v)
+    v += Q.dot(a - b)
     return b
 
 
-@kernel(fastmath=_FAST)
 def invert(R: Array) -> Array:
-    """The inverse of a matrix that is upper triangular but for its first column."""
-    u = len(R)
-    inverse = np.zeros((u, u))
-    for i in range(u - 1, -1, -1):
-        inverse[i, i] = 1.0
-        for p in range(i + 1, u):
-            entry = R[i, p]
-            for c in range(u):
-                inverse[i, c] -= entry * inverse[p, c]
-        scale = 1 / R[i, i]
-        for c in range(u):
-            inverse[i, c] *= scale
-    # The rest of the first column is a rank-one change (Sherman and Morrison).
-    change = np.zeros(u)
-    for p in range(1, u):
-        if R[p, 0] != 0.0:
-            for i in range(u):
-                change[i] += inverse[i, p] * R[p, 0]
-    for i in range(u - 1, -1, -1):
-        if change[i] != 0.0:
-            share = change[i] / (1 + change[0])
-            for c in range(u):
-                inverse[i, c] -= share * inverse[0, c]
-    return inverse
+    """It is NaN if R is singular."""
+    _, _, inverse, is_singular = dgesv(R, np.eye(len(R)))
+    return np.ascontiguousarray(np.nan * R if is_singular else inverse)
 
 
-@kernel(fastmath=_FAST)
 def rescale(Q: Array, r: Array, R: Array) -> float:
-    m, u = r.shape
-    leading = np.empty((m, u))
-    for i in range(m):
-        for c in range(u):
-            leading[i, c] = Q[i, c]
-    scaled = np.dot(r, invert(R))
-    along = np.dot(leading.T, scaled)
-    removed = np.dot(leading, along)
-    trace = 0.0
-    for i in range(m):
-        for c in range(u):
-            r[i, c] = scaled[i, c] - removed[i, c]
-    for c in range(u):
-        trace += along[c, c]
-    return trace
+    leading, scaled = Q[:, : len(R)], r.dot(invert(R))
+    along = leading.T @ scaled
+    np.subtract(scaled, leading @ along, out=r)
+    return float(along.trace())
 
 
-@kernel
 def squared_lengths(v: Array) -> Array:
-    squares = np.zeros(v.shape[1])
-    for i in range(len(v)):
-        for j in range(v.shape[1]):
-            squares[j] += v[i, j] * v[i, j]
-    return squares
+    return np.einsum("ij,ij->j", v, v)
 
 
 def lengths(v: Array) -> Array:

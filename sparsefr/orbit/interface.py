@@ -8,9 +8,11 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import BlockFailed
+from sparsefr.lanes import NO_ALLOCATION
 from sparsefr.orbit import algebra_fused, algebra_small
 from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.timing import PROJECTION, TSQR
+from sparsefr.stepping.guard import zero_or_nan
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
@@ -25,10 +27,10 @@ class CameToRest(Exception):
     """The flow has no direction here, so the map algorithm applies."""
 
 
-@kernel
+@kernel(**NO_ALLOCATION)
 def _measure(R: Array, first: int, growth: Array, b: Array, trace: Array) -> float:
     """Write log diag R. Return by how much round-off was magnified, or NaN after an overflow."""
-    worst, poison = 1.0, 0.0 * (b.sum() + trace.sum())
+    worst, poison = 1.0, zero_or_nan(b) + zero_or_nan(trace)
     for j in range(first, len(R)):
         length = 0.0
         for i in range(j + 1):
@@ -39,7 +41,7 @@ def _measure(R: Array, first: int, growth: Array, b: Array, trace: Array) -> flo
     return worst + poison
 
 
-@kernel(fastmath={"reassoc"})
+@kernel(fastmath={"reassoc"}, **NO_ALLOCATION)
 def _flow_products(wF: Array, F: Array, wx: Array, x: Array, block: Array, sums: Array) -> None:
     for i in range(len(F)):
         sums[0] += wF[i] * F[i]

@@ -7,6 +7,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import RunError, SparsefrError, UsageError
+from sparsefr.lanes import NO_ALLOCATION, load_number
 
 # Whole numbers are natural for these, as in np.array([0, 1]); elsewhere they mean truncation.
 _MAY_BE_WHOLE = {
@@ -36,6 +37,15 @@ def _add(target: Array, values: Array, weight: float) -> bool:
         target[i] += weight * values[i]
         poison += 0.0 * values[i]
     return poison == 0.0
+
+
+@kernel(fastmath={"reassoc"}, **NO_ALLOCATION)
+def zero_or_nan(array: Array) -> float:
+    """Zero, if the whole of a C-ordered array is finite."""
+    poison = 0.0
+    for i in range(array.size):
+        poison += 0.0 * load_number(array, i)
+    return poison
 
 
 @kernel

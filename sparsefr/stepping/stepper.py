@@ -9,12 +9,13 @@ from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
 from sparsefr.errors import RunError, UsageError
 from sparsefr.estimate import json_number
+from sparsefr.lanes import NO_ALLOCATION
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.stepping import contract
 from sparsefr.stepping.counting import counters_of, is_driven
-from sparsefr.stepping.guard import Guard, as_result, fingerprint
+from sparsefr.stepping.guard import Guard, as_result, fingerprint, zero_or_nan
 from sparsefr.stepping.markers import name_of, provides
 from sparsefr.stepping.operator_loop import advance_by_operators
 from sparsefr.stepping.reversal import Reversal, reverse_by_operators
@@ -25,13 +26,9 @@ from sparsefr.system import Hints, System
 _NUDGE = 1e-6  # of a start; enough to survive single precision
 
 
-@kernel(fastmath={"reassoc"})
+@kernel(**NO_ALLOCATION)
 def _all_finite(x: Array, objectives: Array, sensitivity: Array) -> bool:
-    poison = 0.0
-    for values in (x, objectives.ravel(), sensitivity.ravel()):
-        for i in range(len(values)):
-            poison += 0.0 * values[i]
-    return poison == 0.0
+    return zero_or_nan(x) + zero_or_nan(objectives) + zero_or_nan(sensitivity) == 0.0
 
 
 class Stepper:

@@ -14,6 +14,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.compiling import kernel
+from sparsefr.lanes import NO_ALLOCATION, load_number, store_number
 
 _FAST = {"reassoc", "contract"}
 
@@ -29,50 +30,62 @@ def shadowing_coefficients(
     count, k, columns = b.shape
     stop = count if stop is None else stop
     known = np.eye(k, k + columns) if past is None else past.copy()
-    a = np.zeros((count + 1, k, columns))
+    a, c = np.zeros((count + 1, k, columns)), np.empty(b.shape)
     if k:
         R, b = np.ascontiguousarray(R), np.ascontiguousarray(b)
-        _solve(R, b, a, known, stop, np.empty((count, k * (k + 1) // 2, 2)), np.empty(b.shape))
+        factors, scratch = np.empty((count, k * (k + 1) // 2, 2)), np.zeros((2, k, k + columns))
+        a[0] = known[:, k:]
+        tables = (R, b, a[1:], factors, c)
+        _forwards(*(table[:stop] for table in tables), known, *scratch)
+        _forwards(*(table[stop:] for table in tables), known.copy(), *scratch)
+        _backwards(factors, c, a, np.zeros((columns, k)))
     return a[: stop + 1], known
 
 
-@kernel(fastmath=_FAST)
-def _solve(R: Array, b: Array, a: Array, known: Array, stop: int, factors: Array, c: Array) -> None:
-    """`factors` takes the triangles of T and L side by side, which is all the memory it needs."""
-    count, k, columns = b.shape
-    work, L, T, next_L = np.empty((k, k + columns)), np.eye(k), np.zeros((k, k)), np.zeros((k, k))
-    S, m, shift = np.empty((k, k)), np.empty((k, columns)), np.empty((k, columns))
-    for i in range(k):
-        for j in range(k):
-            L[i, j] = known[i, j]
-        for j in range(columns):
-            a[0, i, j] = known[i, k + j]
-    for n in range(count):
-        np.dot(R[n], L, S)
-        np.dot(R[n], a[n], m)
-        for i in range(k):
-            for j in range(k):
-                work[i, j] = S[i, j]
-            for j in range(columns):
-                m[i, j] += b[n, i, j]
-                work[i, k + j] = m[i, j]
-        _triangularize(work, T, c[n])
-        _divide(S, T, next_L)
-        np.dot(next_L, c[n], shift)
+@kernel(fastmath=_FAST, **NO_ALLOCATION)
+def _forwards(
+    R: Array,
+    b: Array,
+    centres: Array,
+    factors: Array,
+    c: Array,
+    known: Array,
+    work: Array,
+    top: Array,
+) -> None:
+    """`known` is [L centre], `work` is [S m], and `top` is [T c].
+
+    `factors` takes the triangles of T and L side by side, which is all the memory it needs.
+    """
+    k, width = known.shape
+    for n in range(len(R)):
+        place = 0
+        for i in range(k):  # row i of the product needs only the rows from i on
+            for p in range(k - i):
+                factors[n, place + p, 1] = known[i, i + p]
+            place += k - i
+            for j in range(i, width):
+                known[i, j] *= R[n, i, i]
+            for p in range(i + 1, k):
+                _add_row(known, i, R[n, i, p], known, p, p)
+            for j in range(k, width):
+                known[i, j] += b[n, i, j - k]
+            for j in range(i, width):
+                work[i, j] = known[i, j]
+        _triangularize(work, top)
+        _divide(known, top)
         place = 0
         for i in range(k):
-            for j in range(columns):
-                a[n + 1, i, j] = m[i, j] - shift[i, j]
-            for p in range(i, k):
-                factors[n, place, 0], factors[n, place, 1] = T[i, p], L[i, p]
-                place += 1
-        L, next_L = next_L, L
-        if n + 1 == stop:
-            for i in range(k):
-                for j in range(k + columns):
-                    known[i, j] = L[i, j] if j < k else a[stop, i, j - k]
+            for j in range(k, width):
+                centres[n, i, j - k], c[n, i, j - k] = known[i, j], top[i, j]
+            for p in range(k - i):
+                factors[n, place + p, 0] = top[i, i + p]
+            place += k - i
 
-    z = np.zeros((columns, k))
+
+@kernel(fastmath=_FAST, **NO_ALLOCATION)
+def _backwards(factors: Array, c: Array, a: Array, z: Array) -> None:
+    count, k, columns = c.shape
     for n in range(count - 1, -1, -1):
         for j in range(columns):
             diagonal = factors.shape[1]
@@ -86,42 +99,37 @@ def _solve(R: Array, b: Array, a: Array, known: Array, stop: int, factors: Array
                 a[n, i, j] += change + factors[n, diagonal, 1] * z[j, i]
 
 
-@kernel(inline="always")
-def _span(start: int, stop: int) -> range:
-    """Unsigned, which spares each access a test for a negative index."""
-    return range(np.uint64(start), np.uint64(stop))
+@kernel(fastmath=_FAST, **NO_ALLOCATION)
+def _add_row(target: Array, i: int, weight: float, source: Array, p: int, start: int) -> None:
+    """target[i, start:] += weight source[p, start:]"""
+    width = target.shape[1]
+    for j in range(start, width):
+        change = weight * load_number(source, p * width + j)
+        store_number(target, i * width + j, load_number(target, i * width + j) + change)
 
 
-@kernel(fastmath=_FAST)
-def _triangularize(work: Array, T: Array, c: Array) -> None:
+@kernel(fastmath=_FAST, **NO_ALLOCATION)
+def _triangularize(work: Array, top: Array) -> None:
     """Householder QR of [I 0; S m], with work = [S m], giving the top rows [T c]."""
     k, width = work.shape
-    along = np.empty(width)
     for j in range(k):
-        along[:] = 0.0
+        for p in range(j, width):
+            top[j, p] = 0.0
         for i in range(j + 1):
-            entry = work[i, j]
-            for p in _span(j, width):
-                along[p] += entry * work[i, p]
-        length = np.sqrt(1.0 + along[j])
+            _add_row(top, j, work[i, j], work, i, j)
+        length = np.sqrt(1.0 + top[j, j])
         for i in range(j + 1):
-            entry = work[i, j] / (length * (1.0 + length))
-            for p in _span(j + 1, width):
-                work[i, p] -= entry * along[p]
-        T[j, j] = length
-        for p in range(j + 1, k):
-            T[j, p] = along[p] / length
-        for p in range(k, width):
-            c[j, p - k] = along[p] / length
+            _add_row(work, i, -work[i, j] / (length * (1.0 + length)), top, j, j + 1)
+        top[j, j] = length
+        for p in range(j + 1, width):
+            top[j, p] /= length
 
 
-@kernel(fastmath=_FAST)
-def _divide(S: Array, T: Array, L: Array) -> None:
-    """L = S T^-1, using S up."""
-    k = len(S)
-    for j in range(k):
+@kernel(fastmath=_FAST, **NO_ALLOCATION)
+def _divide(known: Array, top: Array) -> None:
+    """From [S m] to [L centre], where L = S T^-1 and centre = m - L c."""
+    for j in range(len(known)):
         for i in range(j + 1):
-            entry = S[i, j] / T[j, j]
-            L[i, j] = entry if abs(entry) > 1e-150 else 0.0  # stable columns would go subnormal
-            for p in _span(j + 1, k):
-                S[i, p] -= entry * T[j, p]
+            entry = known[i, j] / top[j, j]
+            known[i, j] = entry if abs(entry) > 1e-150 else 0.0  # stable columns would go subnormal
+            _add_row(known, i, -entry, top, j, j + 1)
