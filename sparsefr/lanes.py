@@ -12,9 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
-
-from sparsefr.compiling import kernel
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 WIDTH = 8
 # Numba then counts no references to arrays, which would cost more than a stencil's arithmetic.
@@ -176,9 +174,22 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
-@kernel
+@intrinsic
+def add_in_any_order(typing: Any, left: Any, right: Any) -> Any:
+    """For a sum that may be vectorised, in a kernel whose other arithmetic must keep its order."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=["reassoc", "nsz"])
+
+    return types.float64(types.float64, types.float64), emit
+
+
+@register_jitable
 def aligned(count: int) -> Any:
-    """Zeros that start on a cache line, so that no load of whole lanes straddles two."""
+    """Zeros that start on a cache line, so that no load of whole lanes straddles two.
+
+    Called from Python, NumPy makes them, and asks for huge pages.
+    """
     memory = np.zeros(count + WIDTH)
     start = (WIDTH - np.intp(memory.ctypes.data) // 8 % WIDTH) % WIDTH
     return memory[start : start + count]

@@ -8,6 +8,9 @@ from support import EXAMPLES, TESTS, cli_json, python
 
 import sparsefr
 from sparsefr.adapters import from_equations
+from sparsefr.parallel.group import Group
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.systems.kuramoto import Kuramoto
 
 WALLS = {"low": {"u": {"value": 0.5}, "w": {"slope": 0.2}}, "high": {"value": -1, "slope": 0.1}}
 
@@ -58,6 +61,17 @@ def test_a_step_is_the_rule_on_a_padded_grid():
     new = wide_rule(f, {"a": padded(a[1::-1], a, a[:-3:-1]), "b": 0.7})
     expected = np.stack([np.asarray(new[name])[2:-2] for name in "uw"], axis=-1)
     np.testing.assert_allclose(system.step(x), expected.ravel(), rtol=1e-13)
+
+
+@pytest.mark.parametrize("make", [wide, Kuramoto])
+def test_the_orbit_has_the_same_bits_with_and_without_tangents(make):
+    stepper = Stepper(make(), Group())
+    plain, carrying = (
+        stepper.segment(stepper.origin.copy(), 7, np.ones((stepper.rows, k))) for k in (0, 1)
+    )
+    assert stepper.advance(plain, 0) == stepper.advance(carrying, 0)
+    assert np.abs(plain.x - stepper.origin).max() > 0.01
+    np.testing.assert_allclose(plain.objectives, carrying.objectives, rtol=1e-12)
 
 
 def test_every_operator_is_the_derivative_that_it_should_be():

@@ -6,7 +6,7 @@ point, and applies them to all the columns there, eight at a time.
 
 from collections.abc import Iterable, Sequence
 from math import inf
-from typing import Any, Self
+from typing import Any
 
 import sympy
 
@@ -22,7 +22,7 @@ import numpy as np
 from sparsefr.compiling import kernel
 from sparsefr.equations import packed, packed_transposes
 from sparsefr.lanes import NO_ALLOCATION, WIDTH, load, load_number, prefetch, store
-from sparsefr.lanes import store_number, total, zero
+from sparsefr.lanes import add_in_any_order, store_number, total, zero
 '''
 Table = list[dict[Any, tuple[str, Any]]]  # by formula and symbol, a derivative's name and value
 
@@ -47,15 +47,12 @@ class Source:
         self.variables, self.fields = formulas.variables, len(formulas.rule)
         self.inputs: Sequence[int] = range(self.fields)  # the fields that are read
         self.rows_at_a_point = self.fields
-        self.printer = Printer(s for s, v in self.variables.items() if v.kind == NUMBER)
+        self._numbers = [s for s, v in self.variables.items() if v.kind == NUMBER]
+        self.printer = Printer(self._numbers)
         self.reach = (*formulas.widths(dimensions), 0)[0] + 1  # the plane to fetch next
         counts = {FIELD: inf, GRID: formulas.varied_grids, NUMBER: formulas.numbers}
         self.varied = [s for s, v in self.variables.items() if v.index < counts[v.kind]]
         self.of_fields = [s for s in self.variables if self.is_field(s)]
-
-    def without_tangents(self) -> Self:
-        self.varied = []
-        return self
 
     def identity(self) -> str:
         """All that its text depends on."""
@@ -65,19 +62,10 @@ class Source:
 
     def kernels(self) -> list[tuple[str, list[str]]]:
         """Each kernel's options and lines."""
-        scheme = "runge_kutta" if self.is_flow else "iterate"
-        given = "stage, observe, packed.no_exchange, work"
-        advance = block("def advance(work):", [f"packed.{scheme}({given})"])
-        evaluate = block(
-            "def evaluate(work, observes):", [f"packed.evaluate({given}, observes, {self.is_flow})"]
-        )
+        given = f"stage, observe, packed.no_exchange, work, task, {self.is_flow}"
+        run = block("def run(work, task):", [f"packed.run({given})"])
         exact, summing = "**NO_ALLOCATION", '**NO_ALLOCATION, fastmath={"reassoc"}'
-        return [
-            (exact, self.stage()),
-            (summing, self.observe()),
-            (exact, advance),
-            (exact, evaluate),
-        ]
+        return [(exact, self.stage()), (summing, self.observe()), (exact, run)]
 
     def text(self) -> str:
         parts = ["\n".join([f"@kernel({options})", *lines]) for options, lines in self.kernels()]
@@ -239,8 +227,9 @@ class Source:
         )
 
     def new_values(self) -> list[str]:
+        """A printer of their own makes these lines, and so the bits, the same in every kernel."""
         named = {f"new{f}": formula for f, formula in enumerate(self.formulas.rule)}
-        return self.values(named.values()) + self.printer.assignments(named)
+        return self.values(named.values()) + Printer(self._numbers, "t_").assignments(named)
 
     def stage(self) -> list[str]:
         count = "-(-n2 // packed.SLACK) * packed.SLACK" if self.dimensions == 1 else "n2"
@@ -253,7 +242,7 @@ class Source:
         return block(
             "def stage(arrays, source, target, base, h):",
             self.unpacking(),
-            ["forwards = target < source"],  # as `packed.iterate` needs, to write behind itself
+            ["forwards = target < source"],  # as a map needs, to write behind itself
             [f"ahead = (1 if forwards else -1) * {self.reach} * s0"],
             self.over_panels("width + 1", self.tangents(), state),
         )

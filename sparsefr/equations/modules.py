@@ -32,7 +32,8 @@ def module_of(source: Source) -> ModuleType:
 @cache
 def _generator() -> str:
     """Its own text, so that a new release generates anew."""
-    names = ("generating", "generating_transposes", "staged/source", "printing", "functions")
+    names = ["generating", "generating_transposes", "orbits", "staged/source"]
+    names += ["printing", "functions"]
     return "".join((Path(__file__).parent / f"{name}.py").read_text() for name in names)
 
 

@@ -30,6 +30,8 @@ from sparsefr.lanes import (
 # remainder to scalar code.
 SLACK = 32
 STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)  # of RK4, in steps
+# The tasks: to take steps; to replace the blocks by the rule's value and tangents; or neither.
+ADVANCE, EVALUATE, OBSERVE = range(3)
 PANEL = 4096  # numbers in one plane of a panel
 
 
@@ -79,7 +81,7 @@ class Work(NamedTuple):
     blocks: Any  # the segment's x, e, v and r
 
 
-@kernel(**NO_ALLOCATION)
+@kernel(inline="always")
 def no_exchange(work: Any, slot: int) -> None:
     """One rank has no neighbours."""
 
@@ -115,65 +117,41 @@ def set_time(work: Any, steps: float) -> None:
 
 
 @kernel(inline="always")
-def iterate(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
-    """A map, in place. Its two slots overlap: each plane is written where one was just read.
+def run(stage: Any, observe: Any, exchange: Any, work: Any, task: int, is_flow: bool) -> None:
+    """One loop serves every task, since compiling it takes seconds.
 
-    So a step is one pass through memory. It ends in slot 0 after an even number of steps.
+    A flow takes steps of the classical RK4, with a slot for each stage's point, and each stage adds
+    to a base. A map's two slots overlap: each plane is written where one was just read, so that a
+    step is one pass through memory.
     """
-    source = 0
-    copy_blocks(work, source, False)
-    exchange(work, source)
-    fill_ghosts(work, source)
-    for n in range(len(work.objectives)):
-        weigh(work, n)
-        stage(work.arrays, source, work.slot - source, 0, 1.0)
-        set_time(work, n + 1.0)
-        source = work.slot - source
+    arrays, slot, source = work.arrays, work.slot, 0
+    stages = 4 if is_flow and task == ADVANCE else 1
+    last = len(work.objectives) * stages * (task != OBSERVE)
+    copy_blocks(work, 0, False)
+    weigh(work, 0)
+    for i in range(last + 1):
+        n, s = divmod(i, stages)
         exchange(work, source)
         fill_ghosts(work, source)
-        observe(work.arrays, source, work.share, work.objectives[n], work.sensitivity)
-    copy_blocks(work, source, True)
-
-
-@kernel(inline="always")
-def runge_kutta(stage: Any, observe: Any, exchange: Any, work: Any) -> None:
-    """The classical RK4, with a slot for each stage's point. It ends in slot 0."""
-    arrays, rows = work.arrays, work.slot * work.fields
-    copy_blocks(work, 0, False)
-    exchange(work, 0)
-    fill_ghosts(work, 0)
-    for n in range(len(work.objectives)):
-        weigh(work, n)
-        for s in range(4):
+        set_time(work, n + STAGE_TIMES[s])
+        if task == OBSERVE or (task == ADVANCE and i > 0 and s == 0):
+            observe(arrays, source, work.share, work.objectives[max(n - 1, 0)], work.sensitivity)
+        if i == last:
+            break
+        if s == 0:
+            weigh(work, n)
+        target, base, h = slot - source, 0, 1.0
+        if stages == 4:
+            target, base, h = (s + 1) % 4 * slot, s // 3 * slot, work.dt / (2, 2, 1, 6)[s]
             if s == 3:
+                rows = slot * work.fields
                 combine(arrays[0], arrays[1], 0, rows, rows, arrays[7].width)
-            target, base = (s + 1) % 4 * work.slot, s // 3 * work.slot
-            set_time(work, n + STAGE_TIMES[s])
-            stage(arrays, s * work.slot, target, base, work.dt / (2, 2, 1, 6)[s])
-            exchange(work, target)
-            fill_ghosts(work, target)
-        observe(arrays, 0, work.share, work.objectives[n], work.sensitivity)
-    copy_blocks(work, 0, True)
-
-
-@kernel(inline="always")
-def evaluate(
-    stage: Any, observe: Any, exchange: Any, work: Any, observes: bool, adds: bool
-) -> None:
-    """Replace the blocks by the rule's value and its tangents, or else observe them as they are.
-
-    A flow's stage `adds` that value to a base, which is set to zero here.
-    """
-    copy_blocks(work, 0, False)
-    exchange(work, 0)
-    fill_ghosts(work, 0)
-    weigh(work, 0)
-    if observes:
-        observe(work.arrays, 0, work.share, work.objectives[0], work.sensitivity)
-    else:
-        clear(work, 2 * work.slot, work.slot * adds)
-        stage(work.arrays, 0, work.slot, 2 * work.slot * adds, 1.0)
-        copy_blocks(work, work.slot, True)
+        elif is_flow:
+            base = 2 * slot
+            clear(work, base, slot)
+        stage(arrays, source, target, base, h)
+        source = target
+    copy_blocks(work, source, True)
 
 
 @kernel(inline="always")

@@ -18,12 +18,12 @@ class Printer:
     They come first in each product and sum, so that the compiler takes them out of the loops.
     """
 
-    def __init__(self, invariant: Iterable[Any]) -> None:
-        self._invariant, self._numbers = set(invariant), count()
+    def __init__(self, invariant: Iterable[Any], prefix: str = "t") -> None:
+        self._invariant, self._prefix, self._numbers = set(invariant), prefix, count()
 
     def assignments(self, formulas: Mapping[str, Any]) -> list[str]:
         """Lines that give each name its formula, computing what they share once."""
-        names = (sympy.Symbol(f"t{number}") for number in self._numbers)
+        names = (sympy.Symbol(f"{self._prefix}{number}") for number in self._numbers)
         shared, reduced = sympy.cse(list(formulas.values()), names)
         lines = []
         for name, formula in [*shared, *zip(formulas, reduced, strict=True)]:

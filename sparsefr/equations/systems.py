@@ -19,6 +19,7 @@ from sparsefr.runge_kutta import RungeKutta
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.rule_hints import RuleHints
 from sparsefr.stepping.segment import Segment
+from sparsefr.stepping.tasks import OrbitTask
 from sparsefr.system import System
 
 
@@ -172,6 +173,9 @@ class EquationMap(Equations):
     def advance_segment(self, segment: Segment) -> None:
         self._workspace.advance(segment, self.parameters, self.dt)
 
+    def orbit_task(self) -> OrbitTask | None:
+        return self._workspace.orbit_task(self.parameters, self.dt)
+
     def apply_jacobian_transpose(self, w: Array) -> Array:
         return self._pulled(self.x, w).nu
 
@@ -222,6 +226,10 @@ class EquationFlow(Equations, RungeKutta):
         if self.tableau != RungeKutta.tableau:
             return RungeKutta.advance_segment(self, segment)
         return self._workspace.advance(segment, self.parameters, self.dt)
+
+    def orbit_task(self) -> OrbitTask | None:
+        is_classical = self.tableau == RungeKutta.tableau
+        return self._workspace.orbit_task(self.parameters, self.dt) if is_classical else None
 
     def rhs_jacobian_transpose(self, x: Array, w: Array) -> Array:
         return self._pulled(x, w).nu

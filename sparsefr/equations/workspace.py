@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from sparsefr.equations import packed
-from sparsefr.equations.generating import Source
 from sparsefr.equations.generating_transposes import SourceWithTransposes
 from sparsefr.equations.inputs import Inputs
 from sparsefr.equations.model import Model
 from sparsefr.equations.modules import module_of
+from sparsefr.equations.orbits import Orbits
 from sparsefr.equations.packed import Work
 from sparsefr.equations.values import FIELD
 from sparsefr.lanes import aligned
 from sparsefr.stepping.segment import Segment
+from sparsefr.stepping.tasks import OrbitTask
 
-_MOST_COUPLINGS = 300  # beyond this, the tangents' kernels wait until a run needs them
+_MOST_COUPLINGS = 300  # entries of the Jacobian at a point, beyond which it is slow to compile
 
 
 class Workspace:
@@ -33,11 +34,6 @@ class Workspace:
         self.fields, formulas = len(model.fields), model.for_kernels(model.rule, model.objectives)
         self._source = (formulas, len(grid.shape), is_flow)
         self._couplings = sum(len(model.tracer.read_by(f, FIELD)) for f in model.rule)
-        self._plain = (
-            module_of(Source(*self._source).without_tangents())
-            if self._couplings > _MOST_COUPLINGS
-            else self.kernels
-        )
         self.scratch = 5.0 if is_flow else 1.0 + (len(grid.shape) < 2)
         spare = packed.SLACK * (len(grid.shape) == 1)
         self.whole_slot = spare + grid.points
@@ -60,8 +56,15 @@ class Workspace:
             )
         return module_of(SourceWithTransposes(*self._source))
 
-    def _kernels_for(self, work: Work) -> ModuleType:
-        return self.kernels if work.arrays[7].width else self._plain
+    @cached_property
+    def orbits(self) -> Orbits:
+        return Orbits(self._source[0], self.inputs, self._links, self.is_flow)
+
+    def orbit_task(self, parameters: Mapping[str, Any], dt: float | None) -> OrbitTask | None:
+        return None if self.grid.split else self.orbits.task(parameters, dt)
+
+    def _is_plain(self, segment: Segment) -> bool:
+        return self.grid.split is None and not (segment.e.shape[1] or segment.v.shape[1])
 
     def work(
         self, segment: Segment, parameters: Mapping[str, Any], dt: float | None, tape: int = 0
@@ -99,18 +102,22 @@ class Workspace:
         self.grid.split.exchange(*arrays)
 
     def advance(self, segment: Segment, parameters: Mapping[str, Any], dt: float | None) -> None:
-        kernels = self._kernels_for(work := self.work(segment, parameters, dt))
-        if self.grid.split is None:
-            kernels.advance(work)
-        else:
-            scheme = packed.runge_kutta if self.is_flow else packed.iterate
-            scheme.py_func(kernels.stage, kernels.observe, self.exchange, work)
+        if self._is_plain(segment):
+            return self.orbits.task(parameters, dt)(segment.x, segment.objectives)
+        return self._run(self.work(segment, parameters, dt), packed.ADVANCE)
 
     def evaluate(self, segment: Segment, parameters: Mapping[str, Any], observes: bool) -> None:
-        """As `packed.evaluate`."""
-        kernels = self._kernels_for(work := self.work(segment, parameters, None))
+        """Replace the blocks by the rule's value and tangents, or else observe them as they are."""
+        if observes and self._is_plain(segment):
+            return self.orbits.task(parameters, None, moves=False)(segment.x, segment.objectives)
+        task = packed.OBSERVE if observes else packed.EVALUATE
+        return self._run(self.work(segment, parameters, None), task)
+
+    def _run(self, work: Work, task: int) -> None:
+        kernels = self.kernels
         if self.grid.split is None:
-            kernels.evaluate(work, observes)
+            kernels.run(work, task)
         else:
-            given = (kernels.stage, kernels.observe, self.exchange, work, observes, self.is_flow)
-            packed.evaluate.py_func(*given)
+            packed.run.py_func(
+                kernels.stage, kernels.observe, self.exchange, work, task, self.is_flow
+            )

@@ -46,9 +46,12 @@ def transposes(system: object, operator: str) -> bool:
     """
     if not provides(system, transposed := transpose_of(operator)):
         return False
-    return _depth(system, written_as(system, transposed)) <= _depth(
-        system, written_as(system, operator)
-    )
+    return is_as_new(system, written_as(system, transposed), written_as(system, operator))
+
+
+def is_as_new(system: object, name: str, other: str) -> bool:
+    """Whether no subclass has replaced the `other` method since this one was written."""
+    return _depth(system, name) <= _depth(system, other)
 
 
 def _depth(system: object, name: str) -> int:

@@ -23,7 +23,7 @@ class Pool:
     def take(self, *shape: int) -> Array:
         if len(self._memory) < (size := prod(shape)):
             self._memory = np.empty(0)
-            self._memory = aligned.py_func(size)  # NumPy asks for huge pages, and Numba does not
+            self._memory = aligned(size)
         return self._memory[:size].reshape(shape)
 
 

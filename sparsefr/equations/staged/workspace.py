@@ -55,6 +55,9 @@ class StagedWorkspace:
         for block, first in zip((segment.e, segment.v, *segment.r), firsts, strict=True):
             copy_block(self.grid, block, [run.T[slot] for slot in slots], first, out)
 
+    def orbit_task(self, parameters: Mapping[str, Any], dt: float | None) -> None:
+        """There is none, since these steps are driven from Python, and share their slots."""
+
     def advance(self, segment: Segment, parameters: Parameters, dt: float | None) -> None:
         run = self._begin(segment, parameters, dt)
         watch = _for_objectives(run, segment)
