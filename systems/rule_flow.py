@@ -60,5 +60,8 @@ class RuleFlow(RungeKutta):
     def advance_segment(self, segment: Segment) -> None:
         self._current().advance_segment(segment)
 
+    def orbit_task(self) -> Any:
+        return self._current().orbit_task()
+
     def reverse_segment(self, reversal: Any) -> None:
         self._current().reverse_segment(reversal)

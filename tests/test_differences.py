@@ -9,6 +9,7 @@ from support import CIRCLE, KURAMOTO, assert_matches, cli, cli_json, numbers, re
 import sparsefr
 from sparsefr.adapters import from_equations, from_step
 from sparsefr.cli.main import main
+from sparsefr.runners import threads
 from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid
@@ -190,6 +191,27 @@ def test_auto_resumes_across_its_change_of_estimator(tmp_path):
 
     assert numbers(resumed_until_done(run, out=tmp_path)[0]) == numbers(run())
     assert numbers(sparsefr.load(tmp_path)) == numbers(run())
+
+
+@pytest.mark.parametrize("adapter", ["from_equations", "from_jax"])
+def test_threads_change_no_number(adapter, monkeypatch):
+    def step(x, p):
+        return (2 * x + p["g"] * (np if adapter == "from_equations" else jnp).sin(x)) % (2 * np.pi)
+
+    if adapter == "from_jax":
+        import jax.numpy as jnp
+
+        system = sparsefr.adapters.from_jax(step, [1.0], {"g": 0.3}, {"cos": jnp.cos})
+    else:
+        rule, cos = lambda f, p: {"x": step(f["x"], p)}, lambda f: np.cos(f["x"])
+        system = sparsefr.adapters.from_equations(rule, {"x": 1.0}, {"g": 0.3}, {"cos": cos})
+    results, used = [], threads._threads.cache_info().hits
+    for cores in (1, 3):
+        monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
+        results.append(sparsefr.linear_response(system, method="differences", steps=1_000_000))
+    assert threads._threads.cache_info().hits > used
+    assert numbers(results[0]) == numbers(results[1])
+    assert_matches(results[0].derivative["cos", "g"], CIRCLE, 0.025)
 
 
 def test_a_tolerance_ends_the_differences():

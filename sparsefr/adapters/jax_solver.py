@@ -22,6 +22,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.runners.threads import side_by_side
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.reversal import Reversal
@@ -31,6 +32,7 @@ from sparsefr.system import Hints, System
 
 _BATCHED_STEPS = 256
 _COLUMNS_AT_ONCE = 16
+Batch = tuple[Array, Array]  # the orbits' ends, and their objectives as (orbit, step, K)
 
 
 def from_jax(
@@ -147,16 +149,22 @@ class JaxSolver(JaxFunctions):
     def _run(self, name: str, x: Array, *rest: Any) -> Array:
         return np.asarray(self._compiled[name](x, self._values(), *rest))
 
-    def batch(self, x: Array, values: Sequence[Values], steps: int) -> tuple[Array, Array]:
-        """Advance the rows of x together. Returns them, and the objectives as (orbit, step, K)."""
-        room, parts = np.zeros((_BATCHED_STEPS, len(x), len(self.objectives))), []
-        for start in range(0, steps, len(room)):
-            with self.clock.ahead(start):
-                p = np.array([self._values(own) for own in values])
-            count = min(steps - start, len(room))
-            x, history = self._compiled["_orbits"](x, p, count, room)
-            parts.append(np.asarray(history)[:count])
-        return np.asarray(x), np.concatenate(parts).swapaxes(0, 1)
+    def batch(self, x: Array, values: Sequence[Values], steps: int) -> Callable[[], Batch]:
+        """A task that advances the rows of x together. Any thread may run it."""
+        room = np.zeros((_BATCHED_STEPS, len(x), len(self.objectives)))
+        p, orbits = np.array([self._values(own) for own in values]), self._compiled["_orbits"]
+        tick = (np.arange(p.shape[1]) == p.shape[1] - 1) * self.clock.is_read
+        orbits(x, p, 0, room)  # tracing calls the user's code, so it is done in this thread
+
+        def run() -> Batch:
+            state, parts = x, []
+            for start in range(0, steps, len(room)):
+                count = min(steps - start, len(room))
+                state, history = orbits(state, p + start * tick, count, room)
+                parts.append(np.asarray(history)[:count])
+            return np.asarray(state), np.concatenate(parts).swapaxes(0, 1)
+
+        return run
 
     # The System's operators.
 
@@ -254,8 +262,14 @@ class _JaxRunner(SystemRunner):
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
+        """In two batches on any number of cores, since a batch's size may change the last bits."""
+        half = -(-len(orbits) // 2)
         try:
-            ends, histories = self.system.batch(np.array(orbits), values, steps)
+            tasks = [
+                self.system.batch(np.array(orbits[i : i + half]), values[i : i + half], steps)
+                for i in range(0, len(orbits), half)
+            ]
+            ends, histories = map(np.concatenate, zip(*side_by_side(tasks), strict=True))
         except Exception as error:  # from a callback; taking them one by one finds whose it is
             if len(orbits) == 1:
                 return [Failure.of(error)]

@@ -60,6 +60,11 @@ def launched_rank() -> int:
     return rank or 0
 
 
+def is_one_of_many() -> bool:
+    """Whether a launcher has started other processes, which may be using the node's cores."""
+    return (_from_environment(_SIZES) or 1 + (_from_environment(_RANKS) is not None)) > 1
+
+
 def require_mpi(reason: str) -> Any:
     """mpi4py's MPI module, with PETSc started."""
     cure = (

@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sparsefr.arrays import Array
 from sparsefr.errors import SparsefrError, UsageError
 
@@ -34,7 +32,7 @@ Outcome = Array | Failure  # the (steps, K) objectives, if all went well
 
 
 def has_blown_up(*arrays: Array) -> bool:
-    return not all(np.abs(array).max(initial=0.0) < _HUGE for array in arrays)
+    return not all(-_HUGE < a.min(initial=0.0) <= a.max(initial=0.0) < _HUGE for a in arrays)
 
 
 class Runner(ABC):

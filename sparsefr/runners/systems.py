@@ -1,18 +1,21 @@
 """The runner of a System."""
 
 from collections.abc import Iterator, Sequence
-from functools import singledispatch
+from functools import partial, singledispatch
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
+from sparsefr.runners.threads import side_by_side
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.markers import written_as
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.tasks import OrbitTask, orbit_task_of
 from sparsefr.system import System
 
 _NUDGE = 1e-9
+_WORTH_A_THREAD = 20_000  # updates of one unknown
 
 
 @singledispatch
@@ -22,7 +25,10 @@ def runner_of(system: System, stepper: Stepper) -> Runner:
 
 
 class SystemRunner(Runner):
-    """Takes the orbits in turn. A subclass replaces `run` for one of them, or `advance` for all."""
+    """Takes the orbits in turn, or in threads if the system offers that.
+
+    A subclass replaces `run` for one of them, or `advance` for all.
+    """
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.system = stepper, stepper.system
@@ -36,7 +42,25 @@ class SystemRunner(Runner):
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
-        return [self._attempt(x, own, steps) for x, own in zip(orbits, values, strict=True)]
+        tasks = [*filter(None, map(self._task_at, values))]
+        if len(tasks) < len(orbits):
+            return [self._attempt(x, own, steps) for x, own in zip(orbits, values, strict=True)]
+        runs = [partial(self._run_task, *pair, steps) for pair in zip(tasks, orbits, strict=True)]
+        is_long = steps * self.stepper.rows > _WORTH_A_THREAD
+        return side_by_side(runs) if is_long else [run() for run in runs]
+
+    def _task_at(self, values: Values) -> OrbitTask | None:
+        if not self.stepper.is_fused or self.stepper.group.size > 1:
+            return None
+        with parameters_at(self.system, values):
+            return orbit_task_of(self.system)
+
+    def _run_task(self, task: OrbitTask, x: Array, steps: int) -> Outcome:
+        try:
+            task(x, history := np.empty((steps, len(self.system.objectives))))
+        except Exception as error:
+            return Failure.of(error)
+        return BLEW_UP if has_blown_up(x, history) else history
 
     def run(self, x: Array, history: Array) -> None:
         """Advance x in place at the system's parameters, and write this rank's objectives."""

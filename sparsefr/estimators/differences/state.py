@@ -44,12 +44,17 @@ class Orbit:
             joined = (early + late) / 2
             joined[:, 1] = joined[:, 1] / 2 + (late - early)[:, 0] / 8
             blocks, self.block = np.concatenate([joined, 0 * joined]), 2 * self.block
-        numbers = np.arange(first // self.block, count := -(-self.length // self.block))
-        starts = np.maximum(numbers * self.block - first, 0)
-        times = (np.arange(first, self.length) % self.block + 0.5) / self.block - 0.5
-        for j, values in enumerate((objectives.T, objectives.T * times)):
-            blocks[numbers, j] += np.add.reduceat(values, starts, axis=1).T / self.block
-        self.blocks = Table(blocks[:count])
+        number, done = divmod(first, size := self.block)
+        while len(objectives):  # the rest of one block, then whole ones, then the start of one
+            steps = min(size - done, len(objectives))
+            count = len(objectives) // size if steps == size else 1
+            part, objectives = np.split(objectives, [count * steps])
+            times = (np.arange(done, done + steps) + 0.5) / size - 0.5
+            by_block = np.ascontiguousarray(part.reshape(count, steps, -1).swapaxes(1, 2))
+            blocks[number : number + count, 0] += by_block.sum(axis=2) / size
+            blocks[number : number + count, 1] += np.einsum("bkn,n->bk", by_block, times) / size
+            number, done = number + count, 0
+        self.blocks = Table(blocks[: -(-self.length // self.block)])
 
     def hats(self) -> Array:
         """(blocks - 1, K): means under triangles that each span two blocks.

@@ -1,0 +1,36 @@
+"""Running the orbits of a compiled system on all of the process's cores."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import TypeVar
+
+from sparsefr.parallel.launch import is_one_of_many
+
+T = TypeVar("T")
+
+
+def side_by_side(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Their results, in order. The tasks must not depend on each other."""
+    cores = 1 if is_one_of_many() else _cores()
+    if min(cores, len(tasks)) < 2:
+        return [task() for task in tasks]
+    share = -(-len(tasks) // cores)  # this thread's, which spares it a wait to be woken
+    futures = [*map(_threads(cores - 1, os.getpid()).submit, tasks[share:])]
+    try:
+        own = [task() for task in tasks[:share]]
+    finally:
+        wait(futures)
+    return own + [future.result() for future in futures]
+
+
+def _cores() -> int:
+    """Those that the queue or `taskset` allows."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _threads(count: int, process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads."""
+    return ThreadPoolExecutor(count, "sparsefr")
