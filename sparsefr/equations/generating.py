@@ -117,10 +117,11 @@ class Source:
             for i, formula in enumerate(formulas)
         ]
 
-    def computed(self, *tables: Table) -> list[str]:
-        named = dict(entry for table in tables for row in table for entry in row.values())
+    def computed(self, table: Table, reads: bool = True) -> list[str]:
+        """What has been read before is best not read again, so that LLVM can share any calls."""
+        named = dict(entry for row in table for entry in row.values())
         here = f"here = q * {self.rows_at_a_point} * width"
-        return [here, *self.values(named.values()), *self.printer.assignments(named)]
+        return [here, *self.values(named.values())] * reads + self.printer.assignments(named)
 
     def unpacking(self) -> list[str]:
         lines = [
@@ -192,8 +193,8 @@ class Source:
         ahead = self.prefetched("T", "source", self.inputs, f"width + {column}")
         return ahead + [f"{name} = {value}" for name, value in lines.items()] + stores
 
-    def tangents(self, first: str = "0") -> list[str]:
-        """The loop along a line, for the columns from `first` on."""
+    def tangents(self, first: str = "0", state: Sequence[str] = ()) -> list[str]:
+        """The loop along a line, for the columns from `first` on, with any lines for the state."""
         jacobian = self.derivatives("J", self.formulas.rule, self.varied)
         on_fields = [{s: e for s, e in row.items() if self.is_field(s)} for row in jacobian]
         along_v = {s: sympy.Symbol(f"v_{s}") for s in self.varied}
@@ -210,7 +211,7 @@ class Source:
                 for s, v in along_v.items()
                 if v in needed
             ],
-            self.computed(hessian),
+            self.computed(hessian, reads=False),
             ["r = r_start + b * r_width"],
             over_lanes(
                 "0",
@@ -219,8 +220,9 @@ class Source:
             ),
         )
         return block(
-            "for q in range(start, start + n2 * (width > 0)):",
+            f"for q in range(start, start + n2{' * (width > 0)' * (not state)}):",
             self.computed(jacobian),
+            state,
             over_lanes(first, "forced", self.applied("c", (on_fields, "c"))),
             over_lanes("forced", "r_start", self.applied("c", (jacobian, "c"))),
             second_order,
@@ -233,18 +235,18 @@ class Source:
 
     def stage(self) -> list[str]:
         count = "-(-n2 // packed.SLACK) * packed.SLACK" if self.dimensions == 1 else "n2"
-        # The state has a loop of its own, without fast math, so its bits never depend on the rest.
-        state = block(
-            f"for q in range(start, start + {count}):",
-            self.new_values(),
-            [self.stored(f, f"new{f}", None) for f in range(self.fields)],
-        )
+        # The state gets no fast math, so its bits never depend on the rest. A loop of its own is
+        # vectorised, unless it calls functions, which it had better share with the tangents.
+        state = [*self.new_values(), *(self.stored(f, f"new{f}", None) for f in range(self.fields))]
+        loops = [*self.tangents(), *block(f"for q in range(start, start + {count}):", state)]
+        if any(map(functions.has_calls, self.formulas.rule)):
+            loops = self.tangents(state=state)
         return block(
             "def stage(arrays, source, target, base, h):",
             self.unpacking(),
             ["forwards = target < source"],  # as a map needs, to write behind itself
             [f"ahead = (1 if forwards else -1) * {self.reach} * s0"],
-            self.over_panels("width + 1", self.tangents(), state),
+            self.over_panels("width + 1", loops),
         )
 
     def observe(self) -> list[str]:

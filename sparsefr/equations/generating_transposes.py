@@ -58,7 +58,7 @@ class SourceWithTransposes(Source):
         sums = [self.added(s, "c", value) for s, value in values.items() if value]
         return block("for c in range(columns):", read, sums)
 
-    def scattered(self, gradient: Table, column: str, factor: str) -> list[str]:
+    def scattered(self, gradient: Table, column: str, factor: str, reads: bool = True) -> list[str]:
         """Add each row's derivatives, to the columns from `column` on."""
         lines: dict[bool, list[str]] = {True: [], False: []}
         for k, row in enumerate(gradient):
@@ -66,7 +66,7 @@ class SourceWithTransposes(Source):
                 lines[self.is_field(s)].append(
                     self.added(s, f"{column} + {k}", f"{factor} * {name}")
                 )
-        return [*self.computed(gradient), *lines[True], *block("if columns:", lines[False])]
+        return [*self.computed(gradient, reads), *lines[True], *block("if columns:", lines[False])]
 
     def second_order(self) -> list[str]:
         """The gradient of trace(eps^T Df e), by the state and by the parameters."""
@@ -88,7 +88,7 @@ class SourceWithTransposes(Source):
             [f"sum_{pair} = zero()" for pair in pairs],
             over_lanes("0", "width", ahead + products),
             [f"{pair} = total(sum_{pair})" for pair in pairs],
-            self.scattered(self.derivatives("G", [trace], self.varied), "mu", "1.0"),
+            self.scattered(self.derivatives("G", [trace], self.varied), "mu", "1.0", reads=False),
         )
 
     def pulled(self) -> list[str]:
@@ -96,6 +96,7 @@ class SourceWithTransposes(Source):
         gradient = self.derivatives("g", self.formulas.objectives, self.varied)
         points = block(
             "for q in range(start, start + n2):",
+            self.values(self.formulas.rule),
             self.computed(jacobian),
             self.second_order(),
             self.on_parameters(jacobian),
