@@ -174,6 +174,11 @@ def test_a_few_snapshots_and_short_tapes_give_the_same_answer(monkeypatch):
     for name in ("_SNAPSHOT_NUMBERS", "_TAPE_NUMBERS"):
         monkeypatch.setattr(rewind, name, 1)
     monkeypatch.setattr(rewind, "_FEWEST_STATES", 3)
+    in_windows = sparsefr.linear_response(rotors(), method="covariance", **SHORT).series[0].trace
+    # Each window starts e afresh, and a margin leaves e^-11 of that start.
+    error = np.abs(in_windows - plain.series[0].trace).max()
+    assert 0 < error < 1e-4 * plain.series[0].trace.std()
+    monkeypatch.setattr(rewind, "_FEWEST_SNAPSHOTS", rewind._USUAL_SNAPSHOTS)
     frugal = sparsefr.linear_response(rotors(), method="covariance", **SHORT)
     np.testing.assert_allclose(frugal.series[0].trace, plain.series[0].trace, atol=1e-9)
     np.testing.assert_allclose(frugal.series[0].sensitivity, plain.series[0].sensitivity, atol=1e-9)

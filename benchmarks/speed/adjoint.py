@@ -59,19 +59,19 @@ def large_adjoint() -> None:
     system = f"{HERE}:make_spots"
     small = ("--mode=adjoint", "--method=covariance", "--segments=6", "--set", "n=16")
     idle = [job(system, *SETTINGS, *small)[1] for _ in range(2)][-1]
-    for part, method, target in (
-        ("shadowing part", "shadowing", 1.5),
-        ("whole response", "covariance", 4),
+    for part, method, target, most in (
+        ("whole response", "covariance", 4, 12),
+        ("shadowing part", "shadowing", 1.5, 7),
     ):
         tangent = job(system, *SETTINGS, "--method=covariance", "--segments=5")[0]
         timing, peak = job(
             system, *SETTINGS, "--mode=adjoint", f"--method={method}", "--segments=64"
         )
         ratio = timing["seconds_per_step"] / tangent["seconds_per_step"]
-        measured = f"{ratio:.2f} steps, in {(peak - idle) / BLOCK_BYTES:.1f} blocks"
+        blocks = (peak - idle) / BLOCK_BYTES
         row(
             f"the adjoint of `spots`, {part}",
-            f"{target} steps of the tangent",
-            measured,
-            ratio <= target,
+            f"{target} steps of the tangent, {most} blocks",
+            f"{ratio:.2f} steps, in {blocks:.1f} blocks",
+            ratio <= target and blocks <= most,
         )

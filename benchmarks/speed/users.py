@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,10 @@ from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid
 
 HERE = Path(__file__)
+# A child's peak memory starts from its parent's, so a small process stands between.
+_WITH_PEAK = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"""
 LARGE = ["--method=covariance", "--unstable-dim=32", "--segment-steps=10", "--spinup=10", "--json"]
 
 
@@ -65,12 +70,9 @@ def job(
     *arguments: str, launcher: tuple[str, ...] = (), **options: Any
 ) -> tuple[dict[str, float], int]:
     """The timing of `sparsefr run`, and the peak memory of a serial one."""
-    command = [*launcher, *SPARSEFR, "run", *arguments]
-    process = subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, **options
-    )
-    timing = json.load(process.stdout)["timing"]
-    return timing, os.wait4(process.pid, 0)[2].ru_maxrss * 1024
+    command = [sys.executable, "-c", _WITH_PEAK, *launcher, *SPARSEFR, "run", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, **options)
+    return json.loads(done.stdout)["timing"], 1024 * int(done.stderr)
 
 
 def spots() -> None:
@@ -100,9 +102,9 @@ def spots() -> None:
     measured = f"{one / copy:.1f} copies ({one * 1e3:.0f} ms against {copy * 1e3:.1f} ms)"
     row(
         "`spots` from its equations, 2^20 unknowns, u = 32, N = 10",
-        "14 copies",
+        "8 copies",
         measured,
-        one <= 14 * copy,
+        one <= 8 * copy,
     )
     blocks = (max(peaks) - idle) / BLOCK_BYTES
     row("the same, memory in one leg", "5 blocks", f"{blocks:.1f} blocks", blocks <= 5)

@@ -3,6 +3,9 @@
 The snapshots follow the binomial schedule of Griewank and Walther (ACM TOMS 26, 2000), which
 repeats the fewest steps. Each move depends only on the snapshots at hand, and not on a plan that
 was made at the start, so the schedule carries on from any checkpoint.
+
+Only the span of e matters, and that forgets its start within a margin. So a large system cuts the
+orbit into windows, and starts e afresh a margin before each. Short windows need fewer snapshots.
 """
 
 from collections.abc import Iterator
@@ -17,13 +20,44 @@ from sparsefr.orbit.state import Rows
 from sparsefr.parallel.tiles import multiply
 from sparsefr.stepping.stepper import Stepper
 
-_FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS, _SNAPSHOT_NUMBERS = 10, 256, 1 << 24
+_FEWEST_SNAPSHOTS, _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 10, 256
+_SNAPSHOT_NUMBERS = 1 << 24  # so few that saving memory is not worth any time
+_SLOWER = 1.1  # the most by which saving memory may lengthen the steps forwards
 _TAPE_NUMBERS, _FEWEST_STATES = 1 << 22, 64
 
 
 def snapshot_count(stepper: Stepper, columns: int) -> int:
-    fitting = _SNAPSHOT_NUMBERS // (stepper.total_rows * (columns + 1))
-    return min(max(fitting, _FEWEST_SNAPSHOTS), _MOST_SNAPSHOTS)
+    """At most."""
+    return max(_fitting(stepper, columns), _USUAL_SNAPSHOTS)
+
+
+def _fitting(stepper: Stepper, columns: int) -> int:
+    return min(_SNAPSHOT_NUMBERS // (stepper.total_rows * (columns + 1)), _MOST_SNAPSHOTS)
+
+
+def schedule_for(segments: int, places: int, margin: int, fitting: int) -> tuple[int, int]:
+    """The snapshots to keep, and the segments in a window. A segment has so many `places`."""
+    if fitting >= _USUAL_SNAPSHOTS or margin >= segments:
+        return max(fitting, _USUAL_SNAPSHOTS), segments
+    allowed = _SLOWER * _moves(segments * places, _USUAL_SNAPSHOTS) / segments
+    for count in range(max(fitting, _FEWEST_SNAPSHOTS), _USUAL_SNAPSHOTS):
+        moves, window = min(
+            ((_moves(window * places, count) + margin * places) / window, window)
+            for window in range(1, segments + 1)
+        )
+        if moves <= allowed:
+            return count, window
+    return _USUAL_SNAPSHOTS, segments
+
+
+def _repeats(places: int, snapshots: int) -> int:
+    """The most often that any one move is made, to visit so many places in reverse."""
+    return next(n for n in range(places + 1) if comb(snapshots + n, snapshots) >= places)
+
+
+def _moves(places: int, snapshots: int) -> int:
+    repeats = _repeats(places, snapshots)
+    return repeats * places - comb(snapshots + repeats, snapshots + 1)
 
 
 def stretches_of(stepper: Stepper, steps: int, columns: int) -> list[int]:
@@ -36,9 +70,7 @@ def stretches_of(stepper: Stepper, steps: int, columns: int) -> list[int]:
 
 def first_move(places: int, snapshots: int) -> int:
     """How far to go before the next snapshot, to visit so many places in reverse."""
-    repeats = 0
-    while comb(snapshots + repeats, snapshots) < places:
-        repeats += 1
+    repeats = _repeats(places, snapshots)
     ahead = comb(snapshots - 1 + repeats, snapshots - 1)  # that one snapshot fewer can serve
     return max(places - ahead, comb(snapshots + repeats - 2, snapshots) if repeats > 1 else 1, 1)
 
@@ -59,14 +91,27 @@ class Snapshots:
 
 
 class Rewind:
-    """Collective. `states` has x at the start of each segment, counted from 0."""
+    """Collective. `states` has x at the start of each segment, counted from 0.
+
+    `span` is the number of segments to go through, and that of a margin. Without it, there are no
+    windows.
+    """
 
     def __init__(
-        self, stepper: Stepper, states: Array, steps: int, columns: int, kept: Snapshots
+        self,
+        stepper: Stepper,
+        states: Array,
+        steps: int,
+        columns: int,
+        kept: Snapshots,
+        span: tuple[int, int] | None = None,
     ) -> None:
         self.stepper, self._states, self._kept, self._columns = stepper, states, kept, columns
         self.stretches = stretches_of(stepper, steps, columns)
-        self._count, self._spare = snapshot_count(stepper, columns), list[Snapshot]()
+        (segments, self._margin), self._spare = span or (len(states),) * 2, list[Snapshot]()
+        self._count, self._window = schedule_for(
+            segments, len(self.stretches), self._margin, _fitting(stepper, columns)
+        )
         self._segment = stepper.segment(states[0].copy(), 0, np.empty((stepper.rows, columns)))
         self._interface = Interface(stepper, self._segment, flow=False)
         self._objectives = np.empty((steps, len(stepper.system.objectives)))
@@ -74,13 +119,10 @@ class Rewind:
     def reach(self, place: int) -> Iterator[None]:
         """Bring the last snapshot to a place, and forget later ones. Yields between segments."""
         stack = self._kept.stack
-        if not stack:
-            stack.append(first := self._new())
-            first.x[:] = self._states[0]
-            self._segment.x, self._segment.e = first.x, first.e
-            self._interface.start()
-        while stack[-1].place > place:
+        while stack and stack[-1].goal > place:
             self._spare.append(stack.pop())
+        if not stack:
+            stack.append(self._start_of_window(place))
         while (last := stack[-1]).place < place:
             if last.place == last.goal:
                 move = first_move(place - last.place + 1, max(self._count - len(stack), 1))
@@ -89,6 +131,15 @@ class Rewind:
             self._advance(last)
             if last.place % len(self.stretches) == 0:
                 yield
+
+    def _start_of_window(self, place: int) -> Snapshot:
+        first, places = self._spare.pop() if self._spare else self._new(), len(self.stretches)
+        segment = place // places // self._window * self._window
+        first.place, first.goal = max(segment - self._margin, 0) * places, segment * places
+        first.x[:] = self._states[first.place // places]
+        self._segment.x, self._segment.e = first.x, first.e
+        self._interface.start()
+        return first
 
     def last(self) -> Snapshot:
         return self._kept.stack[-1]

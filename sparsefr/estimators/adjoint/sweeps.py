@@ -104,7 +104,8 @@ class BackSweeps:
             return None
         if leg.partial_trace is None:
             leg.partial_trace = np.zeros((leg.stop - leg.start, self.entries.size, 1))
-        return Rewind(self.stepper, self.x, self.steps, leg.unstable_dim, leg.snapshots)
+        span = self.top(leg), self.margin
+        return Rewind(self.stepper, self.x, self.steps, leg.unstable_dim, leg.snapshots, span)
 
     def reverse_with_trace(self, leg: BackLeg, rewind: Rewind, at: BackInterface, k: int) -> None:
         """Through segment k with omega = ds/dx, where s = trace(eps^T Df e) and eps^T e = I."""
