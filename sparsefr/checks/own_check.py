@@ -20,6 +20,7 @@ from sparsefr.stepping.rule_hints import RuleHints
 from sparsefr.stepping.stepper import Stepper
 
 _MOST_PARAMETERS = 6
+_BRIEF, _BRIEF_IF_COMPILED = 192, 1000  # steps, in which to find a few states that differ
 _NOISY = 1e-12  # from this relative noise on, a failed test is put down to the digits
 _FEWEST_DIGITS = 1e-8  # and from this one, differences cannot stand in for tangents at all
 _COARSE = 0.02  # a relative error in the velocity that no error bar should be asked to carry
@@ -33,8 +34,8 @@ class Checked(NamedTuple):
 def check_on_attractor(
     stepper: Stepper, x: Array, labels: Sequence[str], second_order: bool, is_flow: bool, steps: int
 ) -> Checked:
-    """Collective. It takes about `steps` steps, and at least a hundred or so."""
-    sample = scout(stepper, x, steps // 2)
+    """Collective. It is brief, but tests more states where many `steps` are affordable."""
+    sample = _sample(stepper, x, steps)
     test = SegmentTest(stepper, sample, 3 if _is_cheap(stepper, steps) else 1, second_order)
     faults = list(test.faults(components.thinned(labels, _MOST_PARAMETERS)))
     findings = [_finding(stepper, test, fault) for fault in faults[:1]]
@@ -44,13 +45,13 @@ def check_on_attractor(
         and test.step_noise > _FEWEST_DIGITS
     ):
         findings = [Finding(UNRELIABLE, probing.too_few_digits("step", test.step_noise), True)]
-    return _with_orbit_checked(stepper, sample, findings, is_flow, steps)
+    return _with_velocity_checked(stepper, sample, findings, is_flow)
 
 
 def check_adjoint_on_attractor(
     stepper: Stepper, x: Array, entries: Entries, second_order: bool, is_flow: bool, steps: int
 ) -> Checked:
-    sample = scout(stepper, x, steps // 2)
+    sample = _sample(stepper, x, steps)
     findings = [
         Finding(
             SHADOWING_ONLY if name.startswith(("apply_hessian", "apply_dX")) else UNRELIABLE,
@@ -65,7 +66,7 @@ def check_adjoint_on_attractor(
         if error
     ]
     findings += _changes_what_is_conserved(stepper, sample, entries)
-    return _with_orbit_checked(stepper, sample, findings[:1], is_flow, steps)
+    return _with_velocity_checked(stepper, sample, findings[:1], is_flow)
 
 
 def _changes_what_is_conserved(stepper: Stepper, sample: Sample, entries: Entries) -> list[Finding]:
@@ -102,26 +103,35 @@ def kinks_in_chaos(stepper: Stepper) -> list[Finding]:
     return [Finding(UNRELIABLE, text, True)]
 
 
+def _sample(stepper: Stepper, x: Array, steps: int) -> Sample:
+    return scout(
+        stepper, x, min(steps // 2, _BRIEF_IF_COMPILED if stepper.hints.compiled else _BRIEF)
+    )
+
+
 def _is_cheap(stepper: Stepper, steps: int) -> bool:
     return steps >= 2000 and not stepper.hints.restarts
 
 
-def _with_orbit_checked(
-    stepper: Stepper, sample: Sample, findings: list[Finding], is_flow: bool, steps: int
-) -> Checked:
-    """Add what is wrong whichever way the derivatives go: jumps, and a flow's velocity."""
+def jumps_on_attractor(stepper: Stepper, x: Array, steps: int, affordable: int) -> list[Finding]:
+    """Collective. It follows the orbit for so many steps."""
+    points = int(np.clip(steps // 32, 32, 256)) if _is_cheap(stepper, affordable) else 16
     try:
         with np.errstate(all="ignore"):
-            name = jumping_objective(stepper, sample, 256 if _is_cheap(stepper, steps) else 16)
+            name = jumping_objective(stepper, x, steps, points)
     except Exception as error:  # a straight line can leave the states that the solver takes
         stepper.group.require_shared(error)
-        name = None
-    if name:
-        text = (
-            f"{name} jumps: it holds a threshold or is rounded, or the step has a discontinuity. "
-            "A tangent does not see a jump, though the average does."
-        )
-        findings.append(Finding(UNRELIABLE, text, True))
+        return []
+    text = (
+        f"{name} jumps: it holds a threshold or is rounded, or the step has a discontinuity. "
+        "A tangent does not see a jump, though the average does."
+    )
+    return [Finding(UNRELIABLE, text, True)] if name else []
+
+
+def _with_velocity_checked(
+    stepper: Stepper, sample: Sample, findings: list[Finding], is_flow: bool
+) -> Checked:
     off = velocity_error(stepper, sample) if is_flow else 0.0
     if off > _COARSE:
         text = (

@@ -7,13 +7,12 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.stepping.stepper import Stepper
 
-_STRETCHES, _WATCHED = 6, 4
+_STRETCHES = 6
 
 
 @dataclass
 class Sample:
     states: list[Array]
-    extremes: list[tuple[Array, Array]]  # those that lead to an objective's least and greatest
     scale: Array  # (m,) how far each unknown ranges; its size, if it stays put
     spread: Array  # (K,) the objectives' standard deviation
 
@@ -26,24 +25,13 @@ def scout(stepper: Stepper, x: Array, steps: int) -> Sample:
         states.append(segment.x.copy())
         stepper.advance(segment, 0)
         parts.append(segment.objectives.copy())
-    objectives = np.concatenate(parts)
+    return Sample(states, _scale(stepper, states), spread_of(np.concatenate(parts)))
 
-    def state_before(step: int) -> Array:
-        stretch, more = divmod(int(step), segment.steps)
-        state, one = states[stretch].copy(), 1 if stepper.hints.compiled else more
-        # A compiled solver may have to compile again for each length of segment.
-        for _ in range(more // max(one, 1)):
-            stepper.advance(stepper.segment(state, one), 0)
-        return state
 
-    spread, size = objectives.std(axis=0), np.abs(objectives).max(axis=0)
-    spread *= spread > 1e-9 * size
-    watched = np.flatnonzero(spread)[:: len(spread) // _WATCHED + 1]
-    extremes = [
-        (state_before(column.argmin()), state_before(column.argmax()))
-        for column in objectives.T[watched]
-    ]
-    return Sample(states, extremes, _scale(stepper, states), spread)
+def spread_of(objectives: Array) -> Array:
+    """Their standard deviations, or zero where that is only round-off."""
+    spread = objectives.std(axis=0)
+    return np.asarray(spread * (spread > 1e-9 * np.abs(objectives).max(axis=0)))
 
 
 def _scale(stepper: Stepper, states: list[Array]) -> Array:

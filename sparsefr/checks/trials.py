@@ -9,7 +9,7 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.comparing import Comparer, Mismatch
-from sparsefr.checks.own_check import check_on_attractor
+from sparsefr.checks.own_check import check_on_attractor, jumps_on_attractor
 from sparsefr.checks.scouting import difference
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.orbit.budget import affordable_steps
@@ -231,8 +231,8 @@ class Trials:
         second_order = is_fused_alone or all(provides(system, n) for n in contract.SECOND_ORDER)
         is_flow = counting.is_flow(system) and provides(system, "velocity")
         found = check_on_attractor(stepper, segment.x, self.labels, second_order, is_flow, steps)
-        if found.findings:
-            raise Mismatch(np.nan, " ".join(finding.message for finding in found.findings))
+        if findings := found.findings + jumps_on_attractor(stepper, segment.x, steps // 2, steps):
+            raise Mismatch(np.nan, " ".join(finding.message for finding in findings))
         return np.nan
 
     def _segment(self, second_order: bool) -> Segment:

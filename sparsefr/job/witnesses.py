@@ -69,19 +69,21 @@ class Witnesses:
         kept = self._kept
         if not (self._is_ours(stepper) and stepper.latest) or (kept.witnesses and not is_settled):
             return
-        x, objectives = stepper.latest
+        (x, objectives), stepper.latest = stepper.latest, None
         if not kept.is_settled:
             count = 2 * min(self._count, objectives.shape[1]) * is_settled
             kept.witnesses = [Witness(x.copy(), -1e308) for _ in range(1 + count)]
             kept.is_settled = is_settled
         watched = objectives[:, : self._count]
-        values = np.concatenate([watched, -watched], axis=1)
-        for j, (witness, value) in enumerate(
-            zip(kept.witnesses[1:], values.max(axis=0).tolist(), strict=False)
-        ):
+        values = [
+            *watched.max(axis=0).tolist(),
+            *(-value for value in watched.min(axis=0).tolist()),
+        ]
+        for j, (witness, value) in enumerate(zip(kept.witnesses[1:], values, strict=False)):
             if value > witness.value:
+                is_least, objective = divmod(j, watched.shape[1])
                 witness.x[:], witness.value, witness.reading = x, value, None
-                witness.steps = int(values[:, j].argmax())
+                witness.steps = int((np.argmin if is_least else np.argmax)(watched[:, objective]))
 
     def _reading(self, witness: Witness) -> Reading:
         moved = self._kept.moved * (witness is self._kept.witnesses[0])

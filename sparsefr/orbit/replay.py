@@ -67,6 +67,7 @@ class Replay:
             if store:
                 store.write(k, segment.x)
             return
+        self.stepper.latest = None  # a replay shows nothing new
         if store:
             x = store.read(k)
             mark = int(self.stepper.group.sum(np.array([float(fingerprint(x))]))[0])

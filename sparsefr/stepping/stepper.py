@@ -230,7 +230,7 @@ class Stepper:
             v=np.empty((self.rows, 0)) if v is None else v,
             r=np.empty((0, self.rows, 0)) if r is None else r,
             parameters=tuple(parameters),
-            forcing=np.tile([float(name is not None) for name in parameters], (steps, 1)),
+            forcing=np.array([[name is not None for name in parameters]], float).repeat(steps, 0),
             objectives=np.zeros((steps, count)),
             sensitivity=np.zeros((count, len(parameters) if sensitive else 0)),
         )

@@ -5,7 +5,12 @@ import warnings
 from collections.abc import Generator, Iterator
 
 from sparsefr.arrays import Array
-from sparsefr.checks.own_check import Checked, check_on_attractor, kinks_in_chaos
+from sparsefr.checks.own_check import (
+    Checked,
+    check_on_attractor,
+    jumps_on_attractor,
+    kinks_in_chaos,
+)
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.tangent import format1, planning
@@ -67,6 +72,7 @@ class Covariance(Estimator):
         if plan is None:
             return
         self.require_room(plan)
+        self._look_for_jumps(plan)
         yield from self.run_legs(plan)
 
     def require_room(self, plan: Plan | None) -> None:
@@ -115,10 +121,22 @@ class Covariance(Estimator):
         stepper, request, state = self.stepper, self.request, self.state
         if request.spinup is not None:
             pushed_off(stepper, state.start.x, may_move=False)
-        steps = min(affordable_steps(stepper, 0) // 20, _LONGEST_CHECK)
-        findings, state.velocity_error = self.check(steps)
+        findings, state.velocity_error = self.check(self._steps_for_checks())
         state.doubts, state.is_checked = [list(finding) for finding in findings], True
         state.gave_up = self.gives_up_on_doubt() and any(f.is_lasting for f in findings)
+
+    def _steps_for_checks(self) -> int:
+        return min(affordable_steps(self.stepper, 0) // 20, _LONGEST_CHECK)
+
+    def _look_for_jumps(self, plan: Plan) -> None:
+        """Along the run's own orbit, and no further. So a run that is extended looks again."""
+        state, affordable = self.state, self._steps_for_checks()
+        steps = min(plan.segments * plan.segment_steps, affordable // 2)
+        if steps > state.scouted:
+            state.scouted = steps
+            for finding in jumps_on_attractor(self.stepper, state.start.x, steps, affordable):
+                state.doubts += [list(finding)] * (list(finding) not in state.doubts)
+                state.gave_up = self.gives_up_on_doubt()
 
     def check(self, steps: int) -> Checked:
         start, names = self.state.start, self.request.parameters

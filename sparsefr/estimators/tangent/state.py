@@ -116,6 +116,7 @@ class TangentState:
     pilot: Pilot = field(default_factory=Pilot)
     plan: Plan | None = None
     is_checked: bool = False
+    scouted: int = 0  # the steps along which jumps have been looked for
     doubts: list[Any] = field(default_factory=list)  # each a `Finding` about the system, as a list
     velocity_error: float = 0.0  # relative
     reviewed: int = 0  # segments done at the last review of the verdict
