@@ -74,6 +74,25 @@ def test_more_segments_extend_a_run(settings, stops, tmp_path):
     assert numbers(run(tmp_path, segments=90, **settings)) == numbers(run(segments=90, **settings))
 
 
+def test_the_reported_time_is_the_time_that_passed(tmp_path, monkeypatch):
+    """On a clock that moves only in the solver, over every orbit, job and confirmation."""
+    calls = [0]
+
+    class Counted(Relaxation):
+        def step(self, x):
+            calls[0] += 1
+            return super().step(x)
+
+    for module in ("job.stopwatch", "parallel.timing"):
+        monkeypatch.setattr(f"sparsefr.{module}.perf_counter", lambda: calls[0])
+    settings = {"ensemble": 2, "segments": 30, "out": tmp_path}
+    result = sparsefr.linear_response(Counted(), **settings)
+    assert result.settings["compared_with_difference"]
+    assert result.timing["total"] == calls[0] > 0
+    longer = sparsefr.linear_response(Counted(), **{**settings, "segments": 40})
+    assert longer.timing["total"] == pytest.approx(calls[0], rel=0.1)
+
+
 def test_load_and_another_window(tmp_path):
     result = run(tmp_path, segments=400)
     assert sparsefr.load(tmp_path).to_dict() == result.to_dict()

@@ -12,6 +12,7 @@ from typing import TextIO
 from sparsefr.cli.arguments import build_parser
 from sparsefr.errors import SparsefrError, Stopped, UsageError
 from sparsefr.parallel.launch import launched_rank
+from sparsefr.parallel.timing import start_early, take_start
 
 FAILED, BAD_USAGE, STOPPED, INTERRUPTED = 1, 2, 75, 130
 
@@ -25,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         arguments.started = time.monotonic()  # the queue's clock also counts imports and set-up
+        start_early()
         from sparsefr.cli.commands import execute
 
         with warnings.catch_warnings(), _own_output(arguments.json, argv is None) as output:
@@ -47,6 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         say(traceback.format_exc().rstrip())
         return FAILED
+    finally:
+        take_start()  # if no job did, it must not wait for a later one
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from sparsefr.errors import Stopped
 from sparsefr.estimators.base import Estimator
 from sparsefr.job.progress import shown
 from sparsefr.job.stopping import Clock
-from sparsefr.job.stopwatch import Stopwatch
+from sparsefr.job.stopwatch import Account, Stopwatch
 from sparsefr.job.witnesses import Witnesses
 from sparsefr.orbit.spinup import SPIN_UP
 from sparsefr.orbit.state import Progress
@@ -44,6 +44,7 @@ class Ledger:
     witnesses: Witnesses | None = None  # on the first group alone
     before_work: Callable[[], None] = lambda: None
     has_worked: bool = False
+    account: Account = field(default_factory=Account)
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class Job:
                 files.write_json(self.folder / RESULT, document)
 
     def drive(self, estimator: Estimator) -> Outcome:
-        watch = Stopwatch()
+        watch = Stopwatch(self.ledger.account.until)
         if self.folder is None:
             updates = watch.timed(estimator.run())
         else:
@@ -107,7 +108,8 @@ class Job:
         for _ in shown(updates, self.shows_progress):
             pass
         record = estimator.record()
-        return Outcome(record, watch.timing(record.settings))
+        self.ledger.account.add(timing := watch.timing(record.settings))
+        return Outcome(record, timing)
 
 
 def _until_broken_off(updates: Iterator[Progress]) -> Iterator[Progress]:
@@ -163,7 +165,7 @@ class _InFolder:
         estimator, kind = self.estimator, type(self.estimator.state)
         if (restored := self.checkpoints.load(kind, self.job.warn)) is None:
             return False
-        self.watch.seconds.update(restored.manifest["seconds"])
+        self.watch.restore(restored.manifest["seconds"])
         self._take(restored)
         if estimator.is_past_fork() and (fork := self.checkpoints.load_fork(kind, self.job.warn)):
             self._take(restored := fork)

@@ -45,11 +45,9 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
         if gradient is None or question.has_few_parameters:
             if (reasons := fast.reasons or obstacles) and job.shows_progress:
                 job.say(f"Turning to differences. {reasons[0]}")
-            record, more = _run_differences(
+            record, timing = _run_differences(
                 job.within(DIFFERENCES), question, Differences, request, result
             )
-            timing = {name: seconds + timing.get(name, 0.0) for name, seconds in more.items()}
-            timing["seconds_per_step"] = more["seconds_per_step"]
             result = None if world.rank else answer(fast.series, [record], obstacles=obstacles)
         else:
             gradient.test_descent(question, result)
@@ -59,7 +57,8 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
             gradient.save(job.folder)
     with world.agreed():
         if result is not None:
-            result.timing, result.settings["asked"] = timing, request.lengths()
+            result.timing = job.ledger.account.timing(timing.get("seconds_per_step"))
+            result.settings["asked"] = request.lengths()
             note_tolerance(
                 result, request.tolerance, "--steps" if result.averages else "--segments"
             )

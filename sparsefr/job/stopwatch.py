@@ -1,17 +1,40 @@
 """A run's timing, added up over all the jobs that it took."""
 
+from collections import Counter
 from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
 
 from sparsefr.orbit.state import Progress
-from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, seconds_by_section
+from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, seconds_by_section, take_start
+
+
+class Account:
+    """The time of one job, in which several estimators may have run."""
+
+    def __init__(self) -> None:
+        self.until = take_start()
+        self._seconds = Counter[str]()
+
+    def add(self, timing: dict[str, float]) -> None:
+        self._seconds.update(timing)
+        self.until = perf_counter()
+
+    def timing(self, seconds_per_step: float | None) -> dict[str, float]:
+        self.add({"total": perf_counter() - self.until})
+        per_step = {} if seconds_per_step is None else {"seconds_per_step": seconds_per_step}
+        return per_step | {n: s for n, s in self._seconds.items() if n != "seconds_per_step"}
 
 
 class Stopwatch:
-    def __init__(self) -> None:
+    """For one estimator. Its elapsed time also holds whatever came after `since`, and before it."""
+
+    def __init__(self, since: float) -> None:
         self.seconds: dict[str, float] = {}
-        self._readings = self._read()
+        self._readings = self._read() | {"elapsed": since}
+
+    def restore(self, seconds: dict[str, float]) -> None:
+        self.seconds |= {"in elapsed": seconds.get("in total", 0.0), **seconds}
 
     def timed(self, updates: Iterator[Progress]) -> Iterator[Progress]:
         """Time each segment. The first of a stage also allocates and compiles, so is set apart."""
@@ -30,7 +53,7 @@ class Stopwatch:
 
     @staticmethod
     def _read() -> dict[str, float]:
-        return {**seconds_by_section(), "total": perf_counter()}
+        return {**seconds_by_section(), **dict.fromkeys(("total", "elapsed"), perf_counter())}
 
     def note(self) -> None:
         """Add the time since the last note to `seconds`."""
@@ -42,9 +65,10 @@ class Stopwatch:
     def timing(self, settings: dict[str, Any]) -> dict[str, float]:
         self.note()
         seconds = self.seconds
-        timing = {name: seconds[f"in {name}"] for name in [*(s.name for s in SECTIONS), "total"]}
+        timing = {name: seconds[f"in {name}"] for name in (s.name for s in SECTIONS)}
+        timing["total"] = seconds["in elapsed"]
         if "steps" in settings:
-            in_orbits = timing["total"] - timing["io"]
+            in_orbits = seconds["in total"] - timing["io"]
             return {"seconds_per_step": in_orbits / max(settings["steps"], 1), **timing}
         if not settings.get("segments"):
             return timing

@@ -63,3 +63,15 @@ def take_traffic() -> Counter[str]:
 
 def seconds_by_section() -> dict[str, float]:
     return {section.name: section.seconds for section in SECTIONS}
+
+
+_early_start: list[float] = []
+
+
+def start_early() -> None:
+    """Count the next job's time from now, so that it includes the making of its system."""
+    _early_start[:] = [perf_counter()]
+
+
+def take_start() -> float:
+    return _early_start.pop() if _early_start else perf_counter()
