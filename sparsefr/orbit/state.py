@@ -4,11 +4,22 @@ A state is a dataclass whose fields are numbers, text, lists, small arrays, othe
 and the types below. Its annotations are all that a checkpoint needs to save and restore it.
 """
 
+import mmap
+from math import prod
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from sparsefr.arrays import Array
+
+_MAPPED_FROM = 1 << 20  # bytes
+
+
+def _room(shape: tuple[int, ...]) -> Array:
+    """A large table has pages of its own. On the heap, those that it outgrew would not be freed."""
+    if (size := 8 * prod(shape)) < _MAPPED_FROM:
+        return np.empty(shape)
+    return np.frombuffer(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)).reshape(shape)
 
 
 class Table:
@@ -52,13 +63,15 @@ class Table:
 
     def _make_room(self, count: int, shape: tuple[int, ...]) -> int:
         kept = self[:]
-        self._memory, self._offset = np.empty((2 * (len(kept) + count), *shape)), self.start
+        self._memory, self._offset = _room((2 * (len(kept) + count), *shape)), self.start
         if len(kept):
             self._memory[: len(kept)] = kept
         return len(kept)
 
     def forget_before(self, row: int) -> None:
         self.start = min(max(self.start, row), self.stop)
+        if (forgotten := self.start - self._offset) > self.stop - self.start:
+            self._make_room(forgotten, self._memory.shape[1:])  # while there is little to copy
 
     def truncate(self, stop: int) -> None:
         self.stop = max(min(self.stop, stop), self.start)

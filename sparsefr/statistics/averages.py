@@ -7,6 +7,7 @@ import numpy as np
 from sparsefr.arrays import Array
 
 BATCHES = 24
+_AT_ONCE = 1 << 18  # numbers
 
 
 def average(samples: Array) -> tuple[Array, Array]:
@@ -15,11 +16,16 @@ def average(samples: Array) -> tuple[Array, Array]:
     if n < 2:
         unknown = np.full(samples.shape[1:], np.nan)
         return samples[0] if n else unknown, unknown
+    if samples.size > _AT_ONCE and samples.ndim > 1 and samples.shape[1] < n:
+        # Column by column, so that no temporary is as large as the series.
+        means, errors = zip(*map(average, samples.swapaxes(0, 1)), strict=True)
+        return np.array(means), np.array(errors)
     mean = samples.mean(axis=0)
     length = max(n // BATCHES, 1)
-    running = np.cumsum(np.concatenate([samples[:1] * 0, samples - mean]), axis=0)
-    batches = (running[length:] - running[:-length]) / length
-    return mean, np.sqrt((batches**2).mean(axis=0) * length / (n - length))
+    running = np.zeros((n + 1, *samples.shape[1:]))
+    np.cumsum(np.subtract(samples, mean, out=running[1:]), axis=0, out=running[1:])
+    sums = running[length:] - running[:-length]
+    return mean, np.sqrt(np.square(sums, out=sums).mean(axis=0) / length / (n - length))
 
 
 def bump_weights(count: int) -> Array:

@@ -5,6 +5,8 @@ orbit, and never come close to each other. Where that fails, v and U have spikes
 converge slowly or not at all. Both the choice to damp and the verdict go by the tests here.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -70,16 +72,14 @@ def has_no_mean(samples: Array) -> bool:
     return bool(has_spikes) and sum(tail_index(samples)) < _NO_MEAN
 
 
-def changes_sign(growth: Array) -> bool:
+def changes_sign(columns: Iterable[Array]) -> bool:
     """Whether any column spends long spells growing against its own Lyapunov exponent.
 
     Its log length is a random walk with a drift, so the tail that such spells give v is known
     however rarely the run has met them.
     """
-    if len(growth) < _FEWEST_SAMPLES:
-        return False
-    for column in growth.T:
-        if column.min() * column.max() < 0:
+    for column in columns:
+        if len(column) >= _FEWEST_SAMPLES and column.min() * column.max() < 0:
             drift, error = average(column)
             is_seen = _deepest_setback(column) > _SPELL_E_FOLDS
             if is_seen and 2 * abs(drift) < _SPELL_INDEX * error**2 * len(column):
@@ -116,7 +116,7 @@ def needs_damping(lengths: Array, growth: Array) -> list[bool]:
     def has_spikes(column: Array) -> bool:
         return has_heavy_tails(column) and column.max() > _SPIKE_OVER_MEDIAN * np.median(column)
 
-    varies = changes_sign(growth)
+    varies = changes_sign(growth.T)
     return [varies or has_spikes(column) for column in lengths.T]
 
 

@@ -31,32 +31,34 @@ class Samples:
         self.total = len(series.sensitivity) or len(series.growth)
         self.is_regular = self.unstable_dim == 0
         self.average = regular_average if self.is_regular else average
-        growth = np.column_stack([series.growth, series.next_growth])
+        columns = [*series.growth.T, series.next_growth]  # views, since a copy would be large
         self.end_effect = 0.0  # the share of v that is still missing, on average
-        self.kept, self.ends_converged = self._discard_ends(growth)
+        self.kept, self.ends_converged = self._discard_ends(columns)
         # Legs that ran on choices since overturned are left out, if most of the run remains.
         unsettled = 0 if self.settings["relaxed"] else self.settings["settled_from"]
         self.is_settled = 2 * unsettled <= self.total
         if unsettled and self.is_settled:
             self.kept = slice(min(self.kept.start + unsettled, self.kept.stop - 1), self.kept.stop)
-        self.growth = growth[self.kept]  # of each column, and of the first direction beyond them
+        # Of each column, and then of the first direction beyond them.
+        self.growth = [column[self.kept] for column in columns]
         self.segments = np.arange(self.total)[self.kept]
         self.length = len(self.segments) * self.steps
 
         # Subtracting a value first makes a constant objective centre to exactly zero.
         origin = series.objectives[-1]
-        by_segment = (series.objectives - origin).reshape(-1, self.steps, len(origin)).mean(axis=1)
+        self.centred = series.objectives - origin
+        by_segment = self.centred.reshape(-1, self.steps, len(origin)).mean(axis=1)
         offset, error = self.average(by_segment[self.kept])
         self.mean = origin + offset, error
-        self.centred = series.objectives - origin - offset
+        self.centred -= offset
         self.centred_by_segment = by_segment - offset
 
-    def _discard_ends(self, growth: Array) -> tuple[slice, bool]:
+    def _discard_ends(self, growth: list[Array]) -> tuple[slice, bool]:
         total = self.total
         if self.is_adjoint:  # its margins lie outside the series
             self.end_effect = float(np.exp(-self.settings["e_folds"]))
             return slice(0, total), self.settings["e_folds"] >= ENOUGH_E_FOLDS
-        rates = growth[len(growth) // 4 :].mean(axis=0)  # per segment
+        rates = np.array([each[len(each) // 4 :].mean() for each in growth])  # per segment
         decay = max(-rates[rates <= 0].max(initial=-np.inf), 1e-9)
         if self.is_regular:
             head = min(int(_REGULAR_E_FOLDS / decay) + 1, total // 2, max(total - 2, 0))
@@ -72,9 +74,10 @@ class Samples:
         converged = min(head * decay, tail * rise if rise < np.inf else rise) > _E_FOLDS / 3
         return slice(int(head), max(total - max(int(tail), 1), 1)), bool(converged)
 
-    def exponents(self) -> tuple[Array, Array]:
-        """Per step, in the order of the columns."""
-        return average(self.growth[:, :-1] / self.steps)
+    @cached_property
+    def exponents(self) -> Array:
+        """Those of `growth`, per step, and their errors."""
+        return np.transpose([*map(average, self.growth)]) / self.steps
 
     @cached_property
     def shadowing(self) -> Array:
@@ -134,14 +137,14 @@ class Samples:
     @cached_property
     def _running_sums(self) -> Array:
         """Phi counts as its mean before the kept segments, where it may drift."""
-        centred = self.centred.copy()
-        centred[: self.kept.start * self.steps] = 0.0
-        return running_sum(centred)
+        return running_sum(self.centred, self.kept.start * self.steps)
 
 
-def running_sum(centred: Array) -> Array:
-    """(K, steps + 1), from 0."""
-    return np.cumsum(np.pad(centred.T, ((0, 0), (1, 0))), axis=1)
+def running_sum(centred: Array, first: int = 0) -> Array:
+    """(K, steps + 1). It is 0 until the `first` step."""
+    running = np.zeros((centred.shape[1], len(centred) + 1))
+    np.cumsum(centred[first:].T, axis=1, out=running[:, first + 1 :])
+    return running
 
 
 def window_sums(

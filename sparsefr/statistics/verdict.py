@@ -1,6 +1,7 @@
 """Whether the numbers can be trusted, judged from the data alone."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ def _length(orbit: Samples) -> Iterator[Finding]:
         text = f"The run is too short to tell: only {kept} segments lie away from its ends."
         yield Finding(UNRELIABLE, f"{text} Raise --segments.")
     elif not orbit.is_regular:
-        times = orbit.length * orbit.exponents()[0].max()
+        times = orbit.length * orbit.exponents[0, :-1].max()
         if 0 < times < 40:
             text = f"The run is too short to tell: it spans {times:.3g} Lyapunov times."
             yield Finding(UNRELIABLE, f"{text} Raise --segments.")
@@ -132,7 +133,7 @@ def _spin_up(orbit: Samples) -> Iterator[Finding]:
 
 
 def _spectrum(orbit: Samples) -> Iterator[Finding]:
-    rates, errors = average(orbit.growth / orbit.steps)
+    rates, errors = orbit.exponents
     is_neutral = hyperbolicity.are_neutral(rates, errors, orbit.length)
     if is_neutral.any():
         unit = orbit.settings["dt"] or 1.0
@@ -140,7 +141,7 @@ def _spectrum(orbit: Samples) -> Iterator[Finding]:
         cause = "a symmetry, or a conserved quantity (see project_tangents)"
         if orbit.settings["dt"] is None:
             cause = f"a flow passed off as a map (set dt and velocity), {cause}"
-        is_exact = any(map(hyperbolicity.keeps_its_length, orbit.growth.T[is_neutral]))
+        is_exact = any(map(hyperbolicity.keeps_its_length, compress(orbit.growth, is_neutral)))
         yield Finding(
             UNRELIABLE if orbit.is_regular or is_exact else SHADOWING_ONLY,
             f"A Lyapunov exponent cannot be told from zero: {rates[j] / unit:.2g} +- "
@@ -203,7 +204,7 @@ def _agreement(orbits: Sequence[Samples]) -> Iterator[Finding]:
     if len(orbits) < 2:
         return
     k = min(orbit.settings["columns"] for orbit in orbits)
-    leading = [np.array(orbit.exponents())[:, :k] for orbit in orbits]
+    leading = [orbit.exponents[:, :k] for orbit in orbits]
     for name, estimates, floor in (
         ("mean objectives", np.array([orbit.mean for orbit in orbits]), 1e-7),
         ("Lyapunov exponents", np.array(leading), 0.02),

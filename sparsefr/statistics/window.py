@@ -72,8 +72,12 @@ def _memory(orbit: Samples, objective: int) -> float:
     from scipy import fft
 
     values = orbit.centred[orbit.kept.start * orbit.steps :, objective]
-    size = fft.next_fast_len(len(values) + len(values) // BATCHES + 1, real=True)
-    covariance = fft.irfft(np.abs(fft.rfft(values, size)) ** 2, size)[: len(values) // BATCHES + 1]
+    lags = len(values) // BATCHES + 1
+    size, power = fft.next_fast_len(2 * lags, real=True), 0.0
+    for start in range(0, len(values), lags):  # in pieces, to keep the transforms small
+        piece, ahead = (fft.rfft(values[start : start + n * lags], size) for n in (1, 2))
+        power = power + piece.conj() * ahead
+    covariance = fft.irfft(power, size)[:lags]
     if not covariance[0] > 0:
         return 0.0
     # The first lag after which it stays small for as long again, so that oscillation counts.

@@ -38,7 +38,7 @@ class Attempt(Covariance):
         return True
 
     def strikes_allowed(self, series: Series) -> float:
-        if hyperbolicity.changes_sign(series.growth[len(series.growth) // 10 :]):
+        if hyperbolicity.changes_sign(series.growth[len(series.growth) // 10 :].T):
             return 1
         if series.settings["relaxed"]:
             return _STRIKES_IF_DAMPED
