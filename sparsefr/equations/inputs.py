@@ -105,7 +105,8 @@ class Inputs:
             ):
                 here = (i - p.start for i, p in zip(index, grid.part, strict=True))
                 grid.interior(D)[(*here, self.grids.index(name), column)] = 1.0
-        grid.with_ghosts(D.reshape(grid.points, -1))
+        if D.size:
+            grid.with_ghosts(D.reshape(grid.points, -1))
         return np.array(codes, dtype=np.int64), D
 
     def zero_sums(self, columns: int) -> tuple[Array, Array]:

@@ -210,7 +210,10 @@ def copy_segment(
         point = slot + geometry.first + i * geometry.plane_stride + j * geometry.line_stride
         for n in range(rows):
             here, there = line * rows + n, point * fields + n
-            _copy_row(x, here, min(len(x), 1), X, there, out, False)
+            if len(x) and out:
+                store_number(x, here, load_number(X, there))
+            elif len(x):
+                store_number(X, there, load_number(x, here))
             if k + columns < r_start and not out:
                 store(T, there * width + r_start - WIDTH, zero())
             _copy_row(e, here * k, k, T, there * width, out, True)

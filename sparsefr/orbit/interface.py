@@ -41,15 +41,6 @@ def _measure(R: Array, first: int, growth: Array, b: Array, trace: Array) -> flo
     return worst + poison
 
 
-@kernel(fastmath={"reassoc"}, **NO_ALLOCATION)
-def _flow_products(wF: Array, F: Array, wx: Array, x: Array, block: Array, sums: Array) -> None:
-    for i in range(len(F)):
-        sums[0] += wF[i] * F[i]
-        sums[1] += wx[i] * x[i]
-        for c in range(block.shape[1]):
-            sums[2 + c] += wF[i] * block[i, c]
-
-
 class Interface:
     """Renormalises one segment's blocks. Collective. After `cross`, the attributes hold:
 
@@ -162,9 +153,9 @@ class Interface:
         """The flow's F, and its inner product with each column. This sets `speed`."""
         stepper, x = self.stepper, self.segment.x
         F = stepper.call(x.shape, "velocity", x)
-        weighted = (F, x) if stepper.root_weights is None else stepper.root_weights**2 * (F, x)
-        products = np.zeros(2 + block.shape[1])
-        _flow_products(weighted[0], F, weighted[1], x, block, products)
+        wF, wx = (F, x) if stepper.root_weights is None else stepper.root_weights**2 * (F, x)
+        products = np.empty(2 + block.shape[1])
+        products[0], products[1], products[2:] = wF.dot(F), wx.dot(x), wF.dot(block)
         products = stepper.group.sum(products)
         self.speed, least = math.sqrt(products[0]), max(_AT_REST, 0.01 * stepper.hints.precision)
         if self.speed * (stepper.system.dt or 1.0) <= least * math.sqrt(products[1]):

@@ -20,9 +20,9 @@ from sparsefr.orbit.state import Rows
 from sparsefr.parallel.tiles import multiply
 from sparsefr.stepping.stepper import Stepper
 
-_FEWEST_SNAPSHOTS, _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 10, 256
+_FEWEST_SNAPSHOTS, _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 3, 10, 256
 _SNAPSHOT_NUMBERS = 1 << 24  # so few that saving memory is not worth any time
-_SLOWER = 1.1  # the most by which saving memory may lengthen the steps forwards
+_SLOWER = 1.25  # the most by which saving memory may lengthen the steps forwards
 _TAPE_NUMBERS, _FEWEST_STATES = 1 << 22, 64
 
 

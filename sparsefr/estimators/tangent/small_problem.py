@@ -99,7 +99,7 @@ def _backwards(factors: Array, c: Array, a: Array, z: Array) -> None:
                 a[n, i, j] += change + factors[n, diagonal, 1] * z[j, i]
 
 
-@kernel(fastmath=_FAST, **NO_ALLOCATION)
+@kernel(fastmath=_FAST, no_cpython_wrapper=True, **NO_ALLOCATION)
 def _add_row(target: Array, i: int, weight: float, source: Array, p: int, start: int) -> None:
     """target[i, start:] += weight source[p, start:]"""
     width = target.shape[1]
@@ -108,7 +108,7 @@ def _add_row(target: Array, i: int, weight: float, source: Array, p: int, start:
         store_number(target, i * width + j, load_number(target, i * width + j) + change)
 
 
-@kernel(fastmath=_FAST, **NO_ALLOCATION)
+@kernel(fastmath=_FAST, no_cpython_wrapper=True, **NO_ALLOCATION)
 def _triangularize(work: Array, top: Array) -> None:
     """Householder QR of [I 0; S m], with work = [S m], giving the top rows [T c]."""
     k, width = work.shape
@@ -125,7 +125,7 @@ def _triangularize(work: Array, top: Array) -> None:
             top[j, p] /= length
 
 
-@kernel(fastmath=_FAST, **NO_ALLOCATION)
+@kernel(fastmath=_FAST, no_cpython_wrapper=True, **NO_ALLOCATION)
 def _divide(known: Array, top: Array) -> None:
     """From [S m] to [L centre], where L = S T^-1 and centre = m - L c."""
     for j in range(len(known)):
