@@ -206,11 +206,19 @@ def methods() -> None:
 
 
 def long_runs() -> None:
-    sizes = []
-    for segments in (20_000, 200_000):
+    def peak_and_series(segments: int) -> np.ndarray:
         with tempfile.TemporaryDirectory() as out:
             flags = (f"--segments={segments}", "--segment-steps=5", "--out", out, "--json")
             peak = job("solenoid", *flags)[1]
-            stored = sum(path.stat().st_size for path in Path(out).rglob("*"))
-        sizes.append(f"{peak / 1e6:.0f} MB, and a folder of {stored / 1e6:.0f} MB")
-    row("`solenoid`, 20,000 and 200,000 segments", "only the series grows", "; ".join(sizes), None)
+            return np.array([peak, Path(out, "series.npz").stat().st_size]) / 1e6
+
+    peak_and_series(2000)  # compiling takes memory too
+    short, long = peak_and_series(20_000), peak_and_series(200_000)
+    memory, series = long - short
+    row(
+        "`solenoid`, the growth of memory from 20,000 to 200,000 segments",
+        "twice that of the series",
+        f"{memory / series:.2f} times ({short[0]:.0f} to {long[0]:.0f} MB, "
+        f"for a series of {short[1]:.0f} to {long[1]:.0f} MB)",
+        bool(memory <= 2 * series),
+    )
