@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from models import TWO_PI, Henon, Relaxation, compiled_map, lorenz96
+from models import TWO_PI, Henon, Relaxation, compiled_map, lorenz96, rk4
 from support import CIRCLE, KURAMOTO, assert_matches, cli, cli_json, numbers, resumed_until_done
 
 import sparsefr
@@ -195,23 +195,29 @@ def test_auto_resumes_across_its_change_of_estimator(tmp_path):
 
 @pytest.mark.parametrize("adapter", ["from_equations", "from_jax"])
 def test_threads_change_no_number(adapter, monkeypatch):
-    def step(x, p):
-        return (2 * x + p["g"] * (np if adapter == "from_equations" else jnp).sin(x)) % (2 * np.pi)
+    def rate(x, shifted, p):
+        return (shifted(1) - shifted(-2)) * shifted(-1) - x + p["F"]
 
+    def rule(f, p):
+        return {"x": rate(f["x"], f["x"].__getitem__, p)}
+
+    def step(x, p):
+        return rk4(lambda x: rate(x, lambda by: jnp.roll(x, -by), p), x, 0.02)
+
+    start = np.sin(np.arange(40.0) ** 2)
     if adapter == "from_jax":
         import jax.numpy as jnp
 
-        system = sparsefr.adapters.from_jax(step, [1.0], {"g": 0.3}, {"cos": jnp.cos})
+        system = sparsefr.adapters.from_jax(step, start, {"F": 8.0}, {"x": jnp.mean}, 0.02)
     else:
-        rule, cos = lambda f, p: {"x": step(f["x"], p)}, lambda f: np.cos(f["x"])
-        system = sparsefr.adapters.from_equations(rule, {"x": 1.0}, {"g": 0.3}, {"cos": cos})
+        system = from_equations(rule, {"x": start}, {"F": 8.0}, {"x": lambda f: f["x"]}, 0.02)
     results, used = [], threads._threads.cache_info().hits
     for cores in (1, 3):
         monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
-        results.append(sparsefr.linear_response(system, method="differences", steps=1_000_000))
+        results.append(differences(system, steps=400_000))
     assert threads._threads.cache_info().hits > used
     assert numbers(results[0]) == numbers(results[1])
-    assert_matches(results[0].derivative["cos", "g"], CIRCLE, 0.025)
+    assert_matches(results[0].derivative["x", "F"], UNIFORM, 0.025)
 
 
 def test_a_tolerance_ends_the_differences():

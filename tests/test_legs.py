@@ -56,13 +56,13 @@ def test_a_run_extended_again_and_again_has_the_bits_of_an_unbroken_one(settings
 
 def test_extending_redoes_at_most_a_leg_and_nothing_else_is_done_twice(tmp_path):
     steps = []
-    for segments in (2000, 2000, 2010):
+    for segments in (2500, 2500, 2510):
         run(system := CountedCircle(), segments=segments, unstable_dim=1, out=tmp_path / "run")
         steps.append(system.steps)
     first, checking, extending = steps  # a finished run only checks its system
-    run(shorter := CountedCircle(), segments=1000, unstable_dim=1, out=tmp_path / "shorter")
+    run(shorter := CountedCircle(), segments=1500, unstable_dim=1, out=tmp_path / "shorter")
     assert first - shorter.steps < 2 * 4 * 1000 + 500
-    assert extending - checking < 2 * 4 * 2000 / 4
+    assert extending - checking < 2 * 4 * 2500 / 4
 
 
 def test_an_unfinished_run_has_derivatives_and_a_verdict(tmp_path):

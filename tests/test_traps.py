@@ -82,7 +82,7 @@ def test_a_rough_objective_bars_the_tangent(objective):
 
 
 def test_a_run_that_is_extended_looks_further_for_jumps(tmp_path):
-    system = on_circle(lambda x: np.cos(x[0]) + 3.0 * (abs(x[0] - 2.0) < 0.003))
+    system = on_circle(lambda x: np.cos(x[0]) + 3.0 * (abs(x[0] - 2.0) < 0.02))
     settings = {"method": "covariance", "segment_steps": 2, "unstable_dim": 1, "out": tmp_path}
     short, long = (linear_response(system, segments=count, **settings) for count in (20, 2000))
     assert short.series[0].objectives.max() <= 1 < long.series[0].objectives.max()

@@ -21,9 +21,9 @@ def scout(stepper: Stepper, x: Array, steps: int) -> Sample:
     """Collective. Follows the orbit from x for about so many steps."""
     segment = stepper.segment(x.copy(), max(steps // _STRETCHES, 1))
     states, parts = [], []
-    for _ in range(_STRETCHES):
+    for stretch in range(_STRETCHES):
         states.append(segment.x.copy())
-        stepper.advance(segment, 0)
+        stepper.advance(segment, stretch * segment.steps)
         parts.append(segment.objectives.copy())
     return Sample(states, _scale(stepper, states), spread_of(np.concatenate(parts)))
 

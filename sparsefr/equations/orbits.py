@@ -1,8 +1,8 @@
 """A rule's orbit without tangents, in a kernel of its own. It is all that differences compile.
 
 The grid's sizes are constants in it, and each field is contiguous, so that its loops fill the
-processor's vectors. It does the arithmetic of `packed.run` in the same order,
-and so gives the same bits.
+processor's vectors. It does the arithmetic of `packed.run` in the same order, and so gives the
+same bits.
 """
 
 from collections.abc import Mapping

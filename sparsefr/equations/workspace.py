@@ -60,6 +60,10 @@ class Workspace:
     def orbits(self) -> Orbits:
         return Orbits(self._source[0], self.inputs, self._links, self.is_flow)
 
+    @cached_property
+    def _as_a_map(self) -> Orbits:
+        return Orbits(self._source[0], self.inputs, self._links, is_flow=False)
+
     def orbit_task(self, parameters: Mapping[str, Any], dt: float | None) -> OrbitTask | None:
         return None if self.grid.split else self.orbits.task(parameters, dt)
 
@@ -110,6 +114,9 @@ class Workspace:
         """Replace the blocks by the rule's value and tangents, or else observe them as they are."""
         if observes and self._is_plain(segment):
             return self.orbits.task(parameters, None, moves=False)(segment.x, segment.objectives)
+        # A rule's value is a step of it as a map. For a flow that is one more kernel to compile.
+        if self._is_plain(segment) and (not self.is_flow or self._couplings > _MOST_COUPLINGS):
+            return self._as_a_map.task(parameters, None)(segment.x, segment.objectives)
         task = packed.OBSERVE if observes else packed.EVALUATE
         return self._run(self.work(segment, parameters, None), task)
 

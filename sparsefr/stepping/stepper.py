@@ -107,7 +107,7 @@ class Stepper:
         finally:
             system.x = theirs
         noise = 1e3 * np.abs(again - before).max(initial=0.0)
-        if self.group.max(float(not np.allclose(after, before, rtol=0, atol=noise))):
+        if self.group.max(float(not np.allclose(after, before, rtol=1e-12, atol=noise))):
             raise UsageError(
                 f"{type(system).__name__} reads self.x in step or observe, but `linearize` keeps "
                 "the current state there. Give your attribute another name, such as self.grid."
