@@ -20,11 +20,12 @@ from incompressible import beside_dedalus, convection_on_ranks, tangent_columns
 from large import memory, plate, qr, scaling, two_ranks
 from overheads import objectives, overhead, startup
 from small import flows, small_problem, solenoid, time_to_an_error
+from time_stepper import time_stepper
 from users import differences, jax_plate, long_runs, methods, small_on_two_ranks, spots
 from waiting import beside_a_plain_loop, checks, compiling, two_cores
 
 CASES = [spots, jax_plate, differences, small_on_two_ranks, plate, memory, two_ranks, qr, scaling]
-CASES += [beside_a_plain_loop, two_cores, compiling, checks]
+CASES += [beside_a_plain_loop, two_cores, compiling, checks, time_stepper]
 CASES += [methods, long_runs, many_parameters, large_adjoint]
 CASES += [tangent_columns, convection_on_ranks, beside_dedalus]
 CASES += [solenoid, time_to_an_error, small_problem, flows, overhead, objectives, startup]
