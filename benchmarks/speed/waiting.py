@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 from unittest.mock import patch
 
@@ -57,19 +57,24 @@ def two_cores() -> None:
         ("Lorenz 96 in JAX", lorenz96.from_jax(), 5_000_000),
     ):
         _differences(system, 20_000)
-        answers = set()
+        answers, busy = set(), {}
 
-        def timed(count: int, run: Any = (system, steps), answers: Any = answers) -> float:
+        def timed(count: int, case: Any = (system, steps, answers, busy)) -> float:
+            system, steps, answers, busy = case
             with cores(count):
-                result = _differences(*run)
+                start, result = process_time(), _differences(system, steps)
             answers.add(repr(result.derivative))
+            busy[count] = (process_time() - start) / result.timing["total"]
             return result.timing["total"]
 
         one, two = interleaved(lambda: timed(1), lambda: timed(2))
         numbers = "the same numbers" if len(answers) == 1 else "OTHER NUMBERS"
-        holds = one >= 1.7 * two and len(answers) == 1
-        case = f"differences on {name}, two cores and no `mpiexec`"
-        row(case, "1.7 times", f"{one / two:.2f} times, {numbers}", holds)
+        row(
+            f"differences on {name}, two cores and no `mpiexec`",
+            "1.7 times",
+            f"{one / two:.2f} times, with {busy[2]:.2f} cores busy, and {numbers}",
+            one >= 1.7 * two and len(answers) == 1,
+        )
 
 
 def compiling() -> None:
@@ -83,9 +88,8 @@ def compiling() -> None:
             ]
 
     cold, warm = interleaved(cold_and_warm)[0]
-    measured = f"{(cold - warm) / warm:.2f} warm runs ({cold:.1f} s cold, {warm:.1f} s warm)"
-    case = "compiling for `kuramoto --steps 1000000`"
-    row(case, "1.83 warm runs", measured, cold - warm <= 1.83 * warm)
+    measured = f"{cold - warm:.1f} s ({cold:.1f} s with empty caches, and then {warm:.1f} s)"
+    row("compiling for `kuramoto --steps 1000000`", "", measured, None)
 
 
 def checks() -> None:

@@ -49,6 +49,8 @@ class Signer:
         self._runner = runner_of(stepper.system, stepper)
         self._mix = np.empty(stepper.rows)
         stepper.randomize(self._mix, 3)
+        self._column = np.empty((stepper.rows, 1))
+        stepper.randomize(self._column, 4)
 
     def mark(self, vector: Array) -> list[float]:
         """A random component of a vector, and its length."""
@@ -78,8 +80,7 @@ class Signer:
         outputs = {"step": [self.mark(plain.x)], "observe": _sized(plain.objectives[0])}
         if stepper.root_weights is not None:
             outputs["weights"] = [self.mark(stepper.root_weights)]
-        e = np.empty((stepper.rows, 1))
-        stepper.randomize(e, 4)
+        e = self._column.copy()
         if "apply_jacobian" in self._operators:
             self._attempt(lambda: outputs.update(self._tangents(x, e)))
         if entries := self._entries:
