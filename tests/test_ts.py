@@ -137,6 +137,17 @@ def test_a_failed_solve_is_an_error(retries):
         sparsefr.linear_response(system, {"q": 1e3})
 
 
+def test_a_callbacks_exception_is_named():
+    def rate(t, u):
+        if p["q"] > 8.5:
+            raise ValueError("too hot")
+        return p["q"] - u**3
+
+    ts, p = ode("-ts_type bdf", rate, lambda t, u: -3 * u[0] ** 2, [1.0], 0.02), {"q": 8.0}
+    with pytest.raises(sparsefr.RunError, match="too hot"):
+        sparsefr.linear_response(from_ts(ts, p, {"u": np.sum}), steps=4000)
+
+
 def test_a_linear_ts_follows_its_parameters():
     """PETSc would keep its Jacobian, and with one Newton step the answer would then be wrong."""
     p = {"k": 2.0}

@@ -53,7 +53,7 @@ class Stepping:
         self._can_freeze = self.snes.atol > _NO_ATOL and self.snes.stol > 0
         self.has_events = bool(ts.getAttr("__indicator__"))  # getNumEvents crashes without any
         self.has_hooks = self.has_events or bool(ts.getPreStep() or ts.getPostStep())
-        self.is_adaptive = False
+        self.is_adaptive, self._first_error = False, ""
 
     def row_numbers(self) -> Any:
         """A DMDA's own numbering depends on the ranks, and its natural one does not."""
@@ -106,7 +106,11 @@ class Stepping:
         # line search fails where all is zero.
         if self._can_freeze:
             self.snes.setForceIteration(self._u.norm() > 0)
-        ts.solve(self._u)
+        try:
+            ts.solve(self._u)
+        except PETSc.Error as error:  # which may leave vectors locked, so later ones say nothing
+            self._first_error = self._first_error or _cause_of(error)
+            raise RunError(f"The TS's step raised an error: {self._first_error}.") from error
 
     def _failure(self) -> RunError:
         ts, snes = self.ts, self.snes
@@ -150,8 +154,13 @@ def as_usage_error(task: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        cause = str(error).splitlines()[-1].partition("] ")[2] or str(error)
-        raise UsageError(f"PETSc could not {task}: {cause.removesuffix('.')}.") from None
+        raise UsageError(f"PETSc could not {task}: {_cause_of(error)}.") from None
+
+
+def _cause_of(error: Exception) -> str:
+    """A callback's own exception, or else the last line of PETSc's trace."""
+    last = str(error).splitlines()[-1]
+    return repr(error.__cause__) if error.__cause__ else last.split("] ")[-1].removesuffix(".")
 
 
 _LIBRARY = ctypes.CDLL(PETSc.__file__)
