@@ -1,6 +1,6 @@
 """The brief check that every run of the fast response makes of its system, on the attractor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,10 +32,14 @@ class Checked(NamedTuple):
 
 
 def check_on_attractor(
-    stepper: Stepper, x: Array, labels: Sequence[str], second_order: bool, is_flow: bool, steps: int
+    stepper: Stepper,
+    sample: Sample,
+    labels: Sequence[str],
+    second_order: bool,
+    is_flow: bool,
+    steps: int,
 ) -> Checked:
-    """Collective. It is brief, but tests more states where many `steps` are affordable."""
-    sample = _sample(stepper, x, steps)
+    """Collective. It tests more states where many `steps` are affordable."""
     test = SegmentTest(stepper, sample, 3 if _is_cheap(stepper, steps) else 1, second_order)
     faults = list(test.faults(components.thinned(labels, _MOST_PARAMETERS)))
     findings = [_finding(stepper, test, fault) for fault in faults[:1]]
@@ -44,14 +48,18 @@ def check_on_attractor(
         and stepper.hints.precision > probing.ROUND_OFF
         and test.step_noise > _FEWEST_DIGITS
     ):
-        findings = [Finding(UNRELIABLE, probing.too_few_digits("step", test.step_noise), True)]
+        findings = [_noisy(test, "step", test.step_noise)]
     return _with_velocity_checked(stepper, sample, findings, is_flow)
 
 
 def check_adjoint_on_attractor(
-    stepper: Stepper, x: Array, entries: Entries, second_order: bool, is_flow: bool, steps: int
+    stepper: Stepper,
+    sample: Sample,
+    entries: Entries,
+    second_order: bool,
+    is_flow: bool,
+    steps: int,
 ) -> Checked:
-    sample = _sample(stepper, x, steps)
     findings = [
         Finding(
             SHADOWING_ONLY if name.startswith(("apply_hessian", "apply_dX")) else UNRELIABLE,
@@ -103,10 +111,14 @@ def kinks_in_chaos(stepper: Stepper) -> list[Finding]:
     return [Finding(UNRELIABLE, text, True)]
 
 
-def _sample(stepper: Stepper, x: Array, steps: int) -> Sample:
-    return scout(
-        stepper, x, min(steps // 2, _BRIEF_IF_COMPILED if stepper.hints.compiled else _BRIEF)
-    )
+def checked_briefly(
+    stepper: Stepper, x: Array, steps: int, check: Callable[[Sample], Checked]
+) -> Checked:
+    """Collective. A short stretch of orbit understates how far slow unknowns range, which can raise
+    a false alarm. So a fault counts only if it shows on states from half the `steps` as well."""
+    brief = min(steps // 2, _BRIEF_IF_COMPILED if stepper.hints.compiled else _BRIEF)
+    found = check(scout(stepper, x, brief))
+    return check(scout(stepper, x, steps // 2)) if found.findings and brief < steps // 2 else found
 
 
 def _is_cheap(stepper: Stepper, steps: int) -> bool:
@@ -142,6 +154,13 @@ def _with_velocity_checked(
     return Checked(findings, off)
 
 
+def _noisy(test: SegmentTest, name: str, noise: float) -> Finding:
+    text = f"{name} gives different results for one state, so it has no tangents."
+    return Finding(
+        UNRELIABLE, text if test.was_kicked() else probing.too_few_digits(name, noise), True
+    )
+
+
 def _finding(stepper: Stepper, test: SegmentTest, fault: Fault) -> Finding:
     system, by = stepper.system, f" in {fault.parameter}" if fault.parameter else ""
     if fault.is_ignored:  # differences would be no better: they would give zero
@@ -154,7 +173,7 @@ def _finding(stepper: Stepper, test: SegmentTest, fault: Fault) -> Finding:
     noise = test.objective_noise[list(system.objectives).index(fault.part)] if is_objective else 0.0
     if max(noise, test.step_noise) > _NOISY:
         name = fault.part if noise > 3 * test.step_noise else "step"
-        return Finding(UNRELIABLE, probing.too_few_digits(name, max(noise, test.step_noise)), True)
+        return _noisy(test, name, max(noise, test.step_noise))
     what = (
         "The second derivative of step"
         if fault.part == "second order"

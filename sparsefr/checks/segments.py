@@ -37,7 +37,7 @@ class SegmentTest:
             block *= self.scale[:, None]
         self.base = [self._step(x, None, 0.0, False) for x in self.states]
         rows, (end, objectives, _) = stepper.rows, self.base[0]
-        noise = probing.noise_along(self._moved_along_itself, stepper.group.max)
+        self._noise = noise = probing.noise_along(self._moved_along_itself, stepper.group.max)
         sizes = np.maximum(np.abs(end), 0.1 * self.scale)
         self.step_noise = stepper.group.max(probing.relative_noise(noise[:rows], sizes))
         self.sizes = np.maximum(
@@ -46,6 +46,11 @@ class SegmentTest:
         self.objective_noise = noise[rows:] / np.maximum(
             np.abs(objectives), 0.1 * self.sizes + 1e-300
         )
+
+    def was_kicked(self) -> bool:
+        """Whether the noise was a rare random event. Lost digits would show a second time."""
+        again = probing.noise_along(self._moved_along_itself, self.stepper.group.max)
+        return self._largest(again) < self._largest(self._noise) / 100
 
     def _moved_along_itself(self, h: float) -> Array:
         """Each unknown moves by its own size here, so that the last digits of all of them

@@ -10,7 +10,7 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.comparing import Comparer, Mismatch
 from sparsefr.checks.own_check import check_on_attractor, jumps_on_attractor
-from sparsefr.checks.scouting import difference
+from sparsefr.checks.scouting import difference, scout
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.stepping import contract, counting, probing
@@ -230,7 +230,8 @@ class Trials:
         is_fused_alone = stepper.is_fused and not provides(system, "apply_jacobian")
         second_order = is_fused_alone or all(provides(system, n) for n in contract.SECOND_ORDER)
         is_flow = counting.is_flow(system) and provides(system, "velocity")
-        found = check_on_attractor(stepper, segment.x, self.labels, second_order, is_flow, steps)
+        sample = scout(stepper, segment.x, steps // 2)
+        found = check_on_attractor(stepper, sample, self.labels, second_order, is_flow, steps)
         if findings := found.findings + jumps_on_attractor(stepper, segment.x, steps // 2, steps):
             raise Mismatch(np.nan, " ".join(finding.message for finding in findings))
         return np.nan

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.checks.own_check import Checked, check_adjoint_on_attractor
+from sparsefr.checks.scouting import Sample
 from sparsefr.estimators.adjoint import shadowing
 from sparsefr.estimators.adjoint.algorithm import run_leg
 from sparsefr.estimators.adjoint.state import AdjointState, BackLeg, Backward
@@ -56,10 +57,10 @@ class Adjoint(Covariance):
             needed += ["apply_velocity_jacobian"] * is_flow
         return needed
 
-    def check(self, steps: int) -> Checked:
+    def check(self, sample: Sample, steps: int) -> Checked:
         start = self.state.start
         return check_adjoint_on_attractor(
-            self.stepper, start.x, self.entries, self._has_mu, start.is_flow, steps
+            self.stepper, sample, self.entries, self._has_mu, start.is_flow, steps
         )
 
     def require_repeatable(self, plan: Plan) -> None:

@@ -8,9 +8,11 @@ from sparsefr.arrays import Array
 from sparsefr.checks.own_check import (
     Checked,
     check_on_attractor,
+    checked_briefly,
     jumps_on_attractor,
     kinks_in_chaos,
 )
+from sparsefr.checks.scouting import Sample
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.tangent import format1, planning
@@ -121,7 +123,10 @@ class Covariance(Estimator):
         stepper, request, state = self.stepper, self.request, self.state
         if request.spinup is not None:
             pushed_off(stepper, state.start.x, may_move=False)
-        findings, state.velocity_error = self.check(self._steps_for_checks())
+        steps = self._steps_for_checks()
+        findings, state.velocity_error = checked_briefly(
+            stepper, state.start.x, steps, lambda sample: self.check(sample, steps)
+        )
         state.doubts, state.is_checked = [list(finding) for finding in findings], True
         state.gave_up = self.gives_up_on_doubt() and any(f.is_lasting for f in findings)
 
@@ -138,10 +143,10 @@ class Covariance(Estimator):
                 state.doubts += [list(finding)] * (list(finding) not in state.doubts)
                 state.gave_up = self.gives_up_on_doubt()
 
-    def check(self, steps: int) -> Checked:
+    def check(self, sample: Sample, steps: int) -> Checked:
         start, names = self.state.start, self.request.parameters
         second_order = "apply_hessian" in self.operators(self.stepper.system, self.request)
-        return check_on_attractor(self.stepper, start.x, names, second_order, start.is_flow, steps)
+        return check_on_attractor(self.stepper, sample, names, second_order, start.is_flow, steps)
 
     def goes_on(self, plan: Plan) -> bool:
         state = self.state
