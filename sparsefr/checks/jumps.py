@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.checks.scouting import spread_of
+from sparsefr.checks.scouting import follow, spread_of
 from sparsefr.stepping.stepper import Stepper
 
 _HARMLESS = 1e-3  # a jump, as a share of the objective's spread
@@ -20,7 +20,7 @@ def jumping_objective(stepper: Stepper, x: Array, steps: int, points: int) -> st
     The states come from the next `steps` steps. A line between an objective's extremes crosses any
     threshold that the orbit does. Collective.
     """
-    states, extremes, spread = _follow(stepper, x, steps)
+    states, extremes, spread = _landmarks(stepper, x, steps)
     if not spread.any():
         return None
     weights = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
@@ -45,27 +45,24 @@ def jumping_objective(stepper: Stepper, x: Array, steps: int, points: int) -> st
     return None
 
 
-def _follow(
+def _landmarks(
     stepper: Stepper, x: Array, steps: int
 ) -> tuple[list[Array], list[tuple[Array, Array]], Array]:
     """A few typical states, those that lead to some objectives' extremes, and their spreads."""
     count = _TYPICAL * min(
         max(_KEPT_NUMBERS // (_TYPICAL * stepper.total_rows), 1), steps // 400 + 1
     )
-    segment, states, parts = stepper.segment(x.copy(), -(-steps // count)), [], []
-    for _ in range(count):
-        states.append(segment.x.copy())
-        stepper.advance(segment, 0)
-        parts.append(segment.objectives.copy())
+    length = -(-steps // count)
+    states, objectives = follow(stepper, x, count, length)
 
     def state_before(step: Any) -> Array:
-        stretch, more = divmod(int(step), segment.steps)
+        stretch, more = divmod(int(step), length)
         single = stepper.segment(states[stretch].copy(), 1)
         for _ in range(more):  # a compiled solver may have to compile again for each length
             stepper.advance(single, 0)
         return single.x
 
-    spread = spread_of(objectives := np.concatenate(parts))
+    spread = spread_of(objectives)
     watched = objectives.T[np.flatnonzero(spread)[:: len(spread) // _WATCHED + 1]]
     extremes = [(state_before(each.argmin()), state_before(each.argmax())) for each in watched]
     return states[:: count // _TYPICAL], extremes, spread

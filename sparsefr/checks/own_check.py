@@ -1,6 +1,6 @@
 """The brief check that every run of the fast response makes of its system, on the attractor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -111,14 +111,10 @@ def kinks_in_chaos(stepper: Stepper) -> list[Finding]:
     return [Finding(UNRELIABLE, text, True)]
 
 
-def checked_briefly(
-    stepper: Stepper, x: Array, steps: int, check: Callable[[Sample], Checked]
-) -> Checked:
-    """Collective. A short stretch of orbit understates how far slow unknowns range, which can raise
-    a false alarm. So a fault counts only if it shows on states from half the `steps` as well."""
-    brief = min(steps // 2, _BRIEF_IF_COMPILED if stepper.hints.compiled else _BRIEF)
-    found = check(scout(stepper, x, brief))
-    return check(scout(stepper, x, steps // 2)) if found.findings and brief < steps // 2 else found
+def brief_sample(stepper: Stepper, x: Array, steps: int) -> Sample:
+    """Collective. It takes at most half of the `steps` that the checks can afford."""
+    brief = _BRIEF_IF_COMPILED if stepper.hints.compiled else _BRIEF
+    return scout(stepper, x, min(steps // 2, brief))
 
 
 def _is_cheap(stepper: Stepper, steps: int) -> bool:

@@ -19,13 +19,18 @@ class Sample:
 
 def scout(stepper: Stepper, x: Array, steps: int) -> Sample:
     """Collective. Follows the orbit from x for about so many steps."""
-    segment = stepper.segment(x.copy(), max(steps // _STRETCHES, 1))
-    states, parts = [], []
-    for stretch in range(_STRETCHES):
+    states, objectives = follow(stepper, x, _STRETCHES, max(steps // _STRETCHES, 1))
+    return Sample(states, _scale(stepper, states), spread_of(objectives))
+
+
+def follow(stepper: Stepper, x: Array, stretches: int, steps: int) -> tuple[list[Array], Array]:
+    """The state at the start of each stretch of so many steps, and the objectives all along."""
+    segment, states, parts = stepper.segment(x.copy(), steps), [], []
+    for stretch in range(stretches):
         states.append(segment.x.copy())
-        stepper.advance(segment, stretch * segment.steps)
+        stepper.advance(segment, stretch * steps)
         parts.append(segment.objectives.copy())
-    return Sample(states, _scale(stepper, states), spread_of(np.concatenate(parts)))
+    return states, np.concatenate(parts)
 
 
 def spread_of(objectives: Array) -> Array:
@@ -37,7 +42,8 @@ def spread_of(objectives: Array) -> Array:
 def _scale(stepper: Stepper, states: list[Array]) -> Array:
     ranges, sizes = np.ptp(states, axis=0), np.abs(states).max(axis=0)
     moves = ranges > 1e-12 * sizes
-    scale = np.where(moves, np.maximum(ranges, 1e-4 * sizes * (len(sizes) > 100)), sizes)
+    # A slow unknown hardly moves here. Against its range alone, round-off would look like a fault.
+    scale = np.where(moves, np.maximum(ranges, 1e-4 * sizes), sizes)
     is_steady = not stepper.group.max(float((ranges > 1e-6 * sizes.max(initial=0.0)).any()))
     scale = (
         sizes

@@ -7,8 +7,8 @@ from collections.abc import Generator, Iterator
 from sparsefr.arrays import Array
 from sparsefr.checks.own_check import (
     Checked,
+    brief_sample,
     check_on_attractor,
-    checked_briefly,
     jumps_on_attractor,
     kinks_in_chaos,
 )
@@ -124,8 +124,8 @@ class Covariance(Estimator):
         if request.spinup is not None:
             pushed_off(stepper, state.start.x, may_move=False)
         steps = self._steps_for_checks()
-        findings, state.velocity_error = checked_briefly(
-            stepper, state.start.x, steps, lambda sample: self.check(sample, steps)
+        findings, state.velocity_error = self.check(
+            brief_sample(stepper, state.start.x, steps), steps
         )
         state.doubts, state.is_checked = [list(finding) for finding in findings], True
         state.gave_up = self.gives_up_on_doubt() and any(f.is_lasting for f in findings)
