@@ -13,6 +13,7 @@ from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives,
 from sparsefr.adapters.states import Packing
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
+from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.counting import Counters, CountingSystem
@@ -120,6 +121,11 @@ class Adapter(WithObjectives, CountingSystem):
             periods = self.periods[self._wrapping]
             change[self._wrapping] -= periods * np.rint(change[self._wrapping] / periods)
         return change
+
+    def largest(self, values: Any) -> float:
+        """The largest absolute value on any rank. NaN counts as infinity. Collective."""
+        own = np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf).max(initial=0.0)
+        return largest_over(self.comm, float(own))
 
     def scale_at(self, *states: Array) -> Array:
         """The size against which a change in each coordinate counts as small.

@@ -1,8 +1,8 @@
 """What differences need to know of a solver: its digits, and each parameter's scale."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping import probing
 
 _WARM_UP = 12  # steps, to leave a first state that may be too special
+Step = Callable[[Array, Parameters], Array]  # it gives NaN where the solver fails
 
 
 @dataclass
@@ -22,8 +23,8 @@ class Calibration:
 
     values: bytes = b""  # of the parameters at which it was taken
     noise: float = 0.0  # relative
-    scales: dict[str, tuple[float, float]] = field(default_factory=dict)  # by name, as `probing`
     is_random: bool = False
+    scales: Callable[[str], tuple[float, float]] = lambda name: (np.inf, np.inf)  # as in `probing`
 
     def too_noisy(self, noise: float) -> UsageError:
         if self.is_random:
@@ -32,22 +33,37 @@ class Calibration:
 
     def scale_of(self, parameters: Parameters, label: str) -> float:
         name, _ = components.locate(parameters, label)
-        reach_and_bend = self.scales.get(name, (np.inf, np.inf))
-        return probing.difference_scale(components.value_of(parameters, label), *reach_and_bend)
+        return probing.difference_scale(components.value_of(parameters, label), *self.scales(name))
+
+
+def scales_at(
+    system: Adapter, step: Step, x: Array, noise: float
+) -> Callable[[str], tuple[float, float]]:
+    """Each parameter's scales, at the present values. They are measured when first asked for."""
+    p = dict(system.parameters)
+
+    @cache
+    def scales(name: str) -> tuple[float, float]:
+        size = system.largest(p[name])
+        sign = -1.0 if system.largest(np.maximum(p[name], 0.0)) < size else 1.0
+        with system.clock.ahead(-system.clock.step), np.errstate(all="ignore"):
+            scale = system.scale_at(x, end := step(x, p))
+
+            def change(shift: float) -> Array:
+                return system.difference(step(x, {**p, name: p[name] + shift}), end) / scale
+
+            return probing.parameter_scales(change, sign * size, system.largest, noise)
+
+    return scales
 
 
 def calibrated(
     system: Adapter, advance: Callable[[Array, Parameters, int], Array], last: Calibration
 ) -> Calibration:
     """Collective. `advance(x, p, steps)` runs the solver."""
-    p = dict(system.parameters)
+    p, any_rank = dict(system.parameters), partial(largest_over, system.comm)
     if (values := components.flattened(p, p).astype(float).tobytes()) == last.values:
         return last
-
-    def largest(array: Array) -> float:
-        return largest_over(
-            system.comm, float(np.nan_to_num(np.abs(array), nan=np.inf).max(initial=0.0))
-        )
 
     def after(x: Array, moved: Parameters, steps: int = 1) -> Array:
         try:
@@ -59,27 +75,16 @@ def calibrated(
             return x * np.nan
 
     x = after(system.initial_state(np.random.default_rng(0)), p, _WARM_UP)
-    if not largest(x) < np.inf:
+    if not system.largest(x) < np.inf:
         return Calibration(values)
     direction = system.scale_at(x) * np.random.default_rng(0).uniform(0.2, 1, len(x))
     direction[system.counters(len(x)).rows] = 0.0
     end = after(x := x + 1e-3 * direction, p)
     scale = system.scale_at(x, end)
-    noise = probing.noise_along(
-        lambda h: system.difference(after(x + h * direction, p), end),
-        partial(largest_over, system.comm),
+    by_row = probing.noise_along(
+        lambda h: system.difference(after(x + h * direction, p), end), any_rank
     )
-    relative = largest_over(
-        system.comm,
-        probing.relative_noise(np.nan_to_num(noise), np.maximum(np.abs(end), scale / 10)),
-    )
-
-    def change(name: str, shift: float) -> Array:
-        return system.difference(after(x, {**p, name: p[name] + shift}), end) / scale
-
-    typical = {name: float(np.ravel(value)[np.abs(value).argmax()]) for name, value in p.items()}
-    scales = {
-        n: probing.parameter_scales(partial(change, n), typical[n], largest, relative) for n in p
-    }
-    is_random = largest(system.difference(after(x, p), end) / scale) > relative / 100
-    return Calibration(values, relative, scales, is_random)
+    sizes = np.maximum(np.abs(end), scale / 10)
+    noise = any_rank(probing.relative_noise(np.nan_to_num(by_row), sizes))
+    is_random = system.largest(system.difference(after(x, p), end) / scale) > noise / 100
+    return Calibration(values, noise, is_random, scales_at(system, after, x, noise))

@@ -16,6 +16,7 @@ from sparsefr.adapters.base import (
 )
 from sparsefr.adapters.calibration import Calibration, calibrated
 from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
 from sparsefr.stepping.guard import as_result, refuse
 from sparsefr.system import Hints
@@ -178,6 +179,23 @@ class ForwardCallbacks(Adapter):
                 as_result(name, value, (rows,)) if rows else self.packing.pack(name, value)
             )
         return result
+
+    def _transposed(self, name: str, operator: Any, w: Array, rows: int) -> Array:
+        try:
+            if is_petsc_matrix(operator):
+                return apply_petsc_matrix(operator, w, self.comm, transposed=True)
+            operator = (
+                np.array(operator, dtype=float) if isinstance(operator, Sequence) else operator
+            )
+            return as_result(name, operator.T @ w, (rows, w.shape[1]))
+        except UsageError:
+            raise
+        except (AttributeError, NotImplementedError, RuntimeError, TypeError):
+            cure = "give `jacobian_transpose`" if name == "jacobian" else "return a (K, m) matrix"
+            raise UsageError(
+                f"The adjoint cannot transpose what {name} returns. A LinearOperator needs an "
+                f"rmatvec, and a shell matrix a multTranspose; or else {cure}."
+            ) from None
 
     def _along_state(
         self,

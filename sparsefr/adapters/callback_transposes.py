@@ -1,6 +1,6 @@
 """The transposed operators of a solver with callbacks, for the adjoint."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,7 @@ from sparsefr.adapters.base import Parameters, Values
 from sparsefr.adapters.callback_solver import STEP, ForwardCallbacks
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
-from sparsefr.stepping.guard import as_result
+from sparsefr.parallel.solver_objects import largest_over
 
 _FEW_UNKNOWNS = 200  # up to which the objectives' gradient is taken by a difference in each
 
@@ -44,23 +43,6 @@ class CallbackSolver(ForwardCallbacks):
     def _no_direct_dependence(self) -> dict[str, Array]:
         count = len(self.objectives)
         return {name: np.zeros((np.size(value), count)) for name, value in self.parameters.items()}
-
-    def _transposed(self, name: str, operator: Any, w: Array, rows: int) -> Array:
-        try:
-            if is_petsc_matrix(operator):
-                return apply_petsc_matrix(operator, w, self.comm, transposed=True)
-            operator = (
-                np.array(operator, dtype=float) if isinstance(operator, Sequence) else operator
-            )
-            return as_result(name, operator.T @ w, (rows, w.shape[1]))
-        except UsageError:
-            raise
-        except (AttributeError, NotImplementedError, RuntimeError, TypeError):
-            cure = "give `jacobian_transpose`" if name == "jacobian" else "return a (K, m) matrix"
-            raise UsageError(
-                f"The adjoint cannot transpose what {name} returns. A LinearOperator needs an "
-                f"rmatvec, and a shell matrix a multTranspose; or else {cure}."
-            ) from None
 
     def _pulled(self, w: Array, x: Array, p: Parameters) -> Array:
         """Df^T w at any point, in an array of its own."""

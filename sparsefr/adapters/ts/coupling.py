@@ -38,6 +38,7 @@ def couple(
         full = AdjointTS(*description)
         full.scheme, full.sample, full.noise = scheme, states[-1], noise
         full.segment_hints = Hints(scratch=4.0 + 2 * len(scheme.b), precision=max(1e-10, noise))
+        full.prepare_tangents()
         plain.obstacle = trials.obstacle_in_steps(full)
         system = plain if plain.obstacle else full
     system.notes = notes + [

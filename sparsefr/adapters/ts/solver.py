@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from sparsefr.adapters.base import Objectives, Parameters, Values
 from sparsefr.adapters.callback_solver import Callbacks, ForwardCallbacks
 from sparsefr.adapters.ts.parameters import Shared
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.parallel.solver_objects import largest_over, place_in
+from sparsefr.parallel.solver_objects import place_in
 from sparsefr.parallel.ts_equations import Equation
 from sparsefr.parallel.ts_stepping import Stepping
 from sparsefr.runners.base import Runner
@@ -48,11 +46,6 @@ class TS(ForwardCallbacks):
     def observe_at(self, x: Array, p: Parameters) -> Array:
         with self.shared.at(p):
             return self.evaluate(x, Values(p))
-
-    def largest(self, values: Array) -> float:
-        """In size, over all the ranks. NaN counts as infinity."""
-        own = np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf).max(initial=0.0)
-        return largest_over(self.comm, float(own))
 
     def run_unbroken(self, x: Array, history: Array) -> None:
         """Advance x in place, a step for each row of this rank's objectives."""

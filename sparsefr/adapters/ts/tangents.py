@@ -8,15 +8,13 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Parameters
-from sparsefr.adapters.calibration import Calibration
+from sparsefr.adapters.calibration import Calibration, scales_at
 from sparsefr.adapters.callback_solver import STEP
 from sparsefr.adapters.ts.solver import TS
 from sparsefr.adapters.ts.stages import Change, Stages, stages_of
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
-from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.parallel.ts_equations import Point, Scheme
-from sparsefr.stepping import probing
 from sparsefr.stepping.guard import Guard
 from sparsefr.stepping.operator_loop import add_sensitivity
 from sparsefr.stepping.segment import Segment
@@ -29,7 +27,13 @@ class TangentTS(TS):
     _stages: Stages | None = None
 
     def prepare_tangents(self) -> None:
-        self._calibration = Calibration()  # the parameters may have changed since the last run
+        def step(x: Array, p: Parameters) -> Array:
+            try:
+                return self.step_at(x, p)
+            except RunError:
+                return np.nan * x
+
+        self._calibration = Calibration(scales=scales_at(self, step, self.sample, self.noise))
 
     def stages_at(self, x: Array, end: Array | None = None) -> Stages:
         start = Point(self.clock.time, x.copy(), np.zeros_like(x), dict(self.parameters))
@@ -59,10 +63,6 @@ class TangentTS(TS):
     def apply_dX(self, e: Array) -> Array:
         stages = self.stages
         return self._turned(stages, 0.0 * e, stages.push(e), self._forced(), self._label, 1.0)
-
-    def objective_perturbation(self) -> Array:
-        self.scale_of(self._label)
-        return super().objective_perturbation()
 
     def advance_segment(self, segment: Segment) -> None:
         """Each column is solved for once a step, where the operators would repeat those of e."""
@@ -132,39 +132,14 @@ class TangentTS(TS):
         weight: float = 0.0,
     ) -> Array:
         """By central differences, along a change of one column and `weight` of a parameter."""
-        size, p = 0.0 if label is None else abs(weight) / self.scale_of(label), stages.start.p
+        p = stages.start.p
+        size = 0.0 if label is None else abs(weight) / self._calibration.scale_of(p, label)
         if along is not None:
             moves = np.abs([along.x, stages.end_of(along)])[..., 0] / self.scale_at(stages.start.u)
-            size = max(size, largest_over(self.comm, float(moves.max(initial=0.0))))
+            size = max(size, self.largest(moves))
         h = STEP / max(size, 1e-290)
         above, below = (
             stages.moved(p if label is None else components.shifted(p, label, s * weight), along, s)
             for s in (h, -h)
         )
         return (function(above) - function(below)) / (2 * h)
-
-    def scale_of(self, label: str) -> float:
-        """What a difference in this parameter is scaled by. It is found when first needed."""
-        name, _ = components.locate(self.parameters, label)
-        if name not in self._calibration.scales:
-            with self.clock.ahead(-self.clock.step):
-                self._calibration.scales[name] = self._probed(name, dict(self.parameters))
-        if label != name or not np.ndim(self.parameters[name]):
-            return self._calibration.scale_of(self.parameters, label)
-        size = self.largest(self.parameters[name])  # one scale for a whole array
-        return probing.difference_scale(size, *self._calibration.scales[name])
-
-    def _probed(self, name: str, p: Parameters) -> tuple[float, float]:
-        end = self.step_at(self.sample, p)
-        scale = self.scale_at(self.sample, end)
-
-        def change(shift: float) -> Array:
-            try:
-                with np.errstate(all="ignore"):
-                    return (self.step_at(self.sample, {**p, name: p[name] + shift}) - end) / scale
-            except RunError:
-                return np.nan * end
-
-        size = self.largest(np.asarray(p[name], float))
-        sign = -1.0 if self.largest(np.maximum(p[name], 0.0)) < size else 1.0
-        return probing.parameter_scales(change, sign * size, self.largest, self.noise)

@@ -12,12 +12,14 @@ from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.solver_objects import gathered, place_in, rank_in, sum_over
 from sparsefr.parallel.ts_stepping import as_usage_error
-from sparsefr.stepping.guard import as_result
+from sparsefr.stepping import probing
 
 _FEW_UNKNOWNS = 5000  # up to which the objectives' gradient is taken by a difference in each
 
 
 class AdjointTS(TangentTS):
+    _latest: tuple[Stages, Array, tuple[Array, Change, Change]] | None = None
+
     def prepare_adjoint(self) -> None:
         if not self._given.gradient and place_in(self.comm, len(self.sample))[0] > _FEW_UNKNOWNS:
             raise UsageError(
@@ -38,8 +40,7 @@ class AdjointTS(TangentTS):
     def objective_gradient(self) -> Array:
         x, count = self.x, len(self.objectives)
         if self._given.gradient:
-            transposed = self._operator("gradient").T @ np.eye(count)
-            return as_result("gradient", transposed, (len(x), count))
+            return self._transposed("gradient", self._operator("gradient"), np.eye(count), len(x))
         h = STEP * self.scale_at(x)
 
         def change(row: Any) -> Array:
@@ -79,8 +80,11 @@ class AdjointTS(TangentTS):
 
     def _second_order(self, w: Array, e: Array) -> tuple[Array, Change, Change]:
         """The weights that w puts on the terms, the change that e makes, and the weights that
-        trace(w^T Df e) puts on dx and on the sources."""
-        stages = self.stages
+        trace(w^T Df e) puts on dx and on the sources. Two operators ask for them in a row."""
+        stages, given = self.stages, np.hstack([w, e])
+        last = self._latest
+        if last and last[0] is stages and all(gathered(self.comm, np.array_equal(given, last[1]))):
+            return last[2]
         on_terms, change = stages.pull_end(w).k, stages.push(e)
 
         def pulled(moved: Stages) -> Array:
@@ -91,7 +95,9 @@ class AdjointTS(TangentTS):
         weights = np.zeros((1 + len(stages.points), len(e), 1))
         for j in range(e.shape[1]):
             weights += self.derivative(pulled, stages, change.columns([j]))
-        return on_terms, change, stages.pull(Change(weights[0], weights[1:]))
+        found = on_terms, change, stages.pull(Change(weights[0], weights[1:]))
+        self._latest = stages, given, found
+        return found
 
     def _by_parameter(self, share: Callable[[Stages], Array]) -> Mapping[str, Array]:
         stages = self.stages
@@ -102,7 +108,8 @@ class AdjointTS(TangentTS):
         p = dict(self.parameters)
 
         def derivatives(name: str) -> Array:
-            values, h = np.array(p[name], float), STEP * self.scale_of(name)
+            values, scales = np.array(p[name], float), self._calibration.scales(name)
+            h = STEP * probing.difference_scale(self.largest(values), *scales)
 
             def change(entry: Any) -> Array:
                 above, below = values.copy(), values.copy()
