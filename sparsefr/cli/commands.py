@@ -19,6 +19,7 @@ from sparsefr.job.question import METHODS, SERIAL_COPY
 from sparsefr.job.stopping import parse_walltime
 from sparsefr.parallel.launch import ensemble_comm, launched_world, this_rank_alone
 from sparsefr.parallel.opening import open_group
+from sparsefr.parallel.timing import job_start
 from sparsefr.presentation import result_text, text_table
 from sparsefr.result import Result
 from sparsefr.signals import catching_signals
@@ -109,7 +110,7 @@ def _queueing(arguments: Namespace) -> dict[str, Any]:
     """Call this last: the wall time that is left counts from now."""
     walltime = None
     if arguments.walltime is not None:
-        spent = time.monotonic() - arguments.started
+        spent = time.perf_counter() - job_start()  # the queue's clock also counts the set-up
         walltime = max(parse_walltime(arguments.walltime) - spent, 0.0)
     return {"walltime": walltime, "progress": True, **_pick(arguments, "out", "checkpoint_every")}
 

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,7 @@ from typing import TextIO
 from sparsefr.cli.arguments import build_parser
 from sparsefr.errors import SparsefrError, Stopped, UsageError
 from sparsefr.parallel.launch import launched_rank
-from sparsefr.parallel.timing import start_early, take_start
+from sparsefr.parallel.timing import starting_now
 
 FAILED, BAD_USAGE, STOPPED, INTERRUPTED = 1, 2, 75, 130
 
@@ -25,11 +24,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         arguments = build_parser().parse_args(argv)
-        arguments.started = time.monotonic()  # the queue's clock also counts imports and set-up
-        start_early()
-        from sparsefr.cli.commands import execute
+        with (
+            starting_now(),
+            warnings.catch_warnings(),
+            _own_output(arguments.json, argv is None) as output,
+        ):
+            from sparsefr.cli.commands import execute
 
-        with warnings.catch_warnings(), _own_output(arguments.json, argv is None) as output:
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             return execute(arguments, output)
     except Stopped as stop:
@@ -49,8 +50,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         say(traceback.format_exc().rstrip())
         return FAILED
-    finally:
-        take_start()  # if no job did, it must not wait for a later one
 
 
 @contextmanager

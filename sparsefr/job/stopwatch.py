@@ -6,14 +6,14 @@ from time import perf_counter
 from typing import Any
 
 from sparsefr.orbit.state import Progress
-from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, seconds_by_section, take_start
+from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, job_start, seconds_by_section
 
 
 class Account:
     """The time of one job, in which several estimators may have run."""
 
     def __init__(self) -> None:
-        self.until = take_start()
+        self.until = job_start()
         self._seconds = Counter[str]()
 
     def add(self, timing: dict[str, float]) -> None:

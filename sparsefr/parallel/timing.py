@@ -1,6 +1,8 @@
 """Where the time goes, and how much is sent. The sections also show in PETSc's -log_view."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
@@ -68,10 +70,15 @@ def seconds_by_section() -> dict[str, float]:
 _early_start: list[float] = []
 
 
-def start_early() -> None:
-    """Count the next job's time from now, so that it includes the making of its system."""
-    _early_start[:] = [perf_counter()]
+@contextmanager
+def starting_now() -> Iterator[None]:
+    """A job in the body counts its time from here, and so includes the making of its system."""
+    _early_start.append(perf_counter())
+    try:
+        yield
+    finally:
+        _early_start.pop()
 
 
-def take_start() -> float:
-    return _early_start.pop() if _early_start else perf_counter()
+def job_start() -> float:
+    return _early_start[-1] if _early_start else perf_counter()
