@@ -73,7 +73,7 @@ class JaxSolver(JaxFunctions):
         self._user_step = step
         self.find_counters(step)
         self._shapes = {name: np.shape(value) for name, value in self.parameters.items()}
-        self._user_velocity = velocity
+        self._user_velocity, self._traced = velocity, set[int]()  # sizes of batches
         self._forced: tuple[Any, Array] = None, np.empty(0)  # the last labels, and their directions
         pure = (
             self._f,
@@ -154,7 +154,9 @@ class JaxSolver(JaxFunctions):
         room = np.zeros((_BATCHED_STEPS, len(x), len(self.objectives)))
         p, orbits = np.array([self._values(own) for own in values]), self._compiled["_orbits"]
         tick = (np.arange(p.shape[1]) == p.shape[1] - 1) * self.clock.is_read
-        orbits(x, p, 0, room)  # tracing calls the user's code, so it is done in this thread
+        if len(x) not in self._traced:  # tracing calls the user's code, so this thread does it
+            orbits(x, p, 0, room)
+            self._traced.add(len(x))
 
         def run() -> Batch:
             state, parts = x, []

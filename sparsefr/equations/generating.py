@@ -238,9 +238,10 @@ class Source:
         # The state gets no fast math, so its bits never depend on the rest. A loop of its own is
         # vectorised, unless it calls functions, which it had better share with the tangents.
         state = [*self.new_values(), *(self.stored(f, f"new{f}", None) for f in range(self.fields))]
-        loops = [*self.tangents(), *block(f"for q in range(start, start + {count}):", state)]
         if any(map(functions.has_calls, self.formulas.rule)):
             loops = self.tangents(state=state)
+        else:
+            loops = [*self.tangents(), *block(f"for q in range(start, start + {count}):", state)]
         return block(
             "def stage(arrays, source, target, base, h):",
             self.unpacking(),

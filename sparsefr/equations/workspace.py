@@ -62,6 +62,8 @@ class Workspace:
 
     @cached_property
     def _as_a_map(self) -> Orbits:
+        if not self.is_flow:
+            return self.orbits
         return Orbits(self._source[0], self.inputs, self._links, is_flow=False)
 
     def orbit_task(self, parameters: Mapping[str, Any], dt: float | None) -> OrbitTask | None:

@@ -16,7 +16,7 @@ from sparsefr.parallel.solver_objects import reason_of
 _NEVER, _NEVER_STEPS = 1e300, 2**31 - 2
 _ONCE_MORE = -2  # PETSc's lag for a matrix that is built at the next chance, and never again
 _NO_ATOL = 1e-40
-_TOLERANCES = {"snes": ("rtol", "atol", "stol"), "ksp": ("rtol", "atol")}
+_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "ksp_rtol", "ksp_atol")
 
 
 def require_ready(ts: Any) -> None:
@@ -127,12 +127,7 @@ class Stepping:
 
     def tolerances(self) -> dict[str, float]:
         """By the names of their options."""
-        solvers = {"snes": self.snes, "ksp": self.snes.ksp}
-        return {
-            f"{kind}_{name}": getattr(solvers[kind], name)
-            for kind, names in _TOLERANCES.items()
-            for name in names
-        }
+        return {option: getattr(*self._home_of(option)) for option in _TOLERANCES}
 
     @contextmanager
     def with_tolerances(self, tolerances: dict[str, float]) -> Iterator[None]:
@@ -145,8 +140,11 @@ class Stepping:
 
     def _set_tolerances(self, tolerances: dict[str, float]) -> None:
         for option, value in tolerances.items():
-            kind, name = option.split("_")
-            setattr(self.snes if kind == "snes" else self.snes.ksp, name, value)
+            setattr(*self._home_of(option), value)
+
+    def _home_of(self, option: str) -> tuple[Any, str]:
+        kind, name = option.split("_")
+        return self.snes if kind == "snes" else self.snes.ksp, name
 
 
 @contextmanager

@@ -139,7 +139,7 @@ def _summarise(orbits: Sequence[Samples], windows: dict[Pair, int]) -> Result:
     result.mean = grouping.by_objective(first.settings, *pool([o.mean for o in orbits], lengths))
 
     k = min(orbit.settings["columns"] for orbit in orbits)
-    spectra = [(rates[:k], errors[:k]) for rates, errors in (o.exponents for o in orbits)]
+    spectra = [orbit.exponents[:, :k] for orbit in orbits]
     rates, errors = np.array(pool(spectra, lengths)) / (first.settings["dt"] or 1.0)
     order = np.argsort(-rates, kind="stable")
     result.lyapunov, result.lyapunov_error = rates[order], errors[order]

@@ -1,6 +1,7 @@
 """Averages of correlated series, with standard errors. Time is always the first axis."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def best_average(samples: Array) -> tuple[Array, Array]:
     return np.where(is_regular, smooth[0], plain[0]), np.where(is_regular, smooth[1], plain[1])
 
 
-def pool(estimates: Sequence[tuple[Array, Array]], lengths: Sequence[int]) -> tuple[Array, Array]:
+def pool(estimates: Sequence[Any], lengths: Sequence[int]) -> tuple[Array, Array]:
     """Combine independent orbits. Weighting by their noisy errors would bias the mean."""
     weights = np.array(lengths) / sum(lengths)
     values, errors = (np.array(column) for column in zip(*estimates, strict=True))
