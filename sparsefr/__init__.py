@@ -10,18 +10,18 @@ from sparsefr.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from sparsefr import adapters, plots
-    from sparsefr.compiling import kernel
+    from sparsefr.compiled.kernels import kernel
     from sparsefr.errors import RunError, SparsefrError, Stopped, UsageError
     from sparsefr.estimate import Estimate
     from sparsefr.parallel.halo import Halo
     from sparsefr.parallel.launch import ensemble_comm
     from sparsefr.parallel.vectors import petsc_vector
     from sparsefr.result import Result
-    from sparsefr.runge_kutta import RungeKutta
+    from sparsefr.stepping.runge_kutta import RungeKutta
     from sparsefr.stepping.segment import Segment
+    from sparsefr.stepping.system import Hints, System
     from sparsefr.storage.merging import merge
     from sparsefr.storage.results import load
-    from sparsefr.system import Hints, System
     from sparsefr.tools.checking import check
     from sparsefr.tools.paths import path_perturbation
     from sparsefr.tools.response import linear_response
@@ -56,7 +56,7 @@ __all__ = [
 
 # Imported on first use, so that `sparsefr --help` does not wait for NumPy and Numba.
 _HOMES = {
-    "compiling": ["kernel"],
+    "compiled.kernels": ["kernel"],
     "errors": ["RunError", "SparsefrError", "Stopped", "UsageError"],
     "tools.response": ["linear_response"],
     "parallel.halo": ["Halo"],
@@ -64,11 +64,11 @@ _HOMES = {
     "parallel.vectors": ["petsc_vector"],
     "estimate": ["Estimate"],
     "result": ["Result"],
-    "runge_kutta": ["RungeKutta"],
+    "stepping.runge_kutta": ["RungeKutta"],
     "storage.merging": ["merge"],
     "storage.results": ["load"],
     "stepping.segment": ["Segment"],
-    "system": ["Hints", "System"],
+    "stepping.system": ["Hints", "System"],
     "tools.checking": ["check"],
     "tools.paths": ["path_perturbation"],
     "tools.spectrum": ["lyapunov"],

@@ -11,8 +11,9 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.presentation import result_html, result_text
+from sparsefr.records import Record
 from sparsefr.statistics import derived
-from sparsefr.statistics.series import Record, Series
+from sparsefr.statistics.series import Series
 from sparsefr.version import FORMAT_VERSION
 
 _TABLES = ("derivative", "shadowing", "unstable")

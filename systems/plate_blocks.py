@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import kernel
-from sparsefr.lanes import (
+from sparsefr.compiled.lanes import (
     NO_ALLOCATION,
     WIDTH,
     aligned,

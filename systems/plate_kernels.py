@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import Segment, kernel
-from sparsefr.lanes import WIDTH, load_first, prefetch, store_first
+from sparsefr.compiled.lanes import WIDTH, load_first, prefetch, store_first
 
 from . import plate_blocks
 

@@ -72,7 +72,7 @@ def test_an_unfinished_run_has_derivatives_and_a_verdict(tmp_path):
         def advance_segment(self, segment):
             self.segments += 1
             if self.segments == 12_000:
-                sparsefr.signals.received.append(0)
+                sparsefr.parallel.signals.received.append(0)
             super().advance_segment(segment)
 
     with pytest.raises(sparsefr.Stopped):

@@ -29,4 +29,4 @@ def test_there_is_no_import_cycle():
 def test_built_in_systems_use_public_names_only():
     for path in (ROOT / "systems").glob("*.py"):
         used = {name for name in imports_of(path) if name and name.startswith("sparsefr")}
-        assert used <= {"sparsefr", "sparsefr.adapters", "sparsefr.lanes"}, path
+        assert used <= {"sparsefr", "sparsefr.adapters", "sparsefr.compiled.lanes"}, path

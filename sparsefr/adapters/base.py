@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives, required_arguments
+from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives
 from sparsefr.adapters.states import Packing
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
@@ -17,6 +17,7 @@ from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.counting import Counters, CountingSystem
+from sparsefr.stepping.markers import required_arguments
 
 Start = Any  # a state, or a function of a random generator that gives one
 Projection = Callable[[Array, Array], Array]

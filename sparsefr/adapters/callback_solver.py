@@ -19,7 +19,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
 from sparsefr.stepping.guard import as_result, refuse
-from sparsefr.system import Hints
+from sparsefr.stepping.system import Hints
 
 Callback = Callable[..., Any] | None
 # Central differences: of an exact function, and of one that is itself a difference.

@@ -10,11 +10,11 @@ from sparsefr.adapters.base import Objectives, Parameters, Projection, Start, ti
 from sparsefr.adapters.callback_solver import Callback, Callbacks
 from sparsefr.adapters.callback_transposes import CallbackSolver
 from sparsefr.adapters.driven import with_time
-from sparsefr.adapters.objectives import required_arguments, timed_objectives
+from sparsefr.adapters.objectives import timed_objectives
 from sparsefr.arrays import Array
 from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.markers import named
-from sparsefr.system import System
+from sparsefr.stepping.markers import named, required_arguments
+from sparsefr.stepping.system import System
 
 
 def from_callbacks(

@@ -22,7 +22,7 @@ from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 # The operators whose result has a row for each unknown, and the others.
 _BY_ROW = (

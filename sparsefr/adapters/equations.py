@@ -8,7 +8,7 @@ import numpy as np
 from sparsefr.adapters.driven import with_time
 from sparsefr.errors import UsageError, unknown, whole_number
 from sparsefr.stepping.markers import named
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 Rule = Callable[[Any, Any], Mapping[str, Any]]
 

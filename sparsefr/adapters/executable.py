@@ -18,7 +18,6 @@ from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Projection, Start, Velocity
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.driven import with_time
-from sparsefr.adapters.objectives import required_arguments
 from sparsefr.adapters.processes import (
     Launcher,
     each_by_itself,
@@ -31,10 +30,10 @@ from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.runners.base import BLEW_UP, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.markers import named
+from sparsefr.stepping.markers import named, required_arguments
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import System
 from sparsefr.storage.files import writing_to
-from sparsefr.system import System
 
 
 def from_executable(

@@ -28,7 +28,7 @@ from sparsefr.stepping.markers import named
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Hints, System
+from sparsefr.stepping.system import Hints, System
 
 _BATCHED_STEPS = 256
 _COLUMNS_AT_ONCE = 16

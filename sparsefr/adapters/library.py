@@ -19,7 +19,7 @@ from sparsefr.errors import RunError, UsageError, unknown
 from sparsefr.parallel.solver_objects import fortran_handle
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 _ABI_VERSION = 1
 _REQUIRED = ("abi_version", "create", "initial_state", "step", "observe")

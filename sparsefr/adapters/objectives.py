@@ -1,6 +1,5 @@
 """Objectives that are the user's functions, each giving a number or an array."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from math import prod
@@ -13,7 +12,8 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.guard import as_result, refuse
-from sparsefr.system import System
+from sparsefr.stepping.markers import required_arguments
+from sparsefr.stepping.system import System
 
 Parameters = dict[str, Any]
 Objectives = Mapping[str, Callable[..., Any]]
@@ -62,18 +62,6 @@ class WithObjectives(System):
         return as_result(
             "The objectives", np.concatenate(values, dtype=float), (len(self.objectives),)
         )
-
-
-def required_arguments(function: Callable[..., Any]) -> int | None:
-    """One with a default, as the axis of np.mean, does not count. None if it cannot be told."""
-    if isinstance(function, np.ufunc):
-        return function.nin
-    try:
-        arguments = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return sum(a.kind in positional and a.default is a.empty for a in arguments)
 
 
 def timed_objectives(objectives: Any, clock: Clock) -> Objectives:

@@ -11,8 +11,8 @@ from pathlib import Path
 from threading import Event, Timer
 from typing import Any
 
-from sparsefr import signals
 from sparsefr.errors import RunError
+from sparsefr.parallel import signals
 from sparsefr.parallel.launch import environment_for_children
 from sparsefr.presentation import parameters_text
 from sparsefr.runners.base import Failure

@@ -31,7 +31,7 @@ from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 def from_step(

@@ -19,13 +19,13 @@ from sparsefr.job.question import METHODS, SERIAL_COPY
 from sparsefr.job.stopping import parse_walltime
 from sparsefr.parallel.launch import ensemble_comm, launched_world, this_rank_alone
 from sparsefr.parallel.opening import open_group
+from sparsefr.parallel.signals import catching_signals
 from sparsefr.parallel.timing import job_start
 from sparsefr.presentation import result_text, text_table
 from sparsefr.result import Result
-from sparsefr.signals import catching_signals
 from sparsefr.stepping.markers import named
+from sparsefr.stepping.system import System
 from sparsefr.storage.files import writing_to
-from sparsefr.system import System
 
 _ORBIT = ("segments", "segment_steps", "spinup", "seed")
 _METHOD = ("method", "mode", "tolerance", "damping", "unstable_dim", "window")

@@ -19,7 +19,7 @@ from sparsefr.adapters import from_openfoam
 from sparsefr.errors import UsageError, unknown
 from sparsefr.job.identity import KEYWORDS
 from sparsefr.stepping.contract import require_system
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 def installed_systems() -> dict[str, EntryPoint]:

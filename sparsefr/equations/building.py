@@ -17,7 +17,7 @@ from sparsefr.equations.staged.workspace import StagedWorkspace
 from sparsefr.equations.systems import EquationFlow, EquationMap, Equations, StagedFlow
 from sparsefr.equations.tracing import Written, trace
 from sparsefr.stepping.clock import Clock
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 def build(

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr.adapters.objectives import required_arguments
 from sparsefr.arrays import Array
 from sparsefr.equations.grid import Grid
 from sparsefr.errors import UsageError
+from sparsefr.stepping.markers import required_arguments
 
 
 def real(name: str, given: Any) -> Array:

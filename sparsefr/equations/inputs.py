@@ -7,13 +7,13 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.compiled.lanes import WIDTH
 from sparsefr.equations import packed
 from sparsefr.equations.grid import Grid
 from sparsefr.equations.model import Model
 from sparsefr.equations.packed import Columns
 from sparsefr.equations.values import STEP, TIME, WEIGHT
 from sparsefr.errors import unknown
-from sparsefr.lanes import WIDTH
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.reversal import Gradient
 from sparsefr.stepping.segment import Segment

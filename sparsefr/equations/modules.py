@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-from sparsefr.compiling import private_temporary_folder
+from sparsefr.compiled.kernels import private_temporary_folder
 from sparsefr.equations.generating import Source
 from sparsefr.errors import RunError
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.compiled.lanes import WIDTH, aligned
 from sparsefr.equations.generating import Source, block
 from sparsefr.equations.inputs import Inputs
 from sparsefr.equations.model import Formulas
 from sparsefr.equations.modules import module_of
 from sparsefr.equations.packed import Links
 from sparsefr.equations.values import NUMBER
-from sparsefr.lanes import WIDTH, aligned
 from sparsefr.stepping.tasks import OrbitTask
 
 _MOST_UNROLLED = 16  # links that are written out in the kernel

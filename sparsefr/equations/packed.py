@@ -14,8 +14,8 @@ from some point on, which is called its slot. At each point there is a row for e
 from typing import Any, NamedTuple
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
-from sparsefr.lanes import (
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import (
     NO_ALLOCATION,
     WIDTH,
     load,

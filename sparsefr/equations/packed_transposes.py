@@ -11,7 +11,8 @@ zero but for the slot that holds the last result.
 from typing import Any, NamedTuple
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import NO_ALLOCATION, WIDTH, load, store, zero
 from sparsefr.equations.packed import (
     STAGE_TIMES,
     combine,
@@ -20,7 +21,6 @@ from sparsefr.equations.packed import (
     fill_ghosts,
     set_time,
 )
-from sparsefr.lanes import NO_ALLOCATION, WIDTH, load, store, zero
 
 
 class Back(NamedTuple):

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.compiled.lanes import aligned
 from sparsefr.equations import packed_transposes
 from sparsefr.equations.inputs import Inputs, whole_lanes
 from sparsefr.equations.model import Model
 from sparsefr.equations.packed import Work
 from sparsefr.equations.packed_transposes import Back
 from sparsefr.equations.workspace import Workspace
-from sparsefr.lanes import aligned
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsefr.adapters.objectives import required_arguments
 from sparsefr.equations import given as on_grid
 from sparsefr.equations.model import Model
 from sparsefr.equations.values import (
@@ -23,6 +22,7 @@ from sparsefr.equations.values import (
 )
 from sparsefr.equations.walls import Wall, parse_boundaries
 from sparsefr.errors import UsageError, unknown
+from sparsefr.stepping.markers import required_arguments
 
 Function = Callable[..., Any]
 

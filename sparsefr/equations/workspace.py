@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.compiled.lanes import aligned
 from sparsefr.equations import packed
 from sparsefr.equations.generating_transposes import SourceWithTransposes
 from sparsefr.equations.inputs import Inputs
@@ -17,7 +18,6 @@ from sparsefr.equations.modules import module_of
 from sparsefr.equations.orbits import Orbits
 from sparsefr.equations.packed import Work
 from sparsefr.equations.values import FIELD
-from sparsefr.lanes import aligned
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.tasks import OrbitTask
 

@@ -7,19 +7,18 @@ from typing import Any
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.orbit.replay import OrbitStore
-from sparsefr.orbit.state import Progress
 from sparsefr.parallel.layout import Layout
+from sparsefr.records import Progress, Record
 from sparsefr.request import Request
-from sparsefr.statistics.series import Record
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import System
 from sparsefr.storage.format1 import OldCheckpoint
-from sparsefr.system import System
 
 
 class Estimator(ABC):
     """Something that is computed along an orbit. Collective.
 
-    All that it has done is in `state`, a dataclass as `orbit/state.py` describes. The job may save
+    All that it has done is in `state`, a dataclass as `records.py` describes. The job may save
     that whenever `run` yields, and may put a saved one in its place before `run` is called. So
     checkpoints, signals and wall time need no code here.
     """

@@ -9,12 +9,11 @@ from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
 from sparsefr.orbit.pilot import Growth, Pilot, require_fitting_block
 from sparsefr.orbit.spinup import Start, spin_up
-from sparsefr.orbit.state import Progress
+from sparsefr.records import Progress, Record
 from sparsefr.request import Request
-from sparsefr.statistics.series import Record
 from sparsefr.stepping import counting
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 _LYAPUNOV_TIMES = 4000
 

@@ -15,12 +15,11 @@ from sparsefr.estimators.base import Estimator
 from sparsefr.orbit.back_sweep import BackInterface, Columns, Track, most_segments, reverse_segment
 from sparsefr.orbit.rewind import Rewind, Snapshots
 from sparsefr.orbit.spinup import Start
-from sparsefr.orbit.state import Progress, Rows, Table
 from sparsefr.parallel.tiles import inner
+from sparsefr.records import Progress, Record, Rows, Table
 from sparsefr.request import Request
-from sparsefr.statistics.series import Record
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 _E_FOLDS = 14.0  # of the narrowest gap between two exponents, over a margin
 

@@ -14,11 +14,10 @@ from sparsefr.job.stopping import Clock
 from sparsefr.job.stopwatch import Account, Stopwatch
 from sparsefr.job.witnesses import Witnesses
 from sparsefr.orbit.spinup import SPIN_UP
-from sparsefr.orbit.state import Progress
 from sparsefr.parallel.group import Team
+from sparsefr.parallel.signals import BrokenOff
 from sparsefr.parallel.timing import IO
-from sparsefr.signals import BrokenOff
-from sparsefr.statistics.series import Record
+from sparsefr.records import Progress, Record
 from sparsefr.stepping.external import ExternalSystem
 from sparsefr.storage import files
 from sparsefr.storage.checkpoints import Checkpoints, Restored

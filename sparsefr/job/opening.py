@@ -16,12 +16,12 @@ from sparsefr.job.stopping import Clock, parse_walltime
 from sparsefr.job.witnesses import Witnesses
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.opening import open_team
-from sparsefr.signals import catching_signals
+from sparsefr.parallel.signals import catching_signals
 from sparsefr.stepping import contract
 from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import System
 from sparsefr.storage.folder import give_up_claim, locked, stored_description, write_description
-from sparsefr.system import System
 
 
 @dataclass(frozen=True)

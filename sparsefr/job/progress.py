@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
-from sparsefr.orbit.state import Progress
+from sparsefr.records import Progress
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 30.0

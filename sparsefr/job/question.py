@@ -13,8 +13,8 @@ from sparsefr.parallel.group import Group, Team
 from sparsefr.request import Request
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import System
 from sparsefr.storage.state_files import own_rows
-from sparsefr.system import System
 
 SERIAL_COPY = "_sparsefr_serial_copy"  # the attribute in which the command line leaves a factory
 _FEW_ENTRIES = 128  # up to which differences by each entry take over from an adjoint

@@ -4,8 +4,8 @@ import math
 import re
 from time import monotonic
 
-from sparsefr import signals
 from sparsefr.errors import UsageError
+from sparsefr.parallel import signals
 
 
 def parse_walltime(walltime: float | str) -> float:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
 
-from sparsefr.orbit.state import Progress
 from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, job_start, seconds_by_section
+from sparsefr.records import Progress
 
 
 class Account:

@@ -14,8 +14,8 @@ import numpy as np
 
 from sparsefr.estimators.base import Estimator
 from sparsefr.job.signing import Signer
-from sparsefr.orbit.state import Rows
 from sparsefr.parallel.group import Team
+from sparsefr.records import Rows
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.checkpoints import Checkpoints
 from sparsefr.storage.signatures import Reading, changed_operator

@@ -7,7 +7,7 @@ other two give b and the trace. The second pass then updates all the blocks toge
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
+from sparsefr.compiled.kernels import kernel
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.tiles import TILE, add_inner, set_product
 

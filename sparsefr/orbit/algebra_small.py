@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
-from sparsefr.lanes import NO_ALLOCATION
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import NO_ALLOCATION
 
 LARGEST_BLOCK = 16384
 _FAST = {"reassoc", "contract"}

@@ -10,8 +10,8 @@ from sparsefr.errors import BlockFailed
 from sparsefr.orbit.interface import Interface
 from sparsefr.orbit.rewind import stretches_of
 from sparsefr.orbit.spinup import Start
-from sparsefr.orbit.state import Rows, Table
 from sparsefr.parallel.tiles import add_product
+from sparsefr.records import Rows, Table
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Gradient, Reversal
 from sparsefr.stepping.stepper import Stepper

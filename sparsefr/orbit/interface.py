@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import NO_ALLOCATION
 from sparsefr.errors import BlockFailed
-from sparsefr.lanes import NO_ALLOCATION
 from sparsefr.orbit import algebra_fused, algebra_small
 from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.timing import PROJECTION, TSQR

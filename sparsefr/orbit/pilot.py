@@ -11,7 +11,7 @@ from sparsefr.orbit.budget import INTERFACE_COST, LEAST_SEGMENTS, affordable_ste
 from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.qr_sweep import Blocks, QrSweep, require_moving
 from sparsefr.orbit.spinup import Start
-from sparsefr.orbit.state import Progress, Table
+from sparsefr.records import Progress, Table
 from sparsefr.statistics.averages import average
 from sparsefr.stepping.stepper import Stepper
 

@@ -12,7 +12,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.orbit.interface import CameToRest, Interface
 from sparsefr.orbit.spinup import Start
-from sparsefr.orbit.state import Rows, Table
+from sparsefr.records import Rows, Table
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 

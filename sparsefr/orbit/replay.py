@@ -8,7 +8,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth
 from sparsefr.orbit.spinup import Start
-from sparsefr.orbit.state import Table
+from sparsefr.records import Table
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper

@@ -16,8 +16,8 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.orbit.interface import Interface
-from sparsefr.orbit.state import Rows
 from sparsefr.parallel.tiles import multiply
+from sparsefr.records import Rows
 from sparsefr.stepping.stepper import Stepper
 
 _FEWEST_SNAPSHOTS, _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 3, 10, 256

@@ -9,8 +9,8 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.fixed_point import pushed_off
-from sparsefr.orbit.state import Progress, Rows
 from sparsefr.parallel.group import Group
+from sparsefr.records import Progress, Rows
 from sparsefr.stepping import counting
 from sparsefr.stepping.stepper import Stepper
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
-from sparsefr.lanes import (
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import (
     NO_ALLOCATION,
     WIDTH,
     load_first,

@@ -11,8 +11,8 @@ from sparsefr.runners.threads import side_by_side
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.markers import written_as
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import System
 from sparsefr.stepping.tasks import OrbitTask, orbit_task_of
-from sparsefr.system import System
 
 _NUDGE = 1e-9
 _WORTH_A_THREAD = 20_000  # updates of one unknown

@@ -8,9 +8,10 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.estimate import Estimate
 from sparsefr.estimators.differences.outcome import from_differences, is_rough
+from sparsefr.records import Record
 from sparsefr.result import Result
 from sparsefr.statistics import grouping
-from sparsefr.statistics.series import Record, Series
+from sparsefr.statistics.series import Series
 from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding
 
 _SIGNIFICANT = 4.0  # standard errors

@@ -17,11 +17,11 @@ from sparsefr.estimate import Estimate, estimate_of
 from sparsefr.estimators.differences.averages import averages_of
 from sparsefr.estimators.differences.reading import Reading, readable
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits
-from sparsefr.orbit.state import Table
+from sparsefr.records import Record, Table
 from sparsefr.statistics import grouping
 from sparsefr.statistics.parts import known_bias, parts_of
 from sparsefr.statistics.samples import Samples
-from sparsefr.statistics.series import Record, Series
+from sparsefr.statistics.series import Series
 
 
 class Function:

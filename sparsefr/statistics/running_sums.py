@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.orbit.state import EntryRows
+from sparsefr.records import EntryRows
 from sparsefr.statistics.averages import bump_weights
 from sparsefr.statistics.samples import running_sum, window_sums
 

@@ -1,23 +1,13 @@
 """What an estimator records along one orbit, which is all that the statistics need."""
 
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.orbit.state import Table
-
-
-class Record(NamedTuple):
-    """The same for every estimator, so that one can be read from any checkpoint."""
-
-    settings: dict[str, Any]
-    tables: dict[str, Table]
-
-    def arrays(self) -> dict[str, Array]:
-        return {name: table[:] for name, table in self.tables.items()}
+from sparsefr.records import Record
 
 
 @dataclass(frozen=True)

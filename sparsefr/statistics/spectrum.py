@@ -9,9 +9,9 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.presentation import text_table
+from sparsefr.records import Record
 from sparsefr.statistics.averages import average
 from sparsefr.statistics.hyperbolicity import comes_close_to_touching
-from sparsefr.statistics.series import Record
 from sparsefr.version import FORMAT_VERSION
 
 _REPORTED = ("segments", "segment_steps", "spinup", "flow", "dt", "seed", "lists_zero")

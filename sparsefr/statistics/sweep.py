@@ -11,8 +11,8 @@ from sparsefr.estimate import Estimate, estimate_from_dict
 from sparsefr.estimators.differences.averages import averages_of
 from sparsefr.estimators.differences.state import orbits_in
 from sparsefr.presentation import text_table
+from sparsefr.records import Record
 from sparsefr.result import Result
-from sparsefr.statistics.series import Record
 from sparsefr.version import FORMAT_VERSION
 
 

@@ -14,7 +14,7 @@ from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.layout import Numbers
 from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.markers import provides, transpose_of, transposes, written_as
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 FIRST_ORDER = ("apply_jacobian", "perturbation", "apply_gradient")
 SECOND_ORDER = ("apply_hessian", "apply_dX")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 class Counters(NamedTuple):

@@ -16,7 +16,7 @@ from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
 from sparsefr.stepping.contract import is_held_in_parts, whole_shape
 from sparsefr.stepping.reversal import Gradient
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 _RANDOM_SAMPLES = 3
 

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from sparsefr.parallel.group import Group
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 class ExternalSystem(System):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import NO_ALLOCATION, load_number
 from sparsefr.errors import RunError, SparsefrError, UsageError
-from sparsefr.lanes import NO_ALLOCATION, load_number
 
 # Whole numbers are natural for these, as in np.array([0, 1]); elsewhere they mean truncation.
 _MAY_BE_WHOLE = {

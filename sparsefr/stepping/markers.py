@@ -1,8 +1,11 @@
-"""Telling the methods that a system's author wrote from those that it inherits."""
+"""Finding out what a user has written: which methods, with how many arguments, under which name."""
 
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Named = TypeVar("Named")
@@ -71,3 +74,15 @@ def named(system: Named, source: object) -> Named:
 
 def name_of(system: object) -> str:
     return getattr(system, _NAME, type(system).__name__)
+
+
+def required_arguments(function: Callable[..., Any]) -> int | None:
+    """One with a default, as the axis of np.mean, does not count. None if it cannot be told."""
+    if isinstance(function, np.ufunc):
+        return function.nin
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(a.kind in positional and a.default is a.empty for a in arguments)

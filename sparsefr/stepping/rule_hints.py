@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.system import Hints
+from sparsefr.stepping.system import Hints
 
 
 @dataclass(frozen=True, kw_only=True)

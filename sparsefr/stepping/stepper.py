@@ -6,10 +6,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import NO_ALLOCATION
 from sparsefr.errors import RunError, UsageError
 from sparsefr.estimate import json_number
-from sparsefr.lanes import NO_ALLOCATION
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
@@ -21,7 +21,7 @@ from sparsefr.stepping.operator_loop import advance_by_operators
 from sparsefr.stepping.reversal import Reversal, reverse_by_operators
 from sparsefr.stepping.rule_hints import RuleHints
 from sparsefr.stepping.segment import Segment
-from sparsefr.system import Hints, System
+from sparsefr.stepping.system import Hints, System
 
 _NUDGE = 1e-6  # of a start; enough to survive single precision
 

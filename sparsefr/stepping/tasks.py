@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from sparsefr.arrays import Array
 from sparsefr.stepping.markers import is_as_new
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 # task(x, history) advances x in place, and writes the objectives after each step into a row. It
 # shares nothing that changes, and frees the interpreter while it computes.

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.orbit.state import Table
-from sparsefr.statistics.series import Record
+from sparsefr.records import Record, Table
 from sparsefr.storage import files, format1
 
 Manifest = dict[str, Any]

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sparsefr.errors import RunError, UsageError
-from sparsefr.orbit.state import DEALT, ENTRIES, ROOT, ROWS, Table
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.layout import Layout
-from sparsefr.statistics.series import Record
+from sparsefr.records import DEALT, ENTRIES, ROOT, ROWS, Record, Table
 from sparsefr.storage import checkpoint_files, files, format1, row_files
 from sparsefr.storage.checkpoint_files import PIECES, Manifest, committed
 from sparsefr.storage.state_tree import Parts, paths_of, put_together, take_apart

@@ -14,11 +14,11 @@ from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
 from sparsefr.estimators.differences.format2 import upgraded
 from sparsefr.estimators.differences.outcome import DIFFERENCES
-from sparsefr.orbit.state import Table
+from sparsefr.records import Record, Table
 from sparsefr.result import Result, result_from_dict
 from sparsefr.statistics import gradients
 from sparsefr.statistics.analysis import analyse_unfinished
-from sparsefr.statistics.series import FEWEST_SEGMENTS, Record, Series
+from sparsefr.statistics.series import FEWEST_SEGMENTS, Series
 from sparsefr.statistics.spectrum import Spectrum, spectrum_of
 from sparsefr.statistics.sweep import Sweep
 from sparsefr.storage import files, format1

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.orbit.state import DEALT, ENTRIES, ROWS, Table
+from sparsefr.records import DEALT, ENTRIES, ROWS, Table
 
 SMALL, TABLE = "small", "table"
 

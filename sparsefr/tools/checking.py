@@ -16,7 +16,7 @@ from sparsefr.request import Request
 from sparsefr.stepping import contract, counting
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 _DOT = "dot-product"
 

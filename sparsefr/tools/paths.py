@@ -13,7 +13,7 @@ from sparsefr.statistics.averages import average
 from sparsefr.statistics.grouping import by_pair
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 def path_perturbation(

@@ -15,7 +15,7 @@ from sparsefr.job.responding import respond
 from sparsefr.request import Request
 from sparsefr.result import Result
 from sparsefr.stepping import contract
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 def linear_response(

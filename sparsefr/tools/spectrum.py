@@ -10,14 +10,14 @@ from sparsefr.estimators.spectrum import Exponents
 from sparsefr.estimators.vectors import Vectors
 from sparsefr.job.job import Job
 from sparsefr.job.opening import Queueing, claiming, open_job
+from sparsefr.records import Record
 from sparsefr.request import Request
-from sparsefr.statistics.series import Record
 from sparsefr.statistics.spectrum import Spectrum, spectrum_of, with_angles
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import System
 from sparsefr.storage.results import VECTORS
 from sparsefr.storage.state_files import write_whole
-from sparsefr.system import System
 
 
 def lyapunov(

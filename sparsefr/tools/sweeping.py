@@ -17,8 +17,8 @@ from sparsefr.request import Request
 from sparsefr.statistics.sweep import Sweep, sweep_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import System
 from sparsefr.storage.results import tangent_name
-from sparsefr.system import System
 
 
 def sweep(

@@ -6,11 +6,11 @@ from typing import Any
 
 from sparsefr.adapters.model.shelf import Shelf
 from sparsefr.adapters.model.system import ModelSystem
-from sparsefr.adapters.objectives import Objectives, required_arguments, timed_objectives
+from sparsefr.adapters.objectives import Objectives, timed_objectives
 from sparsefr.errors import UsageError
 from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.markers import named
-from sparsefr.system import System
+from sparsefr.stepping.markers import named, required_arguments
+from sparsefr.stepping.system import System
 
 
 def from_model(

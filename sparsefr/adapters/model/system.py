@@ -13,7 +13,7 @@ from sparsefr import components
 from sparsefr.adapters.base import Values
 from sparsefr.adapters.model import trials
 from sparsefr.adapters.model.shelf import Shelf
-from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives, required_arguments
+from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.group import Group
@@ -23,9 +23,10 @@ from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.markers import required_arguments
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import Hints
+from sparsefr.stepping.system import Hints
 
 _SPIN_UP, _TWIN, _FIRST_ORBIT = range(3)  # the names of models
 _NUDGE = 1e-9  # of the parameters

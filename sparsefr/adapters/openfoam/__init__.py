@@ -9,7 +9,7 @@ from sparsefr.adapters.openfoam.runner import OpenFoam
 from sparsefr.adapters.processes import usable_cores
 from sparsefr.errors import UsageError, whole_number
 from sparsefr.stepping.markers import named
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 def from_openfoam(

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsefr import signals
 from sparsefr.adapters.openfoam import format2
 from sparsefr.adapters.openfoam.case import Case
 from sparsefr.adapters.openfoam.fields import OpenFoamFields
@@ -24,6 +23,7 @@ from sparsefr.adapters.openfoam.orbit import Orbit
 from sparsefr.adapters.processes import ENDED_BY_THE_QUEUE, failure_in
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
+from sparsefr.parallel import signals
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.memory import usable_bytes
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
@@ -31,8 +31,8 @@ from sparsefr.runners.systems import runner_of
 from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import Hints, System
 from sparsefr.storage import files
-from sparsefr.system import Hints, System
 
 _AS_GIVEN = 1.0  # names the case before its first step
 _MOST_STEPS, _MOST_ORBITS = 1 << 32, 1 << 20

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sparsefr.adapters.objectives import Objectives
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 
 def from_ts(

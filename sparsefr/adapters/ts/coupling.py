@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sparsefr.adapters.driven import with_time
-from sparsefr.adapters.objectives import Objectives, required_arguments, timed_objectives
+from sparsefr.adapters.objectives import Objectives, timed_objectives
 from sparsefr.adapters.ts import trials
 from sparsefr.adapters.ts.parameters import Shared
 from sparsefr.adapters.ts.solver import SteppingTS
@@ -12,8 +12,8 @@ from sparsefr.adapters.ts.transposes import AdjointTS
 from sparsefr.parallel.ts_equations import scheme_of
 from sparsefr.parallel.ts_stepping import Stepping, require_ready
 from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.markers import named
-from sparsefr.system import Hints, System
+from sparsefr.stepping.markers import named, required_arguments
+from sparsefr.stepping.system import Hints, System
 
 
 def couple(

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import NO_ALLOCATION
 from sparsefr.equations.grid import Grid
-from sparsefr.lanes import NO_ALLOCATION
 
 
 def is_tridiagonal(line: Any) -> bool:

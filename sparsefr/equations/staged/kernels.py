@@ -10,8 +10,16 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
-from sparsefr.lanes import NO_ALLOCATION, WIDTH, load, load_number, store, store_number, zero
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import (
+    NO_ALLOCATION,
+    WIDTH,
+    load,
+    load_number,
+    store,
+    store_number,
+    zero,
+)
 
 BATCH = 256  # points in the buffer of a state's kernel
 BEYOND_CACHE = 2**21  # numbers in a slot that would leave the cache before it is read again

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.compiled.lanes import aligned
 from sparsefr.equations.grid import Grid
 from sparsefr.equations.inputs import Inputs, Plan, whole_lanes
 from sparsefr.equations.packed import Columns
-from sparsefr.lanes import aligned
 
 
 class Pool:

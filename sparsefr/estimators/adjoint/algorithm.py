@@ -13,7 +13,7 @@ from sparsefr.estimators.adjoint import shadowing
 from sparsefr.estimators.adjoint.state import BackLeg
 from sparsefr.estimators.adjoint.sweeps import BackSweeps
 from sparsefr.orbit.back_sweep import reverse_segment
-from sparsefr.orbit.state import Progress
+from sparsefr.records import Progress
 
 
 def run_leg(sweeps: BackSweeps, leg: BackLeg) -> Iterator[Progress]:

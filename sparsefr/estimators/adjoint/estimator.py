@@ -20,17 +20,17 @@ from sparsefr.orbit.back_sweep import Track, most_segments
 from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.rewind import snapshot_count
-from sparsefr.orbit.state import Progress
+from sparsefr.records import Progress, Record
 from sparsefr.request import Request
 from sparsefr.result import Result
 from sparsefr.statistics import gradients
 from sparsefr.statistics.running_sums import COLUMNS_PER_OBJECTIVE
 from sparsefr.statistics.samples import ENOUGH_E_FOLDS
-from sparsefr.statistics.series import Record, Series
+from sparsefr.statistics.series import Series
 from sparsefr.stepping import counting
 from sparsefr.stepping.entries import Entries, sample_labels
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 _FIRST_MARGIN, _MOST_GUESSED = 4, 32  # segments, until the first leg has measured it
 _REGULAR_LEG = 256  # segments, since a cycle's mean is taken smoothly over each leg

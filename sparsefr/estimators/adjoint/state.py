@@ -6,7 +6,7 @@ from sparsefr.arrays import Array
 from sparsefr.estimators.tangent.state import TangentState
 from sparsefr.orbit.back_sweep import Columns, Track
 from sparsefr.orbit.rewind import Snapshots
-from sparsefr.orbit.state import EntryRows, RootTable, Table
+from sparsefr.records import EntryRows, RootTable, Table
 from sparsefr.statistics.running_sums import RunningSums
 
 

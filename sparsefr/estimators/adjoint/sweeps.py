@@ -10,8 +10,8 @@ from sparsefr.estimators.adjoint.state import AdjointState, BackLeg
 from sparsefr.estimators.tangent import guards
 from sparsefr.orbit.back_sweep import BackInterface, Columns
 from sparsefr.orbit.rewind import Rewind, Snapshots
-from sparsefr.orbit.state import Progress
 from sparsefr.parallel.tiles import inner
+from sparsefr.records import Progress
 from sparsefr.request import Request
 from sparsefr.statistics.averages import best_average
 from sparsefr.statistics.running_sums import RunningSums, Weights, window_ladder

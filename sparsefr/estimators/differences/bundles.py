@@ -13,7 +13,7 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.state import UNLIMITED, Bundle
-from sparsefr.orbit.state import Table
+from sparsefr.records import Table
 
 _WIDEST = 0.35  # of a parameter's value
 _GROWTH, _PROBES = 8.0, 6

@@ -24,11 +24,10 @@ from sparsefr.estimators.differences.state import MOST_BLOCKS, Bundle, described
 from sparsefr.orbit.budget import usual_steps
 from sparsefr.orbit.fixed_point import PUSH_STEPS, pushed_off
 from sparsefr.orbit.spinup import Start, spin_up
-from sparsefr.orbit.state import Progress
 from sparsefr.parallel.group import Team
+from sparsefr.records import Progress, Record
 from sparsefr.request import Request
 from sparsefr.runners.systems import runner_of
-from sparsefr.statistics.series import Record
 from sparsefr.statistics.tolerance import forecast, meets_tolerance
 from sparsefr.statistics.verdict import RELIABLE
 from sparsefr.stepping.stepper import Stepper

@@ -13,9 +13,9 @@ from sparsefr.errors import RunError
 from sparsefr.estimators.differences import orbits
 from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.orbit.spinup import Start
-from sparsefr.orbit.state import DealtRows
 from sparsefr.parallel.group import Team
 from sparsefr.presentation import parameters_text
+from sparsefr.records import DealtRows
 from sparsefr.runners.base import Failure, Runner
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.stepper import Stepper

@@ -3,8 +3,7 @@
 import numpy as np
 
 from sparsefr.estimators.differences.state import Bundle, Orbit, record_of
-from sparsefr.orbit.state import Table
-from sparsefr.statistics.series import Record
+from sparsefr.records import Record, Table
 
 
 def upgraded(record: Record) -> Record:

@@ -12,10 +12,10 @@ from sparsefr.estimators.differences.reading import Doubt, Reading
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits, ranges_in
 from sparsefr.estimators.differences.state import bundles_in
 from sparsefr.presentation import parameters_text
+from sparsefr.records import Record
 from sparsefr.result import Result, empty_result
 from sparsefr.statistics import grouping
 from sparsefr.statistics.grouping import Settings
-from sparsefr.statistics.series import Record
 from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, never_read
 
 DIFFERENCES = "differences"

@@ -9,7 +9,7 @@ from sparsefr.arrays import Array
 from sparsefr.estimators.differences.curve import Curve
 from sparsefr.estimators.differences.reading import Doubt, Reading, has_both_ends, readable
 from sparsefr.estimators.differences.state import Bundle, Orbit, Span, bundles_in
-from sparsefr.statistics.series import Record
+from sparsefr.records import Record
 
 
 @dataclass

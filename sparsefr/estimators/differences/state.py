@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.orbit.state import Table
-from sparsefr.statistics.series import Record
+from sparsefr.records import Record, Table
 
 MOST_BLOCKS = 256
 UNLIMITED = 1e150  # JSON has no infinity

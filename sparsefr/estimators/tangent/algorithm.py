@@ -11,7 +11,7 @@ from sparsefr.estimators.tangent import guards, shadowing
 from sparsefr.estimators.tangent.state import Leg
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.orbit.legs import horizon
-from sparsefr.orbit.state import Progress
+from sparsefr.records import Progress
 
 
 def run_leg(sweeps: Sweeps) -> Iterator[Progress]:

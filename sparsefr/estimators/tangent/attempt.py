@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sparsefr.errors import BlockFailed, NotSmooth, RunError
 from sparsefr.estimators.tangent.estimator import Covariance
 from sparsefr.orbit.budget import LEAST_SEGMENTS, in_solver_steps, usual_steps
-from sparsefr.orbit.state import Progress
+from sparsefr.records import Progress
 from sparsefr.statistics import hyperbolicity
 from sparsefr.statistics.series import Series
 from sparsefr.statistics.verdict import UNRELIABLE, Finding

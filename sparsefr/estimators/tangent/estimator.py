@@ -27,16 +27,16 @@ from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.pilot import require_fitting_block
 from sparsefr.orbit.replay import Drifted, Replay, Trail, must_store
 from sparsefr.orbit.spinup import Start, spin_up
-from sparsefr.orbit.state import Progress
+from sparsefr.records import Progress, Record
 from sparsefr.request import Request
 from sparsefr.result import Result
 from sparsefr.statistics.analysis import analyse, assess
-from sparsefr.statistics.series import SERIES_ARRAYS, Record, Series, require_long_enough
+from sparsefr.statistics.series import SERIES_ARRAYS, Series, require_long_enough
 from sparsefr.statistics.tolerance import forecast, meets_tolerance
 from sparsefr.stepping import contract, counting
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import System
 from sparsefr.storage.format1 import OldCheckpoint
-from sparsefr.system import System
 
 _CHECK_GROWTH = 1.1  # the statistics read the whole run, so they wait until it has grown this much
 _LONGEST_CHECK = 20_000  # steps

@@ -12,7 +12,7 @@ from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.pilot import Growth, Pilot
 from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Trail
-from sparsefr.orbit.state import Table
+from sparsefr.records import Table
 from sparsefr.request import Request
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.format1 import OldCheckpoint, series_arrays

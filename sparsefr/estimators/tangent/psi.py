@@ -7,7 +7,7 @@ import numpy as np
 from sparsefr.estimators.tangent.state import Passes, Plan
 from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Replay
-from sparsefr.orbit.state import Progress, Table
+from sparsefr.records import Progress, Table
 from sparsefr.stepping.segment import Segment
 
 

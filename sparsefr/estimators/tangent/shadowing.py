@@ -7,8 +7,8 @@ from sparsefr.estimators.tangent.damping import SLACK, damped_coefficients
 from sparsefr.estimators.tangent.small_problem import shadowing_coefficients
 from sparsefr.estimators.tangent.state import Choices, Filters, Leg, Passes
 from sparsefr.estimators.tangent.sweeps import Sweeps
-from sparsefr.orbit.state import Table
 from sparsefr.parallel.timing import SMALL_PROBLEM
+from sparsefr.records import Table
 from sparsefr.statistics import hyperbolicity
 
 _REVIEW_GROWTH = 1.2  # a review reads the whole run, so one is due when that has grown this much

@@ -13,8 +13,8 @@ All of R, L, S and T are upper triangular, and |L| and |T^-1| never exceed 1.
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.compiling import kernel
-from sparsefr.lanes import NO_ALLOCATION, load_number, store_number
+from sparsefr.compiled.kernels import kernel
+from sparsefr.compiled.lanes import NO_ALLOCATION, load_number, store_number
 
 _FAST = {"reassoc", "contract"}
 

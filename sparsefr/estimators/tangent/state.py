@@ -9,7 +9,7 @@ from sparsefr.orbit.pilot import Pilot
 from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Trail
 from sparsefr.orbit.spinup import Start
-from sparsefr.orbit.state import RootTable, Table
+from sparsefr.records import RootTable, Table
 
 
 @dataclass

@@ -6,7 +6,7 @@ from sparsefr.estimators.tangent.psi import Psi
 from sparsefr.estimators.tangent.state import Leg, Passes, Plan
 from sparsefr.orbit.qr_sweep import Blocks, QrSweep
 from sparsefr.orbit.replay import Replay
-from sparsefr.orbit.state import Progress
+from sparsefr.records import Progress
 from sparsefr.request import Request
 from sparsefr.stepping.segment import Segment
 

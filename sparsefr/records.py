@@ -1,7 +1,7 @@
-"""What an estimator's state is made of.
+"""The types that estimators keep their work in, and that checkpoints store.
 
-A state is a dataclass whose fields are numbers, text, lists, small arrays, other such dataclasses,
-and the types below. Its annotations are all that a checkpoint needs to save and restore it.
+An estimator's state is a dataclass whose fields are numbers, text, lists, small arrays, other such
+dataclasses, and the types below. Its annotations are all that a checkpoint needs to save it.
 """
 
 import mmap
@@ -98,3 +98,13 @@ class Progress(NamedTuple):
     share: float | None = None  # of the estimator's whole work, once that is known
     is_fork: bool = False  # from here on, a longer run would go another way
     note: str = ""  # something to tell the user
+
+
+class Record(NamedTuple):
+    """The same for every estimator, so that one can be read from any checkpoint."""
+
+    settings: dict[str, Any]
+    tables: dict[str, Table]
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: table[:] for name, table in self.tables.items()}

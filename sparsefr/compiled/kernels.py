@@ -11,7 +11,7 @@ from typing import Any
 
 import numba
 
-from sparsefr.kernel_sources import digest
+from sparsefr.compiled.digests import digest
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:

@@ -20,7 +20,7 @@ from sparsefr.stepping.reversal import (
     zero_gradient,
 )
 from sparsefr.stepping.segment import Segment
-from sparsefr.system import System
+from sparsefr.stepping.system import System
 
 Tableau = tuple[Sequence[Sequence[float]], Sequence[float]]
 

@@ -1,0 +1,1 @@
+"""What compiled kernels are made with: Numba with a safe cache, and vector arithmetic."""
