@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from sparsefr import adapters, plots
     from sparsefr.compiled.kernels import kernel
     from sparsefr.errors import RunError, SparsefrError, Stopped, UsageError
-    from sparsefr.estimate import Estimate
+    from sparsefr.estimators.result import Result
     from sparsefr.parallel.halo import Halo
     from sparsefr.parallel.launch import ensemble_comm
     from sparsefr.parallel.vectors import petsc_vector
-    from sparsefr.result import Result
+    from sparsefr.statistics.estimate import Estimate
     from sparsefr.stepping.runge_kutta import RungeKutta
     from sparsefr.stepping.segment import Segment
     from sparsefr.stepping.system import Hints, System
@@ -62,8 +62,8 @@ _HOMES = {
     "parallel.halo": ["Halo"],
     "parallel.launch": ["ensemble_comm"],
     "parallel.vectors": ["petsc_vector"],
-    "estimate": ["Estimate"],
-    "result": ["Result"],
+    "statistics.estimate": ["Estimate"],
+    "estimators.result": ["Result"],
     "stepping.runge_kutta": ["RungeKutta"],
     "storage.merging": ["merge"],
     "storage.results": ["load"],

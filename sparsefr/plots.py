@@ -12,13 +12,13 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
 from sparsefr.estimators.differences.slopes import final_fits
-from sparsefr.result import Result
+from sparsefr.estimators.differences.sweep import Sweep
+from sparsefr.estimators.fast.samples import Samples
+from sparsefr.estimators.fast.window import Curve
+from sparsefr.estimators.lyapunov.spectrum import Spectrum
+from sparsefr.estimators.result import Result
 from sparsefr.statistics.averages import pool
-from sparsefr.statistics.samples import Samples
-from sparsefr.statistics.spectrum import Spectrum
-from sparsefr.statistics.sweep import Sweep
-from sparsefr.statistics.verdict import RELIABLE
-from sparsefr.statistics.window import Curve
+from sparsefr.statistics.findings import RELIABLE
 
 __all__ = [
     "angles",

@@ -13,11 +13,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sparsefr import plots
-from sparsefr.presentation import given_up, html_table, name_in, parameters_text, result_html
-from sparsefr.result import Result
-from sparsefr.statistics.spectrum import Spectrum
-from sparsefr.statistics.sweep import Sweep
-from sparsefr.statistics.verdict import RELIABLE
+from sparsefr.estimators.differences.sweep import Sweep
+from sparsefr.estimators.lyapunov.spectrum import Spectrum
+from sparsefr.estimators.result import Result
+from sparsefr.statistics.findings import RELIABLE
+from sparsefr.statistics.text import given_up, html_table, name_in, parameters_text, result_html
 from sparsefr.version import __version__
 
 _SIZE = (5.0, 3.3)

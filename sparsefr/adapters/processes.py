@@ -14,8 +14,8 @@ from typing import Any
 from sparsefr.errors import RunError
 from sparsefr.parallel import signals
 from sparsefr.parallel.launch import environment_for_children
-from sparsefr.presentation import parameters_text
 from sparsefr.runners.base import Failure
+from sparsefr.statistics.text import parameters_text
 
 LOG = "solver.log"
 # A queue's warning goes to every process of the job, and a shell reports it as 128 plus its number.

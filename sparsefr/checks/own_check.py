@@ -12,7 +12,7 @@ from sparsefr.checks.scouting import Sample, difference, scout
 from sparsefr.checks.segments import Fault, SegmentTest
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.checks.velocity import velocity_error
-from sparsefr.statistics.verdict import SHADOWING_ONLY, UNRELIABLE, Finding
+from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.markers import provides, written_as

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr.estimate import json_number
-from sparsefr.presentation import text_table
+from sparsefr.statistics.estimate import json_number
+from sparsefr.statistics.text import text_table
 
 
 @dataclass(frozen=True)

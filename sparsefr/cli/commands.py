@@ -15,14 +15,14 @@ import numpy as np
 import sparsefr
 from sparsefr.cli.loading import build, factory_for, installed_systems, keywords_of
 from sparsefr.errors import UsageError, whole_number
+from sparsefr.estimators.result import Result
 from sparsefr.job.question import METHODS, SERIAL_COPY
 from sparsefr.job.stopping import parse_walltime
 from sparsefr.parallel.launch import ensemble_comm, launched_world, this_rank_alone
 from sparsefr.parallel.opening import open_group
 from sparsefr.parallel.signals import catching_signals
 from sparsefr.parallel.timing import job_start
-from sparsefr.presentation import result_text, text_table
-from sparsefr.result import Result
+from sparsefr.statistics.text import result_text, text_table
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.system import System
 from sparsefr.storage.files import writing_to

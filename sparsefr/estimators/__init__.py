@@ -1,1 +1,1 @@
-"""What is computed along an orbit. Each estimator is a module or a package of its own."""
+"""From a request to a result. Each estimator is a package, with its own statistics."""

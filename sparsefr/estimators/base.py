@@ -6,10 +6,10 @@ from typing import Any
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.estimators.request import Request
 from sparsefr.orbit.replay import OrbitStore
 from sparsefr.parallel.layout import Layout
 from sparsefr.records import Progress, Record
-from sparsefr.request import Request
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 from sparsefr.storage.format1 import OldCheckpoint

@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.adjoint import directional, gradients
 from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.differences.estimator import Differences
 from sparsefr.estimators.differences.outcome import from_differences
+from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.result import Result
 from sparsefr.job.job import Job
 from sparsefr.job.question import Question
-from sparsefr.result import Result
 from sparsefr.runners.along import Along
-from sparsefr.statistics import directional, gradients
-from sparsefr.statistics.series import Series
 from sparsefr.stepping.contract import is_held_in_parts
 from sparsefr.storage import files
 from sparsefr.storage.results import GRADIENTS, is_finished

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from sparsefr import components
 from sparsefr.errors import UsageError, unknown
 from sparsefr.estimators.adjoint.estimator import Adjoint, AdjointAttempt, AdjointShadowing
+from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.attempt import Attempt
 from sparsefr.estimators.tangent.estimator import Covariance, FastResponse, Shadowing
 from sparsefr.parallel.group import Group, Team
-from sparsefr.request import Request
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System

@@ -5,24 +5,24 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from sparsefr.answer import answer, note_precision
 from sparsefr.errors import RunError
 from sparsefr.estimators.adjoint.estimator import Adjoint
+from sparsefr.estimators.adjoint.gradients import without_samples
+from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.differences.estimator import Confirmation, Differences
 from sparsefr.estimators.differences.outcome import DIFFERENCES
+from sparsefr.estimators.fast.analysis import lasting_reasons
+from sparsefr.estimators.fast.confirming import confirm
+from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.request import Request
+from sparsefr.estimators.result import Result
+from sparsefr.estimators.tolerance import note_tolerance
 from sparsefr.job.gradients import Gradient
 from sparsefr.job.job import Job, Outcome
 from sparsefr.job.question import Question
 from sparsefr.orbit.budget import in_solver_steps
-from sparsefr.request import Request
-from sparsefr.result import Result
-from sparsefr.statistics.analysis import lasting_reasons
-from sparsefr.statistics.confirming import confirm
-from sparsefr.statistics.gradients import without_samples
-from sparsefr.statistics.series import Series
-from sparsefr.statistics.tolerance import note_tolerance
-from sparsefr.statistics.verdict import RELIABLE
+from sparsefr.statistics.findings import RELIABLE
 from sparsefr.stepping.contract import is_held_in_parts
 from sparsefr.storage import files, results
 from sparsefr.storage.folder import member_name

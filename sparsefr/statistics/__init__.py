@@ -1,1 +1,1 @@
-"""From per-segment series to estimates, error bars and a verdict."""
+"""The statistics that all estimators share, and how their numbers are put into words."""

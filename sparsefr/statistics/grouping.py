@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.estimate import Estimate, estimate_of, json_number
+from sparsefr.statistics.estimate import Estimate, estimate_of, json_number
 
 Settings = dict[str, Any]
 Pair = tuple[str, str]

@@ -9,10 +9,10 @@ from sparsefr.arrays import Array
 from sparsefr.compiled.kernels import kernel
 from sparsefr.compiled.lanes import NO_ALLOCATION
 from sparsefr.errors import RunError, UsageError
-from sparsefr.estimate import json_number
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
+from sparsefr.statistics.estimate import json_number
 from sparsefr.stepping import contract
 from sparsefr.stepping.counting import counters_of, is_driven
 from sparsefr.stepping.guard import Guard, as_result, fingerprint, zero_or_nan

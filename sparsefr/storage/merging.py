@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsefr.answer import answer, note_precision
 from sparsefr.errors import UsageError
-from sparsefr.result import Result
-from sparsefr.statistics import gradients
+from sparsefr.estimators.adjoint import gradients
+from sparsefr.estimators.answer import answer, note_precision
+from sparsefr.estimators.result import Result
 from sparsefr.storage import files, signatures
 from sparsefr.storage.folder import (
     SIGNATURE,

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr.answer import answer, note_precision
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
+from sparsefr.estimators.adjoint import gradients
+from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.differences.format2 import upgraded
 from sparsefr.estimators.differences.outcome import DIFFERENCES
+from sparsefr.estimators.differences.sweep import Sweep
+from sparsefr.estimators.fast.analysis import analyse_unfinished
+from sparsefr.estimators.fast.series import FEWEST_SEGMENTS, Series
+from sparsefr.estimators.lyapunov.spectrum import Spectrum, spectrum_of
+from sparsefr.estimators.result import Result, result_from_dict
 from sparsefr.records import Record, Table
-from sparsefr.result import Result, result_from_dict
-from sparsefr.statistics import gradients
-from sparsefr.statistics.analysis import analyse_unfinished
-from sparsefr.statistics.series import FEWEST_SEGMENTS, Series
-from sparsefr.statistics.spectrum import Spectrum, spectrum_of
-from sparsefr.statistics.sweep import Sweep
 from sparsefr.storage import files, format1
 from sparsefr.storage.checkpoint_files import newest_record
 from sparsefr.storage.folder import member_name, read_description

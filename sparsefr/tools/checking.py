@@ -11,8 +11,8 @@ from sparsefr.checks.report import CheckReport, Test
 from sparsefr.checks.trials import Trials
 from sparsefr.errors import SparsefrError, UsageError, whole_number
 from sparsefr.estimators.adjoint.estimator import Adjoint
+from sparsefr.estimators.request import Request
 from sparsefr.parallel.opening import open_group
-from sparsefr.request import Request
 from sparsefr.stepping import contract, counting
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper

@@ -6,10 +6,10 @@ import numpy as np
 
 from sparsefr.components import labels_of
 from sparsefr.errors import UsageError, whole_number, whole_or_none
-from sparsefr.estimate import Estimate
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.parallel.opening import open_group
 from sparsefr.statistics.averages import average
+from sparsefr.statistics.estimate import Estimate
 from sparsefr.statistics.grouping import by_pair
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr.errors import UsageError
+from sparsefr.estimators.request import Request
+from sparsefr.estimators.result import Result
 from sparsefr.job.opening import Queueing, claiming, open_job, was_begun_in_format_1
 from sparsefr.job.question import Question
 from sparsefr.job.responding import respond
-from sparsefr.request import Request
-from sparsefr.result import Result
 from sparsefr.stepping import contract
 from sparsefr.stepping.system import System
 

@@ -6,13 +6,13 @@ from os import PathLike
 import numpy as np
 
 from sparsefr.errors import whole_or_none
-from sparsefr.estimators.spectrum import Exponents
-from sparsefr.estimators.vectors import Vectors
+from sparsefr.estimators.lyapunov.exponents import Exponents
+from sparsefr.estimators.lyapunov.spectrum import Spectrum, spectrum_of, with_angles
+from sparsefr.estimators.lyapunov.vectors import Vectors
+from sparsefr.estimators.request import Request
 from sparsefr.job.job import Job
 from sparsefr.job.opening import Queueing, claiming, open_job
 from sparsefr.records import Record
-from sparsefr.request import Request
-from sparsefr.statistics.spectrum import Spectrum, spectrum_of, with_angles
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System

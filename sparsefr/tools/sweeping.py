@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
-from sparsefr.estimators.means import Means
+from sparsefr.estimators.differences.means import Means
+from sparsefr.estimators.differences.sweep import Sweep, sweep_of
+from sparsefr.estimators.request import Request
 from sparsefr.job.job import Job
 from sparsefr.job.opening import Queueing, claiming, open_job
 from sparsefr.job.question import Question
 from sparsefr.job.responding import respond
-from sparsefr.request import Request
-from sparsefr.statistics.sweep import Sweep, sweep_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System

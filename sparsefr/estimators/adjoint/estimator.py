@@ -7,11 +7,16 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.checks.own_check import Checked, check_adjoint_on_attractor
 from sparsefr.checks.scouting import Sample
-from sparsefr.estimators.adjoint import shadowing
+from sparsefr.estimators.adjoint import gradients, shadowing
 from sparsefr.estimators.adjoint.algorithm import run_leg
+from sparsefr.estimators.adjoint.running_sums import COLUMNS_PER_OBJECTIVE
 from sparsefr.estimators.adjoint.state import AdjointState, BackLeg, Backward
 from sparsefr.estimators.adjoint.sweeps import BackSweeps
 from sparsefr.estimators.base import refuse_to_shorten
+from sparsefr.estimators.fast.samples import ENOUGH_E_FOLDS
+from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.request import Request
+from sparsefr.estimators.result import Result
 from sparsefr.estimators.tangent import planning
 from sparsefr.estimators.tangent.attempt import Attempt
 from sparsefr.estimators.tangent.estimator import Covariance
@@ -21,12 +26,6 @@ from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.rewind import snapshot_count
 from sparsefr.records import Progress, Record
-from sparsefr.request import Request
-from sparsefr.result import Result
-from sparsefr.statistics import gradients
-from sparsefr.statistics.running_sums import COLUMNS_PER_OBJECTIVE
-from sparsefr.statistics.samples import ENOUGH_E_FOLDS
-from sparsefr.statistics.series import Series
 from sparsefr.stepping import counting
 from sparsefr.stepping.entries import Entries, sample_labels
 from sparsefr.stepping.stepper import Stepper

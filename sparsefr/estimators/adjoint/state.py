@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.adjoint.running_sums import RunningSums
 from sparsefr.estimators.tangent.state import TangentState
 from sparsefr.orbit.back_sweep import Columns, Track
 from sparsefr.orbit.rewind import Snapshots
 from sparsefr.records import EntryRows, RootTable, Table
-from sparsefr.statistics.running_sums import RunningSums
 
 
 @dataclass

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.adjoint.running_sums import RunningSums, Weights, window_ladder
 from sparsefr.estimators.adjoint.state import AdjointState, BackLeg
+from sparsefr.estimators.fast.samples import at_interfaces
+from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent import guards
 from sparsefr.orbit.back_sweep import BackInterface, Columns
 from sparsefr.orbit.rewind import Rewind, Snapshots
 from sparsefr.parallel.tiles import inner
 from sparsefr.records import Progress
-from sparsefr.request import Request
 from sparsefr.statistics.averages import best_average
-from sparsefr.statistics.running_sums import RunningSums, Weights, window_ladder
-from sparsefr.statistics.samples import at_interfaces
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.reversal import Gradient, Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper

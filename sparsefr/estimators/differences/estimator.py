@@ -21,15 +21,15 @@ from sparsefr.estimators.differences.fleet import DifferencesState, Fleet, Plan,
 from sparsefr.estimators.differences.outcome import from_differences
 from sparsefr.estimators.differences.reading import Reading, has_both_ends
 from sparsefr.estimators.differences.state import MOST_BLOCKS, Bundle, described, record_of
+from sparsefr.estimators.request import Request
+from sparsefr.estimators.tolerance import forecast, meets_tolerance
 from sparsefr.orbit.budget import usual_steps
 from sparsefr.orbit.fixed_point import PUSH_STEPS, pushed_off
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.parallel.group import Team
 from sparsefr.records import Progress, Record
-from sparsefr.request import Request
 from sparsefr.runners.systems import runner_of
-from sparsefr.statistics.tolerance import forecast, meets_tolerance
-from sparsefr.statistics.verdict import RELIABLE
+from sparsefr.statistics.findings import RELIABLE
 from sparsefr.stepping.stepper import Stepper
 
 _TOLERANCE_BUDGET = 100  # times the usual steps

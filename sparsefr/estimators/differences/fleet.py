@@ -14,9 +14,9 @@ from sparsefr.estimators.differences import orbits
 from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.group import Team
-from sparsefr.presentation import parameters_text
 from sparsefr.records import DealtRows
 from sparsefr.runners.base import Failure, Runner
+from sparsefr.statistics.text import parameters_text
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.stepper import Stepper
 

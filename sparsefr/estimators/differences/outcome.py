@@ -7,16 +7,16 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.estimate import estimate_of, json_number
 from sparsefr.estimators.differences.reading import Doubt, Reading
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits, ranges_in
 from sparsefr.estimators.differences.state import bundles_in
-from sparsefr.presentation import parameters_text
+from sparsefr.estimators.result import Result, empty_result
 from sparsefr.records import Record
-from sparsefr.result import Result, empty_result
 from sparsefr.statistics import grouping
+from sparsefr.statistics.estimate import estimate_of, json_number
+from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, never_read
 from sparsefr.statistics.grouping import Settings
-from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, never_read
+from sparsefr.statistics.text import parameters_text
 
 DIFFERENCES = "differences"
 _E_FOLDS = 5.0  # of the slowest known decay, that the longest orbits must span

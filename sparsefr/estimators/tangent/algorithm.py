@@ -2,7 +2,7 @@
 
 A. Ni, "Fast differentiation of hyperbolic chaos", arXiv:2009.00595. The numerals are the steps of
 its section "Pseudocode". `Segment` has the equations within a segment, and `Interface` those
-between two. Steps iv, vi and vii end in averages, which `statistics/samples.py` takes.
+between two. Steps iv, vi and vii end in averages, which `fast/samples.py` takes.
 """
 
 from collections.abc import Iterator

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from sparsefr.errors import BlockFailed, NotSmooth, RunError
+from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.tangent.estimator import Covariance
 from sparsefr.orbit.budget import LEAST_SEGMENTS, in_solver_steps, usual_steps
 from sparsefr.records import Progress
 from sparsefr.statistics import hyperbolicity
-from sparsefr.statistics.series import Series
-from sparsefr.statistics.verdict import UNRELIABLE, Finding
+from sparsefr.statistics.findings import UNRELIABLE, Finding
 
 _STRIKES_IF_DAMPED, _STRIKES = 3, 4  # reviews in a row; the tests on tails err on short runs
 

@@ -15,12 +15,17 @@ from sparsefr.checks.own_check import (
 from sparsefr.checks.scouting import Sample
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
+from sparsefr.estimators.fast.analysis import analyse, assess
+from sparsefr.estimators.fast.series import SERIES_ARRAYS, Series, require_long_enough
+from sparsefr.estimators.request import Request
+from sparsefr.estimators.result import Result
 from sparsefr.estimators.tangent import format1, planning
 from sparsefr.estimators.tangent.algorithm import run_leg
 from sparsefr.estimators.tangent.psi import Psi, WindowedPsi
 from sparsefr.estimators.tangent.shadowing import filters_at
 from sparsefr.estimators.tangent.state import Passes, Plan, TangentState
 from sparsefr.estimators.tangent.sweeps import Sweeps
+from sparsefr.estimators.tolerance import forecast, meets_tolerance
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.fixed_point import is_steady, pushed_off, stuck
 from sparsefr.orbit.interface import CameToRest
@@ -28,11 +33,6 @@ from sparsefr.orbit.pilot import require_fitting_block
 from sparsefr.orbit.replay import Drifted, Replay, Trail, must_store
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.records import Progress, Record
-from sparsefr.request import Request
-from sparsefr.result import Result
-from sparsefr.statistics.analysis import analyse, assess
-from sparsefr.statistics.series import SERIES_ARRAYS, Series, require_long_enough
-from sparsefr.statistics.tolerance import forecast, meets_tolerance
 from sparsefr.stepping import contract, counting
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System

@@ -6,6 +6,7 @@ Format 1 ran pass 1 over the whole orbit, and then pass 2. That is a run of one 
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.state import Choices, Filters, Leg, Passes, Plan, TangentState
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.legs import Legs
@@ -13,7 +14,6 @@ from sparsefr.orbit.pilot import Growth, Pilot
 from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Trail
 from sparsefr.records import Table
-from sparsefr.request import Request
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.format1 import OldCheckpoint, series_arrays
 

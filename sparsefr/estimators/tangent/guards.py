@@ -4,11 +4,11 @@ import math
 
 from sparsefr.arrays import Array
 from sparsefr.errors import BlockFailed
+from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.state import Leg, Passes, Plan
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.orbit.interface import Interface
 from sparsefr.orbit.qr_sweep import require_moving
-from sparsefr.request import Request
 from sparsefr.statistics.averages import average
 
 # The probe may grow for a while in a stable direction, but not by e^40.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.state import Plan
 from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.pilot import Pilot
-from sparsefr.request import Request
 from sparsefr.stepping import counting
 from sparsefr.stepping.stepper import Stepper
 

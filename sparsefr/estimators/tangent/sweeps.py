@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.psi import Psi
 from sparsefr.estimators.tangent.state import Leg, Passes, Plan
 from sparsefr.orbit.qr_sweep import Blocks, QrSweep
 from sparsefr.orbit.replay import Replay
 from sparsefr.records import Progress
-from sparsefr.request import Request
 from sparsefr.stepping.segment import Segment
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.fast.samples import running_sum, window_sums
 from sparsefr.records import EntryRows
 from sparsefr.statistics.averages import bump_weights
-from sparsefr.statistics.samples import running_sum, window_sums
 
 _RUNGS = 8
 COLUMNS_PER_OBJECTIVE = 4 * _RUNGS + 3

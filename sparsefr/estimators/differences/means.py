@@ -9,12 +9,12 @@ from sparsefr.errors import RunError
 from sparsefr.estimators.base import Estimator
 from sparsefr.estimators.differences import orbits
 from sparsefr.estimators.differences.state import Orbit, record_of
+from sparsefr.estimators.request import Request
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.spinup import Start, spin_up
-from sparsefr.presentation import parameters_text
 from sparsefr.records import Progress, Record
-from sparsefr.request import Request
 from sparsefr.runners.systems import runner_of
+from sparsefr.statistics.text import parameters_text
 from sparsefr.stepping.stepper import Stepper
 
 _SAMPLES_IN_FORMAT_2 = 240

@@ -12,12 +12,12 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.base import Estimator
+from sparsefr.estimators.request import Request
 from sparsefr.orbit.back_sweep import BackInterface, Columns, Track, most_segments, reverse_segment
 from sparsefr.orbit.rewind import Rewind, Snapshots
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.tiles import inner
 from sparsefr.records import Progress, Record, Rows, Table
-from sparsefr.request import Request
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimate import Estimate, estimate_from_dict
 from sparsefr.estimators.differences.averages import averages_of
 from sparsefr.estimators.differences.state import orbits_in
-from sparsefr.presentation import text_table
+from sparsefr.estimators.result import Result
 from sparsefr.records import Record
-from sparsefr.result import Result
+from sparsefr.statistics.estimate import Estimate, estimate_from_dict
+from sparsefr.statistics.text import text_table
 from sparsefr.version import FORMAT_VERSION
 
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sparsefr.estimators.adjoint.gradients import without_samples
 from sparsefr.estimators.differences.outcome import from_differences
+from sparsefr.estimators.fast.analysis import lasting_reasons, slowest_decay
+from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.result import Result
 from sparsefr.records import Record
-from sparsefr.result import Result
-from sparsefr.statistics.analysis import lasting_reasons, slowest_decay
-from sparsefr.statistics.gradients import without_samples
-from sparsefr.statistics.series import Series
 
 _FAR_WORSE = 10.0  # times the error of the fast response that was given up
 _OF_THE_FAST_RESPONSE = ("shadowing", "unstable", "series", "lyapunov", "lyapunov_error")

@@ -12,13 +12,13 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.estimate import Estimate
-from sparsefr.result import Result
+from sparsefr.estimators.adjoint.running_sums import RunningSums
+from sparsefr.estimators.fast.samples import Samples
+from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.result import Result
 from sparsefr.statistics import grouping
-from sparsefr.statistics.running_sums import RunningSums
-from sparsefr.statistics.samples import Samples
-from sparsefr.statistics.series import Series
-from sparsefr.statistics.verdict import RELIABLE
+from sparsefr.statistics.estimate import Estimate
+from sparsefr.statistics.findings import RELIABLE
 
 PARTS = ("shadowing", "unstable", "derivative")
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimate import Estimate
-from sparsefr.result import Result
-from sparsefr.statistics.confirming import disagreement, doubt_about, note_doubt
+from sparsefr.estimators.fast.confirming import disagreement, doubt_about, note_doubt
+from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.result import Result
+from sparsefr.statistics.estimate import Estimate
+from sparsefr.statistics.findings import RELIABLE
 from sparsefr.statistics.grouping import Pair
-from sparsefr.statistics.series import Series
-from sparsefr.statistics.verdict import RELIABLE
 
 _CLEAR = 3.0  # standard errors, for a slope to have a sign
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimate import Estimate
 from sparsefr.estimators.differences.outcome import from_differences, is_rough
+from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.result import Result
 from sparsefr.records import Record
-from sparsefr.result import Result
 from sparsefr.statistics import grouping
-from sparsefr.statistics.series import Series
-from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding
+from sparsefr.statistics.estimate import Estimate
+from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, Finding
 
 _SIGNIFICANT = 4.0  # standard errors
 _ON_CYCLES = 1e-4  # of the derivative: the most that a rough difference adds to its error

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
+from sparsefr.estimators.request import Request
 from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
 from sparsefr.orbit.pilot import Growth, Pilot, require_fitting_block
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.records import Progress, Record
-from sparsefr.request import Request
 from sparsefr.stepping import counting
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from sparsefr.errors import UsageError, whole_or_none
-from sparsefr.result import Result, empty_result
+from sparsefr.estimators.fast.samples import Samples, known_bias, pairs, parts_of
+from sparsefr.estimators.fast.series import FEWEST_SEGMENTS, Series, require_long_enough
+from sparsefr.estimators.fast.verdict import examine
+from sparsefr.estimators.fast.window import Curve
+from sparsefr.estimators.result import Result, empty_result
 from sparsefr.statistics import grouping
 from sparsefr.statistics.averages import BATCHES, average, pool, regular_average
+from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, Finding, worst
 from sparsefr.statistics.grouping import Pair
-from sparsefr.statistics.parts import known_bias, pairs, parts_of
-from sparsefr.statistics.samples import Samples
-from sparsefr.statistics.series import FEWEST_SEGMENTS, Series, require_long_enough
-from sparsefr.statistics.verdict import RELIABLE, UNRELIABLE, Finding, examine, worst
-from sparsefr.statistics.window import Curve
 
 _TRY_DIFFERENCES = (
     'The fast response does not hold for this system. Use method="auto" or "differences", which do '

@@ -9,11 +9,11 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.estimate import Estimate, estimate_from_dict, json_number
-from sparsefr.presentation import result_html, result_text
+from sparsefr.estimators import derived
+from sparsefr.estimators.fast.series import Series
 from sparsefr.records import Record
-from sparsefr.statistics import derived
-from sparsefr.statistics.series import Series
+from sparsefr.statistics.estimate import Estimate, estimate_from_dict, json_number
+from sparsefr.statistics.text import result_html, result_text
 from sparsefr.version import FORMAT_VERSION
 
 _TABLES = ("derivative", "shadowing", "unstable")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sparsefr.result import Result
-from sparsefr.statistics.verdict import UNRELIABLE
+from sparsefr.estimators.result import Result
+from sparsefr.statistics.findings import UNRELIABLE
 
 # No share of zero can be reached. So a derivative that cannot be told from zero is measured against
 # this share of its natural size, which is the objective's spread over the parameter's value.

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.fast.samples import Samples
 from sparsefr.statistics.averages import BATCHES, average, pool
-from sparsefr.statistics.samples import Samples
 
 _LOOK_AHEAD = 4  # grid points, which span a factor of 4 in W
 _SIGNIFICANT = 2.5  # standard errors

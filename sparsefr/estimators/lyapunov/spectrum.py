@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimate import Estimate, estimate_from_dict, json_number
-from sparsefr.presentation import text_table
 from sparsefr.records import Record
 from sparsefr.statistics.averages import average
+from sparsefr.statistics.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.statistics.hyperbolicity import comes_close_to_touching
+from sparsefr.statistics.text import text_table
 from sparsefr.version import FORMAT_VERSION
 
 _REPORTED = ("segments", "segment_steps", "spinup", "flow", "dt", "seed", "lists_zero")

@@ -13,15 +13,14 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.estimate import Estimate, estimate_of
 from sparsefr.estimators.differences.averages import averages_of
 from sparsefr.estimators.differences.reading import Reading, readable
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits
+from sparsefr.estimators.fast.samples import Samples, known_bias, parts_of
+from sparsefr.estimators.fast.series import Series
 from sparsefr.records import Record, Table
 from sparsefr.statistics import grouping
-from sparsefr.statistics.parts import known_bias, parts_of
-from sparsefr.statistics.samples import Samples
-from sparsefr.statistics.series import Series
+from sparsefr.statistics.estimate import Estimate, estimate_of
 
 
 class Function:

@@ -2,27 +2,23 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.estimators.fast.samples import Samples
 from sparsefr.statistics import hyperbolicity
 from sparsefr.statistics.averages import average, pool
-from sparsefr.statistics.samples import Samples
-
-RELIABLE, SHADOWING_ONLY, UNRELIABLE = VERDICTS = ("reliable", "shadowing-only", "unreliable")
-
-
-class Finding(NamedTuple):
-    verdict: str  # the best verdict that this leaves possible
-    message: str
-    is_lasting: bool = False  # a longer run would not mend it, so differences should take over
-
-
-def worst(findings: Sequence[Finding]) -> str:
-    return max([RELIABLE, *(finding.verdict for finding in findings)], key=VERDICTS.index)
+from sparsefr.statistics.findings import (
+    RELIABLE,
+    SHADOWING_ONLY,
+    UNRELIABLE,
+    VERDICTS,
+    Finding,
+    never_read,
+    worst,
+)
 
 
 def examine(orbits: Sequence[Samples]) -> list[Finding]:
@@ -76,13 +72,6 @@ def _overturned(orbit: Samples) -> Iterator[Finding]:
             yield Finding(RELIABLE, f"{text} Those segments were left out of the averages.")
         else:
             yield Finding(SHADOWING_ONLY, f"{text} Raise --segments to at least {2 * segment}.")
-
-
-def never_read(name: str) -> str:
-    return (
-        f"Neither the step nor any objective seems ever to read {name}, so its derivatives are "
-        "zero. If they should not be, take its value from the dict of parameters."
-    )
 
 
 def _idle_parameters(orbit: Samples) -> Iterator[Finding]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr.estimate import Estimate, estimate_from_dict
+from sparsefr.statistics.estimate import Estimate, estimate_from_dict
 
 Document = dict[str, Any]
 

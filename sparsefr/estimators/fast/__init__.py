@@ -1,0 +1,1 @@
+"""What the tangent and the adjoint form of the fast response share, and their statistics."""

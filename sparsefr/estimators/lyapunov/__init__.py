@@ -1,0 +1,1 @@
+"""Lyapunov exponents, and the covariant vectors that go with them."""
