@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sparsefr.compiled.kernels import kernel
     from sparsefr.errors import RunError, SparsefrError, Stopped, UsageError
     from sparsefr.estimators.result import Result
+    from sparsefr.job.results import load
     from sparsefr.parallel.halo import Halo
     from sparsefr.parallel.launch import ensemble_comm
     from sparsefr.parallel.vectors import petsc_vector
@@ -20,9 +21,8 @@ if TYPE_CHECKING:
     from sparsefr.stepping.runge_kutta import RungeKutta
     from sparsefr.stepping.segment import Segment
     from sparsefr.stepping.system import Hints, System
-    from sparsefr.storage.merging import merge
-    from sparsefr.storage.results import load
     from sparsefr.tools.checking import check
+    from sparsefr.tools.merging import merge
     from sparsefr.tools.paths import path_perturbation
     from sparsefr.tools.response import linear_response
     from sparsefr.tools.spectrum import lyapunov
@@ -65,8 +65,8 @@ _HOMES = {
     "statistics.estimate": ["Estimate"],
     "estimators.result": ["Result"],
     "stepping.runge_kutta": ["RungeKutta"],
-    "storage.merging": ["merge"],
-    "storage.results": ["load"],
+    "tools.merging": ["merge"],
+    "job.results": ["load"],
     "stepping.segment": ["Segment"],
     "stepping.system": ["Hints", "System"],
     "tools.checking": ["check"],

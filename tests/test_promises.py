@@ -11,7 +11,7 @@ from support import TESTS, assert_matches, contents
 from surface import surface
 
 import sparsefr
-from sparsefr.report import page
+from sparsefr.presenting.report import page
 
 RELEASES = sorted((TESTS / "data").glob("surface-*.json"))
 

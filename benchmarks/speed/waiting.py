@@ -16,8 +16,7 @@ from models import Circle
 
 import sparsefr
 from sparsefr.estimators.tangent.estimator import Covariance
-from sparsefr.job import identity
-from sparsefr.job.witnesses import Witnesses
+from sparsefr.identity.witnesses import Witnesses
 from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid

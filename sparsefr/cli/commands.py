@@ -166,7 +166,7 @@ def _plot_path(arguments: Namespace) -> Path | None:
 def _drawn(answer: Any, plot: Path | None) -> Any:
     world = launched_world()
     if plot and (world is None or world.rank == 0):
-        from sparsefr.report import figure_of
+        from sparsefr.presenting.report import figure_of
 
         with writing_to(plot):
             figure_of(answer).savefig(plot)
@@ -193,7 +193,7 @@ def _merge(arguments: Namespace) -> Result:
 
 
 def _report(arguments: Namespace) -> str:
-    from sparsefr.report import page
+    from sparsefr.presenting.report import page
 
     result = sparsefr.load(arguments.folder, partial=True)
     if not isinstance(result, Result):

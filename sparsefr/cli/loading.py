@@ -17,7 +17,7 @@ from typing import Any
 
 from sparsefr.adapters import from_openfoam
 from sparsefr.errors import UsageError, unknown
-from sparsefr.job.identity import KEYWORDS
+from sparsefr.identity.claims import KEYWORDS
 from sparsefr.stepping.contract import require_system
 from sparsefr.stepping.system import System
 

@@ -16,10 +16,10 @@ from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result
 from sparsefr.job.job import Job
 from sparsefr.job.question import Question
+from sparsefr.job.results import GRADIENTS, is_finished
 from sparsefr.runners.along import Along
 from sparsefr.stepping.contract import is_held_in_parts
 from sparsefr.storage import files
-from sparsefr.storage.results import GRADIENTS, is_finished
 from sparsefr.storage.state_files import write_whole
 
 _ALONG = "segments.json"  # of the orbits whose gradient a difference was taken along

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 
 from sparsefr.errors import Stopped
 from sparsefr.estimators.base import Estimator
+from sparsefr.identity.witnesses import Witnesses
 from sparsefr.job.progress import shown
+from sparsefr.job.results import RESULT
 from sparsefr.job.stopping import Clock
 from sparsefr.job.stopwatch import Account, Stopwatch
-from sparsefr.job.witnesses import Witnesses
 from sparsefr.orbit.spinup import SPIN_UP
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.signals import BrokenOff
@@ -23,7 +24,6 @@ from sparsefr.storage import files
 from sparsefr.storage.checkpoints import Checkpoints, Restored
 from sparsefr.storage.folder import try_writing
 from sparsefr.storage.format1 import OldCheckpoint
-from sparsefr.storage.results import RESULT
 from sparsefr.storage.state_files import write_whole
 from sparsefr.storage.stored_orbit import StoredOrbit
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from sparsefr.errors import UsageError
-from sparsefr.job import identity
+from sparsefr.identity import claims
+from sparsefr.identity.signing import Signer, origin_before_format_3
+from sparsefr.identity.witnesses import Witnesses
 from sparsefr.job.job import Job, Ledger
 from sparsefr.job.progress import is_watched
-from sparsefr.job.signing import Signer, origin_before_format_3
 from sparsefr.job.stopping import Clock, parse_walltime
-from sparsefr.job.witnesses import Witnesses
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.opening import open_team
 from sparsefr.parallel.signals import catching_signals
@@ -76,14 +76,14 @@ def claiming(
         with _working_in(None, seeded.system, world):
             yield
         return
-    given, stored = identity.describe(command, seeded, settings), None
+    given, stored = claims.describe(command, seeded, settings), None
     with ExitStack() as stack:
         with world.agreed():
             if world.rank == 0:
                 stored_description(folder)  # a foreign folder gets no lock file
                 stack.enter_context(locked(folder, job.warn))
                 if stored := stored_description(folder):
-                    identity.require_same_run(folder, stored, given)
+                    claims.require_same_run(folder, stored, given)
         stored = world.broadcast(stored)
         with world.agreed():
             if job.team.place == 0:
@@ -117,7 +117,7 @@ def _check_and_sign(
     )
     witnesses = Witnesses(folder, job.team, signer)
     job.ledger.witnesses = witnesses if signer.has_trail else None
-    signature = identity.sign(signer, seeded, settings.get("initial_state") is not None)
+    signature = claims.sign(signer, seeded, settings.get("initial_state") is not None)
 
     def write() -> None:
         job.ledger.before_work = lambda: None
@@ -128,7 +128,7 @@ def _check_and_sign(
     if stored is None:
         write()
     elif stored["format_version"] == 1:
-        identity.require_same_first_step(folder, stored, signer, seeded)
+        claims.require_same_first_step(folder, stored, signer, seeded)
         given = {**given, "from_format_1": True}
         job.ledger.before_work = write  # a folder that is only read stays as it is
     else:
@@ -137,7 +137,7 @@ def _check_and_sign(
             origin = signature["origin"] and signer.mark(origin_before_format_3(seeded))
             known, job.ledger.before_work = {**signature, "origin": origin}, write
             given = {**stored, **given}
-        identity.require_same_system(folder, known, witnesses, seeded, job.warn)
+        claims.require_same_system(folder, known, witnesses, seeded, job.warn)
 
 
 def was_begun_in_format_1(job: Job) -> bool:

@@ -18,13 +18,14 @@ from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
 from sparsefr.estimators.tolerance import note_tolerance
+from sparsefr.job import results
 from sparsefr.job.gradients import Gradient
 from sparsefr.job.job import Job, Outcome
 from sparsefr.job.question import Question
 from sparsefr.orbit.budget import in_solver_steps
 from sparsefr.statistics.findings import RELIABLE
 from sparsefr.stepping.contract import is_held_in_parts
-from sparsefr.storage import files, results
+from sparsefr.storage import files
 from sparsefr.storage.folder import member_name
 
 # How closely a difference must confirm a tangent; and how closely, where it cannot take over.

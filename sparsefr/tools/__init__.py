@@ -1,1 +1,1 @@
-"""Tools for checking a system or an answer."""
+"""The public functions, each in a module of its own."""

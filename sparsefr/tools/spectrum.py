@@ -12,11 +12,11 @@ from sparsefr.estimators.lyapunov.vectors import Vectors
 from sparsefr.estimators.request import Request
 from sparsefr.job.job import Job
 from sparsefr.job.opening import Queueing, claiming, open_job
+from sparsefr.job.results import VECTORS
 from sparsefr.records import Record
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
-from sparsefr.storage.results import VECTORS
 from sparsefr.storage.state_files import write_whole
 
 

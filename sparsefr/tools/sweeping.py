@@ -15,10 +15,10 @@ from sparsefr.job.job import Job
 from sparsefr.job.opening import Queueing, claiming, open_job
 from sparsefr.job.question import Question
 from sparsefr.job.responding import respond
+from sparsefr.job.results import tangent_name
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
-from sparsefr.storage.results import tangent_name
 
 
 def sweep(

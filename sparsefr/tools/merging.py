@@ -12,7 +12,9 @@ from sparsefr.errors import UsageError
 from sparsefr.estimators.adjoint import gradients
 from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.result import Result
-from sparsefr.storage import files, signatures
+from sparsefr.identity import signatures
+from sparsefr.job.results import gradient_table, load
+from sparsefr.storage import files
 from sparsefr.storage.folder import (
     SIGNATURE,
     Description,
@@ -20,7 +22,6 @@ from sparsefr.storage.folder import (
     other_keywords,
     read_description,
 )
-from sparsefr.storage.results import gradient_table, load
 
 
 class _Run(NamedTuple):

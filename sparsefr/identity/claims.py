@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from sparsefr.errors import UsageError
-from sparsefr.job.signing import Signer
-from sparsefr.job.witnesses import Witnesses
+from sparsefr.identity import signatures
+from sparsefr.identity.signing import Signer
+from sparsefr.identity.witnesses import Witnesses
 from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.storage import files, signatures
+from sparsefr.storage import files
 from sparsefr.storage.folder import SIGNATURE, Description, differences, other_keywords
 
 KEYWORDS = "_sparsefr_keywords"  # the attribute in which the command line leaves its --set

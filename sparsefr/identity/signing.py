@@ -8,6 +8,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.components import labels_of, thinned
 from sparsefr.errors import RunError
+from sparsefr.identity.signatures import Reading, Signature
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.runners.base import Failure, Values
 from sparsefr.runners.systems import runner_of
@@ -17,7 +18,6 @@ from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.storage.signatures import Reading, Signature
 
 _NUDGE = 1e-13  # what moves a number this much, other hardware may move a hundredth as much
 _MARGIN = 100.0

@@ -1,4 +1,4 @@
-"""Comparing the numbers by which a run folder knows its system. `job/signing.py` takes them."""
+"""Comparing the numbers by which a run folder knows its system. `signing.py` takes them."""
 
 from typing import Any
 

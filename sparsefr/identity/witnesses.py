@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from sparsefr.estimators.base import Estimator
-from sparsefr.job.signing import Signer
+from sparsefr.identity.signatures import Reading, changed_operator
+from sparsefr.identity.signing import Signer
 from sparsefr.parallel.group import Team
 from sparsefr.records import Rows
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.checkpoints import Checkpoints
-from sparsefr.storage.signatures import Reading, changed_operator
 
 _WATCHED_OBJECTIVES, _LARGE = 4, 10**6  # a system with more unknowns watches only its first
 _MOST_MOVED = 8

@@ -1,0 +1,1 @@
+"""Telling one system from another, so that a run folder is never resumed by the wrong one."""
