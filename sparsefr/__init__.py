@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from sparsefr.job.results import load
     from sparsefr.parallel.halo import Halo
     from sparsefr.parallel.launch import ensemble_comm
-    from sparsefr.parallel.vectors import petsc_vector
+    from sparsefr.parallel.solver_objects import petsc_vector
     from sparsefr.statistics.estimate import Estimate
     from sparsefr.stepping.runge_kutta import RungeKutta
     from sparsefr.stepping.segment import Segment
@@ -61,7 +61,7 @@ _HOMES = {
     "tools.response": ["linear_response"],
     "parallel.halo": ["Halo"],
     "parallel.launch": ["ensemble_comm"],
-    "parallel.vectors": ["petsc_vector"],
+    "parallel.solver_objects": ["petsc_vector"],
     "statistics.estimate": ["Estimate"],
     "estimators.result": ["Result"],
     "stepping.runge_kutta": ["RungeKutta"],

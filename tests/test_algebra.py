@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from ranks import conditioned_block
 from scipy.linalg import block_diag
 
-from sparsefr.estimators.tangent.damping import damped_coefficients
-from sparsefr.estimators.tangent.small_problem import shadowing_coefficients
+from sparsefr.estimators.fast.small_problem import damped_coefficients, shadowing_coefficients
 from sparsefr.orbit import algebra_fused, algebra_small
 from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.group import Group

@@ -213,7 +213,7 @@ def test_threads_change_no_number(adapter, monkeypatch):
         system = from_equations(rule, {"x": start}, {"F": 8.0}, {"x": lambda f: f["x"]}, 0.02)
     results, used = [], threads._threads.cache_info().hits
     for cores in (1, 3):
-        monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(threads, "usable_cores", lambda cores=cores: cores)
         results.append(differences(system, steps=400_000))
     assert threads._threads.cache_info().hits > used
     assert numbers(results[0]) == numbers(results[1])

@@ -4,8 +4,7 @@ from models import CountedCircle, Relaxation
 from support import SOLENOID, assert_matches, cli, cli_json, numbers
 
 import sparsefr
-from sparsefr.estimators.tangent.damping import damped_coefficients
-from sparsefr.estimators.tangent.small_problem import shadowing_coefficients
+from sparsefr.estimators.fast.small_problem import damped_coefficients, shadowing_coefficients
 from sparsefr.orbit import legs
 from sparsefr.storage.checkpoint_files import committed
 from sparsefr.systems.lorenz63 import Lorenz63

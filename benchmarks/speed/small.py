@@ -8,7 +8,7 @@ import oracle
 from measuring import interleaved, row, seconds, step_cost, timing
 
 import sparsefr
-from sparsefr.estimators.tangent.small_problem import shadowing_coefficients
+from sparsefr.estimators.fast.small_problem import shadowing_coefficients
 from sparsefr.parallel.group import Group
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.systems.kolmogorov import Kolmogorov

@@ -18,15 +18,10 @@ from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Projection, Start, Velocity
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.driven import with_time
-from sparsefr.adapters.processes import (
-    Launcher,
-    each_by_itself,
-    failure_in,
-    side_by_side,
-    usable_cores,
-)
+from sparsefr.adapters.processes import Launcher, each_by_itself, failure_in, side_by_side
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
+from sparsefr.parallel.launch import usable_cores
 from sparsefr.runners.base import BLEW_UP, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock

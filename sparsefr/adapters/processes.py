@@ -126,10 +126,6 @@ def ending_of(status: int) -> str:
     return f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def failure_in(
     folder: Path, error: Exception, values: Mapping[str, float] | None = None
 ) -> RunError:

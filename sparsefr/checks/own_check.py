@@ -8,10 +8,9 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.jumps import jumping_objective
-from sparsefr.checks.scouting import Sample, difference, scout
+from sparsefr.checks.scouting import Sample, difference, scout, velocity_error
 from sparsefr.checks.segments import Fault, SegmentTest
 from sparsefr.checks.transposes import TransposeTest
-from sparsefr.checks.velocity import velocity_error
 from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries

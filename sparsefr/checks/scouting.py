@@ -1,4 +1,4 @@
-"""A few states on the attractor to test a system at, and the sizes of things there."""
+"""A few states on the attractor to test a system at, and what can be measured around them."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,9 @@ from sparsefr.arrays import Array
 from sparsefr.stepping.stepper import Stepper
 
 _STRETCHES = 6
+# Central differences of order 8 and 6, as weights on the changes over 8 steps.
+_EIGHTH = np.array([-3, 29, -139, 533, 533, -139, 29, -3]) / 840
+_SIXTH = np.array([0, 1, -8, 37, 37, -8, 1, 0]) / 60
 
 
 @dataclass
@@ -60,3 +63,27 @@ def _scale(stepper: Stepper, states: list[Array]) -> Array:
 def difference(stepper: Stepper, a: Array, b: Array) -> Array:
     """a - b, the short way round if the system knows of coordinates that wrap."""
     return getattr(stepper.system, "difference", np.subtract)(a, b)
+
+
+def velocity_error(stepper: Stepper, sample: Sample) -> float:
+    """How far a flow's `velocity` is from the way that its steps really go, over their speed.
+
+    The reference is a central difference of the steps, whose own error is taken off. Collective.
+    """
+    errors = []
+    for x in sample.states:
+        segment, changes, middle = stepper.segment(x.copy(), 1), [], x
+        for n in range(len(_EIGHTH)):
+            before = segment.x.copy()
+            middle = before if 2 * n == len(_EIGHTH) else middle
+            stepper.advance(segment, 0)
+            changes.append(difference(stepper, segment.x, before))
+        fine, coarse = (np.dot(weights, changes) for weights in (_EIGHTH, _SIXTH))
+        claimed: Array = (stepper.system.dt or 1.0) * stepper.call(x.shape, "velocity", middle)
+        speed = max(stepper.norm(fine), stepper.norm(claimed))
+        if speed > 1e-8 * stepper.norm(x):
+            errors.append(
+                max(stepper.norm(claimed - fine) - stepper.norm(fine - coarse), 0) / speed
+            )
+    # The largest is left out, since an angle may have wrapped there.
+    return float(np.sqrt(np.mean(np.sort(errors)[:-1] ** 2))) if len(errors) > 1 else 0.0

@@ -134,3 +134,8 @@ def ensemble_comm(groups: int) -> Any:
 
 def this_rank_alone() -> Any:
     return require_mpi("The job runs on MPI").COMM_SELF
+
+
+def usable_cores() -> int:
+    """Those that the queue or `taskset` allows this process."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

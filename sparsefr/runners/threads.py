@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
-from sparsefr.parallel.launch import is_one_of_many
+from sparsefr.parallel.launch import is_one_of_many, usable_cores
 
 T = TypeVar("T")
 
 
 def side_by_side(tasks: Sequence[Callable[[], T]]) -> list[T]:
     """Their results, in order. The tasks must not depend on each other."""
-    cores = 1 if is_one_of_many() else _cores()
+    cores = 1 if is_one_of_many() else usable_cores()
     if min(cores, len(tasks)) < 2:
         return [task() for task in tasks]
     share = -(-len(tasks) // cores)  # this thread's, which spares it a wait to be woken
@@ -23,11 +23,6 @@ def side_by_side(tasks: Sequence[Callable[[], T]]) -> list[T]:
     finally:
         wait(futures)
     return own + [future.result() for future in futures]
-
-
-def _cores() -> int:
-    """Those that the queue or `taskset` allows."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from sparsefr.adapters.openfoam.case import Case, Running
 from sparsefr.adapters.openfoam.runner import OpenFoam
-from sparsefr.adapters.processes import usable_cores
 from sparsefr.errors import UsageError, whole_number
+from sparsefr.parallel.launch import usable_cores
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.system import System
 

@@ -3,8 +3,11 @@
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimators.tangent.damping import SLACK, damped_coefficients
-from sparsefr.estimators.tangent.small_problem import shadowing_coefficients
+from sparsefr.estimators.fast.small_problem import (
+    SLACK,
+    damped_coefficients,
+    shadowing_coefficients,
+)
 from sparsefr.estimators.tangent.state import Choices, Filters, Leg, Passes
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.parallel.timing import SMALL_PROBLEM
