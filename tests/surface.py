@@ -70,7 +70,8 @@ def surface(folder):
     declared = re.findall(
         r"typedef struct \{.*?\}|\w+ \*?sparsefr_\w+\(.*?\)|#define \w+ \S+", header
     )
-    names = [name for name in names if not name.endswith((".from_dict", ".reverse_segment"))]
+    engines_own = (".from_dict", ".reverse_segment", ".orbit_task")
+    names = [name for name in names if not name.endswith(engines_own)]
     lists = {"names": names, "flags": flags, "keys": keys, "header": declared}
     return {kind: sorted(set(items)) for kind, items in lists.items()} | {"arguments": arguments}
 

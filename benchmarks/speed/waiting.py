@@ -15,7 +15,8 @@ from measuring import SPARSEFR, interleaved, row, seconds
 from models import Circle
 
 import sparsefr
-from sparsefr.estimators.tangent.estimator import Covariance
+from sparsefr.estimators.fast.estimator import FastResponse
+from sparsefr.identity import claims
 from sparsefr.identity.witnesses import Witnesses
 from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63
@@ -108,8 +109,8 @@ def checks() -> None:
             whole = seconds(lambda: sparsefr.linear_response(system, segments=200, out=out))
         return spent[0] / whole
 
-    parts = [(Covariance, "_check_system"), (Covariance, "_look_for_jumps")]
-    parts += [(identity, "sign"), (Witnesses, "save"), (Witnesses, "notice")]
+    parts = [(FastResponse, "_check_system"), (FastResponse, "_look_for_jumps")]
+    parts += [(claims, "sign"), (Witnesses, "save"), (Witnesses, "notice")]
     with ExitStack() as stack:
         for home, name in parts:
             stack.enter_context(patch.object(home, name, counted(getattr(home, name))))

@@ -16,7 +16,7 @@ from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
-from sparsefr.stepping.counting import Counters, CountingSystem
+from sparsefr.stepping.extended import Counters
 from sparsefr.stepping.markers import required_arguments
 
 Start = Any  # a state, or a function of a random generator that gives one
@@ -38,7 +38,7 @@ class Values(dict[str, Any]):
         raise UnknownParameter(str(unknown("parameter", name, self)))
 
 
-class Adapter(WithObjectives, CountingSystem):
+class Adapter(WithObjectives):
     """The solver sees its state in the form of the initial one; the engine sees it flat."""
 
     def __init__(
@@ -79,9 +79,10 @@ class Adapter(WithObjectives, CountingSystem):
         self._counting = np.flatnonzero(self.packing.counters().rows)
 
     def counters(self, rows: int) -> Counters:
-        if len(self._counting):
-            return self.packing.counters()
-        return Counters(*np.broadcast_to(False, (2, rows)))
+        return self.packing.counters() if len(self._counting) else super().counters(rows)
+
+    def state_from(self, given: Any) -> Array:
+        return self.packing.start(given)
 
     def per_row(self, name: str, values: Any) -> Array:
         array = np.empty(0)
@@ -116,7 +117,6 @@ class Adapter(WithObjectives, CountingSystem):
             return self.evaluate(self.packing.unpack(x), Values(p))
 
     def difference(self, a: Array, b: Array) -> Array:
-        """a - b, the short way round in coordinates that wrap."""
         change = a - b
         if len(self._wrapping):
             periods = self.periods[self._wrapping]

@@ -17,7 +17,7 @@ from sparsefr.runners.base import Outcome, Runner, Values
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.counting import Counters, CountingSystem, counters_of
+from sparsefr.stepping.extended import Counters, Extended, extended
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
@@ -47,9 +47,9 @@ def _shared(name: str) -> Any:
     )
 
 
-class Driven(CountingSystem):
+class Driven(Extended):
     is_driven = True
-    parameters, given_parameters = _shared("parameters"), _shared("given_parameters")
+    parameters = _shared("parameters")
     objectives, objective_shapes = _shared("objectives"), _shared("objective_shapes")
     parameter, parameter_index = _shared("parameter"), _shared("parameter_index")
     parameter_parts, segment_hints = _shared("parameter_parts"), _shared("segment_hints")
@@ -58,6 +58,7 @@ class Driven(CountingSystem):
     def __init__(self, inner: System, clock: Clock) -> None:
         self.inner, self.clock, self._linearised_at = inner, clock, 0
         self._rows = inner.segment_hints.rows or len(inner.initial_state(np.random.default_rng(0)))
+        self.given_parameters = extended(inner).given_parameters
         self._total, is_last = place_in(inner.comm, self._rows)
         self._spare = int(is_last)  # rows of this rank beyond the solver's
         self._offer_operators()
@@ -83,14 +84,17 @@ class Driven(CountingSystem):
         own |= {n: partial(self._operator, n) for n in _BY_ROW + _OTHERS if provides(inner, n)}
         own |= {"observe": self._observe} if provides(inner, "observe") else {}
         own |= {"advance_segment": self._advance} if contract.has_own_segments(inner) else {}
-        own |= {"reverse_segment": self._reverse} if hasattr(inner, "reverse_segment") else {}
-        for name in ("prepare_tangents", "prepare_adjoint"):
-            own |= {name: partial(self._prepare, name)} if hasattr(inner, name) else {}
+        own |= {"reverse_segment": self._reverse} if provides(inner, "reverse_segment") else {}
 
-    def _prepare(self, name: str) -> None:
-        with self.clock.ahead(-self.clock.step):
-            getattr(self.inner, name)()
-        self._offer_operators()
+    def prepare_tangents(self) -> None:
+        self._at(0, extended(self.inner).prepare_tangents)
+
+    def prepare_adjoint(self) -> None:
+        self._at(0, extended(self.inner).prepare_adjoint)
+        self._offer_operators()  # it may have gained one
+
+    def state_from(self, given: Any) -> Array:
+        return extended(self.inner).state_from(given)
 
     def _joined(self, own: Any, last: Any) -> Any:
         own = np.asarray(own)
@@ -108,7 +112,7 @@ class Driven(CountingSystem):
         return x[: self._rows]
 
     def counters(self, rows: int) -> Counters:
-        own = counters_of(self.inner, self._rows)
+        own = extended(self.inner).counters(self._rows)
         return Counters(self._joined(own.rows, True), self._joined(own.keys, False))
 
     def initial_state(self, rng: np.random.Generator) -> Array:
@@ -122,8 +126,7 @@ class Driven(CountingSystem):
         return self._at(self.step_of(x), self.inner.observe, self.own_rows(x))
 
     def difference(self, a: Array, b: Array) -> Array:
-        subtract = getattr(self.inner, "difference", np.subtract)
-        return self._joined(subtract(self.own_rows(a), self.own_rows(b)), 0.0)
+        return self._joined(extended(self.inner).difference(*map(self.own_rows, (a, b))), 0.0)
 
     def linearize(self, x: Array) -> None:
         self._linearised_at = self.step_of(x)
@@ -145,7 +148,7 @@ class Driven(CountingSystem):
     def _reverse(self, reversal: Reversal) -> None:
         r, m = reversal, self._rows
         own = replace(r, x=r.x[:m], e=r.e[:m], eps=r.eps[:m], nu=r.nu[:m])
-        self._at(self.step_of(r.x), self.inner.reverse_segment, own)  # type: ignore[attr-defined]
+        self._at(self.step_of(r.x), self.inner.reverse_segment, own)
 
 
 @runner_of.register(Driven)

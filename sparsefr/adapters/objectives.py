@@ -11,15 +11,15 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.clock import Clock
+from sparsefr.stepping.extended import Extended
 from sparsefr.stepping.guard import as_result, refuse
 from sparsefr.stepping.markers import required_arguments
-from sparsefr.stepping.system import System
 
 Parameters = dict[str, Any]
 Objectives = Mapping[str, Callable[..., Any]]
 
 
-class WithObjectives(System):
+class WithObjectives(Extended):
     _objectives: Objectives | Sequence[str]
 
     # The objectives are first called when they are needed, since one may refer to this system.

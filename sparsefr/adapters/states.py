@@ -13,7 +13,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.stepping.counting import Counters
+from sparsefr.stepping.extended import Counters
 from sparsefr.stepping.guard import as_result, refuse
 
 _TRIAL_STEPS = 4

@@ -8,14 +8,14 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.jumps import jumping_objective
-from sparsefr.checks.scouting import Sample, difference, scout, velocity_error
+from sparsefr.checks.scouting import Sample, scout, velocity_error
 from sparsefr.checks.segments import Fault, SegmentTest
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries
+from sparsefr.stepping.extended import RuleHints
 from sparsefr.stepping.markers import provides, written_as
-from sparsefr.stepping.rule_hints import RuleHints
 from sparsefr.stepping.stepper import Stepper
 
 _MOST_PARAMETERS = 6
@@ -88,7 +88,7 @@ def _changes_what_is_conserved(stepper: Stepper, sample: Sample, entries: Entrie
             with contract.parameters_at(system, {name: value + shift * (abs(value) or 1.0)}):
                 stepper.advance(segment := stepper.segment(x.copy(), 1), 0)
             ends.append(segment.x)
-        change = difference(stepper, *ends)[:, None]
+        change = stepper.difference(*ends)[:, None]
         lost = change - stepper.call(change.shape, "project_tangents", x, change)
         if stepper.norm(lost[:, 0]) > 1e-3 * stepper.norm(change[:, 0]) + 1e-13 * stepper.norm(x):
             text = (

@@ -60,11 +60,6 @@ def _scale(stepper: Stepper, states: list[Array]) -> Array:
     return np.where(scale > 1e-12 * typical, np.maximum(scale, 0.05 * typical * is_field), typical)
 
 
-def difference(stepper: Stepper, a: Array, b: Array) -> Array:
-    """a - b, the short way round if the system knows of coordinates that wrap."""
-    return getattr(stepper.system, "difference", np.subtract)(a, b)
-
-
 def velocity_error(stepper: Stepper, sample: Sample) -> float:
     """How far a flow's `velocity` is from the way that its steps really go, over their speed.
 
@@ -77,7 +72,7 @@ def velocity_error(stepper: Stepper, sample: Sample) -> float:
             before = segment.x.copy()
             middle = before if 2 * n == len(_EIGHTH) else middle
             stepper.advance(segment, 0)
-            changes.append(difference(stepper, segment.x, before))
+            changes.append(stepper.difference(segment.x, before))
         fine, coarse = (np.dot(weights, changes) for weights in (_EIGHTH, _SIXTH))
         claimed: Array = (stepper.system.dt or 1.0) * stepper.call(x.shape, "velocity", middle)
         speed = max(stepper.norm(fine), stepper.norm(claimed))

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.checks.scouting import Sample, difference
+from sparsefr.checks.scouting import Sample
 from sparsefr.errors import NotSmooth, SparsefrError, UsageError
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.stepper import Stepper
@@ -58,7 +58,7 @@ class SegmentTest:
         x, (end, objectives, _) = self.states[0], self.base[0]
         shift = h * self.v[:, 0] * np.maximum(np.minimum(np.abs(x) / self.scale, 30), 1)
         moved = self._step(x + shift, None, 0.0, False)
-        return np.concatenate([difference(self.stepper, moved[0], end), moved[1] - objectives])
+        return np.concatenate([self.stepper.difference(moved[0], end), moved[1] - objectives])
 
     def _step(
         self, x: Array, label: str | None, shift: float, with_e: bool
@@ -93,7 +93,7 @@ class SegmentTest:
             return (
                 np.array(
                     [
-                        difference(self.stepper, e, b[0])
+                        self.stepper.difference(e, b[0])
                         for e, b in zip(ends, self.base, strict=False)
                     ]
                 )
@@ -136,7 +136,7 @@ class SegmentTest:
             above, below = (self._step(x + s * v, label, s, self.second_order) for s in (h, -h))
             outputs.append(
                 (
-                    difference(self.stepper, above[0], below[0]),
+                    self.stepper.difference(above[0], below[0]),
                     above[1] - below[1],
                     above[2] - below[2],
                 )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.checks.scouting import difference
 from sparsefr.errors import UsageError
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
@@ -108,7 +107,7 @@ class TransposeTest:
             )
             parts: list[Any] = [
                 (
-                    difference(self.stepper, above[0], below[0]) @ self.w,
+                    self.stepper.difference(above[0], below[0]) @ self.w,
                     abs(above[0]) @ abs(self.w),
                 ),
                 (above[1] - below[1], abs(above[1])),

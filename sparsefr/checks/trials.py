@@ -10,11 +10,12 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.comparing import Comparer, Mismatch
 from sparsefr.checks.own_check import check_on_attractor, jumps_on_attractor
-from sparsefr.checks.scouting import difference, scout
+from sparsefr.checks.scouting import scout
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.orbit.budget import affordable_steps
-from sparsefr.stepping import contract, counting, probing
+from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries
+from sparsefr.stepping.extended import is_autonomous_flow
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.operator_loop import select
@@ -200,7 +201,7 @@ class Trials:
             moved = components.shifted(self.system.parameters, name, shift)
             try:
                 with contract.parameters_at(self.system, moved), np.errstate(all="ignore"):
-                    return difference(self.stepper, self._step(self.x), end) / sizes
+                    return self.stepper.difference(self._step(self.x), end) / sizes
             except Exception as error:
                 self.stepper.group.require_shared(error)
                 return end * np.nan
@@ -229,7 +230,7 @@ class Trials:
         stepper.advance(segment := stepper.segment(self.x.copy(), steps), 0)
         is_fused_alone = stepper.is_fused and not provides(system, "apply_jacobian")
         second_order = is_fused_alone or all(provides(system, n) for n in contract.SECOND_ORDER)
-        is_flow = counting.is_flow(system) and provides(system, "velocity")
+        is_flow = is_autonomous_flow(system) and provides(system, "velocity")
         sample = scout(stepper, segment.x, steps // 2)
         found = check_on_attractor(stepper, sample, self.labels, second_order, is_flow, steps)
         if findings := found.findings + jumps_on_attractor(stepper, segment.x, steps // 2, steps):

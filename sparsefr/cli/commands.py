@@ -16,7 +16,7 @@ import sparsefr
 from sparsefr.cli.loading import build, factory_for, installed_systems, keywords_of
 from sparsefr.errors import UsageError, whole_number
 from sparsefr.estimators.result import Result
-from sparsefr.job.question import METHODS, SERIAL_COPY
+from sparsefr.job.question import SERIAL_COPY, skips_tangents
 from sparsefr.job.stopping import parse_walltime
 from sparsefr.parallel.launch import ensemble_comm, launched_world, this_rank_alone
 from sparsefr.parallel.opening import open_group
@@ -89,7 +89,10 @@ def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
             lambda: named(build(factory, arguments.set, this_rank_alone()), name),
         )
     share, spanned = (1 if c is None else c.size for c in (comm, system.comm))
-    if spanned < share:
+    is_run = arguments.command == "run" and groups == 1 and system.comm is None
+    if spanned < share and not (
+        is_run and skips_tangents(system, arguments.method, arguments.mode)
+    ):
         cure = {
             "run": f", or pool {ranks} orbits with --ensemble {ranks}",
             "sweep": f", or give --groups {ranks}",
@@ -116,22 +119,17 @@ def _queueing(arguments: Namespace) -> dict[str, Any]:
 
 
 def _run(arguments: Namespace, ranks: int) -> Result:
-    groups, method = arguments.ensemble, METHODS.get(arguments.method)
-    is_case = arguments.parameter and method and method.takes_differences and not arguments.mode
-    if (is_case or (method and not method.tangent)) and groups == 1 and not _takes_comm(arguments):
+    system = _system(arguments, ranks, groups := arguments.ensemble)
+    if groups == 1 and system.comm is None:
         groups = ranks  # they share the orbits of differences
     return sparsefr.linear_response(
-        _system(arguments, ranks, groups),
+        system,
         arguments.wrt,
         ensemble=groups,
         ranges=dict(map(_range, arguments.range)),
         **_pick(arguments, *_ORBIT, *_METHOD, "steps", "initial_state", "store_orbit"),
         **_queueing(arguments),
     )
-
-
-def _takes_comm(arguments: Namespace) -> bool:
-    return "comm" in keywords_of(factory_for(arguments))
 
 
 def _range(text: str) -> tuple[str, float]:
@@ -176,7 +174,7 @@ def _drawn(answer: Any, plot: Path | None) -> Any:
 def _sweep(arguments: Namespace, ranks: int) -> Any:
     groups, (low, high), plot = arguments.groups, arguments.range, _plot_path(arguments)
     if groups is None:
-        groups = 1 if _takes_comm(arguments) else ranks
+        groups = 1 if "comm" in keywords_of(factory_for(arguments)) else ranks
     sweep = sparsefr.sweep(
         _system(arguments, ranks, groups),
         arguments.wrt,

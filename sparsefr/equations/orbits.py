@@ -19,7 +19,7 @@ from sparsefr.equations.model import Formulas
 from sparsefr.equations.modules import module_of
 from sparsefr.equations.packed import Links
 from sparsefr.equations.values import NUMBER
-from sparsefr.stepping.tasks import OrbitTask
+from sparsefr.stepping.system import OrbitTask
 
 _MOST_UNROLLED = 16  # links that are written out in the kernel
 

@@ -15,12 +15,11 @@ from sparsefr.equations.stability import longest_step
 from sparsefr.equations.staged.workspace import StagedWorkspace
 from sparsefr.equations.tableaux import tableau_for
 from sparsefr.errors import UsageError, unknown
+from sparsefr.stepping.extended import RuleHints
 from sparsefr.stepping.reversal import Reversal, zero_gradient
-from sparsefr.stepping.rule_hints import RuleHints
 from sparsefr.stepping.runge_kutta import RungeKutta
 from sparsefr.stepping.segment import Segment
-from sparsefr.stepping.system import System
-from sparsefr.stepping.tasks import OrbitTask
+from sparsefr.stepping.system import OrbitTask, System
 
 
 class Equations(System):

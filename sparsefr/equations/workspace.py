@@ -19,7 +19,7 @@ from sparsefr.equations.orbits import Orbits
 from sparsefr.equations.packed import Work
 from sparsefr.equations.values import FIELD
 from sparsefr.stepping.segment import Segment
-from sparsefr.stepping.tasks import OrbitTask
+from sparsefr.stepping.system import OrbitTask
 
 _MOST_COUPLINGS = 300  # entries of the Jacobian at a point, beyond which it is slow to compile
 

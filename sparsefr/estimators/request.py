@@ -12,6 +12,7 @@ from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
 
 # These say how long to run. A run folder accepts other values, and extends its run.
 LENGTHS = ("segments", "tolerance", "steps")
+METHODS = ("auto", "differences", "covariance", "fast-response", "shadowing")
 MODES = ("tangent", "adjoint")
 _LEAST = {
     "unstable_dim": 0,
@@ -50,6 +51,8 @@ class Request:
         checked["seed"] = whole_number("seed", self.seed, 0)
         checked["ensemble"] = whole_number("ensemble", self.ensemble, 1)
         checked["store_orbit"] = bool(self.store_orbit)
+        if self.method not in METHODS:
+            raise unknown("method", self.method, METHODS)
         if self.mode not in (None, *MODES):
             raise unknown("mode", self.mode, MODES)
         if self.tolerance is not None:
@@ -64,6 +67,18 @@ class Request:
                 raise UsageError("ranges must be a dict from parameters' names to half widths.")
             checked["ranges"] = {n: _half_width(n, h) for n, h in self.ranges.items()} or None
         vars(self).update(checked)
+
+    @property
+    def takes_differences(self) -> bool:
+        return self.method in ("auto", "differences")
+
+    @property
+    def has_unstable_part(self) -> bool:
+        return self.method != "shadowing"
+
+    @property
+    def needs_second_order(self) -> bool:
+        return self.has_unstable_part and self.unstable_dim != 0
 
     def check_ranges(self, values: Mapping[str, Any]) -> None:
         for name, width in (self.ranges or {}).items():

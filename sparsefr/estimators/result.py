@@ -113,17 +113,12 @@ def result_from_dict(
 
 def empty_result(settings: dict[str, Any]) -> Result:
     """One with no estimates yet, and every setting that all results have."""
-    defaults = {
-        **dict.fromkeys(("unstable_dim", "columns", "segments", "segment_steps"), 0),
-        **({"driven": True} if "driven" in settings else {}),
-        **{
-            "flow": settings["dt"] is not None and "driven" not in settings,
-            "store_orbit": False,
-            "relaxed": [],
-            "mode": None,
-        },
-        "name": settings["system"],
+    defaults: dict[str, Any] = {
+        flag: True for flag in ("driven", "hides_state") if flag in settings
     }
+    defaults |= dict.fromkeys(("unstable_dim", "columns", "segments", "segment_steps"), 0)
+    defaults |= {"flow": settings["dt"] is not None and "driven" not in settings}
+    defaults |= {"store_orbit": False, "relaxed": [], "mode": None, "name": settings["system"]}
     given = ("system", "parameters", "method", "spinup", "seed", "dt", "unknowns", "ranks")
     reported = {key: {**defaults, **settings}[key] for key in (*given, *defaults)}
     names = (components.locate(settings["parameters"], label)[0] for label in settings["wrt"])

@@ -10,7 +10,7 @@ from sparsefr.errors import UsageError
 from sparsefr.identity import signatures
 from sparsefr.identity.signing import Signer
 from sparsefr.identity.witnesses import Witnesses
-from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.storage.folder import SIGNATURE, Description, differences, other_keywords
@@ -26,7 +26,7 @@ def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Descri
         "system": {
             "name": about["system"],
             **{key: about[key] for key in ("parameters", "objectives", "unknowns", "dt")},
-            **(stepper.system.identity if isinstance(stepper.system, ExternalSystem) else {}),
+            **(extended(stepper.system).identity or {}),
         },
         "request": settings,
         "keywords": getattr(stepper.system, KEYWORDS, None),

@@ -14,7 +14,7 @@ from sparsefr.runners.base import Failure, Values
 from sparsefr.runners.systems import runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
-from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper
@@ -39,7 +39,7 @@ class Signer:
             self._names = thinned(
                 labels_of(stepper.system.parameters, parameters), _MOST_PARAMETERS
             )
-        self.has_trail = not isinstance(stepper.system, ExternalSystem)
+        self.has_trail = extended(stepper.system).identity is None
         self._values = dict(stepper.system.parameters)
         self._beside = {
             name: value + _BESIDE * np.where(value == 0, 1.0, value)[()]

@@ -19,7 +19,7 @@ from sparsefr.parallel.group import Team
 from sparsefr.parallel.signals import BrokenOff
 from sparsefr.parallel.timing import IO
 from sparsefr.records import Progress, Record
-from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.extended import extended
 from sparsefr.storage import files
 from sparsefr.storage.checkpoints import Checkpoints, Restored
 from sparsefr.storage.folder import try_writing
@@ -185,8 +185,7 @@ class _InFolder:
         with IO:
             ledger.before_work()
             self.orbit.sync()
-            if isinstance(system := estimator.stepper.system, ExternalSystem):
-                system.checkpoint()
+            extended(estimator.stepper.system).checkpoint()
             self.checkpoints.save(
                 estimator.state,
                 estimator.record(),

@@ -1,7 +1,7 @@
 """Starting a job: its ranks, its clock, and its claim on a run folder."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,11 +14,10 @@ from sparsefr.identity.witnesses import Witnesses
 from sparsefr.job.job import Job, Ledger
 from sparsefr.job.progress import is_watched
 from sparsefr.job.stopping import Clock, parse_walltime
-from sparsefr.parallel.group import Group
 from sparsefr.parallel.opening import open_team
 from sparsefr.parallel.signals import catching_signals
 from sparsefr.stepping import contract
-from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 from sparsefr.storage.folder import give_up_claim, locked, stored_description, write_description
@@ -46,9 +45,8 @@ class Queueing:
 def open_job(system: System, groups: int, queueing: Queueing) -> Iterator[Job]:
     contract.require_system(system)
     ledger, folder = Ledger(queueing.clock()), None if queueing.out is None else Path(queueing.out)
-    case = system.read_only_folder if isinstance(system, ExternalSystem) else None
-    if folder and case and folder.resolve().is_relative_to(case):
-        raise UsageError(f"The case is never written to, so give an --out that is not in {case}.")
+    if folder is not None:
+        extended(system).require_fit_folder(folder)
     with ExitStack() as stack:
         team = stack.enter_context(open_team(system.comm, groups))
         if folder is not None:
@@ -73,7 +71,7 @@ def claiming(
     """
     folder, world = job.folder, job.team.world
     if folder is None:
-        with _working_in(None, seeded.system, world):
+        with extended(seeded.system).working_in(None, world):
             yield
         return
     given, stored = claims.describe(command, seeded, settings), None
@@ -89,16 +87,12 @@ def claiming(
             if job.team.place == 0:
                 _check_and_sign(job.alone(), folder, stored, given, seeded, operators)
         try:
-            with _working_in((folder / "solver").resolve(), seeded.system, world):
+            with extended(seeded.system).working_in((folder / "solver").resolve(), world):
                 yield
         except UsageError:
             if world.rank == 0 and stored is None and not job.ledger.has_worked:
                 give_up_claim(folder)  # so that the mended command can have it
             raise
-
-
-def _working_in(folder: Path | None, system: System, world: Group) -> AbstractContextManager[None]:
-    return system.working_in(folder, world) if isinstance(system, ExternalSystem) else nullcontext()
 
 
 def _check_and_sign(

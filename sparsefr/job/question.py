@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 from sparsefr import components
-from sparsefr.errors import UsageError, unknown
-from sparsefr.estimators.adjoint.estimator import Adjoint, AdjointAttempt, AdjointShadowing
+from sparsefr.errors import UsageError
+from sparsefr.estimators.adjoint.estimator import Adjoint
+from sparsefr.estimators.fast.estimator import FastResponse
 from sparsefr.estimators.request import Request
-from sparsefr.estimators.tangent.attempt import Attempt
-from sparsefr.estimators.tangent.estimator import Covariance, FastResponse, Shadowing
+from sparsefr.estimators.tangent.estimator import Tangent, Windowed
 from sparsefr.parallel.group import Group, Team
 from sparsefr.stepping import contract
+from sparsefr.stepping.markers import provides
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 from sparsefr.storage.state_files import own_rows
@@ -24,51 +25,47 @@ _EVEN, _EVEN_IF_SLOWER = 10, 200
 _SMALL = 20_000  # unknowns, below which whole orbits use ranks better than parts of one do
 
 
-class Method(NamedTuple):
-    tangent: type[Covariance] | None
-    adjoint: type[Covariance] | None
-    takes_differences: bool
+_KINDS: dict[str, list[type[FastResponse]]] = {"differences": [], "fast-response": [Windowed]}
 
 
-METHODS = {
-    "auto": Method(Attempt, AdjointAttempt, True),
-    "differences": Method(None, None, True),
-    "covariance": Method(Covariance, Adjoint, False),
-    "fast-response": Method(FastResponse, None, False),
-    "shadowing": Method(Shadowing, AdjointShadowing, False),
-}
+def skips_tangents(system: System, method: str, mode: str | None) -> bool:
+    """Whether a run goes straight to differences. It does for a solver that hides its state."""
+    hides_state = not system.segment_hints.has_state
+    return method == "differences" or (method == "auto" and hides_state and not mode)
 
 
 class Question:
     """Collective."""
 
     def __init__(self, system: System, team: Team, request: Request, initial_state: Any) -> None:
-        if request.method not in METHODS:
-            raise unknown("method", request.method, METHODS)
-        method = METHODS[request.method]
-        self.takes_differences = method.takes_differences
-        if not self.takes_differences and (request.steps or request.ranges):
+        if not request.takes_differences and (request.steps or request.ranges):
             raise UsageError(
                 f'steps and ranges are for differences, which method="{request.method}" does not '
                 "take. Leave them out, and set the length with segments."
             )
         request.check_ranges(system.parameters)
-        if request.mode or not self.takes_differences:
-            system = contract.with_state(system)
-        elif not system.segment_hints.has_state:  # tangents would take many restarts a segment
-            method = METHODS["differences"]
+        kinds = []
+        if not skips_tangents(system, request.method, request.mode):
+            system, kinds = (
+                contract.with_state(system),
+                _KINDS.get(request.method, [Tangent, Adjoint]),
+            )
         if initial_state is not None and not system.segment_hints.has_state:
             raise UsageError("This system makes its own start, and takes no initial state.")
         # Without a fast response there is no ensemble, only groups that share the orbits.
-        self.request = request if method.tangent else replace(request, ensemble=1)
+        self.request = request if kinds else replace(request, ensemble=1)
         self.system, self.team, self._initial_state = system, team, initial_state
         self._count = sum(prod(contract.whole_shape(system, name)) for name in request.parameters)
         self._unlisted = [n for n in request.parameters if not contract.is_listed(system, n)]
         self.has_few_parameters = self._count <= _FEW_ENTRIES and not self._unlisted
         self.obstacle = ""  # to the fast response, known before it is tried
-        self.kind = self._choose(method)
+        self.kind = self._choose(kinds)
         self.operators = self.kind.operators(system, request) if self.kind else []
         self.is_adjoint = self.kind is not None and self.kind.mode == "adjoint"
+        # Whether differences can take over. They cannot if an adjoint has too many parameters.
+        self.may_give_up = request.takes_differences and (
+            self.has_few_parameters or not self.is_adjoint
+        )
         if self.is_adjoint:
             self._require_like_groups()
         elif self._unlisted:
@@ -81,11 +78,11 @@ class Question:
         if self.kind:
             self.stepper.require_own_x_unused()
 
-    def _choose(self, method: Method) -> type[Covariance] | None:
+    def _choose(self, kinds: list[type[FastResponse]]) -> type[FastResponse] | None:
         """The cheapest form of the fast response that the system has operators for."""
         system, request, refusals = self.system, self.request, list[UsageError]()
-        kinds = [method.tangent, method.adjoint][:: -1 if self._is_adjoint_cheaper() else 1]
-        offered = [kind for kind in kinds if kind and request.mode in (None, kind.mode)]
+        kinds = kinds[:: -1 if self._is_adjoint_cheaper() else 1]
+        offered = [kind for kind in kinds if request.mode in (None, kind.mode)]
         if request.mode and not offered:
             raise UsageError(
                 f'method="{request.method}" has no {request.mode} mode. Leave one out.'
@@ -99,17 +96,15 @@ class Question:
                     raise
                 refusals.append(error)
             else:
-                # Where differences cannot take over, the adjoint's own answer is the best to be
-                # had.
-                return Adjoint if kind is AdjointAttempt and not self.has_few_parameters else kind
-        if refusals and (request.mode or not self.takes_differences):
+                return kind
+        if refusals and (request.mode or not request.takes_differences):
             raise refusals[0]
         self.obstacle = str(refusals[0]) if refusals else ""
         return None
 
     def _is_adjoint_cheaper(self) -> bool:
         system = self.system
-        is_slower = system.segment_hints.compiled and not hasattr(system, "reverse_segment")
+        is_slower = system.segment_hints.compiled and not provides(system, "reverse_segment")
         even = (_EVEN_IF_SLOWER if is_slower else _EVEN) + len(system.objectives)
         return bool(self._unlisted) or self._count > even
 

@@ -42,8 +42,8 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
     fast = _fast_response(job, question) if question.kind else _Fast()
     result, gradient, timing = fast.result, fast.gradient, fast.timing
     obstacles = [question.obstacle] if question.obstacle else []
-    if question.takes_differences and (fast.reasons or not question.kind):
-        if gradient is None or question.has_few_parameters:
+    if request.takes_differences and (fast.reasons or not question.kind):
+        if gradient is None or question.may_give_up:
             if (reasons := fast.reasons or obstacles) and job.shows_progress:
                 job.say(f"Turning to differences. {reasons[0]}")
             record, timing = _run_differences(
@@ -89,7 +89,7 @@ def _fast_response(job: Job, question: Question) -> _Fast:
 
     def one_orbit(alone: Job, member: int) -> Outcome:
         assert question.kind is not None
-        estimator = question.kind(question.stepper_of(member), request)
+        estimator = question.kind(question.stepper_of(member), request, question.may_give_up)
         if isinstance(estimator, Adjoint):
             adjoints[member] = estimator
         return alone.within(member_name(member, request.ensemble)).drive(estimator)
@@ -119,8 +119,7 @@ def _confirm(
     gradient: Gradient | None,
 ) -> bool:
     """Test a steady or periodic answer by a difference. Returns whether anything was compared."""
-    can_take_over = question.takes_differences and (gradient is None or question.has_few_parameters)
-    allowed = _CONFIRMED_TO if can_take_over else _TOLERATED
+    allowed = _CONFIRMED_TO if question.may_give_up else _TOLERATED
     if gradient:
         steps = job.team.world.broadcast(
             _cost_in_steps(result, question.request) if result else None

@@ -9,7 +9,7 @@ import sys
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 # Costs are in updates of one number, which take about a nanosecond.
@@ -55,8 +55,8 @@ def in_solver_steps(steps: float, columns: int) -> int:
 def _cost(stepper: Stepper) -> _Cost:
     if stepper.is_fused and stepper.hints.compiled:
         return _Cost(0.0, _COMPILED_STEP)
-    if isinstance(stepper.system, ExternalSystem) and stepper.system.assumed_cost:
-        return _Cost(stepper.system.assumed_cost, _PYTHON_STEP)
+    if assumed := extended(stepper.system).assumed_cost:
+        return _Cost(assumed, _PYTHON_STEP)
     if not hasattr(stepper.system, _MEASURED):
         setattr(stepper.system, _MEASURED, _Cost(_measure(stepper), _PYTHON_STEP))
     return getattr(stepper.system, _MEASURED)

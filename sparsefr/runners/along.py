@@ -10,8 +10,8 @@ from sparsefr.arrays import Array
 from sparsefr.runners.base import Outcome, Runner, Values
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping import contract
-from sparsefr.stepping.counting import Counters, CountingSystem, counters_of, is_driven
 from sparsefr.stepping.entries import Entries
+from sparsefr.stepping.extended import Counters, Extended, extended
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
@@ -19,7 +19,7 @@ from sparsefr.stepping.stepper import Stepper
 _SHARED = ("objectives", "objective_shapes", "comm", "dt", "weights", "row_numbers")
 
 
-class Along(CountingSystem):
+class Along(Extended):
     """It only steps, which is all that differences need. Making one is collective.
 
     Each distance starts at a value of its own, such that moving it by a share of that value moves
@@ -31,7 +31,7 @@ class Along(CountingSystem):
         self._is_fused = is_fused and written_as(system, "advance_segment") == "advance_segment"
         for name in _SHARED:
             setattr(self, name, getattr(system, name))
-        self.is_driven = is_driven(system)
+        self.is_driven = extended(system).is_driven
         hints, sizes = system.segment_hints, entries.typical_sizes()
         self.segment_hints = replace(hints, compiled=hints.compiled and self._is_fused)
         self.parameters = {
@@ -48,7 +48,7 @@ class Along(CountingSystem):
             self.project_tangents = system.project_tangents  # type: ignore[method-assign]
 
     def counters(self, rows: int) -> Counters:
-        return counters_of(self.inner, rows)
+        return extended(self.inner).counters(rows)
 
     def moved(self, distances: Mapping[str, float]) -> dict[str, Any]:
         """The other system's parameters."""

@@ -9,10 +9,9 @@ from sparsefr.arrays import Array
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.threads import side_by_side
 from sparsefr.stepping.contract import parameters_at
-from sparsefr.stepping.markers import written_as
+from sparsefr.stepping.markers import is_as_new, written_as
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.stepping.system import System
-from sparsefr.stepping.tasks import OrbitTask, orbit_task_of
+from sparsefr.stepping.system import OrbitTask, System
 
 _NUDGE = 1e-9
 _WORTH_A_THREAD = 20_000  # updates of one unknown
@@ -50,10 +49,12 @@ class SystemRunner(Runner):
         return side_by_side(runs) if is_long else [run() for run in runs]
 
     def _task_at(self, values: Values) -> OrbitTask | None:
-        if not self.stepper.is_fused or self.stepper.group.size > 1:
+        # An inherited task does not speak for a subclass with segments of its own.
+        is_current = is_as_new(self.system, "orbit_task", "advance_segment")
+        if not (is_current and self.stepper.is_fused) or self.stepper.group.size > 1:
             return None
         with parameters_at(self.system, values):
-            return orbit_task_of(self.system)
+            return self.system.orbit_task()
 
     def _run_task(self, task: OrbitTask, x: Array, steps: int) -> Outcome:
         try:

@@ -96,7 +96,7 @@ def name_in(settings: dict[str, Any]) -> str:
 
 def _facts(result: Document) -> list[list[str]]:
     s = result["settings"]
-    size = "" if s["system"] in ("OpenFoam", "ModelSystem") else f", {s['unknowns']:,} unknowns"
+    size = "" if s.get("hides_state") else f", {s['unknowns']:,} unknowns"
     facts = [
         ["system", f"{name_in(s)}{size} on {s['ranks']} rank{'s' * (s['ranks'] > 1)}"],
         ["parameters", parameters_text(s["parameters"])],

@@ -12,7 +12,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.layout import Numbers
-from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.extended import Extended, extended
 from sparsefr.stepping.markers import provides, transpose_of, transposes, written_as
 from sparsefr.stepping.system import System
 
@@ -50,19 +50,19 @@ def inherits_kernels(system: System) -> bool:
     """Whether the fused segments were written for a parent class, and not made from this one."""
     is_derived = written_as(system, "advance_segment") != "advance_segment"
     is_own = "advance_segment" in {**vars(type(system)), **vars(system)}
-    return not (is_derived or is_own or hasattr(system, "packing"))
+    return not (is_derived or is_own or isinstance(system, Extended))
 
 
 def require_operators(system: System, names: Sequence[str]) -> None:
     is_derived = written_as(system, "advance_segment") != "advance_segment"
     is_covered = has_own_segments(system) and not is_derived
     covered = ("observe", *FIRST_ORDER, *SECOND_ORDER) if is_covered else ()
-    if "apply_jacobian_transpose" in names and hasattr(system, "prepare_adjoint"):
-        system.prepare_adjoint()  # an adapter finds out what its solver can transpose
+    if "apply_jacobian_transpose" in names:
+        extended(system).prepare_adjoint()
     missing = [name for name in names if name not in covered and not _has(system, name)]
     if not missing:
-        if "apply_jacobian" in names and hasattr(system, "prepare_tangents"):
-            system.prepare_tangents()  # an adapter measures its solver, and may find it unfit
+        if "apply_jacobian" in names:
+            extended(system).prepare_tangents()
         return
     cure = "Define it" if len(missing) == 1 else "Define them"
     if set(missing) <= {*SECOND_ORDER, *map(transpose_of, SECOND_ORDER), "apply_velocity_jacobian"}:
@@ -150,7 +150,7 @@ def chosen_parameters(system: System, names: str | Iterable[str] | None) -> tupl
 def parameters_at(system: System, values: Mapping[str, Any]) -> Iterator[None]:
     """The dict that an adapter was made from is set too, since a function may have kept it."""
     homes = [system.parameters]
-    if isinstance(given := getattr(system, "given_parameters", None), dict):
+    if isinstance(given := extended(system).given_parameters, dict):
         homes.append(given)
     before = [{name: home[name] for name in values if name in home} for home in homes]
     for home, kept in zip(homes, before, strict=True):
@@ -188,9 +188,9 @@ def row_numbers(system: System, rows: int, total: int) -> Numbers | None:
 
 def with_state(system: System) -> System:
     """The form of a system that tangents can be taken of, where its own x only names a restart."""
-    if not isinstance(system, ExternalSystem):
+    if extended(system).identity is None:
         return system
-    if not (system := system.with_state()).segment_hints.has_state:
+    if not (system := extended(system).with_state()).segment_hints.has_state:
         raise UsageError(
             "Tangents need the solver's state, which this system keeps to itself. Differences "
             "serve it as it is: use `sparsefr run`, and leave out the method and the mode."

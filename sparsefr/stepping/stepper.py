@@ -14,12 +14,11 @@ from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.statistics.estimate import json_number
 from sparsefr.stepping import contract
-from sparsefr.stepping.counting import counters_of, is_driven
+from sparsefr.stepping.extended import RuleHints, extended
 from sparsefr.stepping.guard import Guard, as_result, fingerprint, zero_or_nan
 from sparsefr.stepping.markers import name_of, provides
 from sparsefr.stepping.operator_loop import advance_by_operators
 from sparsefr.stepping.reversal import Reversal, reverse_by_operators
-from sparsefr.stepping.rule_hints import RuleHints
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.system import Hints, System
 
@@ -55,7 +54,8 @@ class Stepper:
         with group.agreed():
             self.root_weights = contract.root_weights(system, self.rows)
             numbers = contract.row_numbers(system, self.rows, self.total_rows)
-        self.counters = counters_of(system, self.rows)
+        self.difference = extended(system).difference
+        self.counters = extended(system).counters(self.rows)
         counting = int(sum(group.gather_everywhere(np.count_nonzero(self.counters.rows))))
         self.dimension = self.total_rows - counting  # of the space that tangents lie in
         self._counting = np.flatnonzero(self.counters.rows) if counting else None
@@ -127,8 +127,9 @@ class Stepper:
             "objective_shapes": system.objective_shapes
             and {name: list(shape) for name, shape in system.objective_shapes.items()},
             "dt": None if system.dt is None else float(system.dt),
-            "unknowns": self.total_rows - is_driven(system),
-            **({"driven": True} if is_driven(system) else {}),
+            "unknowns": self.total_rows - extended(system).is_driven,
+            **({"driven": True} if extended(system).is_driven else {}),
+            **({} if self.hints.has_state else {"hides_state": True}),
             "ranks": self.group.size,
             "precision": self.hints.precision,
             "notes": list(system.notes),
@@ -269,8 +270,8 @@ class Stepper:
     def reverse(self, reversal: Reversal) -> None:
         """The adjoint's steps. A NaN in them shows at the next interface."""
         with OPERATORS, self.guard:
-            if self.is_fused and (fused := getattr(self.system, "reverse_segment", None)):
-                fused(reversal)
+            if self.is_fused and provides(self.system, "reverse_segment"):
+                self.system.reverse_segment(reversal)
             else:
                 reverse_by_operators(self.guard, reversal)
         self.raise_fault()

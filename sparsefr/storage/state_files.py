@@ -17,8 +17,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout, Numbers
-from sparsefr.stepping.counting import is_driven
-from sparsefr.stepping.rule_hints import RuleHints
+from sparsefr.stepping.extended import RuleHints, extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.storage.text_tables import read_rows
@@ -29,7 +28,7 @@ Source = str | PathLike[str] | ArrayLike | Mapping[str, Any]
 def own_rows(stepper: Stepper, source: Source) -> Array:
     """Collective. This rank's rows, from a file with the whole state, an array of them, or a
     dict by field."""
-    has_clock = is_driven(stepper.system) and stepper.group.rank == stepper.group.size - 1
+    has_clock = extended(stepper.system).is_driven and stepper.group.rank == stepper.group.size - 1
     with stepper.group.agreed():
         is_file = isinstance(source, str | PathLike)
         x = _read(Path(source), stepper) if is_file else _from_memory(source, stepper)  # type: ignore[arg-type]
@@ -49,14 +48,10 @@ def _from_memory(source: Any, stepper: Stepper) -> Array:
     if isinstance(stepper.hints, RuleHints) and isinstance(source, Mapping):
         rng = np.random.default_rng([*stepper.seed, 0, stepper.group.rank])
         return stepper.hints.state_from(source, rng)
-    packing = getattr(getattr(stepper.system, "inner", stepper.system), "packing", None)
     with suppress(ValueError, TypeError):
-        x = np.array(source)
-        if x.dtype.kind in "fiub" and (x.shape == (stepper.rows,) or packing is None):
-            return x.astype(np.float64)
-    if packing is None:
-        raise UsageError("initial_state must be a file's path, or an array of real numbers.")
-    return packing.start(source)
+        if (x := np.array(source)).dtype.kind in "fiub" and x.shape == (stepper.rows,):
+            return x.astype(float)
+    return extended(stepper.system).state_from(source)
 
 
 def _read(path: Path, stepper: Stepper) -> Array:

@@ -13,7 +13,8 @@ from sparsefr.errors import SparsefrError, UsageError, whole_number
 from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.request import Request
 from sparsefr.parallel.opening import open_group
-from sparsefr.stepping import contract, counting
+from sparsefr.stepping import contract
+from sparsefr.stepping.extended import Extended, is_autonomous_flow
 from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
@@ -49,7 +50,7 @@ class _Checker:
         yield attempt("step", "shape and values", trials.warm_up)
         if self.wrong:
             return
-        if hasattr(self.system, "prepare_tangents"):
+        if isinstance(self.system, Extended):
             yield attempt("step", "fit for tangents", trials.fit_for_tangents)
             if self.wrong:
                 return
@@ -60,7 +61,7 @@ class _Checker:
             yield attempt("advance_segment", "Taylor", trials.segment_against_step)
         else:
             yield from self.operators()
-        if counting.is_flow(self.system):
+        if is_autonomous_flow(self.system):
             yield attempt("velocity", "along the orbit", trials.velocity)
             yield attempt("apply_velocity_jacobian", "Taylor", trials.velocity_jacobian, "velocity")
         if self.has("project_tangents"):

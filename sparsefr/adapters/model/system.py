@@ -22,7 +22,6 @@ from sparsefr.runners import base
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
-from sparsefr.stepping.external import ExternalSystem
 from sparsefr.stepping.markers import required_arguments
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
@@ -47,7 +46,7 @@ class Live:
     steps: int | None  # None after a step has failed
 
 
-class ModelSystem(WithObjectives, ExternalSystem):
+class ModelSystem(WithObjectives):
     segment_hints = Hints(has_state=False)
 
     def __init__(
@@ -64,6 +63,7 @@ class ModelSystem(WithObjectives, ExternalSystem):
         self.given_parameters, self._objectives, self.dt = parameters, objectives, clock.dt
         self._make, self._advance, self._clock, self.comm = make, advance, clock, comm
         self.shelf, self.live = shelf, dict[int, Live]()
+        self.identity = {}  # `trials` compares its first steps instead
 
     def new_model(self, p: Parameters, *seed: int) -> Any:
         rng = np.random.default_rng([*seed, rank_in(self.comm)])

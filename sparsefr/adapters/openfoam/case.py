@@ -103,6 +103,12 @@ class Case:
             return _FUNCTIONS, self.view.expanded(_FUNCTIONS), ()
         return CONTROL, self.control, ("functions",)
 
+    def require_outside(self, run_folder: Path) -> None:
+        if run_folder.resolve().is_relative_to(self.folder):
+            raise UsageError(
+                f"The case is never written to, so give an --out that is not in {self.folder}."
+            )
+
     def _identity(self, paths: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, object]:
         folder, inputs = self.folder, self._inputs
         return {

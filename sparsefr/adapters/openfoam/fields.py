@@ -18,7 +18,6 @@ from sparsefr.adapters.processes import Launcher, side_by_side
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth, RunError, UsageError
 from sparsefr.parallel.group import Group
-from sparsefr.stepping.external import ExternalSystem
 
 _SETTLING_STEPS = 6  # so that every field, and each of its old times, has been written in full
 _LOOSEST = 1e-10  # tolerance of a linear solver
@@ -51,7 +50,7 @@ class Snapshot(NamedTuple):
                 yield key, Dictionary(data, str(key[1]))
 
 
-class OpenFoamFields(Differenced, ExternalSystem):
+class OpenFoamFields(Differenced):
     """The state is each component, of each list in a restart, that the solver changes."""
 
     def __init__(self, case: Case, parameters: dict[str, Any]) -> None:
@@ -60,7 +59,7 @@ class OpenFoamFields(Differenced, ExternalSystem):
                 "This case is not smooth enough for tangents. Differences serve it as it is: leave "
                 f"out the method and the mode. For tangents, {'; '.join(advice)}."
             )
-        self.case, self.identity, self.read_only_folder = case, case.identity, case.folder
+        self.case, self.identity = case, case.identity
         earlier, self._template = (self._from_the_start(n * _SETTLING_STEPS) for n in (1, 2))
         self._fields, self._moving = dict(self._template.fields()), dict[Any, dict[Keys, Any]]()
         for key, before in earlier.fields():
@@ -69,6 +68,9 @@ class OpenFoamFields(Differenced, ExternalSystem):
         super().__init__(*description, precision=1e-12, scale=None, velocity=None)
         self.parameters, self.segment_hints = parameters, replace(self.segment_hints, restarts=True)
         self._require_whole_state(earlier)
+
+    def require_fit_folder(self, folder: Path) -> None:
+        self.case.require_outside(folder)
 
     def working_in(self, folder: Path | None, world: Group) -> AbstractContextManager[None]:
         return self.case.working_in(folder, world)

@@ -28,7 +28,7 @@ from sparsefr.parallel.group import Group
 from sparsefr.parallel.memory import usable_bytes
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.systems import runner_of
-from sparsefr.stepping.external import ExternalSystem
+from sparsefr.stepping.extended import Extended
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import Hints, System
@@ -43,15 +43,18 @@ _TALKATIVE = 8000  # bytes of log in one look, which is an eighth of what a pipe
 _TWIN = -1
 
 
-class OpenFoam(ExternalSystem):
+class OpenFoam(Extended):
     segment_hints = Hints(has_state=False)
     assumed_cost = 1.25e6  # which gives the least of the budgets, since most cases are large
 
     def __init__(self, case: Case) -> None:
-        self.case, self.identity, self.read_only_folder = case, case.identity, case.folder
+        self.case, self.identity = case, case.identity
         self.parameters, self.objectives, self.dt = dict(case.values), list(case.outputs), case.dt
         self.notes, self.runner = case.notes, CaseRunner(case, self.parameters)
         self._with_state: OpenFoamFields | None = None
+
+    def require_fit_folder(self, folder: Path) -> None:
+        self.case.require_outside(folder)
 
     @contextmanager
     def working_in(self, folder: Path | None, world: Group) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""The adjoint methods as estimators. They are prepared and reviewed as the tangent ones are."""
+"""The fast response in adjoint mode, as an estimator: its legs, and how it is resumed."""
 
 from collections.abc import Iterator
 
@@ -13,21 +13,20 @@ from sparsefr.estimators.adjoint.running_sums import COLUMNS_PER_OBJECTIVE
 from sparsefr.estimators.adjoint.state import AdjointState, BackLeg, Backward
 from sparsefr.estimators.adjoint.sweeps import BackSweeps
 from sparsefr.estimators.base import refuse_to_shorten
+from sparsefr.estimators.fast import planning
+from sparsefr.estimators.fast.estimator import FastResponse
 from sparsefr.estimators.fast.samples import ENOUGH_E_FOLDS
 from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.fast.state import Plan
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
-from sparsefr.estimators.tangent import planning
-from sparsefr.estimators.tangent.attempt import Attempt
-from sparsefr.estimators.tangent.estimator import Covariance
-from sparsefr.estimators.tangent.state import Plan
 from sparsefr.orbit.back_sweep import Track, most_segments
 from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.rewind import snapshot_count
 from sparsefr.records import Progress, Record
-from sparsefr.stepping import counting
 from sparsefr.stepping.entries import Entries, sample_labels
+from sparsefr.stepping.extended import is_autonomous_flow
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 
@@ -35,23 +34,23 @@ _FIRST_MARGIN, _MOST_GUESSED = 4, 32  # segments, until the first leg has measur
 _REGULAR_LEG = 256  # segments, since a cycle's mean is taken smoothly over each leg
 
 
-class Adjoint(Covariance):
+class Adjoint(FastResponse):
     mode = "adjoint"
     state: AdjointState
 
-    def __init__(self, stepper: Stepper, request: Request) -> None:
-        super().__init__(stepper, request)
+    def __init__(self, stepper: Stepper, request: Request, may_give_up: bool = False) -> None:
+        super().__init__(stepper, request, may_give_up)
         self.state = AdjointState(**vars(self.state))
         self.entries = Entries(stepper.system, stepper.group, request.parameters)
         self.entry_layout = self.entries.layout
-        self._has_mu = self.has_unstable_part and request.unstable_dim != 0
+        self._has_mu = request.needs_second_order
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        is_flow = counting.is_flow(system)
+        is_flow = is_autonomous_flow(system)
         needed = ["apply_jacobian", "apply_jacobian_transpose", "objective_gradient"]
         needed += ["perturbation_transpose", *["velocity"] * is_flow]
-        if cls.has_unstable_part and request.unstable_dim != 0:
+        if request.needs_second_order:
             needed += ["apply_hessian_transpose", "apply_dX_transpose"]
             needed += ["apply_velocity_jacobian"] * is_flow
         return needed
@@ -61,9 +60,6 @@ class Adjoint(Covariance):
         return check_adjoint_on_attractor(
             self.stepper, sample, self.entries, self._has_mu, start.is_flow, steps
         )
-
-    def require_repeatable(self, plan: Plan) -> None:
-        """Each segment starts from a state that was kept, so the orbit cannot drift."""
 
     def require_room(self, plan: Plan | None) -> None:
         stepper, count = self.stepper, len(self.stepper.system.objectives)
@@ -88,7 +84,7 @@ class Adjoint(Covariance):
         while self.goes_on(plan):
             state.backward = backward = state.backward or self._first_guess(plan)
             backward.leg = leg = backward.leg or self._next_leg(plan, backward.margin)
-            sweeps = BackSweeps(self.stepper, self.request, state, self.entries, self._has_mu)
+            sweeps = BackSweeps(self.stepper, self.request, state, self.entries)
             try:
                 yield from run_leg(sweeps, leg)
             except CameToRest:
@@ -117,6 +113,13 @@ class Adjoint(Covariance):
         stop = Legs(shortest, max(min(plan.legs.longest, most), shortest)).end_after(start)
         is_last = plan.segments - stop < shortest // 2  # a stub would be nearly all margin
         return BackLeg(start, plan.segments if is_last else stop, u)
+
+    def drop_unfinished(self) -> None:
+        super().drop_unfinished()
+        if self.state.backward:
+            self.state.backward.leg = None
+            for table in (self.state.passes.growth, self.state.passes.next_growth):
+                table.truncate(self.state.passes.done)
 
     def start_over(self) -> None:
         super().start_over()
@@ -179,21 +182,3 @@ class Adjoint(Covariance):
             longest_window=sums.windows[-1] if sums and sums.windows else None,
         )
         return record
-
-
-class AdjointShadowing(Adjoint):
-    name = "shadowing"
-    has_unstable_part = False
-
-
-class AdjointAttempt(Attempt, Adjoint):
-    """As `method="auto"` tries it, where differences could take over."""
-
-    state: AdjointState
-
-    def run(self) -> Iterator[Progress]:
-        yield from super().run()
-        if self.state.gave_up and self.state.backward:
-            self.state.backward.leg = None
-            for table in (self.state.passes.growth, self.state.passes.next_growth):
-                table.truncate(self.state.passes.done)

@@ -7,9 +7,9 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.estimators.adjoint.state import BackLeg
 from sparsefr.estimators.adjoint.sweeps import BackSweeps
+from sparsefr.estimators.fast import guards
+from sparsefr.estimators.fast.guards import review_if_due, slack_of
 from sparsefr.estimators.fast.small_problem import damped_coefficients, shadowing_coefficients
-from sparsefr.estimators.tangent import guards
-from sparsefr.estimators.tangent.shadowing import review_if_due, slack_of
 from sparsefr.orbit.back_sweep import Track, most_segments
 from sparsefr.orbit.qr_sweep import require_moving
 from sparsefr.parallel.timing import SMALL_PROBLEM

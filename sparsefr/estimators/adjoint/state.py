@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.adjoint.running_sums import RunningSums
-from sparsefr.estimators.tangent.state import TangentState
+from sparsefr.estimators.fast.state import FastState
 from sparsefr.orbit.back_sweep import Columns, Track
 from sparsefr.orbit.rewind import Snapshots
 from sparsefr.records import EntryRows, RootTable, Table
@@ -41,5 +41,5 @@ class Backward:
 
 
 @dataclass
-class AdjointState(TangentState):
+class AdjointState(FastState):
     backward: Backward | None = None

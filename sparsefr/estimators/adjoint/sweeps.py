@@ -8,9 +8,9 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.estimators.adjoint.running_sums import RunningSums, Weights, window_ladder
 from sparsefr.estimators.adjoint.state import AdjointState, BackLeg
+from sparsefr.estimators.fast import guards
 from sparsefr.estimators.fast.samples import at_interfaces
 from sparsefr.estimators.request import Request
-from sparsefr.estimators.tangent import guards
 from sparsefr.orbit.back_sweep import BackInterface, Columns
 from sparsefr.orbit.rewind import Rewind, Snapshots
 from sparsefr.parallel.tiles import inner
@@ -29,20 +29,16 @@ class BackSweeps:
     """
 
     def __init__(
-        self,
-        stepper: Stepper,
-        request: Request,
-        state: AdjointState,
-        entries: Entries,
-        has_mu: bool,
+        self, stepper: Stepper, request: Request, state: AdjointState, entries: Entries
     ) -> None:
         assert state.plan is not None and state.backward is not None
-        self.stepper, self.request, self.entries, self.has_mu = stepper, request, entries, has_mu
+        self.stepper, self.request, self.entries = stepper, request, entries
+        self.has_mu = request.needs_second_order
         self.start, self.plan, self.passes = state.start, state.plan, state.passes
         self.backward, self.margin = state.backward, state.backward.margin
         self.steps, self.count = self.plan.segment_steps, len(stepper.system.objectives)
         self.mu = self.count + self.start.is_flow
-        self.width = self.mu + has_mu
+        self.width = self.mu + self.has_mu
         self._windows = window_ladder(request.window, self.margin * self.steps)
 
     def top(self, leg: BackLeg) -> int:

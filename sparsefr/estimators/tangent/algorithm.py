@@ -7,8 +7,8 @@ between two. Steps iv, vi and vii end in averages, which `fast/samples.py` takes
 
 from collections.abc import Iterator
 
+from sparsefr.estimators.fast.state import Leg
 from sparsefr.estimators.tangent import guards, shadowing
-from sparsefr.estimators.tangent.state import Leg
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.orbit.legs import horizon
 from sparsefr.records import Progress

@@ -6,8 +6,8 @@ Format 1 ran pass 1 over the whole orbit, and then pass 2. That is a run of one 
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.fast.state import Choices, FastState, Filters, Leg, Passes, Plan
 from sparsefr.estimators.request import Request
-from sparsefr.estimators.tangent.state import Choices, Filters, Leg, Passes, Plan, TangentState
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.pilot import Growth, Pilot
@@ -18,7 +18,7 @@ from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage.format1 import OldCheckpoint, series_arrays
 
 
-def convert(old: OldCheckpoint, stepper: Stepper, request: Request, state: TangentState) -> None:
+def convert(old: OldCheckpoint, stepper: Stepper, request: Request, state: FastState) -> None:
     plan, counts, tables, start = old.plan, old.counts, old.tables, state.start
     start.x[:], start.is_flow, start.steps = old.rows["x"], plan["flow"], plan["spinup"]
     start.sampled, start.is_settled = counts.get("spinup", 0), bool(counts.get("settled"))

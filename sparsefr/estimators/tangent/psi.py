@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparsefr.estimators.tangent.state import Passes, Plan
+from sparsefr.estimators.fast.state import Passes, Plan
 from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Replay
 from sparsefr.records import Progress, Table

@@ -3,18 +3,15 @@
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.fast.guards import review_if_due, slack_of, unsettle
 from sparsefr.estimators.fast.small_problem import (
-    SLACK,
     damped_coefficients,
     shadowing_coefficients,
 )
-from sparsefr.estimators.tangent.state import Choices, Filters, Leg, Passes
+from sparsefr.estimators.fast.state import Filters, Leg, Passes
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.parallel.timing import SMALL_PROBLEM
 from sparsefr.records import Table
-from sparsefr.statistics import hyperbolicity
-
-_REVIEW_GROWTH = 1.2  # a review reads the whole run, so one is due when that has grown this much
 
 
 def solve_leg(sweeps: Sweeps, stop: int, ahead: int, is_far_enough: bool) -> Leg:
@@ -27,7 +24,7 @@ def solve_leg(sweeps: Sweeps, stop: int, ahead: int, is_far_enough: bool) -> Leg
         with SMALL_PROBLEM:
             a, filters = _solve(sweeps, start, stop, ahead)
             if not (is_far_enough or passes.choices.damped):
-                _unsettle(passes.choices, stop, "the look-ahead was too short for a weak exponent")
+                unsettle(passes.choices, stop, "the look-ahead was too short for a weak exponent")
     a, passes.choices = sweeps.stepper.group.broadcast((a, passes.choices))
     passes.shadowing_length.extend(_lengths(passes, a[:, :, sweeps.plain], start))
     a = np.pad(a, ((0, 0), (int(sweeps.start.is_flow), 0), (0, 0)))
@@ -66,42 +63,3 @@ def _lengths(passes: Passes, a: Array, start: int) -> Array:
     """|v| after each segment of the leg, for the last columns of v."""
     across = passes.v_length[start : start + len(a) - 1][:, -a.shape[2] - 1 : -1]
     return np.hypot(across, np.linalg.norm(a[1:], axis=1))
-
-
-def slack_of(passes: Passes, stop: int) -> float:
-    return max(SLACK * passes.growth[:stop].mean(axis=0).max(), 1e-6)
-
-
-def review_if_due(
-    passes: Passes,
-    lengths: Array,
-    names: tuple[str, ...],
-    start: int,
-    stop: int,
-    ahead: int,
-    is_end: bool,
-) -> None:
-    """Note the leg's exact |v|. From all legs so far, choose u and which `names` to damp."""
-    longest = passes.exact_length[:].max(axis=0, initial=0.0)
-    passes.exact_length.extend(lengths)
-    if not (
-        stop >= _REVIEW_GROWTH * passes.choices.reviewed or is_end or (lengths > longest).any()
-    ):
-        return
-    choices, growth = passes.choices, passes.growth[ahead // 10 : ahead]
-    u = hyperbolicity.unstable_dimension(growth, choices.unstable_dim if start else None)
-    damped: list[str] = []
-    if u and names:
-        end = stop - (stop - start) // 10 if is_end else stop
-        lengths = passes.exact_length[stop // 10 : end]
-        is_wild = hyperbolicity.needs_damping(lengths, passes.growth[stop // 10 : end])
-        damped = [name for name, wild in zip(names, is_wild, strict=True) if wild]
-    if start and u != choices.unstable_dim:
-        _unsettle(choices, start, f"the unstable dimension was {choices.unstable_dim}, not {u}")
-    if start and damped != choices.damped:
-        _unsettle(choices, start, f"v was damped for {', '.join(choices.damped) or 'no parameter'}")
-    choices.unstable_dim, choices.damped, choices.reviewed = u, damped, stop
-
-
-def _unsettle(choices: Choices, segment: int, how: str) -> None:
-    choices.settled_from, choices.overturned = max(segment, choices.settled_from), how

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sparsefr.estimators.fast.state import Leg, Passes, Plan
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.psi import Psi
-from sparsefr.estimators.tangent.state import Leg, Passes, Plan
 from sparsefr.orbit.qr_sweep import Blocks, QrSweep
 from sparsefr.orbit.replay import Replay
 from sparsefr.records import Progress

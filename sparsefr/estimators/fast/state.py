@@ -1,4 +1,4 @@
-"""The tangent estimator's state. Unless stated, a table has a row for each segment."""
+"""What a run of the fast response keeps. Unless stated, a table has a row for each segment."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -110,7 +110,7 @@ class Passes:
 
 
 @dataclass
-class TangentState:
+class FastState:
     start: Start
     passes: Passes
     pilot: Pilot = field(default_factory=Pilot)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from sparsefr.estimators.fast.state import Plan
 from sparsefr.estimators.request import Request
-from sparsefr.estimators.tangent.state import Plan
-from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
+from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps, in_solver_steps, usual_steps
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.pilot import Pilot
-from sparsefr.stepping import counting
+from sparsefr.stepping.extended import is_autonomous_flow
 from sparsefr.stepping.stepper import Stepper
 
 # The least length of an automatic run, cost allowing.
@@ -42,6 +42,17 @@ def make_plan(stepper: Stepper, request: Request, pilot: Pilot) -> Plan:
     return Plan(columns, steps, usual, most_segments(request, usual), legs, request.window)
 
 
+def is_too_dear(stepper: Stepper, request: Request, pilot: Pilot) -> bool:
+    """Whether differences cost less than even the directions that the pilot has found so far."""
+    rates = pilot.rates
+    if request.unstable_dim or request.segments or request.segment_steps:
+        return False
+    if not ((rates > 0).all() and (rates > pilot.noise()).any()):
+        return False
+    least = in_solver_steps(LEAST_SEGMENTS * max(0.5 / rates.max(), 1), len(rates))
+    return least > max(request.steps or 0, usual_steps(stepper))
+
+
 def most_segments(request: Request, usual: int) -> int:
     return request.segments or usual * (_TOLERANCE_BUDGET if request.tolerance else 1)
 
@@ -49,7 +60,7 @@ def most_segments(request: Request, usual: int) -> int:
 def require_room(stepper: Stepper, request: Request, plan: Plan | None, r_blocks: int) -> None:
     """Without a plan, this counts the least that the request can need."""
     k, count = plan.columns if plan else request.unstable_dim or 0, len(request.parameters)
-    width = k + counting.is_flow(stepper.system)
+    width = k + is_autonomous_flow(stepper.system)
     has_legs = plan is not None and (request.segments or plan.usual_segments) > plan.legs.shortest
     blocks = 1 + has_legs + r_blocks * (k > 0)
     series = require_room_for_series(stepper, request, plan, count)

@@ -1,0 +1,235 @@
+"""How a run of the fast response is prepared, reviewed and given up, in either mode."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Generator, Iterable, Iterator
+
+from sparsefr.checks.own_check import (
+    Checked,
+    brief_sample,
+    jumps_on_attractor,
+    kinks_in_chaos,
+)
+from sparsefr.checks.scouting import Sample
+from sparsefr.errors import BlockFailed, NotSmooth
+from sparsefr.estimators.base import Estimator
+from sparsefr.estimators.fast import planning
+from sparsefr.estimators.fast.analysis import assess
+from sparsefr.estimators.fast.series import SERIES_ARRAYS, Series, require_long_enough
+from sparsefr.estimators.fast.state import FastState, Passes, Plan
+from sparsefr.estimators.request import Request
+from sparsefr.estimators.result import Result
+from sparsefr.estimators.tolerance import forecast, meets_tolerance
+from sparsefr.orbit.budget import affordable_steps
+from sparsefr.orbit.fixed_point import is_steady, pushed_off, stuck
+from sparsefr.orbit.pilot import require_fitting_block
+from sparsefr.orbit.replay import Trail
+from sparsefr.orbit.spinup import Start, spin_up
+from sparsefr.records import Progress, Record
+from sparsefr.statistics import hyperbolicity
+from sparsefr.statistics.findings import UNRELIABLE, Finding
+from sparsefr.stepping.stepper import Stepper
+
+_REVIEW_GROWTH = 1.1  # a review reads the whole run, so it waits until that has grown this much
+_LONGEST_CHECK = 20_000  # steps
+_STRIKES_IF_DAMPED, _STRIKES = 3, 4  # reviews in a row; the tests on tails err on short runs
+_TOO_DEAR = (
+    "The system has {} or more unstable directions, so the fast response would cost more than "
+    'differences do. To run it all the same, give method="covariance".'
+)
+
+
+class FastResponse(Estimator):
+    """If it `may_give_up`, it ends as soon as it is clear that differences should take over."""
+
+    mode: str
+    state: FastState
+
+    def __init__(self, stepper: Stepper, request: Request, may_give_up: bool = False) -> None:
+        super().__init__(stepper, request)
+        self.may_give_up = may_give_up
+        passes = Passes(Trail(is_stored=request.store_orbit))
+        self.state = FastState(Start.of(stepper), passes, has_tolerance=bool(request.tolerance))
+
+    @abstractmethod
+    def check(self, sample: Sample, steps: int) -> Checked:
+        """Test the operators that this mode uses, at a cost of up to so many steps."""
+
+    @abstractmethod
+    def require_room(self, plan: Plan | None) -> None:
+        """Refuse a run that will not fit in memory. Without a plan, count the least it can need."""
+
+    @abstractmethod
+    def run_legs(self, plan: Plan) -> Iterator[Progress]:
+        """The algorithm itself, for as long as the run `goes_on`."""
+
+    def require_repeatable(self, plan: Plan) -> None:
+        """Refuse a solver whose orbit this mode could not follow a second time."""
+
+    def for_tolerance(self, result: Result | None) -> Result | None:
+        """What a tolerance is held against, given the result on rank 0. Collective."""
+        return result
+
+    def run(self) -> Iterator[Progress]:
+        state = self.state
+        try:
+            if not (state.plan or state.gave_up):
+                state.plan = yield from self._prepare()
+            if state.plan and not state.gave_up:
+                self.require_room(state.plan)
+                self._look_for_jumps(state.plan)
+                yield from self.run_legs(state.plan)
+        except (NotSmooth, BlockFailed) as error:
+            # Where the user's own settings are at fault, the message says which to change.
+            is_automatic = self.request.unstable_dim is None and self.request.segment_steps is None
+            if not (self.may_give_up and (isinstance(error, NotSmooth) or is_automatic)):
+                raise
+            self.stepper.group.require_shared(error)
+            self._note([Finding(UNRELIABLE, str(error), True)])
+        if state.gave_up:
+            self.drop_unfinished()
+
+    def drop_unfinished(self) -> None:
+        """Free the blocks of a run that has given up."""
+        passes = self.state.passes
+        passes.scout = passes.first = passes.second = passes.leg = None
+        self.state.pilot.trial.restart()
+
+    def _note(self, findings: Iterable[Finding]) -> None:
+        state = self.state
+        for finding in findings:
+            if list(finding) not in state.doubts:
+                state.doubts.append(list(finding))
+            state.gave_up |= self.may_give_up and finding.is_lasting
+
+    def _prepare(self) -> Generator[Progress, None, Plan | None]:
+        """Spin up, check the system and measure its exponents. Returns None on giving up."""
+        stepper, request, state = self.stepper, self.request, self.state
+        start, pilot, u = state.start, state.pilot, request.unstable_dim
+        require_fitting_block(stepper, start.is_flow, u or 0)
+        self.require_room(None)
+        self._require_long_enough(request.segments, request.segment_steps)
+        yield from spin_up(stepper, start, request.spinup, request.segment_steps)
+        if not state.is_checked:
+            self._check_system()
+        if state.gave_up:
+            return None
+        if u is None or request.segment_steps is None:
+            columns = None if u is None else max(u, 1)
+            for progress in pilot.run(stepper, start, columns, request.spinup is None):
+                if self.may_give_up and planning.is_too_dear(stepper, request, pilot):
+                    self._note([Finding(UNRELIABLE, _TOO_DEAR.format(len(pilot.rates)), True)])
+                    return None
+                yield progress
+        if request.spinup is None:
+            yield from spin_up(stepper, start, pilot.settling_steps(stepper), request.segment_steps)
+        if (pilot.rates > pilot.noise()).any() and is_steady(stepper, start.x):
+            raise stuck()
+        if u or (u is None and (pilot.rates > -3 * pilot.errors).any()):  # it may be chaotic
+            self._note(kinks_in_chaos(stepper))
+        if state.gave_up:
+            return None
+        plan = planning.make_plan(stepper, request, pilot)
+        self._require_long_enough(plan.segments, plan.segment_steps)
+        self.require_repeatable(plan)
+        return plan
+
+    def _require_long_enough(self, segments: int | None, steps: int | None) -> None:
+        request = self.request
+        if segments and steps and request.window is not None and request.has_unstable_part:
+            require_long_enough(segments * steps, request.window)
+
+    def _check_system(self) -> None:
+        stepper, state, steps = self.stepper, self.state, self._steps_for_checks()
+        if self.request.spinup is not None:
+            pushed_off(stepper, state.start.x, may_move=False)
+        sample = brief_sample(stepper, state.start.x, steps)
+        (findings, state.velocity_error), state.is_checked = self.check(sample, steps), True
+        self._note(findings)
+
+    def _steps_for_checks(self) -> int:
+        return min(affordable_steps(self.stepper, 0) // 20, _LONGEST_CHECK)
+
+    def _look_for_jumps(self, plan: Plan) -> None:
+        """It looks no further than the run's own orbit, so a run that is extended looks again."""
+        state, affordable = self.state, self._steps_for_checks()
+        steps = min(plan.segments * plan.segment_steps, affordable // 2)
+        if steps > state.scouted:
+            state.scouted = steps
+            self._note(jumps_on_attractor(self.stepper, state.start.x, steps, affordable))
+
+    def goes_on(self, plan: Plan) -> bool:
+        state = self.state
+        if (state.met_tolerance or 0) > (self.request.tolerance or 0):
+            state.met_tolerance = None
+        return state.passes.done < plan.segments and not state.has_ended_early()
+
+    def start_over(self) -> None:
+        self.state.passes = Passes(Trail(is_stored=self.state.passes.trail.is_stored))
+        self.state.met_tolerance, self.state.reviewed, self.state.strikes = None, 0, 0
+
+    def review(self, plan: Plan) -> Iterator[Progress]:
+        """Read the run so far, to see whether it should end here. The first review forecasts."""
+        request, state, done = self.request, self.state, self.state.passes.done
+        is_first, group = state.reviewed == 0, self.stepper.group
+        is_wanted = is_first or self.may_give_up or request.tolerance is not None
+        if not (is_wanted and _REVIEW_GROWTH * state.reviewed <= done < plan.segments):
+            return
+        is_met, strikes, allowed, note, result = False, 0, math.inf, "", None
+        if group.rank == 0:
+            result, findings = assess([series := Series.of(self.record())])
+        if result := self.for_tolerance(result):
+            if request.tolerance:  # the orbits of an ensemble each do their share
+                is_met = meets_tolerance(result, request.tolerance * request.ensemble**0.5)
+            if any(finding.is_lasting for finding in findings):
+                strikes = state.strikes + 1
+                if self.may_give_up:
+                    is_met, allowed = False, self._strikes_allowed(series, plan)
+            elif is_first:
+                note = forecast(result, done / plan.segments / request.ensemble, request.tolerance)
+        is_met, state.strikes, allowed = group.broadcast((is_met, strikes, allowed))
+        state.met_tolerance = request.tolerance if is_met else None
+        state.gave_up, state.reviewed = state.strikes >= allowed, done
+        if is_first:
+            stage = "pass 2" if self.mode == "tangent" else "sweep 2"
+            yield Progress(stage, done, plan.segments, note=note)
+
+    def _strikes_allowed(self, series: Series, plan: Plan) -> float:
+        """How many reviews in a row may find a lasting fault before the run gives up."""
+        if hyperbolicity.changes_sign(series.growth[len(series.growth) // 10 :].T):
+            return 1
+        if series.settings["relaxed"]:
+            return _STRIKES_IF_DAMPED
+        # Tails are all that is left, and those are judged on a fair share of the run.
+        enough = max(plan.usual_segments / 4, (self.request.segments or 0) / 8)
+        return _STRIKES if len(series.growth) >= enough else math.inf
+
+    def record(self) -> Record:
+        state, request, passes = self.state, self.request, self.state.passes
+        plan, choices = state.plan, passes.choices
+        settings = {
+            **self.stepper.description(),
+            "wrt": list(request.parameters),
+            "method": "covariance" if request.method == "auto" else request.method,
+            "mode": self.mode,
+            "has_unstable_part": request.has_unstable_part,
+            "has_psi": False,
+            "seed": request.seed,
+            "flow": state.start.is_flow,
+            "spinup": state.start.steps,
+            "store_orbit": passes.trail.is_stored,
+            "columns": plan.columns if plan else 0,
+            "segments": (passes.done if state.has_ended_early() else plan.segments) if plan else 0,
+            "planned_segments": (request.segments or plan.usual_segments) if plan else 0,
+            "doubts": state.doubts,
+            "velocity_error": state.velocity_error,
+            "gave_up": state.gave_up,
+            "segment_steps": plan.segment_steps if plan else 0,
+            "window": plan.window if plan else request.window,
+            "requested_unstable_dim": request.unstable_dim,
+            "unstable_dim": choices.unstable_dim,
+            "relaxed": choices.damped,
+            "settled_from": choices.settled_from,
+            "overturned": choices.overturned,
+        }
+        return Record(settings, {name: getattr(passes, name) for name in SERIES_ARRAYS})

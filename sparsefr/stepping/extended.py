@@ -1,0 +1,106 @@
+"""What an adapter can tell the engine about its solver, beyond what any System does."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
+from sparsefr.parallel.group import Group
+from sparsefr.stepping.markers import placeholder
+from sparsefr.stepping.system import Hints, System
+
+
+class Counters(NamedTuple):
+    """Masks of the rows of x that hold whole numbers: counters, random keys or a clock."""
+
+    rows: Any  # all of them. They are never nudged, and are zero in every tangent
+    keys: Any  # those that seed the solver's noise, which each orbit draws anew
+
+
+class Extended(System):
+    """Each ability has a default, which is what holds for a user's own System."""
+
+    is_driven = False  # it depends on time, and the very last row of x counts the steps
+    given_parameters: Any = None  # the user's own dict, which their functions may still be reading
+
+    @placeholder
+    def counters(self, rows: int) -> Counters:
+        """Which of this rank's `rows` hold whole numbers."""
+        return Counters(*np.broadcast_to(False, (2, rows)))
+
+    @placeholder
+    def difference(self, a: Array, b: Array) -> Array:
+        """a - b for two states, the short way round in coordinates that wrap."""
+        return a - b
+
+    @placeholder
+    def state_from(self, given: Any) -> Array:
+        """This rank's rows of x, from a state in the solver's own form."""
+        with suppress(ValueError, TypeError):
+            if (x := np.array(given)).dtype.kind in "fiub":
+                return x.astype(float)
+        raise UsageError("initial_state must be a file's path, or an array of real numbers.")
+
+    @placeholder
+    def prepare_tangents(self) -> None:
+        """Measure the solver before its tangents are used. Raise a UsageError if it has none."""
+
+    @placeholder
+    def prepare_adjoint(self) -> None:
+        """The same for its transposes."""
+
+    # The rest is for a solver that keeps its state outside the engine, in files or live objects.
+
+    # If this is set, a run folder knows the system by it, and does not try its operators.
+    identity: Mapping[str, object] | None = None
+    assumed_cost: float | None = None  # of a step, if it cannot be timed; see `orbit/budget.py`
+
+    @placeholder
+    def require_fit_folder(self, folder: Path) -> None:
+        """Raise a UsageError if a run folder must not be made there."""
+
+    @placeholder
+    def working_in(self, folder: Path | None, world: Group) -> AbstractContextManager[None]:
+        """For the length of a job, keep whatever a resumed run needs in this folder. Collective."""
+        return nullcontext()
+
+    @placeholder
+    def checkpoint(self) -> None:
+        """The engine is about to save x, so save whatever that names. Collective."""
+
+    @placeholder
+    def with_state(self) -> System:
+        """The same system with its solver's state as x, which the tangent methods need."""
+        return self
+
+
+_DEFAULTS = Extended()
+
+
+def extended(system: System) -> Extended:
+    """The system's own abilities if it has any, and otherwise the defaults."""
+    return system if isinstance(system, Extended) else _DEFAULTS
+
+
+def is_autonomous_flow(system: System) -> bool:
+    """A shift in time then leads to another orbit, so there is a neutral direction."""
+    return system.dt is not None and not extended(system).is_driven
+
+
+@dataclass(frozen=True, kw_only=True)
+class RuleHints(Hints):
+    """What a system from `from_equations` knows of itself.
+
+    As hints, these facts reach the engine through any class that wraps the system.
+    """
+
+    fields: tuple[str, ...]  # the state has a row for each of these at each point, in C order
+    shape: tuple[int, ...]
+    has_kinks: bool  # the rule chooses between formulas by the state or by a parameter
+    state_from: Callable[[Mapping[str, Any], np.random.Generator], Array]  # this rank's rows
+    longest_step: Callable[[Array], float]  # at which the scheme is stable near x. Collective
