@@ -24,7 +24,7 @@ class Comparer:
         self.tolerance = 10 * np.sqrt(stepper.hints.precision)
 
     def size(self, values: Array) -> float:
-        return self.stepper.group.max(float(np.abs(values).max(initial=0.0)))
+        return self.stepper.group.largest(values)
 
     def directions(self, x: Array, count: int, stream: int = 0) -> Array:
         """Random columns on the scale of x, entry by entry."""

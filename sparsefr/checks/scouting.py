@@ -47,7 +47,7 @@ def _scale(stepper: Stepper, states: list[Array]) -> Array:
     moves = ranges > 1e-12 * sizes
     # A slow unknown hardly moves here. Against its range alone, round-off would look like a fault.
     scale = np.where(moves, np.maximum(ranges, 1e-4 * sizes), sizes)
-    is_steady = not stepper.group.max(float((ranges > 1e-6 * sizes.max(initial=0.0)).any()))
+    is_steady = not stepper.group.any(ranges > 1e-6 * sizes.max(initial=0.0))
     scale = (
         sizes
         if is_steady and not stepper.group.max(float((ranges > 1e-3 * sizes).all()))

@@ -78,7 +78,7 @@ class SegmentTest:
         return segment.x, segment.objectives[0], segment.e.ravel()
 
     def _largest(self, values: Array) -> float:
-        return self.stepper.group.max(float(np.abs(values).max(initial=0.0)))
+        return self.stepper.group.largest(values)
 
     def faults(self, labels: Sequence[str]) -> Iterator[Fault]:
         yield from self._compare(None, labels[0], _STEPS)

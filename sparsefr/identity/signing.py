@@ -157,9 +157,7 @@ class Signer:
         """Readings along the orbit from the system's own start, which no seed changes."""
         stepper = self.stepper
         signature: Signature = {"ranks": stepper.group.size, "stops": [], "objectives": []}
-        if self.has_trail and not stepper.group.max(
-            float((stepper.initial_state() != stepper.origin).any())
-        ):
+        if self.has_trail and not stepper.group.any(stepper.initial_state() != stepper.origin):
             self._attempt(lambda: self._follow(signature))
         return signature
 

@@ -66,7 +66,7 @@ class Gradient:
         return np.array([sums[0], np.sqrt(sums[1])])
 
     def _unit(self, direction: Array) -> Array:
-        length = np.sqrt(self.entries.group.sum(np.array([direction @ direction]))[0])
+        length = np.sqrt(self.entries.group.total(direction @ direction))
         return direction / (length or 1.0)
 
     def _differences(
@@ -84,8 +84,7 @@ class Gradient:
                 {n: given.get(n, np.inf) for n in self.entries.shapes}
             )
             shares = {
-                d: self.entries.group.max(float(np.abs(rows / allowed).max(initial=0.0)))
-                for d, rows in directions.items()
+                d: self.entries.group.largest(rows / allowed) for d, rows in directions.items()
             }
             ranges = {d: 1 / (share * len(shares)) for d, share in shares.items() if share}
         request = replace(question.request, parameters=tuple(directions), ranges=ranges, **settings)  # type: ignore[arg-type]

@@ -111,7 +111,7 @@ class Question:
     def _require_like_groups(self) -> None:
         """Their gradients are pooled rank by rank."""
         sizes = set(self.team.world.gather_everywhere(self.team.group.size))
-        if len(sizes) > 1 and self.team.world.max(float(bool(self.system.parameter_parts))):
+        if len(sizes) > 1 and self.team.world.any(bool(self.system.parameter_parts)):
             raise UsageError(
                 "An ensemble of adjoints with a parameter on the grid needs groups of one size. "
                 "Use a number of ranks that --ensemble divides."

@@ -19,7 +19,7 @@ def is_steady(stepper: Stepper, x: Array) -> bool:
     moves = (
         np.abs(segment.x - x) > _STEADY * (np.abs(x) + 1e-6 * np.abs(x).max(initial=0.0)) + 1e-100
     )
-    return not stepper.group.max(float(moves.any()))
+    return not stepper.group.any(moves)
 
 
 def pushed_off(stepper: Stepper, x: Array, may_move: bool) -> Array | None:

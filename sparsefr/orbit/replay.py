@@ -70,7 +70,7 @@ class Replay:
         self.stepper.latest = None  # a replay shows nothing new
         if store:
             x = store.read(k)
-            mark = int(self.stepper.group.sum(np.array([float(fingerprint(x))]))[0])
+            mark = int(self.stepper.group.total(fingerprint(x)))
             if mark == fingerprints[k]:
                 segment.x[:] = x
         if mark != fingerprints[k]:

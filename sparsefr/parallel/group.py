@@ -7,6 +7,7 @@ from math import prod
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError
@@ -30,6 +31,18 @@ class Group:
 
     def max(self, value: float) -> float:
         return value
+
+    def any(self, flags: ArrayLike) -> bool:
+        """Whether any of them is true, on any rank."""
+        return bool(self.max(float(np.any(flags))))
+
+    def largest(self, values: ArrayLike) -> float:
+        """The largest absolute value on any rank."""
+        return self.max(float(np.abs(values).max(initial=0.0)))
+
+    def total(self, value: ArrayLike) -> float:
+        """`sum`, for one number."""
+        return float(self.sum(np.array([value], dtype=float))[0])
 
     def sum_among(self, kind: int, values: Array) -> Array:
         """Over the ranks that give the same `kind`."""

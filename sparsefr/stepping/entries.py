@@ -50,9 +50,7 @@ class Entries:
             for label in (sample_labels(name) if self.shapes[name] else [name])
         ]
         for name in self._parts.keys() & names:
-            if (count := int(group.sum(np.array([len(numbers[name])], float))[0])) != prod(
-                self.shapes[name]
-            ):
+            if (count := int(group.total(len(numbers[name])))) != prod(self.shapes[name]):
                 raise UsageError(
                     f"parameter_parts gives the ranks {count} entries of {name!r} in all, and its "
                     f"shape is {self.shapes[name]}. Each entry must belong to one rank."

@@ -41,7 +41,7 @@ class Stepper:
         self.is_fused = contract.has_own_segments(system)
         self.guard = Guard(system, defer=group.size > 1)
         if self.hints.rows is not None:
-            total = int(group.sum(np.array([float(self.hints.rows)]))[0])
+            total = int(group.total(self.hints.rows))
             cure = "Spread the run over more nodes."
             group.require_room(8 * self.hints.rows, f"{total:,} unknowns", cure)
 
@@ -107,7 +107,7 @@ class Stepper:
         finally:
             system.x = theirs
         noise = 1e3 * np.abs(again - before).max(initial=0.0)
-        if self.group.max(float(not np.allclose(after, before, rtol=1e-12, atol=noise))):
+        if self.group.any(not np.allclose(after, before, rtol=1e-12, atol=noise)):
             raise UsageError(
                 f"{type(system).__name__} reads self.x in step or observe, but `linearize` keeps "
                 "the current state there. Give your attribute another name, such as self.grid."
@@ -151,7 +151,7 @@ class Stepper:
 
     def has_random_origin(self) -> bool:
         other = self.origin if self._is_given else self.initial_state((self.seed[0] + 1, 0))
-        return bool(self.group.max(float((other != self.origin).any())))
+        return bool(self.group.any(other != self.origin))
 
     def start(self) -> Array:
         """The origin, nudged if steps keep a symmetry in it, or if other seeds start there too.
@@ -176,7 +176,7 @@ class Stepper:
         """A symmetry makes entries equal in size, or zero."""
         sizes = np.sort(np.abs(self._real_part(x)))
         largest = np.sort(np.concatenate(self.group.gather_everywhere(sizes[-16:])))[-16:]
-        has_zero = self.group.max(float((sizes[:1] <= 1e-14 * largest[-1]).any()))
+        has_zero = self.group.any(sizes[:1] <= 1e-14 * largest[-1])
         has_twins = (np.diff(largest) <= 1e-12 * largest[1:]).any()
         return self.dimension > 1 and bool(has_zero or has_twins)
 
@@ -285,7 +285,7 @@ class Stepper:
 
     def norm(self, x: Array) -> float:
         scaled = self._real_part(x if self.root_weights is None else self.root_weights * x)
-        return float(np.sqrt(self.group.sum(np.array([scaled @ scaled]))[0]))
+        return float(np.sqrt(self.group.total(scaled @ scaled)))
 
     def raise_fault(self) -> None:
         """Raise the earliest fault that any rank has deferred."""

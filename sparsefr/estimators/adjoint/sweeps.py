@@ -120,7 +120,7 @@ class BackSweeps:
         if self.start.is_flow:  # F . mu = -trace(eps^T DF e)
             stepper.system.linearize(x)
             turned = stepper.call(e.shape, "apply_velocity_jacobian", e)
-            at.along_flow[self.mu] = -stepper.group.sum(np.array([np.vdot(eps[:, :u], turned)]))[0]
+            at.along_flow[self.mu] = -stepper.group.total(np.vdot(eps[:, :u], turned))
 
     def gradient_for(self, leg: BackLeg, k: int) -> Gradient:
         """Zeros to sum into, or nothing in the margins."""

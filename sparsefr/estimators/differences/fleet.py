@@ -82,7 +82,7 @@ class Fleet:
             self._note_failure(values, outcome.cause, 0, is_ended=True)
             return None
         self.runner.release(x)
-        mark = self.stepper.group.sum(np.array([float(fingerprint(x))]))[0]
+        mark = self.stepper.group.total(fingerprint(x))
         return outcome, mark * self.stepper.hints.has_state
 
     def running(self, bundle: int) -> dict[tuple[int, float], int]:

@@ -55,7 +55,7 @@ def advance(
                 piece, outcome = _retried(runner, end, own, steps, outcome)
         if piece.is_done:
             moves = np.abs(end - x) > _STILL * np.abs(x) + 1e-100
-            orbit.is_steady = stepper.hints.has_state and not stepper.group.max(float(moves.any()))
+            orbit.is_steady = stepper.hints.has_state and not stepper.group.any(moves)
             orbit.record(outcome)
             if not orbit.shift:
                 stepper.latest = x.copy(), outcome

@@ -29,7 +29,7 @@ class Troubles(NamedTuple):
 def troubles_of(stepper: Stepper, start: Start, steps: int) -> Troubles:
     """Collective. It takes about twice `steps` steps, at most."""
     is_map = start.spread.any() and stepper.system.dt is None and not stepper.hints.restarts
-    is_noisy = stepper.group.max(float(stepper.counters.keys.any()))
+    is_noisy = stepper.group.any(stepper.counters.keys)
     if stepper.dimension > _FEW_UNKNOWNS or is_noisy or not (is_map and stepper.hints.has_state):
         return Troubles()
     x, steps = start.x, min(steps, _TWIN_STEPS)
@@ -39,14 +39,14 @@ def troubles_of(stepper: Stepper, start: Start, steps: int) -> Troubles:
         visited.append(orbit.x * is_real)
     spread, sizes = np.std(visited, axis=0), np.abs(visited).max(axis=0)
     is_long = np.diff(visited, axis=0).std(axis=0) > _LONG * spread + 1e-4 * sizes
-    if not stepper.group.max(float(is_long.any())):
+    if not stepper.group.any(is_long):
         return Troubles()  # it is steady, or a flow without its dt
 
     def after(h: float) -> Array:
         stepper.advance(segment := stepper.segment(orbit.x + h * spread, 1), 0)
         return np.asarray(segment.x * is_real)
 
-    if not stepper.group.max(float((after(0.0) != after(0.0)).any())):
+    if not stepper.group.any(after(0.0) != after(0.0)):
         noise = probing.relative_noise(probing.noise_along(after, stepper.group.max), sizes)
         if (noise := stepper.group.max(noise)) > _COARSE:
             return Troubles(rounding=noise)
@@ -67,7 +67,7 @@ def _has_folds(stepper: Stepper, x: Array, scale: Array, steps: int) -> bool:
         stepper.advance(orbit, 0)
         stepper.advance(twin, 0)
         gap = (twin.x - orbit.x) / scale
-        if not 0 < (length := np.sqrt(stepper.group.sum(np.array([gap @ gap]))[0])) < np.inf:
+        if not 0 < (length := np.sqrt(stepper.group.total(gap @ gap))) < np.inf:
             return False  # the solver rounds the distance away
         gap /= length
         growth.append(np.log(length))
