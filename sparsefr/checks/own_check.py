@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.checks.differencing import trying
 from sparsefr.checks.jumps import jumping_objective
 from sparsefr.checks.scouting import Sample, scout, velocity_error
 from sparsefr.checks.segments import Fault, SegmentTest
@@ -123,12 +124,9 @@ def _is_cheap(stepper: Stepper, steps: int) -> bool:
 def jumps_on_attractor(stepper: Stepper, x: Array, steps: int, affordable: int) -> list[Finding]:
     """Collective. It follows the orbit for so many steps."""
     points = int(np.clip(steps // 32, 32, 256)) if _is_cheap(stepper, affordable) else 16
-    try:
-        with np.errstate(all="ignore"):
-            name = jumping_objective(stepper, x, steps, points)
-    except Exception as error:  # a straight line can leave the states that the solver takes
-        stepper.group.require_shared(error)
-        return []
+    name = None
+    with trying(stepper, {}):  # a straight line can leave the states that the solver takes
+        name = jumping_objective(stepper, x, steps, points)
     text = (
         f"{name} jumps: it holds a threshold or is rounded, or the step has a discontinuity. "
         "A tangent does not see a jump, though the average does."

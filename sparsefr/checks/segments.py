@@ -1,19 +1,18 @@
 """The tangents of one step, as a run takes them, against differences of that step."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.checks.differencing import STEPS, scales_of, surest_slope, trial_step
 from sparsefr.checks.scouting import Sample
-from sparsefr.errors import NotSmooth, SparsefrError, UsageError
-from sparsefr.stepping import contract, probing
+from sparsefr.errors import NotSmooth, SparsefrError
+from sparsefr.stepping import probing
 from sparsefr.stepping.stepper import Stepper
 
-_STEPS = 10.0 ** -np.arange(2, 9, 1.5)
 _TOLERANCE = 1e-3  # an error in a tangent that is below any error bar in chaos
 _UNTESTABLE = 0.05  # the differences' own relative error, beyond which they confirm nothing
 
@@ -30,6 +29,7 @@ class SegmentTest:
 
     def __init__(self, stepper: Stepper, sample: Sample, states: int, second_order: bool) -> None:
         self.stepper, self.scale, self.second_order = stepper, sample.scale, second_order
+        self._largest = stepper.group.largest
         self.states = sample.states[:: len(sample.states) // states]
         self.v, self.e = np.empty((2, stepper.rows, 1))
         for stream, block in enumerate((self.v, self.e), 6):
@@ -63,51 +63,21 @@ class SegmentTest:
     def _step(
         self, x: Array, label: str | None, shift: float, with_e: bool
     ) -> tuple[Array, Array, Array]:
-        stepper, system = self.stepper, self.stepper.system
-        segment = stepper.segment(x.copy(), 1, self.e.copy() if with_e else None)
-        moved = components.shifted(system.parameters, label, shift) if label else {}
-        try:
-            with contract.parameters_at(system, moved), np.errstate(all="ignore"):
-                stepper.advance(segment, 0)
-        except Exception as error:
-            stepper.group.require_shared(error)
-            if isinstance(error, UsageError):
-                raise
-            for output in (segment.x, segment.objectives, segment.e):
-                output.fill(np.nan)
+        values = components.shifted(self.stepper.system.parameters, label, shift) if label else {}
+        segment = trial_step(self.stepper, x, values, self.e if with_e else None)
         return segment.x, segment.objectives[0], segment.e.ravel()
 
-    def _largest(self, values: Array) -> float:
-        return self.stepper.group.largest(values)
-
     def faults(self, labels: Sequence[str]) -> Iterator[Fault]:
-        yield from self._compare(None, labels[0], _STEPS)
+        yield from self._compare(None, labels[0], STEPS)
         for label in labels:
             yield from self._compare(label, label, self._shifts(label))
 
     def _shifts(self, label: str) -> Array:
-        """A ladder of steps that spans both the parameter's value and its effect."""
-
-        def change(shift: float) -> Array:
-            ends = [self._step(x, label, shift, False)[0] for x in self.states[:2]]
-            return (
-                np.array(
-                    [
-                        self.stepper.difference(e, b[0])
-                        for e, b in zip(ends, self.base, strict=False)
-                    ]
-                )
-                / self.scale
-            )
-
+        """Steps in a parameter that span both its value and its effect."""
         value = components.value_of(self.stepper.system.parameters, label)
-        scales = probing.parameter_scales(change, value, self._largest, self.step_noise)
-        ends = np.log10(
-            [
-                probing.difference_scale(value, *scales),
-                scales[0] if scales[0] < np.inf else abs(value) or 1.0,
-            ]
-        )
+        reach, bend = scales_of(self.stepper, label, self.states[:2], self.scale, self.step_noise)
+        scale = probing.difference_scale(value, reach, bend)
+        ends = np.log10([scale, reach if reach < np.inf else scale])
         return 10.0 ** np.arange(ends.max() - 2, ends.min() - 7, -1.5)
 
     def _claimed(self, label: str | None, name: str) -> list[Array]:
@@ -134,13 +104,8 @@ class SegmentTest:
         outputs, v = [], self.v[:, 0] * (label is None)
         for x in self.states:
             above, below = (self._step(x + s * v, label, s, self.second_order) for s in (h, -h))
-            outputs.append(
-                (
-                    self.stepper.difference(above[0], below[0]),
-                    above[1] - below[1],
-                    above[2] - below[2],
-                )
-            )
+            moved = self.stepper.difference(above[0], below[0])
+            outputs.append((moved, above[1] - below[1], above[2] - below[2]))
         return [part / (2 * h) for part in self._parts(outputs)]
 
     def _parts(self, outputs: Sequence[tuple[Array, Array, Array]]) -> list[Array]:
@@ -152,23 +117,18 @@ class SegmentTest:
         ]
 
     def _compare(self, label: str | None, name: str, steps: Array) -> Iterator[Fault]:
-        precision, ladder = self.stepper.hints.precision, [self._slopes(label, h) for h in steps]
+        precision, by_step = self.stepper.hints.precision, [self._slopes(label, h) for h in steps]
         end = max(self._largest(base[0] / self.scale) for base in self.base)
         noises = [max(self.step_noise, probing.ROUND_OFF) * end]
         noises += list(np.maximum(self.objective_noise, probing.ROUND_OFF) * self.sizes)
         noises += [10 * max(precision, noises[0])] * self.second_order
         parts = ["step", *self.stepper.system.objectives, *["second order"] * self.second_order]
         is_ignored = label is not None and not any(
-            self._largest(np.nan_to_num(p)) for p in ladder[0]
+            self._largest(np.nan_to_num(p)) for p in by_step[0]
         )
         for j, (part, claimed) in enumerate(zip(parts, self._claimed(label, name), strict=True)):
-            # Where two steps agree best, the longer has left curvature, and the shorter noise.
-            doubts = [
-                self._largest(long[j] - short[j]) + 3 * noises[j] / h
-                for (long, short), h in zip(pairwise(ladder), steps[1:], strict=True)
-            ]
-            best = int(np.argmin(np.nan_to_num(doubts, nan=np.inf)))
-            slope, doubt = ladder[best + 1][j], doubts[best]
+            slopes = [at_step[j] for at_step in by_step]
+            slope, doubt = surest_slope(slopes, steps, 3 * noises[j], self._largest)
             size = max(self._largest(slope), self._largest(claimed))
             error = self._largest(claimed - slope)
             is_second = j == len(parts) - 1 and self.second_order
@@ -177,10 +137,10 @@ class SegmentTest:
             floor = 30 * noises[j] / steps[-2] * (precision > probing.ROUND_OFF) * is_second
             if error > 3 * doubt + tolerance * size + floor and doubt < np.inf:
                 yield Fault(part, label, error / size, is_ignored)
-            elif not is_second and self._is_hidden(j, doubt, size, ladder):
+            elif not is_second and self._is_hidden(j, doubt, size, slopes[0]):
                 yield Fault(part, label, np.nan, False)
 
-    def _is_hidden(self, j: int, doubt: float, size: float, ladder: list[list[Array]]) -> bool:
+    def _is_hidden(self, j: int, doubt: float, size: float, coarsest: Array) -> bool:
         """Whether this output moves, but is so coarse that no difference can follow it."""
         noise = self.objective_noise[j - 1] if j else self.step_noise
-        return noise > 1e-9 and self._largest(ladder[0][j]) > 0 and not doubt < _UNTESTABLE * size
+        return noise > 1e-9 and self._largest(coarsest) > 0 and not doubt < _UNTESTABLE * size

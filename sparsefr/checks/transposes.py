@@ -1,20 +1,18 @@
 """Dot-product tests of the adjoint's step backwards, against differences of `step`."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.errors import UsageError
-from sparsefr.stepping import contract
+from sparsefr.checks.differencing import STEPS, surest_slope, trial_step, trying
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.markers import provides, transpose_of, transposes
+from sparsefr.stepping.probing import ROUND_OFF
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper
 
-_STEPS = 10.0 ** -np.arange(2, 9, 1.5)
 _TOLERANCE = 1e-4
 _MOST_TESTED = 6  # parameters, each by itself; more are tested together
 
@@ -84,51 +82,39 @@ class TransposeTest:
         return float(error * (error > max(_TOLERANCE, 10 * stepper.hints.precision**0.5)))
 
     def _outputs(self, x: Array, values: dict[str, Array]) -> list[Array]:
-        stepper, system = self.stepper, self.stepper.system
-        segment = stepper.segment(x.copy(), 1, self.e.copy() if self.second_order else None)
-        try:
-            with contract.parameters_at(system, values), np.errstate(all="ignore"):
-                stepper.advance(segment, 0)
-                objectives = stepper.call(segment.objectives[0].shape, "observe", x.copy())
-        except Exception as error:
-            stepper.group.require_shared(error)
-            if isinstance(error, UsageError):
-                raise
-            return [np.nan * part for part in (x, segment.objectives[0], segment.e)]
-        return [segment.x, objectives, segment.e]
+        """This rank's share of what each claim is a derivative of."""
+        stepper, count = self.stepper, len(self.stepper.system.objectives)
+        segment = trial_step(stepper, x, values, self.e if self.second_order else None)
+        with trying(stepper, values):
+            return [segment.x, stepper.call((count,), "observe", x.copy()), segment.e]
+        return [segment.x, np.full(count, np.nan), segment.e]
 
-    def _slopes(self, v: Array, along: dict[str, Array]) -> list[Array]:
-        """For each claim, an array of central differences and their round-off at each step."""
-        ladder, values = list[list[Array]](), self.stepper.system.parameters
-        for h in _STEPS:
+    def _slopes(self, v: Array, along: dict[str, Array]) -> list[tuple[Array, Array]]:
+        """For each claim, its difference along v and `along`, and a bound on the error of that."""
+        stepper, values, w = self.stepper, self.stepper.system.parameters, self.w
+        slopes = []
+        for h in STEPS:
             above, below = (
                 self._outputs(self.x + s * v, {n: values[n] + s * d for n, d in along.items()})
                 for s in (h, -h)
             )
-            parts: list[Any] = [
-                (
-                    self.stepper.difference(above[0], below[0]) @ self.w,
-                    abs(above[0]) @ abs(self.w),
-                ),
-                (above[1] - below[1], abs(above[1])),
-            ]
+            changes: list[Any] = [stepper.difference(above[0], below[0]) @ w, above[1] - below[1]]
+            sizes: list[Any] = [abs(above[0]) @ abs(w), abs(above[1])]
             if self.second_order:
-                size = np.vdot(abs(above[2]), abs(self.w)) * self.stepper.hints.precision / 2e-16
-                parts.append(([np.vdot(above[2] - below[2], self.w)], [size]))
-            ladder.append([self.stepper.group.sum(np.array(part)) / (2 * h) for part in parts])
-        return [np.array(rungs) for rungs in zip(*ladder, strict=True)]
+                changes.append([np.vdot(above[2] - below[2], w)])
+                sizes.append([np.vdot(abs(above[2]), abs(w)) * stepper.hints.precision / ROUND_OFF])
+            slopes.append(stepper.group.sum(np.concatenate(changes)) / (2 * h))
+        noise = 5e-16 * stepper.group.sum(np.concatenate(sizes))
+        ends = np.cumsum([*map(len, sizes)])[:-1]
+        found = [np.split(part, ends) for part in surest_slope(slopes, STEPS, noise)]
+        return [*zip(*found, strict=True)]
 
-    def _compare(self, slopes: list[list[Array]], claimed: list[Array]) -> list[float]:
+    def _compare(
+        self, slopes: list[list[tuple[Array, Array]]], claimed: list[Array]
+    ) -> list[float]:
         errors = []
         for j, claim in enumerate(claimed):
-            values, sizes = np.array([along[j] for along in slopes]).transpose(2, 1, 0, 3)
-            # Where two steps agree best, the longer has left curvature, and the shorter noise.
-            doubts = (
-                np.array([abs(long - short) for long, short in pairwise(values)])
-                + 1e-15 * sizes[1:]
-            )
-            best = np.nan_to_num(doubts, nan=np.inf).argmin(axis=0)[None]
-            slope, doubt = (np.take_along_axis(a, best, 0)[0] for a in (values[1:], doubts))
+            slope, doubt = np.array([along[j] for along in slopes]).swapaxes(0, 1)
             size = np.maximum(abs(slope), abs(claim)).max(axis=0) + 1e-300
             tolerance = max(_TOLERANCE, 10 * self.stepper.hints.precision**0.5 * (j == 2))
             is_wrong = abs(claim - slope) > 10 * doubt + tolerance * size

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.checks.comparing import Comparer, Mismatch
+from sparsefr.checks.differencing import scales_of, surest_slope
 from sparsefr.checks.own_check import check_on_attractor, jumps_on_attractor
 from sparsefr.checks.scouting import scout
 from sparsefr.checks.transposes import TransposeTest
@@ -24,6 +24,11 @@ from sparsefr.stepping.stepper import Stepper
 
 _COLUMNS = 3
 _WARM_UP = 10  # steps, to leave a first state that may be too special to show a mistake
+_STEPS = 10.0 ** -np.arange(2, 9)
+
+
+class Mismatch(Exception):
+    """Carries the relative error, and what to tell the user."""
 
 
 class Trials:
@@ -31,7 +36,9 @@ class Trials:
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.system = stepper, stepper.system
-        self.compare = Comparer(stepper)
+        self._size = stepper.group.largest  # so that one wrong row in a million shows
+        # Operators that are themselves differences cannot be held to round-off.
+        self._tolerance = 10 * np.sqrt(stepper.hints.precision)
         shapes = {
             name: np.shape(value)
             for name, value in self.system.parameters.items()
@@ -45,7 +52,7 @@ class Trials:
         self.labels = tuple(dict.fromkeys(labels))
 
     def warm_up(self) -> float:
-        x, directions = self.stepper.origin, self.compare.directions
+        x, directions = self.stepper.origin, self._directions
         for self.stepper.guard.step in range(1, _WARM_UP + 1):
             x = self._step(x)
         self.x = x = x + 1e-3 * directions(x, 1, 4)[:, 0]
@@ -75,7 +82,7 @@ class Trials:
     def hessian(self) -> float:
         x, v = self.x, self.v
         claimed = self._at(x, "apply_hessian", v, self.e)
-        return self.compare.with_differences(
+        return self._against_differences(
             lambda h: self._tangents(x + h * v), claimed, of_tangent=True
         )
 
@@ -91,7 +98,7 @@ class Trials:
     def linear(self, name: str) -> float:
         """Linear in e, the same column by column as on a block, and the same when called again."""
         operator = partial(self._at, self.x, name, *[self.v] * (name == "apply_hessian"))
-        whole, mix, exact = operator(self.e), np.array([[0.5], [-2.0], [1.25]]), self.compare.exact
+        whole, mix, exact = operator(self.e), np.array([[0.5], [-2.0], [1.25]]), self._exact
         return max(
             exact(operator(self.e @ mix), whole @ mix, "is not linear in e, or mixes its columns."),
             exact(operator(self.e), whole, "gives another result when called again."),
@@ -108,7 +115,7 @@ class Trials:
             self.stepper.is_fused = True
         complaint = "gives another {} than the operators.".format
         return max(
-            self.compare.exact(getattr(own, part), getattr(plain, part), complaint(part))
+            self._exact(getattr(own, part), getattr(plain, part), complaint(part))
             for part in ("x", "e", "v", "r", "objectives", "sensitivity")
         )
 
@@ -129,8 +136,13 @@ class Trials:
             start = self._step(start)
         end = self._step(start)
         trapezoid = (self.system.dt or 1.0) * (self._velocity(start) + self._velocity(end)) / 2
-        complaint = "is not the direction and speed at which step moves. Check it, and dt."
-        return self.compare.roughly(trapezoid, end - start, start, complaint)
+        norm = self.stepper.norm
+        error = norm(trapezoid - (end - start)) / (norm(end - start) + 1e-9 * norm(start) + 1e-300)
+        if error > 0.15:  # beyond that of the trapezoid rule over one step
+            raise Mismatch(
+                error, "is not the direction and speed at which step moves. Check it, and dt."
+            )
+        return error
 
     def velocity_jacobian(self) -> float:
         return self._taylor(self._velocity, self._at(self.x, "apply_velocity_jacobian", self.e))
@@ -141,7 +153,7 @@ class Trials:
         segment = self.stepper.segment(self.x.copy(), 1, project(self.x, self.e.copy()))
         self.stepper.advance(segment, 0)
         complaint = "removes something that a step does not conserve."
-        return self.compare.exact(project(segment.x, segment.e.copy()), segment.e, complaint)
+        return self._exact(project(segment.x, segment.e.copy()), segment.e, complaint)
 
     def _step(self, x: Array) -> Array:
         return self.stepper.call(x.shape, "step", x.copy())
@@ -172,7 +184,7 @@ class Trials:
             return function(self.x + h * direction)
 
         return max(
-            self.compare.with_differences(partial(moved, direction), column)
+            self._against_differences(partial(moved, direction), column)
             for direction, column in zip(self.e.T, derivative.T, strict=True)
         )
 
@@ -190,34 +202,56 @@ class Trials:
             ):
                 return function(self.x)
 
-        return self.compare.with_differences(shifted, scale * derivative, operator == "apply_dX")
+        return self._against_differences(shifted, scale * derivative, operator == "apply_dX")
 
     def _scale_of(self, name: str) -> float:
-        """By its effect on the state, where that is far from its value."""
-        end = self._step(self.x)
-        sizes = np.abs(end) + 0.05 * (self.compare.size(end) or 20.0)
-
-        def change(shift: float) -> Array:
-            moved = components.shifted(self.system.parameters, name, shift)
-            try:
-                with contract.parameters_at(self.system, moved), np.errstate(all="ignore"):
-                    return self.stepper.difference(self._step(self.x), end) / sizes
-            except Exception as error:
-                self.stepper.group.require_shared(error)
-                return end * np.nan
-
+        """A parameter's scale is its value, unless its effect on the state says otherwise."""
         value = components.value_of(self.system.parameters, name)
-        reach, bend = probing.parameter_scales(change, value, self.compare.size, 0.0)
-        return (
-            probing.difference_scale(value, reach, bend)
-            if abs(value) > 1e-4 * bend or bend == np.inf
-            else bend
-        )
+        reach, bend = scales_of(self.stepper, name, [self.x], self._scale(self._step(self.x)), 0.0)
+        is_tiny = abs(value) <= 1e-4 * bend < np.inf
+        return bend if is_tiny else probing.difference_scale(value, reach, bend)
+
+    def _scale(self, x: Array) -> Array:
+        return np.abs(x) + 0.05 * (self._size(x) or 20.0)
+
+    def _directions(self, x: Array, count: int, stream: int = 0) -> Array:
+        """Random columns on the scale of x, entry by entry."""
+        self.stepper.randomize(block := np.empty((len(x), count)), stream)
+        return block * self._scale(x)[:, None]
+
+    def _against_differences(
+        self, function: Callable[[float], Array], derivative: Array, of_tangent: bool = False
+    ) -> float:
+        """`derivative` against central differences of `function` at 0, within their own error."""
+        slopes = [(function(h) - function(-h)) / (2 * h) for h in _STEPS]
+        value = self._size(function(0.0))
+        noise = self.stepper.hints.precision if of_tangent else probing.ROUND_OFF
+        slope, doubt = surest_slope(slopes, _STEPS, noise * value, self._size)
+        scale = max(self._size(slope), self._size(derivative))
+        error = self._size(derivative - slope)
+        # Where the tangent is itself a difference, its derivative is a difference of differences.
+        floor = value if noise > 1e-12 else 1e-3 * value
+        if error > 10 * doubt + self._tolerance * (scale + floor):
+            text = "is not the derivative that it should be"
+            text += ", or step does not read `parameters`" * (self._size(slope) == 0)
+            relative = error / scale
+            raise Mismatch(
+                relative, f"{text}: it differs from finite differences by {relative:.1e}."
+            )
+        return error / max(scale, 1e-3 * value, 1e-300)
+
+    def _exact(self, value: Array, expected: Array, complaint: str) -> float:
+        gap = self._size(value - expected)
+        error = gap / max(self._size(expected), 1e-300)
+        if error > self._tolerance and gap > 1e-12:
+            raise Mismatch(error, complaint)
+        return error if error <= self._tolerance else 0.0
 
     def transposes(self, second_order: bool) -> Iterator[tuple[str, float]]:
         entries = Entries(self.system, self.stepper.group, list(self.system.parameters))
-        scale = np.abs(self.x) + 0.05 * (self.compare.size(self.x) or 20.0)
-        return TransposeTest(self.stepper, self.x, scale, entries, second_order).errors()
+        return TransposeTest(
+            self.stepper, self.x, self._scale(self.x), entries, second_order
+        ).errors()
 
     def fit_for_tangents(self) -> float:
         contract.require_operators(self.system, contract.FIRST_ORDER)
@@ -239,7 +273,7 @@ class Trials:
 
     def _segment(self, second_order: bool) -> Segment:
         names = self.labels
-        v = self.compare.directions(self.x, len(names), 6)
+        v = self._directions(self.x, len(names), 6)
         r = np.zeros((len(names) * second_order, len(v), _COLUMNS - 1))
         r[:] = self.e[:, 1:]
         return self.stepper.segment(self.x.copy(), 2, self.e.copy(), v, r, names, sensitive=True)

@@ -6,9 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from sparsefr.checks.comparing import Mismatch
 from sparsefr.checks.report import CheckReport, Test
-from sparsefr.checks.trials import Trials
+from sparsefr.checks.trials import Mismatch, Trials
 from sparsefr.errors import SparsefrError, UsageError, whole_number
 from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.request import Request
