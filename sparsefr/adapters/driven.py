@@ -154,14 +154,14 @@ class Driven(Extended):
 @runner_of.register(Driven)
 def _runner(system: Driven, stepper: Stepper) -> Runner:
     is_fused = contract.has_own_segments(system.inner)
-    return _DrivenRunner(system, stepper) if is_fused else SystemRunner(stepper)
+    return _DrivenRunner(system, stepper) if is_fused else SystemRunner(system, stepper)
 
 
 class _DrivenRunner(SystemRunner):
     system: Driven
 
     def __init__(self, system: Driven, stepper: Stepper) -> None:
-        super().__init__(stepper)
+        super().__init__(system, stepper)
         self._inner = runner_of(system.inner, Stepper(system.inner, stepper.group))
         self.lanes = self._inner.lanes
 

@@ -22,7 +22,7 @@ from sparsefr.adapters.processes import Launcher, each_by_itself, failure_in, si
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.parallel.launch import usable_cores
-from sparsefr.runners.base import BLEW_UP, Outcome, Runner, Values, has_blown_up
+from sparsefr.runners.base import BLEW_UP, Outcome, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named, required_arguments
@@ -186,14 +186,12 @@ class ExecutableSolver(Differenced):
 
 
 @runner_of.register(ExecutableSolver)
-def _runner(system: ExecutableSolver, stepper: Stepper) -> Runner:
-    runner = _ExecutableRunner(stepper)
-    runner.lanes = system.setup.workers
-    return runner
-
-
 class _ExecutableRunner(SystemRunner):
     system: ExecutableSolver
+
+    def __init__(self, system: ExecutableSolver, stepper: Stepper) -> None:
+        super().__init__(system, stepper)
+        self.lanes = system.setup.workers
 
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int

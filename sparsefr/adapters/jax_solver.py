@@ -20,14 +20,13 @@ from sparsefr.adapters.jax_functions import LARGE, JaxFunctions
 from sparsefr.adapters.objectives import timed_objectives
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
+from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.runners.threads import side_by_side
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
-from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import Hints, System
 
 _BATCHED_STEPS = 256
@@ -254,10 +253,6 @@ class JaxSolver(JaxFunctions):
 
 
 @runner_of.register(JaxSolver)
-def _runner(system: JaxSolver, stepper: Stepper) -> Runner:
-    return _JaxRunner(stepper)
-
-
 class _JaxRunner(SystemRunner):
     system: JaxSolver
 

@@ -132,13 +132,12 @@ class StepSolver(Differenced):
 
 
 @runner_of.register(StepSolver)
-def _runner(system: StepSolver, stepper: Stepper) -> base.Runner:
-    system.require_no_hidden_state()
-    return _StepRunner(stepper)
-
-
 class _StepRunner(SystemRunner):
     system: StepSolver
+
+    def __init__(self, system: StepSolver, stepper: Stepper) -> None:
+        super().__init__(system, stepper)
+        system.require_no_hidden_state()
 
     def advance(
         self, orbits: Sequence[Array], values: Sequence[base.Values], steps: int

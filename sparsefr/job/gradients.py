@@ -77,7 +77,7 @@ class Gradient:
         directions: Mapping[str, Array],
         **settings: object,
     ) -> Result | None:
-        along = Along(self.entries, directions, question.stepper.is_fused)
+        along = Along(self.entries, directions, question.stepper)
         ranges = None
         if given := question.request.ranges:
             allowed = self.entries.own_values(

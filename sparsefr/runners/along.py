@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.runners.base import Outcome, Runner, Values
+from sparsefr.runners.base import Outcome, Values
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.extended import Counters, Extended, extended
-from sparsefr.stepping.markers import provides, written_as
+from sparsefr.stepping.markers import provides
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 
@@ -26,14 +26,14 @@ class Along(Extended):
     no entry by more than that share of its parameter's typical size.
     """
 
-    def __init__(self, entries: Entries, directions: Mapping[str, Array], is_fused: bool) -> None:
+    def __init__(self, entries: Entries, directions: Mapping[str, Array], stepper: Stepper) -> None:
         self.inner = system = entries.system
-        self._is_fused = is_fused and written_as(system, "advance_segment") == "advance_segment"
+        self._plain = SystemRunner(system, stepper)
         for name in _SHARED:
             setattr(self, name, getattr(system, name))
         self.is_driven = extended(system).is_driven
         hints, sizes = system.segment_hints, entries.typical_sizes()
-        self.segment_hints = replace(hints, compiled=hints.compiled and self._is_fused)
+        self.segment_hints = replace(hints, compiled=hints.compiled and self._plain.is_fused)
         self.parameters = {
             label: 1 / entries.group.max(float(np.abs(rows / sizes).max(initial=1e-300)))
             for label, rows in directions.items()
@@ -66,25 +66,16 @@ class Along(Extended):
             return self.inner.step(x)
 
     def advance_segment(self, segment: Segment) -> None:
-        system = self.inner
-        with contract.parameters_at(system, self.moved(self.parameters)):
-            if self._is_fused:
-                return system.advance_segment(segment)
-            for n in range(segment.steps):
-                segment.x[:] = system.step(segment.x)
-                segment.objectives[n] = system.observe(segment.x)
+        with contract.parameters_at(self.inner, self.moved(self.parameters)):
+            self._plain.run(segment.x, segment.objectives)
 
 
 @runner_of.register(Along)
-def _runner(system: Along, stepper: Stepper) -> Runner:
-    return _AlongRunner(system, stepper)
-
-
 class _AlongRunner(SystemRunner):
     system: Along
 
     def __init__(self, system: Along, stepper: Stepper) -> None:
-        super().__init__(stepper)
+        super().__init__(system, stepper)
         self._inner = runner_of(system.inner, Stepper(system.inner, stepper.group))
 
     def advance(

@@ -20,7 +20,7 @@ _WORTH_A_THREAD = 20_000  # updates of one unknown
 @singledispatch
 def runner_of(system: System, stepper: Stepper) -> Runner:
     """An adapter registers its own here, if its solver has a faster way than single steps."""
-    return SystemRunner(stepper)
+    return SystemRunner(system, stepper)
 
 
 class SystemRunner(Runner):
@@ -29,8 +29,11 @@ class SystemRunner(Runner):
     A subclass replaces `run` for one of them, or `advance` for all.
     """
 
-    def __init__(self, stepper: Stepper) -> None:
-        self.stepper, self.system = stepper, stepper.system
+    def __init__(self, system: System, stepper: Stepper) -> None:
+        self.stepper, self.system = stepper, system
+        # A RungeKutta's own segments are for tangents, and are slower than its plain steps.
+        is_own = written_as(system, "advance_segment") == "advance_segment"
+        self.is_fused = stepper.is_fused and is_own
         self._steps_left = 0  # in `run`, with the one that is being taken
 
     def start(self, origin: Array, number: int) -> Array:
@@ -66,7 +69,7 @@ class SystemRunner(Runner):
     def run(self, x: Array, history: Array) -> None:
         """Advance x in place at the system's parameters, and write this rank's objectives."""
         stepper, system = self.stepper, self.system
-        if stepper.is_fused and written_as(system, "advance_segment") == "advance_segment":
+        if self.is_fused:
             segment = stepper.segment(x, 0)
             segment.objectives, segment.forcing = history, np.empty((len(history), 0))
             return system.advance_segment(segment)

@@ -24,7 +24,6 @@ from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.markers import required_arguments
 from sparsefr.stepping.segment import Segment
-from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import Hints
 
 _SPIN_UP, _TWIN, _FIRST_ORBIT = range(3)  # the names of models
@@ -151,10 +150,6 @@ class ModelSystem(WithObjectives):
 
 
 @runner_of.register(ModelSystem)
-def _runner(system: ModelSystem, stepper: Stepper) -> base.Runner:
-    return _ModelRunner(stepper)
-
-
 class _ModelRunner(SystemRunner):
     system: ModelSystem
     repeats_spin_up = True

@@ -11,11 +11,9 @@ from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import place_in
 from sparsefr.parallel.ts_equations import Equation
 from sparsefr.parallel.ts_stepping import Stepping
-from sparsefr.runners.base import Runner
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.segment import Segment
-from sparsefr.stepping.stepper import Stepper
 
 
 class TS(ForwardCallbacks):
@@ -73,10 +71,6 @@ class SteppingTS(TS):
 
 
 @runner_of.register(TS)
-def _runner(system: TS, stepper: Stepper) -> Runner:
-    return _UnbrokenRunner(stepper)
-
-
 class _UnbrokenRunner(SystemRunner):
     system: TS
 
