@@ -13,6 +13,7 @@ from sparsefr.estimators import derived
 from sparsefr.estimators.fast.series import Series
 from sparsefr.records import Record
 from sparsefr.statistics.estimate import Estimate, estimate_from_dict, json_number
+from sparsefr.statistics.findings import RELIABLE
 from sparsefr.statistics.text import result_html, result_text
 from sparsefr.version import FORMAT_VERSION
 
@@ -53,7 +54,7 @@ class Result:
         if self.averages:
             is_suspect = self.settings.get("expects_roughness", False)
             return derived.by_differences(of_means, self.averages, is_suspect)
-        part = 2 if self.verdict == "reliable" else 0
+        part = reported_part(self)
         return derived.by_fast_response(of_means, self.series, self.derivative, self.settings, part)
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:
@@ -83,6 +84,11 @@ class Result:
 
     def _repr_html_(self) -> str:
         return result_html(self.to_dict(brief=True))
+
+
+def reported_part(result: Result) -> int:
+    """Which of the shadowing part, the unstable part and their difference is the derivative."""
+    return 2 if result.verdict == RELIABLE else 0
 
 
 def result_from_dict(

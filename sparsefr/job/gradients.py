@@ -41,7 +41,7 @@ class Gradient:
         self.objectives = list(self.entries.system.objectives)
         known = result and (
             result.settings["windows"],
-            gradients.shares_of(series),
+            gradients.shares_of([each] for each in series),
             _of_numbers(result),
         )
         windows, shares, numbers = world.broadcast(known)  # type: ignore[misc]

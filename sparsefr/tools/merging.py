@@ -56,10 +56,8 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
 
 
 def _with_gradients(result: Result, runs: list[_Run]) -> Result:
-    lengths = np.array([sum(len(s.objectives) for s in run.result.series) for run in runs])
-    pooled = gradients.pooled(
-        [gradient_table(run.path) for run in runs], lengths / lengths.sum(), np.asarray
-    )
+    shares = gradients.shares_of(run.result.series for run in runs)
+    pooled = gradients.pooled([gradient_table(run.path) for run in runs], shares, np.asarray)
     tables = gradients.whole_tables(result, pooled)
     norms = {n: np.linalg.norm(t.reshape(-1, *t.shape[-3:]), axis=0) for n, t in tables.items()}
     result = gradients.with_norms(result, norms)

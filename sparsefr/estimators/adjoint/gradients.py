@@ -15,10 +15,9 @@ from sparsefr.arrays import Array
 from sparsefr.estimators.adjoint.running_sums import RunningSums
 from sparsefr.estimators.fast.samples import Samples
 from sparsefr.estimators.fast.series import Series
-from sparsefr.estimators.result import Result
+from sparsefr.estimators.result import Result, reported_part
 from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import Estimate
-from sparsefr.statistics.findings import RELIABLE
 
 PARTS = ("shadowing", "unstable", "derivative")
 
@@ -107,16 +106,10 @@ def pooled(
     return total
 
 
-def shares_of(records: Sequence[Series]) -> Array:
-    lengths = np.array(
-        [len(series.objectives) * bool(len(series.sensitivity)) for series in records]
-    )
-    return lengths / max(lengths.sum(), 1)
-
-
-def part_reported(result: Result) -> int:
-    """Which of PARTS the derivative is."""
-    return 2 if result.verdict == RELIABLE else 0
+def shares_of(runs: Iterable[Iterable[Series]]) -> Array:
+    """The weight of each run's gradient, which is its share of all the finished steps."""
+    steps = np.array([sum(len(s.objectives) for s in run if len(s.sensitivity)) for run in runs])
+    return steps / max(steps.sum(), 1)
 
 
 def without_samples(result: Result) -> Result:
@@ -150,7 +143,7 @@ def _sources(result: Result) -> dict[str, int]:
     """Which of PARTS each of the result's own tables takes."""
     has_unstable = result.series[0].settings["has_unstable_part"]
     sources = {"shadowing": 0, **({"unstable": 1} if has_unstable else {})}
-    return sources if result.averages else {**sources, "derivative": part_reported(result)}
+    return sources if result.averages else {**sources, "derivative": reported_part(result)}
 
 
 def with_norms(result: Result, norms: Mapping[str, Array]) -> Result:
