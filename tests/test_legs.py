@@ -6,6 +6,7 @@ from support import SOLENOID, assert_matches, cli, cli_json, numbers
 import sparsefr
 from sparsefr.estimators.fast.small_problem import damped_coefficients, shadowing_coefficients
 from sparsefr.orbit import legs
+from sparsefr.parallel import signals
 from sparsefr.storage.checkpoint_files import committed
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid
@@ -71,7 +72,7 @@ def test_an_unfinished_run_has_derivatives_and_a_verdict(tmp_path):
         def advance_segment(self, segment):
             self.segments += 1
             if self.segments == 12_000:
-                sparsefr.parallel.signals.received.append(0)
+                signals.received.append(0)
             super().advance_segment(segment)
 
     with pytest.raises(sparsefr.Stopped):
