@@ -141,7 +141,7 @@ def spectrum(result: Result | Spectrum, ax: Any) -> Any:
 
 
 def _along_orbit(ax: Any, orbit: Samples, values: Array) -> None:
-    """Long series are drawn as the range of each stretch, so that no spike is lost."""
+    """Draw a series. A long one is drawn as the range of each stretch, so no spike is lost."""
     starts = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))
     low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
     ax.plot(np.repeat(starts, 2), np.column_stack([low, high]).ravel(), color=_BLUE, lw=0.6)

@@ -96,7 +96,7 @@ class Progress(NamedTuple):
     done: int
     total: int
     share: float | None = None  # of the estimator's whole work, once that is known
-    is_fork: bool = False  # from here on, a longer run would go another way
+    is_fork: bool = False  # a longer run would differ from here on, so this state is kept for it
     note: str = ""  # something to tell the user
 
 

@@ -101,7 +101,7 @@ class Adapter(WithObjectives):
     def call_on_state(
         self, name: str, function: Callable[..., Any], x: Array, p: Parameters, *rest: Any
     ) -> Array:
-        """Solvers often step in place or reuse their output, so both sides are copied."""
+        """Call a user's function on a copy of x, and copy its result, which it may reuse."""
         with parameters_at(self, p):  # for one that reads them from the system
             return self.packing.pack(
                 name, function(self.packing.unpack(x.copy()), Values(p), *rest)
@@ -145,7 +145,7 @@ class Adapter(WithObjectives):
 
 
 def timed_step(step: Any, clock: Clock, moves_clock: bool = False) -> Callable[..., Any]:
-    """As a function of x and p. A mistake is named here, and not from deep inside a run."""
+    """The user's step as a function of x and p. It refuses one with other arguments."""
     if callable(step) and required_arguments(step) == 3:
         step = clock.given_to(step)
     try:

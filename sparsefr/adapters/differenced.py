@@ -86,7 +86,7 @@ class Differenced(Adapter):
         raise NotImplementedError
 
     def values_on(self, trip: Trip) -> Parameters:
-        """For a program, which keeps its parameters all through a run."""
+        """A trip's parameters, for a program, which cannot change them during a run."""
         values = {**self.parameters, **(trip.values or {})}
         if trip.parameter is not None and trip.shifts is not None:
             if np.ptp(trip.shifts):

@@ -41,7 +41,10 @@ class Repeats:
         return self._step(self._x) / self._scale
 
     def _remembers(self) -> bool:
-        """A memory acts in proportion. The error of an iterative solver does not."""
+        """Whether a step from another state changes the next result in proportion.
+
+        A memory does that, and the error of an iterative solver does not.
+        """
         gaps, push = [], np.random.default_rng(0).uniform(0.5, 1, len(self._x))
         with suppress(Exception):  # the solver may not take such a state
             for size in _PUSHES:
@@ -53,7 +56,7 @@ class Repeats:
         return False
 
     def require_unchanged(self) -> None:
-        """Later on. A rare random kick changes one result, and a slow calendar changes them all."""
+        """Repeat the first step. A slow calendar changes every result, and a rare kick one."""
         has_changed = False
         with suppress(Exception):  # the orbits will meet the failure too, and report it
             if (
@@ -66,7 +69,7 @@ class Repeats:
 
 
 def _is_orderly(series: Array) -> bool:
-    """Noise grows when it is differenced, however it is coloured, and a smooth curve shrinks."""
+    """Whether a series is smooth or cyclic. Noise of any colour grows when it is differenced."""
     first, third = (np.abs(np.diff(series, n)).mean() for n in (1, 3))
     cycles = [np.abs(series[n:] - series[:-n]).max() for n in range(2, len(series) // 3)]
     return bool(third < 0.7 * first or min(cycles) < 1e-6 * np.ptp(series))

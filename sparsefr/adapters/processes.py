@@ -129,7 +129,7 @@ def ending_of(status: int) -> str:
 def failure_in(
     folder: Path, error: Exception, values: Mapping[str, float] | None = None
 ) -> RunError:
-    """With the end of the log. A run that was only interrupted leaves no folder."""
+    """The error for a failed run, with its log's end. An interrupted run's folder is removed."""
     if isinstance(error, Interrupted):
         tail = _log_tail(folder)
         shutil.rmtree(folder, ignore_errors=True)

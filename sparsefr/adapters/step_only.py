@@ -146,7 +146,7 @@ class _StepRunner(SystemRunner):
         return super().advance(orbits, values, steps)
 
     def run(self, flat: Array, history: Array) -> None:
-        """As bare a loop as the user's own would be. The spin-up has checked what comes back."""
+        """Step with no checks, as the user's own loop would. The spin-up has made them."""
         system = self.system
         step, functions, packing = system.user_step, system.functions, system.packing
         # The solver may write its next result over this one while reading it.

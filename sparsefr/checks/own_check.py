@@ -39,7 +39,7 @@ def check_on_attractor(
     is_flow: bool,
     steps: int,
 ) -> Checked:
-    """Collective. It tests more states where many `steps` are affordable."""
+    """Test the tangents of one step, at more states if many `steps` are affordable. Collective."""
     test = SegmentTest(stepper, sample, 3 if _is_cheap(stepper, steps) else 1, second_order)
     faults = list(test.faults(components.thinned(labels, _MOST_PARAMETERS)))
     findings = [_finding(stepper, test, fault) for fault in faults[:1]]
@@ -78,7 +78,7 @@ def check_adjoint_on_attractor(
 
 
 def _changes_what_is_conserved(stepper: Stepper, sample: Sample, entries: Entries) -> list[Finding]:
-    """A tangent shows this by growing without bound. An adjoint has projected it away."""
+    """Find a parameter that changes a conserved quantity, which an adjoint would not show."""
     system, x = stepper.system, sample.states[-1]
     numbers = [n for n in entries.shapes if n not in entries.arrays] * provides(
         system, "project_tangents"
@@ -100,8 +100,10 @@ def _changes_what_is_conserved(stepper: Stepper, sample: Sample, entries: Entrie
 
 
 def kinks_in_chaos(stepper: Stepper) -> list[Finding]:
-    """No test at a few states would show these. A steady or periodic answer is confirmed by a
-    difference, so it needs no such caution."""
+    """Doubt a chaotic run of a rule with a kink, which no test at a few states would find.
+
+    A steady or periodic answer needs no such caution, since a difference confirms it.
+    """
     if not (isinstance(stepper.hints, RuleHints) and stepper.hints.has_kinks):
         return []
     text = (
@@ -122,7 +124,7 @@ def _is_cheap(stepper: Stepper, steps: int) -> bool:
 
 
 def jumps_on_attractor(stepper: Stepper, x: Array, steps: int, affordable: int) -> list[Finding]:
-    """Collective. It follows the orbit for so many steps."""
+    """Search for an objective that jumps, along so many `steps` of the orbit. Collective."""
     points = int(np.clip(steps // 32, 32, 256)) if _is_cheap(stepper, affordable) else 16
     name = None
     with trying(stepper, {}):  # a straight line can leave the states that the solver takes

@@ -53,8 +53,7 @@ class SegmentTest:
         return self._largest(again) < self._largest(self._noise) / 100
 
     def _moved_along_itself(self, h: float) -> Array:
-        """Each unknown moves by its own size here, so that the last digits of all of them
-        change."""
+        """The change in a step when each unknown moves by h times its own size."""
         x, (end, objectives, _) = self.states[0], self.base[0]
         shift = h * self.v[:, 0] * np.maximum(np.minimum(np.abs(x) / self.scale, 30), 1)
         moved = self._step(x + shift, None, 0.0, False)

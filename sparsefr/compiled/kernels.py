@@ -35,7 +35,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 
 
 def private_temporary_folder() -> Path | None:
-    """A cache holds code, so only a folder of this user's own is trusted."""
+    """A temporary folder that this user owns. A cache holds code, so no other is trusted."""
     with suppress(OSError):
         folder = Path(tempfile.gettempdir(), f"sparsefr-kernels-{os.getuid()}")
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -58,7 +58,7 @@ def _cache_in_temporary_folder(compile_: Callable[..., Any]) -> Any:
 
 
 def _ignore_literals(compiled: Any) -> None:
-    """Numba would compile a kernel again for each constant that another kernel passes to it."""
+    """Keep Numba from compiling a kernel again for each constant that is passed to it."""
     if template := getattr(compiled, "get_call_template", None):
         compiled.get_call_template = lambda types, named: template(
             tuple(map(numba.types.unliteral, types)), named
@@ -66,13 +66,13 @@ def _ignore_literals(compiled: Any) -> None:
 
 
 def _key_on_sources(cache: Any, function: Any) -> None:
-    """The digest waits for the first call, when the kernels that this one calls are defined."""
+    """Add the digest to the cache's key. It is taken at the first call, when all is defined."""
     key = cache._index_key
     cache._index_key = lambda *arguments: (*key(*arguments), digest(function))
 
 
 def _serialize_saves(cache: Any) -> None:
-    """Numba's cache index has no lock: two ranks could file different code under one name."""
+    """Lock the cache while saving, or two ranks could file different code under one name."""
     save = cache.save_overload
 
     def save_under_lock(*arguments: Any) -> None:

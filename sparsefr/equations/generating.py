@@ -118,7 +118,7 @@ class Source:
         ]
 
     def computed(self, table: Table, reads: bool = True) -> list[str]:
-        """What has been read before is best not read again, so that LLVM can share any calls."""
+        """Lines that compute a table's coefficients. `reads` adds those that load the values."""
         named = dict(entry for row in table for entry in row.values())
         here = f"here = q * {self.rows_at_a_point} * width"
         return [here, *self.values(named.values())] * reads + self.printer.assignments(named)
@@ -229,7 +229,7 @@ class Source:
         )
 
     def new_values(self) -> list[str]:
-        """A printer of their own makes these lines, and so the bits, the same in every kernel."""
+        """Lines that compute the rule. They are the same in every kernel, and so are the bits."""
         named = {f"new{f}": formula for f, formula in enumerate(self.formulas.rule)}
         return self.values(named.values()) + Printer(self._numbers, "t_").assignments(named)
 

@@ -31,7 +31,7 @@ def module_of(source: Source) -> ModuleType:
 
 @cache
 def _generator() -> str:
-    """Its own text, so that a new release generates anew."""
+    """The text of the code that generates kernels, so that a new release generates them anew."""
     names = ["generating", "generating_transposes", "orbits", "staged/source"]
     names += ["printing", "functions"]
     return "".join((Path(__file__).parent / f"{name}.py").read_text() for name in names)
@@ -46,7 +46,7 @@ def _homes() -> Iterator[Path]:
 
 
 def _written(name: str, source: Source) -> Path:
-    """The first rank to write the file wins, since a newer file would void Numba's cache."""
+    """The source's file. An existing one is kept, since a newer would void Numba's cache."""
     for home in _homes():
         with suppress(OSError):
             if not (path := home / name).exists():

@@ -152,7 +152,7 @@ class Equations(System):
 
 
 class EquationMap(Equations):
-    """Or a rate that depends on the time, whose stages only the kernels know the times of."""
+    """A rule whose operators are those of a whole step: a map, or a rate that reads the time."""
 
     def step(self, x: Array) -> Array:
         return self._rule(x).x

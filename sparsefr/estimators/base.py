@@ -41,10 +41,14 @@ class Estimator(ABC):
 
     @abstractmethod
     def record(self) -> Record:
-        """What the statistics read, so far. Its tables must be part of `state`."""
+        """The work so far, as the statistics read it. Its tables must be part of `state`."""
 
     def is_past_fork(self) -> bool:
-        """Whether the request is for a longer run, which left this one's way at its fork."""
+        """Whether this state is of no use to the request, which is for a longer run.
+
+        A run's last leg depends on where its orbit ends. So a longer run goes back to the
+        checkpoint from just before that leg, which is called the fork.
+        """
         return False
 
     def resume(self, on_other_ranks: bool) -> None:  # noqa: B027
@@ -55,10 +59,13 @@ class Estimator(ABC):
         raise UsageError("This folder holds another kind of run. Give another --out.")
 
     def adopt_record(self, old: Record) -> None:  # noqa: B027
-        """Rebuild from format 2's record what its state's `kept_from_format_2` does not name."""
+        """Rebuild the state from a record of format 2.
+
+        The fields that the state lists in `kept_from_format_2` have been restored already.
+        """
 
     def moved_parameters(self) -> list[dict[str, Any]]:
-        """Other values than the system's own, on which the result depends."""
+        """The other values of the parameters that were run at, so that a folder can test them."""
         return []
 
     def oldest_replayed(self) -> int:
@@ -66,6 +73,7 @@ class Estimator(ABC):
         return 0
 
     def final_state(self) -> Array | None:
+        """This rank's rows of a state on the attractor, from which another run can start."""
         return None
 
 

@@ -26,7 +26,7 @@ def changed_operator(there: Reading, here: Reading, on_other_ranks: bool = False
 
 
 def share_a_start(there: Signature, here: Signature) -> bool:
-    """A random initial state is drawn rank by rank, so other ranks may start elsewhere."""
+    """Whether both began at one state. A random start differs with the number of ranks."""
     return bool(there["stops"] and here["stops"]) and _is_same_state(
         there["stops"][0], here["stops"][0]
     )

@@ -58,7 +58,7 @@ class Signer:
         return [float(along), float(np.sqrt(square))]
 
     def reading(self, x: Array, moved: Sequence[Values] = ()) -> Reading:
-        """With the step and the objectives at each of the `moved` parameters too."""
+        """What every operator gives at x, and what the step gives at the `moved` parameters."""
         with contract.parameters_at(self.stepper.system, self._values):
             exact, *nudged = (
                 self._outputs(y) | self._moved_outputs(y, moved)
@@ -146,7 +146,7 @@ class Signer:
         }
 
     def _attempt(self, part: Callable[[], None]) -> None:
-        """What fails here is left out, and fails with its own message if the run needs it."""
+        """Take one part of a reading. If it fails, the run will meet that and name it later."""
         try:
             with np.errstate(all="ignore"):
                 part()
@@ -188,7 +188,7 @@ class Signer:
 
 
 def origin_before_format_3(seeded: Stepper) -> Array:
-    """Seeds other than 0 then nudged the origin itself, unless it was random. Collective."""
+    """The start as formats 1 and 2 had it, where seeds other than 0 nudged it. Collective."""
     x = seeded.origin
     if seeded.seed == (0, 0) or not seeded.hints.has_state or seeded.has_random_origin():
         return x

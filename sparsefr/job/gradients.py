@@ -93,7 +93,7 @@ class Gradient:
         return None if self.job.team.world.rank else from_differences([record], is_brief=True)
 
     def _within(self, name: str) -> Job:
-        """A longer run has another gradient, so orbits along an earlier one are thrown away."""
+        """The job for a subfolder, which is emptied if its orbits went along an older gradient."""
         job = self.job.within(name)
         with job.team.world.agreed():
             if job.folder is not None and job.team.world.rank == 0:
@@ -117,7 +117,7 @@ class Gradient:
         allowed: float,
         tolerance: float,
     ) -> bool:
-        """On an orbit without noise. Returns, on rank 0, whether anything was compared."""
+        """Test a steady or periodic gradient by a difference. Rank 0 learns whether it could."""
         sizes = self.entries.typical_sizes()
         self.entries.layout.randomize(random := np.empty(self.entries.size), [7])
         direction = sizes * (self._unit(sizes * self.table[:, 0, 0, 0]) + self._unit(random) / 2)
@@ -145,7 +145,7 @@ class Gradient:
             directional.note_descent(result, other, predicted)
 
     def summarised(self, result: Result | None) -> Result | None:
-        """With each array's norms, which are small enough to send to every rank."""
+        """The result with each array's norms, which are small enough to send to every rank."""
         if not (self.is_known and self.entries.arrays):
             return result
         norms = self.entries.norms(self.table)

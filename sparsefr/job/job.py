@@ -59,7 +59,7 @@ class Job:
         return replace(self, folder=self.folder and self.folder / name)
 
     def alone(self) -> "Job":
-        """For work that this rank's group does by itself."""
+        """The job for work that this rank's group does by itself."""
         return replace(self, team=self.team.alone())
 
     def warn(self, message: str) -> None:
@@ -112,7 +112,7 @@ class Job:
 
 
 def _until_broken_off(updates: Iterator[Progress]) -> Iterator[Progress]:
-    """The last update is then repeated, so that the signal is answered as at any other."""
+    """If a signal ends a wait for the solver, repeat the last update, so that the job saves."""
     update = Progress(SPIN_UP, 0, 1)
     try:
         for update in updates:

@@ -109,7 +109,7 @@ class Question:
         return bool(self._unlisted) or self._count > even
 
     def _require_like_groups(self) -> None:
-        """Their gradients are pooled rank by rank."""
+        """An ensemble's gradients are pooled rank by rank, so its groups must be of one size."""
         sizes = set(self.team.world.gather_everywhere(self.team.group.size))
         if len(sizes) > 1 and self.team.world.any(bool(self.system.parameter_parts)):
             raise UsageError(
@@ -118,7 +118,7 @@ class Question:
             )
 
     def stepper_for(self, system: System) -> Stepper:
-        """For another view of the same system, which every group starts from the same state."""
+        """A stepper for another view of the system. Every group starts it from the same state."""
         return self._make_stepper(system, self.team.group, 0)
 
     def _make_stepper(self, system: System, group: Group, member: int) -> Stepper:

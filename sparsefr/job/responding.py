@@ -148,7 +148,7 @@ def _cost_in_steps(tangent: Result, request: Request) -> int:
 
 
 def _on_every_rank(job: Job, result: Result | None, at_hand: tuple[Series, ...]) -> Result:
-    """The numbers are sent. The series are large, so the other ranks keep those that they have."""
+    """Send rank 0's result to all. The series are large, so the others keep their own."""
     shared = job.team.world.broadcast(result and replace(result, series=()))
     assert shared is not None
     return result or replace(shared, series=at_hand)

@@ -46,7 +46,7 @@ class Clock:
         return self.CHECKPOINT if now - self._saved >= self._interval else self.GO_ON
 
     def restart(self) -> None:
-        """Setting up is not a segment, and says nothing of how long the next will take."""
+        """Time the next segment from now, so that the set-up does not count as part of it."""
         self._last = monotonic()
 
     def saved(self) -> None:

@@ -27,7 +27,7 @@ class Account:
 
 
 class Stopwatch:
-    """For one estimator. Its elapsed time also holds whatever came after `since`, and before it."""
+    """The time of one estimator. Its elapsed time counts from `since`, and so has its set-up."""
 
     def __init__(self, since: float) -> None:
         self.seconds: dict[str, float] = {}

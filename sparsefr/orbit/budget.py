@@ -63,7 +63,7 @@ def _cost(stepper: Stepper) -> _Cost:
 
 
 def _measure(stepper: Stepper) -> float:
-    """From the difference between a long run and a short one, which cancels a restart's cost."""
+    """The cost of a step. A short run is taken off a longer one, to cancel any start-up."""
 
     x = stepper.origin.copy()
 

@@ -1,5 +1,4 @@
-"""An orbit that rests on an unstable fixed point is not on the attractor, however steady it
-looks."""
+"""Telling a steady state from an unstable fixed point, which is not on the attractor."""
 
 import numpy as np
 

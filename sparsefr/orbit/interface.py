@@ -142,7 +142,7 @@ class Interface:
                 block /= weights[:, None]
 
     def _keep_admissible(self) -> None:
-        """Round-off feeds conserved directions, which would then outlast every stable column."""
+        """Project out what is conserved. Round-off there would outlast every stable column."""
         x, e, v = self.segment.x, self.segment.e, self.segment.v
         if self._projects and e.shape[1]:
             e[:] = self.stepper.call(e.shape, "project_tangents", x, e)

@@ -33,7 +33,7 @@ class Legs:
         return cls(shortest, max(longest, shortest))
 
     def end_after(self, segment: int) -> int:
-        """Legs start short, for an early verdict, and lengthen with the run."""
+        """The end of the leg that this segment is in. Legs start short, for an early verdict."""
         end = 0
         while end <= segment and end // 4 < self.longest:
             end += max(end // 4, self.shortest)

@@ -65,12 +65,12 @@ class Pilot:
         return 3 * self.errors + 1 / (self.steps * _TRIAL_SEGMENTS)
 
     def most_columns(self) -> int:
-        """A diffusive field has any number of weakly stable directions, so spares are rationed."""
+        """The unstable columns and a few spare ones. Diffusion would offer any number more."""
         unstable = int(np.sum(self.rates > 0.1 / (self.steps * _TRIAL_SEGMENTS)))
         return unstable + max(unstable // 2, 3)
 
     def useful_columns(self) -> int:
-        """Unstable, not clearly stable, or so weakly stable that they steady the shadowing."""
+        """How many columns grow, or shrink so slowly that carrying them steadies the answer."""
         is_useful = self.rates > -np.maximum(self.noise(), 0.4 * self.rates.max(initial=0.0))
         return int(np.flatnonzero(is_useful).max(initial=-1)) + 1
 
@@ -86,7 +86,10 @@ class Pilot:
         return int(min(20 * self.relaxation_steps(), affordable_steps(stepper, 0) / 4))
 
     def segment_steps(self, stepper: Stepper, columns: int) -> int:
-        """Short segments lower the noise; long ones save QRs, which cost about u / 4 steps each."""
+        """Choose the length of a segment.
+
+        Short segments lower the noise. Long ones save QRs, which cost about u / 4 steps each.
+        """
         rates, longest = self.rates, 4 * self.steps
         if len(rates) == 0:
             return 50

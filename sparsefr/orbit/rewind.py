@@ -27,7 +27,7 @@ _TAPE_NUMBERS, _FEWEST_STATES = 1 << 22, 64
 
 
 def snapshot_count(stepper: Stepper, columns: int) -> int:
-    """At most."""
+    """The most snapshots that a run will keep."""
     return max(_fitting(stepper, columns), _USUAL_SNAPSHOTS)
 
 

@@ -46,7 +46,7 @@ def scheme_of(ts: Any) -> Scheme | None:
 
 
 def _explicit_scheme(ts: Any) -> Scheme:
-    """petsc4py gives no tableau. So let a TS of this type step with k_i = the i-th unit vector."""
+    """Read the tableau, which petsc4py hides, off a step whose slope k_i is unit vector i."""
     rows, times = list[Array](), list[float]()
 
     def unit_slope(_: Any, t: float, u: Any, slope: Any) -> None:
@@ -96,7 +96,7 @@ class Equation:
         self.forget()
 
     def forget(self) -> None:
-        """The TS has stepped, and so has filled the matrices and the preconditioner itself."""
+        """Forget the last Jacobian and preconditioner, which a step of the TS overwrites."""
         self._assembled: tuple[Point, float] | None = None
         self._factorised: tuple[Point, float] | None = None
 

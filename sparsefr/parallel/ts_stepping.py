@@ -56,12 +56,12 @@ class Stepping:
         self.is_adaptive, self._first_error = False, ""
 
     def row_numbers(self) -> Any:
-        """A DMDA's own numbering depends on the ranks, and its natural one does not."""
+        """Each row's place in the whole state. For a DMDA that is its natural numbering."""
         own, grid = np.arange(*self._u.getOwnershipRange(), dtype=PETSc.IntType), self.ts.getDM()
         return grid.getAO().petsc2app(own) if grid.getType() == "da" else own
 
     def find_out_if_adaptive(self) -> None:
-        """petsc4py cannot ask. But any controller lengthens steps that are needlessly short."""
+        """Take needlessly short steps, which any controller lengthens. petsc4py cannot ask."""
         self._restart(self.first_state, self.start_time, short := self.dt / 64)
         self._solve(steps=3)
         self.is_adaptive = self.ts.getTimeStep() > short or (

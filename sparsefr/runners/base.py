@@ -59,7 +59,7 @@ class Runner(ABC):
         """
 
     def twin(self, origin: Array) -> Array:
-        """As `start`, for a brief run. Twins differ only through their parameters."""
+        """Like `start`, but with no nudge, so that two brief runs differ only by parameters."""
         return origin.copy()
 
     def can_resume(self, orbit: Array, values: Values) -> bool:

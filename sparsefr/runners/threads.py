@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def side_by_side(tasks: Sequence[Callable[[], T]]) -> list[T]:
-    """Their results, in order. The tasks must not depend on each other."""
+    """Run independent tasks in threads, and return their results in order."""
     cores = 1 if is_one_of_many() else usable_cores()
     if min(cores, len(tasks)) < 2:
         return [task() for task in tasks]
@@ -27,5 +27,5 @@ def side_by_side(tasks: Sequence[Callable[[], T]]) -> list[T]:
 
 @cache
 def _threads(count: int, process: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's threads."""
+    """A pool for each `process`, since a forked one has none of its parent's threads."""
     return ThreadPoolExecutor(count, "sparsefr")

@@ -55,7 +55,7 @@ def regular_average(samples: Array) -> tuple[Array, Array]:
 
 
 def best_average(samples: Array) -> tuple[Array, Array]:
-    """On a periodic orbit the smooth mean is far the better one; in chaos it never is."""
+    """The smooth mean where it is far surer, as on a periodic orbit, and else the plain one."""
     plain, smooth = average(samples), regular_average(samples)
     is_regular = smooth[1] < 0.02 * plain[1]
     return np.where(is_regular, smooth[0], plain[0]), np.where(is_regular, smooth[1], plain[1])

@@ -98,7 +98,7 @@ def has_deep_setbacks(growth: Array) -> bool:
 
 
 def comes_close_to_touching(angles: Array) -> bool:
-    """Where directions touch, small angles have a density, and the least of n falls as 1 / n."""
+    """Whether the least of n angles is as small as 1 / n, as it is where directions touch."""
     return bool(angles.min() < max(_TOUCHING, 10 / len(angles)) * np.median(angles))
 
 
@@ -111,7 +111,7 @@ def wanders(lengths: Array) -> bool:
 
 
 def needs_damping(lengths: Array, growth: Array) -> list[bool]:
-    """For each parameter's exact |v|. A v that merely drifts, as in a slow variable, needs none."""
+    """Whether each column of exact |v| has spikes. A drift, as of a slow variable, is none."""
 
     def has_spikes(column: Array) -> bool:
         return has_heavy_tails(column) and column.max() > _SPIKE_OVER_MEDIAN * np.median(column)
@@ -131,7 +131,7 @@ def unstable_dimension(growth: Array, before: int | None = None) -> int:
 
 
 def are_neutral(rates: Array, errors: Array, steps: int) -> NDArray[np.bool]:
-    """Even an exactly neutral direction changes length by a bounded factor over `steps` steps."""
+    """Which exponents could be zero. Even such a direction changes length by some factor."""
     return np.abs(rates) < _CLEAR_SIGN * (errors + 1 / steps)
 
 

@@ -148,7 +148,7 @@ def chosen_parameters(system: System, names: str | Iterable[str] | None) -> tupl
 
 @contextmanager
 def parameters_at(system: System, values: Mapping[str, Any]) -> Iterator[None]:
-    """The dict that an adapter was made from is set too, since a function may have kept it."""
+    """Set these parameters for a while, in the system and in the dict that it was made from."""
     homes = [system.parameters]
     if isinstance(given := extended(system).given_parameters, dict):
         homes.append(given)

@@ -29,13 +29,13 @@ def noise_along(change: Callable[[float], Array], any_rank: Callable[[float], fl
 
 
 def relative_noise(noise: Array, sizes: Array) -> float:
-    """That of a typical entry. A few entries may cross a kink, which is not noise."""
+    """The noise of a typical entry, over its size. The worst may have crossed a kink."""
     relative = noise / np.maximum(sizes, 1e-300)
     return float(np.quantile(relative[noise > 0], 0.4, method="higher")) if noise.any() else 0.0
 
 
 def digits(relative: float) -> int:
-    """Rounding to d significant digits leaves a noise of about 10^-d."""
+    """The significant digits that leave this relative noise when they are rounded."""
     return max(round(-math.log10(max(relative, 1e-17))), 1)
 
 

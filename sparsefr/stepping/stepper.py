@@ -78,7 +78,7 @@ class Stepper:
         return self.system.segment_hints
 
     def _kernels_match_operators(self) -> bool:
-        """A subclass can change what its operators compute in ways that no method's name shows."""
+        """Try both on one step, since a subclass may have changed a helper of the operators."""
         x = np.empty(self.rows)
         self.randomize(x, 9)
         x = self.origin + 1e-3 * x * (np.abs(self.origin) + 0.1)
@@ -89,7 +89,7 @@ class Stepper:
         return bool(is_same and self.norm(fused.x - end) <= 1e-9 * self.norm(end))
 
     def require_own_x_unused(self) -> None:
-        """The default `linearize` keeps its point in self.x, where a user may keep a grid."""
+        """Refuse a system that keeps its own data in self.x, which `linearize` overwrites."""
         system = self.system
         if "x" not in vars(system) or provides(system, "linearize") or system.x is None:
             return
@@ -173,7 +173,7 @@ class Stepper:
         return self.nudged(x, _NUDGE, ~counts, 2)
 
     def _looks_symmetric(self, x: Array) -> bool:
-        """A symmetry makes entries equal in size, or zero."""
+        """Whether x has entries that are zero or equal in size, as a symmetry would make them."""
         sizes = np.sort(np.abs(self._real_part(x)))
         largest = np.sort(np.concatenate(self.group.gather_everywhere(sizes[-16:])))[-16:]
         has_zero = self.group.any(sizes[:1] <= 1e-14 * largest[-1])
@@ -299,7 +299,10 @@ class Stepper:
             raise self.group.first(fault if self.guard.fault_step == earliest else None)  # type: ignore[misc]
 
     def _require_short_step(self) -> None:
-        """A state that is about to overflow is fast in any case, so the origin is tried first."""
+        """Raise if the time step is too long for a rule's scheme.
+
+        The origin is tried first, since a state that is about to overflow changes fast anyway.
+        """
         hints, dt = self.hints, self.system.dt
         if not (isinstance(hints, RuleHints) and dt):
             return

@@ -93,7 +93,7 @@ def write_checked(path: Path, arrays: Mapping[str, Any]) -> int:
 
 
 def _patiently(path: Path, read: Callable[[], T], passing: Any = OSError) -> T:
-    """A cluster's file system can fail a read and be well a moment later, so that is no damage."""
+    """Try a read several times, since a cluster's file system can fail for a moment."""
     for pause in _PAUSES:
         try:
             return read()

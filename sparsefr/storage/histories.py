@@ -88,8 +88,7 @@ def _table(rows: Sequence[Row], places: Sequence[int]) -> Array:
 
 
 def _is_a_header(words: list[str], wanted: list[Column], width: int) -> bool:
-    """A title such as "drag of the wing" may name an objective, and still say nothing of
-    columns."""
+    """Whether the words name columns. A title such as "drag of the wing" does not."""
     return len(words) == width or len(wanted) > 1 or any(map(_is_clock, words))
 
 
@@ -156,7 +155,7 @@ def _is_evenly_rising(rows: Sequence[Row], column: int) -> bool:
 
 
 def _starts_with_time(rows: Sequence[Row]) -> bool:
-    """Times rise, evenly or not. A last column that rises more evenly is the likelier clock."""
+    """Whether the first column rises, as times do, and the last does not rise more evenly."""
     if not (np.diff([row.number(0) for row in rows]) > 0).all():
         return False
     return _is_evenly_rising(rows, 0) or not _is_evenly_rising(rows, -1)

@@ -44,7 +44,7 @@ def own_rows(stepper: Stepper, source: Source) -> Array:
 
 
 def _from_memory(source: Any, stepper: Stepper) -> Array:
-    """An adapter also takes a state in the solver's own form."""
+    """This rank's rows, from an array of them or from a state in the solver's own form."""
     if isinstance(stepper.hints, RuleHints) and isinstance(source, Mapping):
         rng = np.random.default_rng([*stepper.seed, 0, stepper.group.rank])
         return stepper.hints.state_from(source, rng)

@@ -82,7 +82,7 @@ def put_together(tree: Any, hint: Any, fetch: Callable[[str, str], Any], path: s
 
 
 def paths_of(wanted: str, tree: Any, hint: Any) -> set[str]:
-    """Those of one kind of array."""
+    """The paths in a stored tree that lead to the `wanted` kind of array."""
     found: set[str] = set()
     put_together(tree, hint, lambda kind, path: found.add(path) if kind == wanted else None)
     return found

@@ -120,7 +120,7 @@ def _pieces(field: str) -> list[str]:
 
 
 def _is_wording(fields: list[str], text: str) -> bool:
-    """A header has no numbers. A title, such as "state at step 100", just starts without one."""
+    """Whether a line is a header, with no numbers, or a title, which starts without one."""
     return not any(
         re.match(r"\[?[+-]?[.,]?\d(?![A-Za-z_]{2}|/)", field) or _NOT_FINITE.fullmatch(field)
         for field in (fields if separator(text) else fields[:1])

@@ -131,7 +131,7 @@ class ModelSystem(WithObjectives):
         return self.x_at(place._replace(steps=live.steps))
 
     def _model_at(self, place: Place) -> Live:
-        """The one that is running; or else a saved or a new one, brought to that step."""
+        """The model at that place: the one that is running, or else a saved or a new one."""
         label, live = self.label_of(place), self.live.get(place.name)
         has_run = live is not None and live.label == label
         if live and has_run and not largest_over(self.comm, float(live.steps != place.steps)):
@@ -177,7 +177,7 @@ class _ModelRunner(SystemRunner):
         return super().advance(orbits, nudged, steps)
 
     def _nudged(self, x: Array, values: base.Values) -> base.Values:
-        """Chaotic models that start alike part ways through the last digits of their parameters."""
+        """Change the parameters' last digits, so that chaotic models that start alike part ways."""
         name, _, seed = self.system.place_of(x)
         share = _NUDGE * np.random.default_rng([seed, name]).random() * (name >= _FIRST_ORBIT)
         return {key: value * (1 - share) for key, value in values.items()}

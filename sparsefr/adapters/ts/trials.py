@@ -80,7 +80,11 @@ class _WatchedTime(NDArrayOperatorsMixin):
 
 
 def reads_time(system: TS, x: Array) -> bool:
-    """Brief or late forcing shows at few times, so Python's callbacks are watched as well."""
+    """Whether the TS's equation depends on the time.
+
+    Its residual is compared at many times. Brief forcing could slip between those, so callbacks
+    that are in Python are also given a time that notes any use.
+    """
     stepping, equation = system.stepping, system.equation
     z = Point(stepping.start_time, x, np.zeros_like(x), dict(system.parameters))
     watched, first, is_read = _WatchedTime(z.t), equation.residual(z), stepping.has_hooks

@@ -157,7 +157,7 @@ class Adjoint(FastResponse):
         )
 
     def for_tolerance(self, result: Result | None) -> Result | None:
-        """A tolerance holds for an array in its norm."""
+        """The result with each array's norm, which is what a tolerance applies to."""
         windows = self.stepper.group.broadcast(result and result.settings["windows"])
         if (
             not (self.request.tolerance and windows)

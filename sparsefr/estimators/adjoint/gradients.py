@@ -55,7 +55,7 @@ def _estimates(sums: RunningSums, rows: slice, orbit: Samples, k: int, rung: int
     batches, length = sums.segments // sums.batch_length, sums.batch_length * orbit.steps
 
     def covariance(products: Array, one: int, other: int) -> Array:
-        """Of two means, from the sum over the batches of their product."""
+        """The covariance of two columns' means, from the sum of their batches' products."""
         centred = products - sums.total[rows, one] * sums.total[rows, other] / max(batches, 1)
         return centred / ((batches - 1) * length * steps) if batches > 1 else zero + np.nan
 
@@ -96,7 +96,7 @@ def _relative_bias(orbit: Samples, k: int, columns: list[int]) -> float:
 def pooled(
     tables: Sequence[Array], shares: Iterable[float], summed: Callable[[Array], Array]
 ) -> Array:
-    """Of independent orbits. `summed` adds in those that other ranks hold."""
+    """The weighted mean of independent orbits' tables. `summed` adds those on other ranks."""
     total = np.zeros(tables[0].shape)
     for table, share in zip(tables, shares, strict=True):
         total[:, :, 0] += share * table[:, :, 0]

@@ -22,7 +22,7 @@ FEWEST_MARGIN = 3
 
 
 def wanted_margin(stepper: Stepper, rates: Array, errors: Array) -> tuple[int, float]:
-    """In segments, given the exponents for one; and the weakest of those that is clearly not 0."""
+    """The segments that a margin needs, and the weakest exponent, per segment, that sets it."""
     weakest = float(np.abs(rates[np.abs(rates) > 3 * errors]).min(initial=50.0))
     # A random column holds only 1 / sqrt(M) of any one direction.
     e_folds = (_E_FOLDS if (rates > 0).any() else _REGULAR_E_FOLDS) + math.log(

@@ -45,7 +45,7 @@ class BackSweeps:
         return leg.stop - leg.start + 2 * self.margin
 
     def progress(self, leg: BackLeg, stage: str) -> Progress:
-        """The first sweep takes about two thirds of a leg's time."""
+        """How far the run has come, given that the first sweep takes two thirds of a leg."""
         swept = 1 - leg.columns.place / self.top(leg) if leg.columns else 0.0
         share = 2 * swept / 3 if leg.a is None else (2 + swept) / 3
         done = leg.start + share * (leg.stop - leg.start)
@@ -68,7 +68,7 @@ class BackSweeps:
             self._slopes = at_interfaces(self._centred, ends)
 
     def begin(self, leg: BackLeg, is_first: bool) -> tuple[BackInterface, Columns]:
-        """The same seed gives the same Q in both sweeps."""
+        """Set up a sweep, or carry on with one. Both sweeps draw the same first columns."""
         stepper, top, is_new = self.stepper, self.top(leg), leg.columns is None
         leg.columns = leg.columns or Columns.at(
             stepper, top, self.plan.columns, self.width + is_first
@@ -123,7 +123,7 @@ class BackSweeps:
             at.along_flow[self.mu] = -stepper.group.total(np.vdot(eps[:, :u], turned))
 
     def gradient_for(self, leg: BackLeg, k: int) -> Gradient:
-        """Zeros to sum into, or nothing in the margins."""
+        """Where segment k adds up its gradient. It is empty in a margin, which is not averaged."""
         assert leg.columns is not None
         is_inside = self.margin <= k < self.top(leg) - self.margin
         names = self.entries.shapes if is_inside else ()

@@ -65,7 +65,7 @@ def _kept(orbit: Orbit, transient: int) -> Array:
 
 
 def averages_of(orbits: Sequence[Orbit], transient: int) -> Averages:
-    """Without each orbit's first `transient` steps, or a quarter of one that is too short."""
+    """Each orbit's average after its `transient`, or after a quarter if it is too short."""
     rows = []
     for orbit in orbits:
         hats = _kept(orbit, transient)
@@ -85,14 +85,17 @@ def noise_per_step(averages: Averages) -> Array:
 
 
 def with_shared_noise(averages: Averages) -> Averages:
-    """A short orbit, or one that happened to be quiet, understates its own noise."""
+    """Blend in the noise of all the orbits, since a short or quiet one understates its own."""
     shared = np.outer(1 / averages.steps, noise_per_step(averages))
     return averages._replace(variance=np.fmax(shared, (averages.variance + shared) / 2))
 
 
 def course_variances(orbits: Sequence[Orbit], longest: Sequence[Orbit], transient: int) -> Array:
-    """(n, K): a short orbit may still be settling, or lie within one phase of a slow cycle. So it
-    is no surer than any stretch of its length in the longest orbits, from its first step on."""
+    """(n, K): a floor on the variance of each short orbit's mean.
+
+    Such an orbit may still be settling, or lie within one phase of a slow cycle. So it is no surer
+    than any stretch of its length in the longest orbits.
+    """
     block, hats = longest[0].block, np.stack([o.hats() for o in longest], axis=1)
     gaps = hats - averages_of(longest, transient).mean
     variances = np.zeros((len(orbits), hats.shape[2]))

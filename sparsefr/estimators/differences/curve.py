@@ -89,7 +89,7 @@ class Curve:
         return self.chance_of_kink() > 0.1 and _signs_of_kink(self.points, self.prior) > 0
 
     def bend(self) -> list[float]:
-        """What a narrower range is told of this one: its bend, and its signs of a kink."""
+        """The curve's bend and its signs of a kink, for the prior of a narrower range."""
         return [_parabola(self.points, self.prior)[0], _signs_of_kink(self.points, self.prior)]
 
     def if_smooth(self) -> tuple[Array, Array]:
@@ -168,8 +168,10 @@ def _grid(signs_of_kink: int, signs_of_roughness: int, objectives: int, has_pivo
 
 
 def _parabola(points: Points, prior: Prior) -> tuple[float, float, float]:
-    """Its bend and its rise at a unit of t, and the bend's error, all over that unit. It is the
-    straighter of those in the parameter and in its logarithm."""
+    """Fit a parabola, and return its bend, its rise and the bend's error, per unit of shift.
+
+    It is fitted in the parameter and in its logarithm, and the straighter of the two counts.
+    """
     weights, fits = np.sqrt(points.variance.min() / points.variance), []
     for t in _coordinates(np.array([False, True]), prior, points.shift)[0]:
         inverse = np.linalg.pinv(np.vander(t, 3) * weights[:, None])
@@ -180,8 +182,10 @@ def _parabola(points: Points, prior: Prior) -> tuple[float, float, float]:
 
 
 def _signs_of_kink(points: Points, prior: Prior) -> int:
-    """A sharp bend is one. So is a bend that stays as the range narrows, where a smooth curve's
-    would shrink. With many lines the bends of all the entries add up, which says nothing of one."""
+    """Count the signs of a kink: a sharp bend, and one that does not shrink as the range narrows.
+
+    With many lines the bends of all the entries add up, which says nothing of any one of them.
+    """
     if points.line.any():
         return 0
     bend, rise, noise = _parabola(points, prior)
@@ -245,7 +249,10 @@ class _Solved(NamedTuple):
 
 
 def _solve(shapes: Any, prior: Prior, points: Points, size: float) -> _Solved:
-    """[2.42] and [2.45]. The lines share only free terms, so each is whitened by itself."""
+    """The generalised least-squares fit [2.42] and its evidence [2.45], for each shape.
+
+    The lines share only the free terms, so each is whitened by itself.
+    """
     t, unit = _coordinates(shapes.is_log, prior, points.shift)
     y = (points.mean - (origin := points.mean[0])) / size
     # Every line moves every entry as far, so the entries' own bends add up to one that all share.

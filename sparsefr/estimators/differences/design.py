@@ -79,7 +79,7 @@ def next_rounds(
 
 
 def _places(bundle: Bundle, lanes: int) -> list[list[Place]]:
-    """Of each role's orbits. There are enough to fill the lanes."""
+    """Where the orbits of each role go. There are enough of them to keep all lanes busy."""
     (low, high), lines = bundle.spans[-1], len(bundle.directions)
     count = max(lanes // (2 * lines), 1)
     copies = (1 - 0.05 * np.arange(count) / count).tolist()
@@ -93,7 +93,7 @@ def _places(bundle: Bundle, lanes: int) -> list[list[Place]]:
 
 
 def _halves(span: Span) -> Span:
-    """Where the range is mostly on one side, both are on that side."""
+    """The shifts of the two inner orbits. In a lopsided range, both are on its longer side."""
     near, far = sorted(span, key=abs)
     return [span[0] / 2, span[1] / 2] if 4 * abs(near) > abs(far) else [far / 4, far * 0.6]
 
@@ -242,6 +242,6 @@ def _clarity(curve: Curve) -> float:
 
 
 def _least_slope(curve: Curve) -> float:
-    """Their size, as a root mean square over the lines, less what the errors may have added."""
+    """A lower bound on the slopes' size, as a root mean square over the lines."""
     slope, error = (np.sqrt(np.mean(part**2)) for part in (curve.slope, curve.error))
     return float(max(slope - 2 * error, 1e-9 * error))

@@ -54,7 +54,7 @@ class Differences(Estimator):
 
     @property
     def _fleet(self) -> Fleet:
-        """Made anew each time, since the job may replace the state."""
+        """The run's orbits. It is made anew each time, since the job may replace the state."""
         return Fleet(self.state, self._runner, self.stepper, self.team, self._values)
 
     def run(self) -> Iterator[Progress]:
@@ -122,13 +122,13 @@ class Differences(Estimator):
         return bundles
 
     def _budget(self, usual: int) -> int:
-        """A fast response that was given up passes on its cost, if it was given a length."""
+        """The steps to spend. They are at least what a fast response would have cost."""
         if self._tangent_steps:
             usual = max(self._tangent_steps, usual // 16 if self.request.segments else usual)
         return self.request.steps or usual * (_TOLERANCE_BUDGET if self.request.tolerance else 1)
 
     def _horizon(self, budget: int) -> int:
-        """The steps to plan for. A tolerance sets no end, so then that is some way off."""
+        """The steps to plan for. With a tolerance, the plan reaches to twice what is spent."""
         if self.request.steps or not self.request.tolerance:
             return budget
         return min(max(budget // _TOLERANCE_BUDGET, 2 * self.state.spent()), budget)

@@ -107,7 +107,7 @@ class Fleet:
         self.state.orbits[number].is_running, self.state.states[number] = False, None
 
     def end_the_lost(self) -> None:
-        """Those that the solver could not save keep their averages."""
+        """After a restart, end the orbits that the solver cannot resume. Their averages stay."""
         state = self.state
         lost = [
             number
@@ -164,7 +164,7 @@ class Fleet:
             raise self.nothing_runs("at the parameters' own values")
 
     def _require_working(self) -> None:
-        """A solver that has stopped working says nothing of its parameters."""
+        """Stop if the solver fails everywhere, so that no parameter's value takes the blame."""
         (outcome,) = self.runner.advance(
             [x := self.runner.twin(self.state.start.x)], [self.values], 4
         )
@@ -183,7 +183,7 @@ class Fleet:
         )
 
     def _note_failure(self, values: dict[str, Any], cause: str, step: int, is_ended: bool) -> None:
-        """An array is given by its least and greatest entries."""
+        """Add a failure to the record, where an array has only its least and greatest entry."""
         moved = {
             name: [float(value.min()), float(value.max())] if np.ndim(value) else value
             for name, value in values.items()

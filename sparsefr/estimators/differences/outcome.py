@@ -158,7 +158,7 @@ def _described(settings: Settings, fitted: Fitted) -> dict[str, Any]:
 
 
 def _slopes_seen(settings: Settings, slopes: Sequence[Fitted], doubted: Reading) -> str:
-    """Those of the first objective, over a few of the ranges from the widest to the narrowest."""
+    """A sentence with the first objective's slope over a few ranges, from the widest on."""
     own = [
         fitted for fitted in slopes if fitted.reading.bundle.directions is doubted.bundle.directions
     ]
@@ -187,7 +187,7 @@ def _sharp_bends(settings: Settings, fits: Sequence[Fitted]) -> list[str]:
 
 
 def _unread(record: Record, result: Result) -> list[str]:
-    """A parameter that only acts after a delay has a slope, though no brief run felt it."""
+    """Warn of each parameter that no brief run felt, unless it has a slope all the same."""
     unread = [bundle.directions[0] for bundle, _ in bundles_in(record) if not bundle.is_read]
     places = components.slices(grouping.parameter_shapes(record.settings))
     sloping = {

@@ -40,7 +40,7 @@ def readable(orbits: Sequence[Orbit]) -> list[Orbit]:
 
 
 def _counted_once(orbits: Sequence[Orbit]) -> list[Orbit]:
-    """A solver that seeds its own noise repeats an orbit when it is started again at one place."""
+    """Leave out orbits that repeat another, as they do if the solver seeds its own noise."""
     kept: dict[float, list[int]] = {}
     for i in sorted(range(len(orbits)), key=lambda i: -orbits[i].length):
         here = kept.setdefault(orbits[i].shift, [])
@@ -107,7 +107,7 @@ class Reading:
         return bool((variances.max(axis=0) > 2 * variances.min(axis=0)).any())
 
     def least_length(self) -> int:
-        """Of a new orbit: twice a transient, and enough to tell a cycle from noise."""
+        """The steps that a new orbit needs: two transients, and enough to tell a cycle."""
         has_transient = self.has_transient and self.doubt_of_length in (None, Doubt.DRIFT)
         unresolved = self.own.steps[~self.own.is_regular].max(initial=0) * self.is_regular
         return int(min(2 * max(self.transient * has_transient, unresolved), self.ends[0].length))

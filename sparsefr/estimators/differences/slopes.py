@@ -60,7 +60,7 @@ class Fitted:
         return np.array([moves.min(axis=(0, 1)), moves.max(axis=(0, 1))])
 
     def judged(self) -> "Fitted":
-        """Without a derivative, narrowing has only added noise. The widest range then says most."""
+        """This fit if the curve is smooth. If not, that of the widest range, which is surest."""
         if (doubt := self._doubt_of_shape()) is None:
             return self
         last = self.reading
@@ -89,7 +89,7 @@ def ranges_in(record: Record, last_only: bool = False) -> list[list[Reading]]:
 
 
 def _whole_spans(bundle: Bundle, orbits: Sequence[Orbit]) -> list[Span]:
-    """An end at which the solver has since failed gives way to the furthest orbit that is left."""
+    """The ranges that have orbits at both ends, cut back to where the solver still runs."""
     low, high = bundle.room
     allowed = [0.0, *(o.shift for o in readable(orbits) if low <= o.shift <= high)]
     spans = [

@@ -27,7 +27,7 @@ def review_if_due(
     ahead: int,
     is_end: bool,
 ) -> None:
-    """Note the leg's exact |v|. From all legs so far, choose u and which `names` to damp."""
+    """Record the leg's undamped |v|. If a review is due, choose u and the `names` to damp."""
     longest = passes.exact_length[:].max(axis=0, initial=0.0)
     passes.exact_length.extend(lengths)
     if not (

@@ -80,7 +80,7 @@ class Samples:
 
     @cached_property
     def exponents(self) -> Array:
-        """Those of `growth`, per step, and their errors."""
+        """The Lyapunov exponents per step, and their errors, for the columns of `growth`."""
         return np.transpose([*map(average, self.growth)]) / self.steps
 
     @cached_property
@@ -102,8 +102,8 @@ class Samples:
         return at_interfaces(self.centred, (self.segments + 1) * self.steps - 1, reach)
 
     def known_bias(self, shadowing: Array) -> Array:
-        """(K, P): from the ends of the run, a flow's long steps, and a difference that
-        disagreed."""
+        """(K, P): a bound on the bias from the run's ends, from a flow's long steps, and from
+        any disagreement with the difference that was to confirm the answer."""
         bias = np.abs(shadowing) * (
             self.end_effect + self.settings.get("unconfirmed_share", 0.0)
         ) + np.abs(self.settings.get("discrepancy", 0.0))
@@ -122,7 +122,7 @@ class Samples:
         )
 
     def unstable(self, objective: int, window: int) -> Array:
-        """(n, P). The paper's estimator has its window built in."""
+        """(n, P): the unstable part of each segment. The paper's form ignores the `window`."""
         trace, count = self.series.trace[self.kept], self.series.slip.shape[1]
         if not self.has_trace:
             return np.zeros((len(self.segments), count))
@@ -140,7 +140,7 @@ class Samples:
 
     @cached_property
     def _running_sums(self) -> Array:
-        """Phi counts as its mean before the kept segments, where it may drift."""
+        """Sums of Phi less its mean. They leave out the first segments, where Phi may drift."""
         return running_sum(self.centred, self.kept.start * self.steps)
 
 

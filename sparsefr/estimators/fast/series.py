@@ -28,7 +28,7 @@ class Series:
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        """Without the part that pass 1 alone has seen, once pass 2 has enough to go by."""
+        """The series of a record, cut to where pass 2 stands unless that has barely begun."""
         settings, arrays = record.settings, record.arrays()
         K, P, done = len(settings["objectives"]), len(settings["wrt"]), len(arrays["sensitivity"])
         seen = done if done >= FEWEST_SEGMENTS else len(arrays["growth"])

@@ -23,7 +23,7 @@ from sparsefr.statistics.findings import (
 
 def examine(orbits: Sequence[Samples]) -> list[Finding]:
     def gravest(check: Callable[[Samples], Iterator[Finding]]) -> list[Finding]:
-        """The orbits of an ensemble would say the same in slightly different numbers."""
+        """The findings of the worst orbit. The others would repeat them with other digits."""
         found = [own for orbit in orbits if (own := list(check(orbit)))]
         return max(found, key=lambda own: VERDICTS.index(worst(own)), default=[])
 
@@ -86,7 +86,7 @@ def _idle_parameters(orbit: Samples) -> Iterator[Finding]:
 
 
 def _flat_objectives(orbit: Samples) -> Iterator[Finding]:
-    """A threshold that is crossed too seldom for the run's first check to have met it."""
+    """Find an objective with a threshold that the run's first check never saw crossed."""
     series, kept = orbit.series, orbit.series.objectives[orbit.kept.start * orbit.steps :]
     varies = np.ptp(kept, axis=0) > 1e-6 * np.abs(kept).max(axis=0)
     has_few_values = [len(np.unique(column[:: len(kept) // 4000 + 1])) < 12 for column in kept.T]

@@ -69,7 +69,7 @@ class WindowedPsi(Psi):
         segment.forcing[:, : self.traces] = sums.repeat(self._count, axis=1)
 
     def centre(self, stop: int) -> None:
-        """The equations are linear, so pass 1 is moved to the new centre without being redone."""
+        """Take the mean out of psi. Pass 1 is linear in psi, so it is corrected and not redone."""
         passes, count = self._passes, self._count
         if passes.psi_shift is not None:
             return

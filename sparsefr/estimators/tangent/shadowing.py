@@ -15,7 +15,7 @@ from sparsefr.records import Table
 
 
 def solve_leg(sweeps: Sweeps, stop: int, ahead: int, is_far_enough: bool) -> Leg:
-    """Collective. Pass 1 has reached segment `ahead`."""
+    """Solve the small problem up to `stop`, with pass 1 at segment `ahead`. Collective."""
     passes, start = sweeps.passes, sweeps.passes.done
     sweeps.psi.centre(ahead)
     a, filters = np.empty(0), Filters()

@@ -32,7 +32,7 @@ class Sweeps:
         return Progress(stage, done, self.plan.segments, self.passes.share(self.plan.segments))
 
     def first(self) -> QrSweep:
-        """Its last column of v is the probe that `Interface` describes."""
+        """The sweep of pass 1. Its last column of v is the probe that `Interface` describes."""
         passes, behind, columns = self.passes, self.passes.second, (*self.psi.columns, None)
         if passes.first is not None:
             return self._sweep(passes.first, columns)
