@@ -1,7 +1,7 @@
-"""Parameters and objectives that are arrays. The engine sees their entries, named as in "F[3]"."""
+"""Arrays as the engine sees them: entries that are named as in "F[3]", and fields in a state."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,3 +70,20 @@ def unflattened(values: Any, shapes: Mapping[str, Iterable[int]]) -> dict[str, A
         else values[place.start]
         for name, place in slices(shapes).items()
     }
+
+
+class Field(NamedTuple):
+    """Where a named array lies in the whole state."""
+
+    name: str
+    shape: Sequence[int]
+    start: int
+    stride: int = 1
+
+    def of(self, x: Array) -> Array:
+        return x[self.start :: self.stride][: int(np.prod(self.shape))].reshape(self.shape)
+
+
+def interleaved(names: Sequence[str], shape: Sequence[int], start: int = 0) -> list[Field]:
+    """Fields on one grid, which all have their number at a point before the next point's."""
+    return [Field(name, shape, start + i, len(names)) for i, name in enumerate(names)]

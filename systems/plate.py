@@ -37,6 +37,7 @@ class Plate(System):
             )
         self.n, self.rotors, self.comm = int(n), int(rotors), comm
         self.parameters = {"gamma": gamma, "heat": heat}
+        self.field_shapes = {"T": (n, n), "theta": (rotors,)}
         self.halo = Halo(comm, n)
         self.lines = self.halo.stop - self.halo.start
         self.own_rotors = rotors if comm is None or comm.rank == comm.size - 1 else 0

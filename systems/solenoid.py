@@ -25,6 +25,7 @@ class Solenoid(System):
             raise UsageError(f"dim must be a whole number of at least 2, not {dim!r}.")
         self.dim = int(dim)
         self.parameters = {"gamma": gamma}
+        self.field_shapes = {"y": (), "theta": (dim - 1,)}
         self.segment_hints = Hints(compiled=True, scratch=0, rows=self.dim)
 
     def initial_state(self, rng: np.random.Generator) -> Array:

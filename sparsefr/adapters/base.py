@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives
 from sparsefr.adapters.states import Packing
 from sparsefr.arrays import Array
+from sparsefr.components import Field
 from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping.clock import Clock
@@ -80,6 +81,9 @@ class Adapter(WithObjectives):
 
     def counters(self, rows: int) -> Counters:
         return self.packing.counters() if len(self._counting) else super().counters(rows)
+
+    def fields(self) -> list[Field]:
+        return self.packing.fields() if self.comm is None else []
 
     def state_from(self, given: Any) -> Array:
         return self.packing.start(given)

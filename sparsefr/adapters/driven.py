@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.components import Field
 from sparsefr.parallel.solver_objects import largest_over, place_in
 from sparsefr.runners.base import Outcome, Runner, Values
 from sparsefr.runners.systems import SystemRunner, runner_of
@@ -92,6 +93,9 @@ class Driven(Extended):
     def prepare_adjoint(self) -> None:
         self._at(0, extended(self.inner).prepare_adjoint)
         self._offer_operators()  # it may have gained one
+
+    def fields(self) -> list[Field]:
+        return extended(self.inner).fields()
 
     def state_from(self, given: Any) -> Array:
         return extended(self.inner).state_from(given)

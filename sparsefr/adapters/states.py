@@ -1,5 +1,4 @@
-"""A solver's state, as the solver has it and as the flat vector of doubles that the engine
-takes."""
+"""A solver's state, in its own form and as the flat vector of doubles that the engine takes."""
 
 import sys
 from collections.abc import Callable, Mapping
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.components import Field, interleaved
 from sparsefr.errors import UsageError
 from sparsefr.stepping.extended import Counters
 from sparsefr.stepping.guard import as_result, refuse
@@ -74,6 +74,20 @@ def _outline(state: Any) -> Any:
     return type(state)(inner)
 
 
+def _names(outline: Any, path: str = "") -> list[str]:
+    """One for each array, from the keys that lead to it."""
+    if outline is None:
+        return [path.removeprefix(".") or "state"]
+    if isinstance(outline, _Tree):
+        jax, tree = sys.modules["jax"].tree_util, outline.definition
+        found = jax.tree_leaves_with_path(tree.unflatten(range(tree.num_leaves)))
+        return [(path + jax.keystr(keys)).removeprefix(".") for keys, _ in found]
+    is_dict = isinstance(outline, dict)
+    keys = outline if is_dict else getattr(outline, "_fields", range(len(outline)))
+    inner = zip(keys, outline.values() if is_dict else outline, strict=True)
+    return [name for key, part in inner for name in _names(part, f"{path}.{key}")]
+
+
 def _filled(outline: Any, leaves: Any) -> Any:
     if isinstance(outline, dict):
         return {key: _filled(inner, leaves) for key, inner in outline.items()}
@@ -105,9 +119,10 @@ class Packing:
         self._shapes = [leaf.shape or (1,) * (self._outline is None) for leaf in leaves]
         self._is_complex = [leaf.dtype.kind == "c" for leaf in leaves]
         self.is_plain = self._outline is None and not self._is_complex[0]
-        self.size = sum(
+        self._sizes = [
             prod(s) * (1 + c) for s, c in zip(self._shapes, self._is_complex, strict=True)
-        )
+        ]
+        self.size = sum(self._sizes)
 
     def find_counters(self, step: Callable[[Any], Any], x: Array) -> None:
         """Keep an array of whole numbers whole, if a step does.
@@ -131,12 +146,16 @@ class Packing:
             self._whole = keys
 
     def counters(self) -> Counters:
-        places = range(len(self._given))
-        sizes = [prod(s) * (1 + c) for s, c in zip(self._shapes, self._is_complex, strict=True)]
+        whole = [i in self._whole for i in range(len(self._given))]
         keys = [_seeds_noise(leaf) for leaf in self._given]
-        return Counters(
-            np.repeat([i in self._whole for i in places], sizes), np.repeat(keys, sizes)
-        )
+        return Counters(np.repeat(whole, self._sizes), np.repeat(keys, self._sizes))
+
+    def fields(self) -> list[Field]:
+        fields = []
+        for i, name in enumerate(_names(self._outline)):
+            parts = [f"{name}.real", f"{name}.imag"] if self._is_complex[i] else [name]
+            fields += interleaved(parts, self._shapes[i], sum(self._sizes[:i]))
+        return fields
 
     def unpack(self, x: Any) -> Any:
         """Real arrays are views of x."""

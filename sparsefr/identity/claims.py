@@ -10,6 +10,7 @@ from sparsefr.errors import UsageError
 from sparsefr.identity import signatures
 from sparsefr.identity.signing import Signer
 from sparsefr.identity.witnesses import Witnesses
+from sparsefr.stepping.contract import fields_of
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
@@ -29,6 +30,7 @@ def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Descri
             **(extended(stepper.system).identity or {}),
         },
         "request": settings,
+        "fields": [*map(list, fields_of(stepper.system, about["unknowns"]))],
         "keywords": getattr(stepper.system, KEYWORDS, None),
     }
 

@@ -22,7 +22,7 @@ from sparsefr.records import Progress, Record
 from sparsefr.stepping.extended import extended
 from sparsefr.storage import files
 from sparsefr.storage.checkpoints import Checkpoints, Restored
-from sparsefr.storage.folder import try_writing
+from sparsefr.storage.folder import FINAL_STATE, try_writing
 from sparsefr.storage.format1 import OldCheckpoint
 from sparsefr.storage.state_files import write_whole
 from sparsefr.storage.stored_orbit import StoredOrbit
@@ -156,7 +156,7 @@ class _InFolder:
             if (x := self.estimator.final_state()) is not None and job.team.place == 0:
                 with IO:
                     stepper = self.estimator.stepper
-                    write_whole(stepper.group, stepper.layout, self.folder / "final_state.npy", x)
+                    write_whole(stepper.group, stepper.layout, self.folder / FINAL_STATE, x)
             self._save(is_finished=True)
 
     def _restore(self) -> bool:

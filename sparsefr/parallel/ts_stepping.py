@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from sparsefr.arrays import Array
+from sparsefr.components import Field, interleaved
 from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.solver_objects import reason_of
 
@@ -59,6 +60,13 @@ class Stepping:
         """Each row's place in the whole state. For a DMDA that is its natural numbering."""
         own, grid = np.arange(*self._u.getOwnershipRange(), dtype=PETSc.IntType), self.ts.getDM()
         return grid.getAO().petsc2app(own) if grid.getType() == "da" else own
+
+    def fields(self) -> list[Field]:
+        """Those of a DMDA, whose natural numbering has x as the last axis."""
+        if (grid := self.ts.getDM()).getType() != "da":
+            return []
+        names = [grid.getFieldName(i) or f"u{i}" for i in range(grid.getDof())]
+        return interleaved(names, grid.getSizes()[::-1])
 
     def find_out_if_adaptive(self) -> None:
         """Take needlessly short steps, which any controller lengthens. petsc4py cannot ask."""

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.layout import Numbers
-from sparsefr.stepping.extended import Extended, extended
+from sparsefr.stepping.extended import Extended, RuleHints, extended
 from sparsefr.stepping.markers import provides, transpose_of, transposes, written_as
 from sparsefr.stepping.system import System
 
@@ -184,6 +185,22 @@ def row_numbers(system: System, rows: int, total: int) -> Numbers | None:
             f"as a whole number from 0 to {total - 1}."
         )
     return numbers.astype(np.int64)
+
+
+def fields_of(system: System, unknowns: int) -> list[components.Field]:
+    """The named arrays in the whole state. If nothing is known of them, it is one array."""
+    if isinstance(hints := system.segment_hints, RuleHints):
+        return components.interleaved(hints.fields, hints.shape)
+    if not (given := system.field_shapes):
+        return extended(system).fields() or [components.Field("state", [unknowns], 0)]
+    shapes = {str(name): np.atleast_1d(shape).astype(int).tolist() for name, shape in given.items()}
+    if (count := sum(map(math.prod, shapes.values()))) != unknowns:
+        raise UsageError(
+            f"field_shapes holds {count} numbers in all, and the whole state has {unknowns}. Give "
+            "the shape of each array in it, as it is over all the ranks."
+        )
+    places = components.slices(shapes)
+    return [components.Field(name, shapes[name], places[name].start) for name in shapes]
 
 
 def with_state(system: System) -> System:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.components import Field
 from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.stepping.markers import placeholder
@@ -45,6 +46,11 @@ class Extended(System):
             if (x := np.array(given)).dtype.kind in "fiub":
                 return x.astype(float)
         raise UsageError("initial_state must be a file's path, or an array of real numbers.")
+
+    @placeholder
+    def fields(self) -> list[Field]:
+        """The named arrays in the whole state, if they are known."""
+        return []
 
     @placeholder
     def prepare_tangents(self) -> None:

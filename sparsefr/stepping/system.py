@@ -47,6 +47,8 @@ class System:
     # For each array that is split over the ranks: its whole shape, and this rank's flat indices.
     parameter_parts: dict[str, tuple[tuple[int, ...], Any]] | None = None
     objective_shapes: dict[str, tuple[int, ...]] | None = None
+    # The arrays that lie end to end in the whole state, by name. The report and export use them.
+    field_shapes: dict[str, tuple[int, ...]] | None = None
     notes: Sequence[str] = ()  # what the user should know of the coupling; results repeat them
     parameter: str
     parameter_index: tuple[int, ...] = ()

@@ -11,12 +11,16 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.components import Field
 from sparsefr.errors import RunError, UsageError
 from sparsefr.storage import files
 from sparsefr.version import FORMAT_VERSION, __version__
 
 Description = dict[str, Any]
-_LOCK, SIGNATURE = "run.lock", "signature.json"
+_LOCK, SIGNATURE, FINAL_STATE = "run.lock", "signature.json", "final_state.npy"
 _WRITTEN_FIRST = {_LOCK, SIGNATURE, SIGNATURE + files.PARTIAL, "run.json" + files.PARTIAL}
 _held: set[Path] = set()  # a process's own POSIX locks do not exclude each other
 
@@ -24,6 +28,24 @@ _held: set[Path] = set()  # a process's own POSIX locks do not exclude each othe
 def member_name(member: int, ensemble: int) -> str:
     """The subfolder of one orbit of an ensemble."""
     return "" if ensemble == 1 else f"member-{member:04d}"
+
+
+def final_state_in(folder: Path) -> Path:
+    """A run that turned to differences has no final state of its fast response."""
+    paths = [folder / home / FINAL_STATE for home in ("", "differences", member_name(0, 2))]
+    return next(filter(Path.exists, paths), paths[0])
+
+
+def final_fields(folder: Path) -> dict[str, Array]:
+    """The final state as named arrays. There are none if the solver keeps its state to itself."""
+    if not (path := final_state_in(folder)).exists():
+        return {}
+    try:
+        x = np.load(path, mmap_mode="r", allow_pickle=False)
+        stored = read_description(folder).get("fields", [["state", [len(x)], 0]])
+        return {field[0]: Field(*field).of(x) for field in stored}
+    except files.DAMAGE as error:
+        raise RunError(f"{path} is damaged ({error}). Remove it to go on without it.") from None
 
 
 def read_description(folder: Path) -> Description:
@@ -108,6 +130,18 @@ def locked(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
         _held.add(key)
         stack.callback(_held.discard, key)
         yield
+
+
+def is_in_use(folder: Path) -> bool:
+    """Whether a live job holds the folder. Asking does not take the lock."""
+    if folder.resolve() in _held:
+        return True
+    with suppress(OSError), open(folder / _LOCK) as lock:
+        try:
+            os.lockf(lock.fileno(), os.F_TEST, 0)
+        except OSError as error:
+            return error.errno in (errno.EAGAIN, errno.EACCES)
+    return False
 
 
 def try_writing(folder: Path, rank: int) -> None:

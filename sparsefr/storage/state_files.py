@@ -20,6 +20,7 @@ from sparsefr.parallel.layout import Layout, Numbers
 from sparsefr.stepping.extended import RuleHints, extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
+from sparsefr.storage.folder import final_state_in
 from sparsefr.storage.text_tables import read_rows
 
 Source = str | PathLike[str] | ArrayLike | Mapping[str, Any]
@@ -55,10 +56,7 @@ def _from_memory(source: Any, stepper: Stepper) -> Array:
 
 
 def _read(path: Path, stepper: Stepper) -> Array:
-    if path.is_dir():
-        # A run that turned to differences has no final state of its fast response.
-        states = [path / home / "final_state.npy" for home in ("", "differences", "member-0000")]
-        path = next(filter(Path.exists, states), states[0])
+    path = final_state_in(path) if path.is_dir() else path
     wanted = stepper.layout.numbers()
     try:
         with open(path, "rb") as file:

@@ -7,6 +7,7 @@ from sparsefr.adapters.base import Objectives, Parameters, Values
 from sparsefr.adapters.callback_solver import Callbacks, ForwardCallbacks
 from sparsefr.adapters.ts.parameters import Shared
 from sparsefr.arrays import Array
+from sparsefr.components import Field
 from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import place_in
 from sparsefr.parallel.ts_equations import Equation
@@ -35,6 +36,9 @@ class TS(ForwardCallbacks):
         if shared.by_row:
             total, _ = place_in(self.comm, len(stepping.first_state))
             self.parameter_parts = dict.fromkeys(shared.by_row, ((total,), self.row_numbers))
+
+    def fields(self) -> list[Field]:
+        return self.stepping.fields()
 
     def step_at(self, x: Array, p: Parameters) -> Array:
         self.equation.forget()
