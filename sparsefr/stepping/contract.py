@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
@@ -11,6 +12,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.components import Field
 from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.layout import Numbers
 from sparsefr.stepping.extended import Extended, RuleHints, extended
@@ -187,20 +189,18 @@ def row_numbers(system: System, rows: int, total: int) -> Numbers | None:
     return numbers.astype(np.int64)
 
 
-def fields_of(system: System, unknowns: int) -> list[components.Field]:
+def fields_of(system: System, unknowns: int) -> list[Field]:
     """The named arrays in the whole state. If nothing is known of them, it is one array."""
     if isinstance(hints := system.segment_hints, RuleHints):
         return components.interleaved(hints.fields, hints.shape)
-    if not (given := system.field_shapes):
-        return extended(system).fields() or [components.Field("state", [unknowns], 0)]
-    shapes = {str(name): np.atleast_1d(shape).astype(int).tolist() for name, shape in given.items()}
-    if (count := sum(map(math.prod, shapes.values()))) != unknowns:
-        raise UsageError(
-            f"field_shapes holds {count} numbers in all, and the whole state has {unknowns}. Give "
-            "the shape of each array in it, as it is over all the ranks."
-        )
-    places = components.slices(shapes)
-    return [components.Field(name, shapes[name], places[name].start) for name in shapes]
+    given = (system.field_shapes or {}).items()
+    shapes = {str(name): np.atleast_1d(shape).astype(int).tolist() for name, shape in given}
+    if (count := sum(map(math.prod, shapes.values()))) == unknowns:
+        return [Field(n, shapes[n], place.start) for n, place in components.slices(shapes).items()]
+    if shapes:
+        text = f"field_shapes is ignored: it has {count} numbers, and the whole state {unknowns}."
+        warnings.warn(text, RuntimeWarning, stacklevel=1)
+    return extended(system).fields() or [Field("state", [unknowns], 0)]
 
 
 def with_state(system: System) -> System:

@@ -1,0 +1,96 @@
+"""A finished run as files that other programs read: a table in CSV, and fields in NetCDF."""
+
+import csv
+import re
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import netcdf_file
+
+from sparsefr.arrays import Array
+from sparsefr.estimators.result import Result
+from sparsefr.statistics.text import name_in
+from sparsefr.storage.files import writing_to
+
+_PARTS = ("derivative", "shadowing", "unstable", "change")
+_COLUMNS = [
+    *("objective", "objective_entry", "parameter", "parameter_entry", "verdict", "method"),
+    *(column for part in ("mean", *_PARTS) for column in (part, f"{part}_error")),
+]
+# What a spreadsheet takes for a formula, or pandas for a number, a truth value or a missing one.
+_NOT_TEXT = re.compile(
+    r"[\s=+\-@'#\d.].*|(|na|n/a|nan|null|none|<na>|inf|infinity|true|false)\s*", re.I | re.S
+)
+
+
+def export(result: Result, state: Mapping[str, Array], folder: Path) -> list[Path]:
+    """Returns the files that it wrote. `state` has the final state's fields."""
+    table, arrays = folder / "derivatives.csv", folder / "fields.nc"
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with open(table, "w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(chain([_COLUMNS], _rows(result)))
+        arrays.unlink(missing_ok=True)
+        if fields := [*state.items(), *_gradients(result)]:
+            _write_netcdf(arrays, fields, result)
+    return [table, arrays] if fields else [table]
+
+
+def _as_text(name: str) -> str:
+    return f"'{name}" if _NOT_TEXT.fullmatch(name) else name
+
+
+def _rows(result: Result) -> Iterator[list[Any]]:
+    """One for each entry of an objective, with each entry of a parameter."""
+    method = result.settings["method"]
+    for (objective, parameter), derivative in result.derivative.items():
+        mean, shape = result.mean[objective], np.shape(derivative.value)
+        parts = [getattr(result, part).get((objective, parameter)) for part in _PARTS]
+        axes, names = np.ndim(mean.value), (_as_text(objective), _as_text(parameter))
+        for index in np.ndindex(shape):
+            own, other = (str(list(i)) if i else "" for i in (index[:axes], index[axes:]))
+            row = [names[0], own, names[1], other, result.verdict, method]
+            for estimate, place in [(mean, index[:axes]), *((part, index) for part in parts)]:
+                pair = (estimate.value, estimate.error) if estimate else ()
+                row += [float(np.asarray(number)[place]) for number in pair] or ["", ""]
+            yield row
+
+
+def _gradients(result: Result) -> Iterator[tuple[str, Array]]:
+    for (objective, parameter), estimate in result.derivative.items():
+        if np.ndim(estimate.value):
+            yield f"d {objective} / d {parameter}", estimate.value
+            yield f"d {objective} / d {parameter} error", estimate.error
+
+
+def _write_netcdf(path: Path, fields: list[tuple[str, Array]], result: Result) -> None:
+    """Arrays of one shape share their axes, which for the first are i, j and k."""
+    shapes = dict.fromkeys(array.shape for _, array in fields if array.ndim)
+    with netcdf_file(path, "w", version=2) as file:
+        file.Conventions, file.verdict = "CF-1.8", result.verdict
+        file.title = name_in(result.settings).encode()
+        axes = {shape: _new_axes(file, shape, number) for number, shape in enumerate(shapes)}
+        for name, array in fields:
+            variable = file.createVariable(_free_name(file, name), "d", axes.get(array.shape, ()))
+            variable.data[...], variable.long_name = array, name.encode()
+
+
+def _new_axes(file: Any, shape: tuple[int, ...], number: int) -> list[str]:
+    names = []
+    for axis, size in enumerate(shape):
+        names.append(name := _free_name(file, "ijk"[min(axis, 2)] + str(number or "")))
+        file.createDimension(name, size)
+        file.createVariable(name, "d", [name])[:] = np.arange(size)
+    return names
+
+
+def _free_name(file: Any, wanted: str) -> str:
+    """One that every reader takes. The user's own is kept as the variable's `long_name`."""
+    name = re.sub(r"\W+", "_", wanted, flags=re.ASCII).strip("_")
+    name = name if name[:1].isalpha() else f"field_{name}"
+    while name in file.variables:
+        name += "_"
+    return name
