@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from sparsefr.errors import Stopped
 from sparsefr.estimators.base import Estimator
 from sparsefr.identity.witnesses import Witnesses
-from sparsefr.job.progress import shown
+from sparsefr.job.progress import NOTICE, Notice, shown
 from sparsefr.job.results import RESULT
 from sparsefr.job.stopping import Clock
 from sparsefr.job.stopwatch import Account, Stopwatch
@@ -134,6 +134,7 @@ class _InFolder:
         is_finished = self._restore()
         with world.agreed():
             try_writing(self.folder, world.rank)
+        notice = Notice(None if world.rank else self.folder / NOTICE)
         ledger.clock.restart()
         for update in self.watch.timed(_until_broken_off(self.estimator.run())):
             is_finished, ledger.has_worked = False, True
@@ -143,6 +144,7 @@ class _InFolder:
             due = (
                 Clock.CHECKPOINT if update.is_fork else world.max(ledger.clock.due(world.rank == 0))
             )
+            notice.post(update, is_urgent=due != Clock.GO_ON)
             if due != Clock.GO_ON:
                 self._save(is_fork=update.is_fork)
             if due > Clock.CHECKPOINT:
@@ -158,6 +160,7 @@ class _InFolder:
                     stepper = self.estimator.stepper
                     write_whole(stepper.group, stepper.layout, self.folder / FINAL_STATE, x)
             self._save(is_finished=True)
+        notice.remove()
 
     def _restore(self) -> bool:
         """Returns whether the checkpoint is of a run that had finished."""

@@ -1,15 +1,21 @@
-"""Progress on standard error: a bar in a terminal or notebook, and plain lines in a batch log."""
+"""Progress: a bar in a terminal or notebook, lines in a batch log, and a file for `status`."""
 
+import json
 import os
 import sys
 from collections.abc import Iterator
-from time import monotonic
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic, time
 from typing import Any
 
 from sparsefr.records import Progress
+from sparsefr.storage import files
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 30.0
+_NOTICE_SECONDS = 10.0
+NOTICE = "progress.json"
 _FORECAST_SECONDS = 2.0  # of steady work, before the first word on how long the rest will take
 
 
@@ -55,6 +61,29 @@ class _Forecast:
         if not self._share < share < 1 or now - self._since < _FORECAST_SECONDS:
             return ""
         return f"about {duration((now - self._since) / (share - self._share) * (1 - share))} left"
+
+
+class Notice:
+    """A file that says where an unfinished estimator stands. Only rank 0 should be given a path."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path, self._forecast, self._posted = path, _Forecast(), -_NOTICE_SECONDS
+
+    def post(self, update: Progress, is_urgent: bool) -> None:
+        now = monotonic()
+        is_due = self._forecast.is_new_stage(update, now) or now - self._posted >= _NOTICE_SECONDS
+        if self._path and (is_due or is_urgent):
+            self._posted, draft = now, self._path.with_suffix(files.PARTIAL)
+            notice = {"stage": update.stage, "done": int(update.done), "total": int(update.total)}
+            notice |= {"share": update.share, "time": time()}
+            with suppress(OSError):  # it is not worth a run
+                draft.write_text(json.dumps(notice | {"left": self._forecast.text(update, now)}))
+                draft.replace(self._path)
+
+    def remove(self) -> None:
+        if self._path:
+            with suppress(OSError):
+                self._path.unlink()
 
 
 def _as_bar(updates: Iterator[Progress]) -> Iterator[Progress]:
