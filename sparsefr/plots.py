@@ -7,6 +7,7 @@ along the orbit are those of its first member.
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from sparsefr import components
 from sparsefr.arrays import Array
@@ -42,6 +43,15 @@ def _label(ax: Any, title: str, x: str, y: str = "") -> Any:
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
+    for axis, label in ((ax.xaxis, x), (ax.yaxis, y)):
+        if label.startswith(("index", "entry")) and isinstance(
+            axis.get_major_locator(), MaxNLocator
+        ):
+            axis.get_major_locator().set_params(integer=True)
+    if ax.get_legend_handles_labels()[0]:  # below, where it hides nothing
+        ax.legend(
+            loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, frameon=False, fontsize=8
+        )
     return ax
 
 
@@ -89,7 +99,6 @@ def running_estimate(
         heads = [[s[: max(round(share * len(s)), 2)] for s in samples] for share in shares]
         values, errors = np.transpose([pool([*map(orbits[0].average, h)], lengths) for h in heads])
         _band(ax, shares * sum(lengths), values, errors, colour, label)
-    ax.legend(frameon=False)
     ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     return _label(ax, f"d {objective} / d {parameter}: running estimate", "steps")
 
@@ -109,7 +118,6 @@ def window_curve(
     _band(ax, grid, values, errors, _BLUE, "unstable part")
     ax.axvline(used, color=_GREY, ls="--", label=f"window used: {used}")
     ax.set_xscale("log" if grid[0] else "symlog")
-    ax.legend(frameon=False)
     return _label(
         ax, f"{objective} / {parameter}: unstable part against the window", "window (steps)"
     )
@@ -121,7 +129,6 @@ def angles(result: Spectrum, ax: Any) -> Any:
         raise UsageError("This spectrum has no angles. Ask for them with vectors=True.")
     ax.hist(result.angles, np.linspace(0, 90, 61), color=_BLUE)
     ax.axvline(least := result.angles.min(), color=_ORANGE, ls="--", label=f"least: {least:.2g}")
-    ax.legend(frameon=False)
     return _label(ax, "Angle between growing and shrinking directions", "degrees", "states")
 
 
@@ -184,7 +191,7 @@ def timing(result: Result, ax: Any) -> Any:
     parts = {
         names.get(n, n): s
         for n, s in result.timing.items()
-        if n not in ("seconds_per_step", "total")
+        if s and n not in ("seconds_per_step", "total")
     }
     parts["other"] = max(result.timing.get("total", 0.0) - sum(parts.values()), 0.0)
     bars = ax.barh(list(parts)[::-1], list(parts.values())[::-1], color=_BLUE)
@@ -225,7 +232,7 @@ def averages(
         line = curve.level + gradient[p] * x
         ax.plot(value + x, line, color=colour, label=f"slope ({result.verdict})")
         ax.axvspan(*(value + x[[0, -1]]), color=colour, alpha=0.06, lw=0)
-        ax.legend(frameon=False, fontsize="small")
+        ax.axvline(value, color=_GREY, ls="--", lw=0.8)
         ax.locator_params(axis="x", nbins=5)  # a narrow range has long labels
     return _label(ax, f"{objective}: averages against {parameter}", parameter, objective)
 
@@ -246,18 +253,43 @@ def profile(
     estimate, title = result.derivative[objective, parameter], f"d {objective} / d {parameter}"
     values, sizes = (np.atleast_1d(np.squeeze(part)) for part in (estimate.value, estimate.error))
     if values.ndim == 1:
-        _band(ax, np.arange(len(values), dtype=float), values, sizes, _BLUE, title)
+        _band(ax, np.arange(len(values), dtype=float), values, sizes, _BLUE, "")
         ax.axhline(0, color=_GREY, lw=0.8)
         return _label(ax, title, "entry")
+    if errors:
+        return _map(ax, sizes, f"The error of {title}", cmap="Greys", vmin=0)
+    limit = np.nanmax(np.abs(values), initial=1e-300)
+    return _map(ax, values, title, cmap="RdBu_r", vmin=-limit, vmax=limit)
+
+
+def _map(ax: Any, values: Array, title: str, **colours: Any) -> Any:
+    """The last two axes, in their true proportions, at the middle of any others."""
     middle = tuple(size // 2 for size in values.shape[:-2])
-    shown = (sizes if errors else values)[middle]
-    limit = np.nanmax(np.abs(shown), initial=1e-300)
-    colours = {"cmap": "Greys", "vmin": 0} if errors else {"cmap": "RdBu_r", "vmin": -limit}
-    ax.figure.colorbar(
-        ax.imshow(shown, vmax=limit, origin="lower", aspect="auto", **colours), ax=ax
-    )
-    title = "The error of " * errors + title + f" at {list(middle)}" * bool(middle)
+    picture = ax.imshow(values[middle], origin="lower", **colours)
+    ax.figure.colorbar(picture, cax=ax.inset_axes([1.04, 0, 0.04, 1]))
+    title += f" at index {', '.join(map(str, middle))} on axis 0" * bool(middle)
     return _label(ax, title, f"index on axis {len(middle) + 1}", f"index on axis {len(middle)}")
+
+
+# The next two are the report's own, and are not public.
+
+
+def field(values: Array, ax: Any, name: str) -> Any:
+    if (values := np.squeeze(values)).ndim > 1:
+        return _map(ax, values, name)
+    ax.plot(values, ".-" if len(values) < 60 else "-", color=_BLUE)
+    return _label(ax, name, "index", name)
+
+
+def history(result: Result, ax: Any, objective: str) -> Any:
+    series = result.series[0]
+    steps = min(len(series.objectives), 30 * series.settings["segment_steps"], _MOST_POINTS)
+    ax.plot(
+        series.objectives[-steps:, series.settings["objectives"].index(objective)],
+        color=_BLUE,
+        lw=1,
+    )
+    return _label(ax, f"{objective} over the orbit's last {steps:,} steps", "step", objective)
 
 
 def sweep(swept: Sweep, ax: Any, objective: str | None = None) -> Any:
@@ -286,5 +318,4 @@ def sweep(swept: Sweep, ax: Any, objective: str | None = None) -> Any:
             label=label,
         )
         labelled.add(result.verdict)
-    ax.legend(frameon=False, fontsize="small")
     return _label(ax, f"{objective} against {swept.parameter}", swept.parameter, objective)

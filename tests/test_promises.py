@@ -86,7 +86,7 @@ def test_the_other_estimators_folders_open_whole(name):
         stored, derived = result.derivative["x", "g"], result.derived(lambda mean: mean["x"])["g"]
         assert abs(derived.value - stored.value) < 2 * stored.error
         assert derived.error < 2 * stored.error
-        assert "averages against g" in page(result)
+        assert "averages against g" in page(result, {})
 
 
 def old_folder(name, tmp_path):

@@ -58,11 +58,11 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path):
         assert "&lt;script&gt;" in text
         assert "Verdict: reliable" in text
     assert "\x1b" not in repr(result)
-    assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 6
+    assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 7
 
 
 @pytest.mark.parametrize(
-    ("stops", "words", "images"), [(1, "the spin-up", 1), (20, "pass 1", 2), (45, "pass 2", 5)]
+    ("stops", "words", "images"), [(1, "the spin-up", 1), (20, "pass 1", 3), (45, "pass 2", 6)]
 )
 def test_the_report_of_an_unfinished_run(stops, words, images, tmp_path):
     for _ in range(stops):
@@ -92,7 +92,12 @@ def test_the_report_of_an_unfinished_run(stops, words, images, tmp_path):
 def test_the_report_of_every_kind_of_run(make, method, tmp_path):
     sparsefr.linear_response(make(), method=method, segments=100, out=tmp_path)
     assert main(["report", str(tmp_path)]) == 0
-    assert "running estimate" in (tmp_path / "report.html").read_text()
+    page, is_steady = (tmp_path / "report.html").read_text(), make is Relaxation
+    assert ("<td>state</td><td>2</td>" if is_steady else 'alt="theta"') in page
+    assert ("running estimate" in page, "The trace" in page) == (
+        not is_steady,
+        method == "fast-response",
+    )
 
 
 def test_plots_draw_the_results_own_numbers():

@@ -1,8 +1,10 @@
 """The command line's flags and help. Imports nothing heavy, so that --help is instant."""
 
 import argparse
+from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
+from pathlib import Path
 from typing import Any, NoReturn
 
 from sparsefr.errors import UsageError, unknown
@@ -26,6 +28,8 @@ exit status: 0 done, 1 failed, 2 bad usage, 75 stopped early with a checkpoint""
     "sweep": "mpiexec -n 4 sparsefr sweep lorenz63 --wrt rho --range 26 30 --plot rho.png",
     "merge": "sparsefr merge runs/seed-*",
     "report": "sparsefr report runs/a",
+    "export": "sparsefr export runs/a",
+    "status": "sparsefr status runs/a",
     "systems": "sparsefr systems",
 }
 
@@ -64,215 +68,132 @@ def _options(name: str, summary: str) -> dict[str, Any]:
     }
 
 
+class _Flags:
+    """Short ways to add the usual kinds of flag to a parser, or to a group in one."""
+
+    def __init__(self, parser: Any) -> None:
+        self.parser, self.add = parser, parser.add_argument
+
+    def value(self, flag: str, name: str, text: str, kind: Any = str, **more: Any) -> None:
+        self.add(flag, type=kind, metavar=name, help=text, **more)
+
+    def whole(self, flag: str, name: str, text: str, default: int | None = None) -> None:
+        text += "" if default is None else f" (default: {default})"
+        self.value(flag, name, text, _whole, default=default)
+
+    def several(self, flag: str, name: str, text: str, **more: Any) -> None:
+        self.value(flag, name, text, nargs="+", action="extend", **more)
+
+    def switch(self, flag: str, text: str) -> None:
+        self.add(flag, action="store_true", help=text)
+
+
 def build_parser() -> argparse.ArgumentParser:
     summary = "How the long-time averages of a chaotic system change with its parameters."
     parser = _Parser(prog="sparsefr", **_options("", summary))
     parser.add_argument("--version", action="version", version=f"sparsefr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, takes_system: bool = True) -> Any:
-        sub = commands.add_parser(name, help=summary, **_options(name, summary))
-        sub.set_defaults(json=False)
-        add = sub.add_argument
-        if takes_system:
-            add(
-                "system",
-                metavar="SYSTEM",
-                help="a built-in name, file.py:name, module:name, or an OpenFOAM case",
-            )
-            add(
-                "--set",
-                nargs="+",
-                action="extend",
-                default=[],
-                metavar="NAME=VALUE",
-                help="a keyword argument of the system",
-            )
-            add(
-                "--seed",
-                type=_whole,
-                default=0,
-                metavar="S",
-                help="of the initial state and tangents (default: 0)",
-            )
-            _add_case(sub.add_argument_group("for an OpenFOAM case").add_argument)
-        if name != "report":
-            add("--json", action="store_true", help="print strict JSON, alone on standard output")
-        return add
+    def command(name: str, summary: str, *groups: Callable[[_Flags], None]) -> _Flags:
+        flags = _Flags(commands.add_parser(name, help=summary, **_options(name, summary)))
+        flags.parser.set_defaults(json=False)
+        for add_group in groups:
+            add_group(flags)
+        return flags
 
-    add = command("run", "compute derivatives, with error bars and a verdict")
-    add(
-        "--wrt",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="parameters to differentiate by (default: all)",
-    )
-    _add_method(add, "auto")
-    add(
-        "--steps",
-        type=_whole,
-        metavar="STEPS",
-        help="what differences spend over all orbits, unless --tolerance is met first "
-        "(default: by the cost)",
-    )
-    add(
-        "--range",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME=H",
-        help="the furthest that differences may move a parameter (default: from the data)",
-    )
-    _add_orbit(add)
-    add("--initial-state", metavar="FILE", help=".npy, text, or a finished run's folder")
-    add(
-        "--ensemble",
-        type=_whole,
-        default=1,
-        metavar="K",
-        help="split the ranks into K groups, and pool their orbits",
-    )
-    _add_queue(add)
-    add("--store-orbit", action="store_true", help="for a solver that is not bitwise repeatable")
+    runs = (_system, _json, _orbit, _queue)
+    flags = command("run", "compute derivatives, with error bars and a verdict", *runs)
+    flags.several("--wrt", "NAME", "parameters to differentiate by (default: all)")
+    _method(flags, "auto")
+    steps = "what differences spend over all orbits, unless --tolerance is met first"
+    flags.whole("--steps", "STEPS", f"{steps} (default: by the cost)")
+    furthest = "the furthest that differences may move a parameter (default: from the data)"
+    flags.several("--range", "NAME=H", furthest, default=[])
+    flags.value("--initial-state", "FILE", ".npy, text, or a finished run's folder")
+    flags.whole("--ensemble", "K", "split the ranks into K groups, and pool their orbits", 1)
+    flags.switch("--store-orbit", "for a solver that is not bitwise repeatable")
 
-    command("check", "test a system's operators against its step")
+    command("check", "test a system's operators against its step", _system, _json)
 
-    add = command("lyapunov", "compute Lyapunov exponents and the Kaplan-Yorke dimension")
-    add("--count", type=_whole, metavar="K", help="exponents (default: enough for the dimension)")
-    add(
-        "--vectors",
-        action="store_true",
-        help="also find covariant vectors, and the angles between them",
-    )
-    add("--plot", metavar="FILE", help="draw the exponents and any angles, as .png, .svg or .pdf")
-    _add_orbit(add)
-    _add_queue(add)
+    flags = command("lyapunov", "compute Lyapunov exponents and the Kaplan-Yorke dimension", *runs)
+    flags.whole("--count", "K", "exponents (default: enough for the dimension)")
+    flags.switch("--vectors", "also find covariant vectors, and the angles between them")
+    flags.value("--plot", "FILE", "draw the exponents and any angles, as .png, .svg or .pdf")
 
-    add = command("sweep", "check a derivative against averages over a range of a parameter")
-    add("--wrt", required=True, metavar="NAME", help="the parameter to vary")
-    add(
-        "--range",
-        required=True,
-        nargs=2,
-        type=float,
-        metavar=("LOW", "HIGH"),
-        help="its first and last value",
-    )
-    add("--points", type=_whole, default=11, metavar="N", help="values in the range (default: 11)")
-    add(
-        "--steps",
-        type=_whole,
-        metavar="STEPS",
-        help="averaged at each value (default: by the cost)",
-    )
-    add(
-        "--tangents",
-        type=_whole,
-        default=3,
-        metavar="N",
-        help="values at which to compute the derivative too (default: 3)",
-    )
-    add(
-        "--groups",
-        type=_whole,
-        metavar="K",
-        help="groups of ranks that share the values (default: 1, or all for a serial system)",
-    )
-    add("--plot", metavar="FILE", help="draw the sweep, as .png, .svg or .pdf")
-    _add_method(add, "covariance")
-    _add_orbit(add)
-    _add_queue(add)
+    flags = command("sweep", "check a derivative against averages over a parameter's range", *runs)
+    flags.value("--wrt", "NAME", "the parameter to vary", required=True)
+    ends = {"metavar": ("LOW", "HIGH"), "help": "its first and last value"}
+    flags.add("--range", required=True, nargs=2, type=float, **ends)
+    flags.whole("--points", "N", "values in the range", 11)
+    flags.whole("--steps", "STEPS", "averaged at each value (default: by the cost)")
+    flags.whole("--tangents", "N", "values at which to compute the derivative too", 3)
+    groups = "groups of ranks that share the values (default: 1, or all for a serial system)"
+    flags.whole("--groups", "K", groups)
+    flags.value("--plot", "FILE", "draw the sweep, as .png, .svg or .pdf")
+    _method(flags, "covariance")
 
-    add = command("merge", "pool finished runs that differ in their seed", takes_system=False)
-    add("folders", nargs="+", metavar="DIR")
-    add("--window", type=_whole, metavar="W", help="in steps (default: as in the runs)")
+    flags = command("merge", "pool finished runs that differ in their seed", _json)
+    flags.add("folders", nargs="+", metavar="DIR")
+    flags.whole("--window", "W", "in steps (default: as in the runs)")
 
-    add = command("report", "write one HTML page from a run folder", takes_system=False)
-    add("folder", metavar="DIR")
-    add("--output", "-o", metavar="FILE", help="(default: DIR/report.html)")
-
-    command("systems", "list the built-in systems", takes_system=False)
+    command("status", "show a run's progress, and its estimate so far", _folder, _json)
+    flags = command("report", "write one HTML page from a run folder", _folder)
+    flags.add("--output", "-o", type=Path, metavar="FILE", help="(default: DIR/report.html)")
+    flags = command("export", "write a run's derivatives as CSV, and its fields as NetCDF", _folder)
+    flags.add("--output", "-o", type=Path, metavar="FOLDER", help="(default: DIR)")
+    command("systems", "list the built-in systems", _json)
     return parser
 
 
-def _add_case(add: Any) -> None:
+def _json(flags: _Flags) -> None:
+    flags.switch("--json", "print strict JSON, alone on standard output")
+
+
+def _folder(flags: _Flags) -> None:
+    flags.value("folder", "DIR", "a run folder", Path)
+
+
+def _system(flags: _Flags) -> None:
+    flags.value(
+        "system", "SYSTEM", "a built-in name, file.py:name, module:name, or an OpenFOAM case"
+    )
+    flags.several("--set", "NAME=VALUE", "a keyword argument of the system", default=[])
+    flags.whole("--seed", "S", "of the initial state and tangents", 0)
+    case = _Flags(flags.parser.add_argument_group("for an OpenFOAM case"))
     for flag, example in (
         ("--parameter", "nu=constant/transportProperties/nu"),
         ("--objective", "Cd=forces/Cd"),
     ):
-        add(
-            flag,
-            action="append",
-            default=[],
-            metavar="NAME=PATH",
-            help=f"such as {example}; one or more",
+        case.value(
+            flag, "NAME=PATH", f"such as {example}; one or more", action="append", default=[]
         )
-    add("--solver", metavar="PROGRAM", help="(default: the application in controlDict)")
-    add(
-        "--solver-ranks", type=_whole, metavar="N", help="MPI ranks for each run of it (default: 1)"
-    )
-    add("--launcher", metavar="COMMAND", help="what starts those (default: mpirun -np N)")
-    add(
-        "--solver-timeout",
-        type=float,
-        metavar="SECONDS",
-        help="how long the solver may go without a step (default: a day)",
-    )
-    add(
-        "--workers",
-        type=_whole,
-        metavar="N",
-        help="runs side by side (default: as the cores allow)",
-    )
+    case.value("--solver", "PROGRAM", "(default: the application in controlDict)")
+    case.whole("--solver-ranks", "N", "MPI ranks for each run of it (default: 1)")
+    case.value("--launcher", "COMMAND", "what starts those (default: mpirun -np N)")
+    patience = "how long the solver may go without a step (default: a day)"
+    case.value("--solver-timeout", "SECONDS", patience, float)
+    case.whole("--workers", "N", "runs side by side (default: as the cores allow)")
 
 
-def _add_method(add: Any, default: str) -> None:
-    add(
-        "--method",
-        default=default,
-        metavar="M",
-        help=f"auto, differences, covariance, fast-response or shadowing (default: {default})",
-    )
-    add("--mode", metavar="D", help="tangent or adjoint (default: the cheaper that the system has)")
-    add(
-        "--tolerance",
-        type=float,
-        metavar="SHARE",
-        help="run until every error is below this share of its derivative",
-    )
-    add("--unstable-dim", type=_whole, metavar="U", help="unstable directions (default: measured)")
-    add(
-        "--no-damping",
-        dest="damping",
-        action="store_false",
-        help="never damp the shadowing direction, even where it has spikes",
-    )
-    add("--window", type=_whole, metavar="W", help="in steps (default: from the data)")
+def _method(flags: _Flags, default: str) -> None:
+    methods = f"auto, differences, covariance, fast-response or shadowing (default: {default})"
+    flags.value("--method", "M", methods, default=default)
+    flags.value("--mode", "D", "tangent or adjoint (default: the cheaper that the system has)")
+    goal = "run until every error is below this share of its derivative"
+    flags.value("--tolerance", "SHARE", goal, float)
+    flags.whole("--unstable-dim", "U", "unstable directions (default: measured)")
+    never = "never damp the shadowing direction, even where it has spikes"
+    flags.add("--no-damping", dest="damping", action="store_false", help=never)
+    flags.whole("--window", "W", "in steps (default: from the data)")
 
 
-def _add_orbit(add: Any) -> None:
-    add(
-        "--segments",
-        type=_whole,
-        metavar="A",
-        help="the orbit's length (default: from the data, at least 200)",
-    )
-    add(
-        "--segment-steps",
-        type=_whole,
-        metavar="N",
-        help="steps between QRs (default: from the data)",
-    )
-    add(
-        "--spinup",
-        type=_whole,
-        metavar="STEPS",
-        help="steps before the orbit (default: from the data)",
-    )
+def _orbit(flags: _Flags) -> None:
+    flags.whole("--segments", "A", "the orbit's length (default: from the data, at least 200)")
+    flags.whole("--segment-steps", "N", "steps between QRs (default: from the data)")
+    flags.whole("--spinup", "STEPS", "steps before the orbit (default: from the data)")
 
 
-def _add_queue(add: Any) -> None:
-    add("--out", metavar="DIR", help="a run folder; the same command resumes it")
-    add("--checkpoint-every", type=float, default=300.0, metavar="SECONDS", help="(default: 300)")
-    add("--walltime", metavar="HH:MM:SS", help="checkpoint and exit 75 by this time")
+def _queue(flags: _Flags) -> None:
+    flags.value("--out", "DIR", "a run folder; the same command resumes it")
+    flags.value("--checkpoint-every", "SECONDS", "(default: 300)", float, default=300.0)
+    flags.value("--walltime", "HH:MM:SS", "checkpoint and exit 75 by this time")

@@ -22,10 +22,12 @@ from sparsefr.parallel.launch import ensemble_comm, launched_world, this_rank_al
 from sparsefr.parallel.opening import open_group
 from sparsefr.parallel.signals import catching_signals
 from sparsefr.parallel.timing import job_start
+from sparsefr.presenting.status import status_of
 from sparsefr.statistics.text import result_text, text_table
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.system import System
 from sparsefr.storage.files import writing_to
+from sparsefr.storage.folder import final_fields
 
 _ORBIT = ("segments", "segment_steps", "spinup", "seed")
 _METHOD = ("method", "mode", "tolerance", "damping", "unstable_dim", "window")
@@ -57,10 +59,14 @@ def _is_empty(answer: Any) -> bool:
     )
 
 
+def _warn_of(result: Result) -> None:
+    for warning in result.warnings:
+        print(f"Warning: {warning}", file=sys.stderr, flush=True)
+
+
 def _show(answer: Any, as_json: bool, output: TextIO) -> None:
     if isinstance(answer, Result):
-        for warning in answer.warnings:
-            print(f"Warning: {warning}", file=sys.stderr, flush=True)
+        _warn_of(answer)
     if as_json:
         text = json.dumps(answer if isinstance(answer, dict) else answer.to_dict(), allow_nan=False)
     elif isinstance(answer, Result):
@@ -190,20 +196,36 @@ def _merge(arguments: Namespace) -> Result:
     return sparsefr.merge(arguments.folders, window=arguments.window)
 
 
+def _result_in(arguments: Namespace, partial: bool) -> Result:
+    result = sparsefr.load(arguments.folder, partial=partial)
+    if not isinstance(result, Result):
+        raise UsageError(
+            f"`sparsefr {arguments.command}` needs a folder from `sparsefr run`. To see the result "
+            f"in {arguments.folder}, use `sparsefr status`."
+        )
+    return result
+
+
 def _report(arguments: Namespace) -> str:
     from sparsefr.presenting.report import page
 
-    result = sparsefr.load(arguments.folder, partial=True)
-    if not isinstance(result, Result):
-        raise UsageError(
-            "A report needs a folder from `sparsefr run`. To see the result in "
-            f"{arguments.folder}, run its command again."
-        )
-    text = page(result)
-    path = Path(arguments.output or Path(arguments.folder, "report.html"))
+    text = page(_result_in(arguments, partial=True), final_fields(arguments.folder))
+    path = arguments.output or arguments.folder / "report.html"
     with writing_to(path):
         path.write_text(text, encoding="utf-8")
     return str(path)
+
+
+def _export(arguments: Namespace) -> str:
+    from sparsefr.presenting.export import export
+
+    result, folder = _result_in(arguments, partial=False), arguments.folder
+    _warn_of(result)
+    return "\n".join(map(str, export(result, final_fields(folder), arguments.output or folder)))
+
+
+def _status(arguments: Namespace) -> Any:
+    return status_of(arguments.folder)
 
 
 def _systems(arguments: Namespace) -> Any:
@@ -230,4 +252,10 @@ def _systems(arguments: Namespace) -> Any:
 
 
 _ON_SYSTEMS = {"run": _run, "check": _check, "lyapunov": _lyapunov, "sweep": _sweep}
-_ON_FILES = {"merge": _merge, "report": _report, "systems": _systems}
+_ON_FILES = {
+    "merge": _merge,
+    "report": _report,
+    "export": _export,
+    "status": _status,
+    "systems": _systems,
+}

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from html import escape
 from itertools import product
@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sparsefr import plots
+from sparsefr.arrays import Array
 from sparsefr.estimators.differences.sweep import Sweep
 from sparsefr.estimators.lyapunov.spectrum import Spectrum
 from sparsefr.estimators.result import Result
@@ -22,9 +23,10 @@ from sparsefr.version import __version__
 
 _SIZE = (5.0, 3.3)
 _MOST_PICTURES = 12  # pairs of an objective and a parameter, in each section
+_MOST_LISTED = 4  # entries of a field that is written out, and not drawn
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
-       max-width: 66rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+       max-width: 66rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin: 2rem 0 0; }
 p { color: #555; margin: 0.3rem 0; }
 table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
@@ -50,9 +52,9 @@ def figure_of(answer: Sweep | Spectrum) -> Figure:
     return figure
 
 
-def _image(draw: Callable[..., Any], result: Result, *names: str) -> str:
+def _image(draw: Callable[..., Any], shown: Any, *names: str) -> str:
     figure, picture = Figure(_SIZE, dpi=150, layout="constrained"), io.BytesIO()
-    title = draw(result, figure.add_subplot(), *names).get_title()
+    title = draw(shown, figure.add_subplot(), *names).get_title()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the alternative text still has the name
         figure.savefig(picture, format="png")
@@ -64,6 +66,52 @@ def _section(title: str, guide: str, images: list[str]) -> str:
     return f"<h2>{title}</h2><p>{guide}</p>{''.join(images)}" if images else ""
 
 
+def _is_steady(result: Result) -> bool:
+    """Whether every objective stands still along the fast response's orbit."""
+    late = [series.objectives[len(series.objectives) // 2 :] for series in result.series]
+    return result.settings["unstable_dim"] == 0 and all(
+        own.size and (np.ptp(own, axis=0) <= 1e-6 * np.abs(own).max(axis=0) + 1e-100).all()
+        for own in late
+    )
+
+
+def _solution(result: Result, state: Mapping[str, Array]) -> str:
+    numbers, arrays = [], []
+    for name, array in state.items():
+        if array.size > 1 and np.ptp(array) <= 1e-9 * np.abs(array).max():
+            numbers.append([name, f"{array.mean():.6g} everywhere"])
+        elif array.size <= _MOST_LISTED:
+            numbers.append([name, ", ".join(f"{value:.6g}" for value in array.flat)])
+        else:
+            arrays.append((array, name))
+    is_moving = bool(result.series and result.series[0].objectives.size) and not _is_steady(result)
+    objectives = result.series[0].settings["objectives"] if is_moving else []
+    return _section(
+        "The solution",
+        "This is the last state that was kept at these parameters. " * bool(state)
+        + "The curves against the step show how the objectives move. " * is_moving
+        + "Check that it is the motion you meant to study, with no symmetry that it should lack.",
+        [html_table([["field", "value"], *numbers[:_MOST_PICTURES]])] * bool(numbers)
+        + [_image(plots.field, *pair) for pair in arrays[:_MOST_PICTURES]]
+        + [_image(plots.history, result, name) for name in objectives[:4]],
+    )
+
+
+def _arrays(result: Result) -> str:
+    pictures: list[str] = []
+    for pair, estimate in result.derivative.items():
+        if np.ndim(estimate.value) and len(pictures) < 2 * _MOST_PICTURES:
+            pictures.append(_image(plots.profile, result, *pair))
+            if np.squeeze(estimate.value).ndim > 1:
+                pictures.append(_image(partial(plots.profile, errors=True), result, *pair))
+    guide = (
+        "Each shows how an average responds to a change in one entry of a parameter. Around a "
+        "curve is a band of two standard errors, and beside a map is a map of its standard error."
+    )
+    doubt = " These are not reliable: the warning says why." * (result.verdict != RELIABLE)
+    return _section("Derivatives that are arrays", guide + doubt, pictures)
+
+
 def _differences(result: Result) -> str:
     pairs = [
         pair
@@ -71,13 +119,14 @@ def _differences(result: Result) -> str:
         if not np.ndim(d.value) and np.isfinite(d.value)
     ]
     guide = (
-        "The points lie on a smooth curve, so its slope at the middle is the derivative."
+        "The points lie on a smooth curve, so its slope at the dashed line is the derivative."
         if result.verdict == RELIABLE
         else "The run could not vouch for a smooth curve through them; the warning says why."
     )
     return _section(
         "The averages",
-        "Each point is a long-time average, with two standard errors. The range is shaded. "
+        "Each point is a long-time average, with two standard errors. The range is shaded, and the "
+        "dashed line is the parameter's own value. "
         f"{guide}",
         [
             _image(plots.averages, result, *pair)
@@ -125,42 +174,32 @@ def _fast_response(result: Result) -> list[str]:
     ]
 
 
-def page(result: Result) -> str:
-    overall = [
-        *[plots.spectrum] * (len(result.lyapunov) > 0),
-        *[plots.timing] * bool(result.timing),
-    ]
+def page(result: Result, state: Mapping[str, Array]) -> str:
+    """`state` has the final state's fields, if there is one."""
     title = f"Linear response of {escape(name_in(result.settings))}"
     values = parameters_text(result.settings["parameters"])
-    arrays = [pair for pair, estimate in result.derivative.items() if np.ndim(estimate.value)]
     discarded = given_up(document := result.to_dict(brief=True))
     sections = [
-        _section(
-            "Derivatives that are arrays",
-            "Each shows how the average responds to a change in one entry of the parameter. A band "
-            "is two standard errors. Beside each map is a map of its standard error."
-            + " These are not reliable: the warning says why."
-            * (result.verdict != RELIABLE),
-            [
-                _image(partial(plots.profile, errors=errors), result, *pair)
-                for pair in arrays[:_MOST_PICTURES]
-                for errors in (False, True)[
-                    : 1 + (np.squeeze(result.derivative[pair].value).ndim > 1)
-                ]
-            ],
-        ),
+        _solution(result, state),
+        _arrays(result),
         _differences(result),
         _section(
             "The fast response, which was given up",
             "It was tried first. Nothing from here on enters the derivatives or the verdict.",
             [html_table([["", "what it showed"], *discarded])] * bool(discarded),
         ),
-        *_fast_response(result),
+        *([] if _is_steady(result) else _fast_response(result)),
         _section(
-            "Spectrum and cost" if len(result.lyapunov) else "Cost",
-            "A Lyapunov exponent is the rate at which one direction grows."
-            * bool(len(result.lyapunov)),
-            [_image(draw, result) for draw in overall],
+            "Lyapunov exponents",
+            "Each is the rate at which one direction grows, with a bar of two standard errors. "
+            "Those above the line at zero are unstable.",
+            [_image(plots.spectrum, result)] if len(result.lyapunov) else [],
+        ),
+        _section(
+            "Cost",
+            "Operators are the solver's steps and derivatives. TSQR, projection and the small "
+            "problem are the fast response's algebra. Other holds the set-up and the statistics.",
+            [_image(plots.timing, result)] if result.timing else [],
         ),
     ]
     return (
