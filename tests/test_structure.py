@@ -1,6 +1,7 @@
 """Rules about the source that no run would show."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 
 from support import ROOT
@@ -24,6 +25,16 @@ def imports_of(path):
 def test_there_is_no_import_cycle():
     graph = {name: set(imports_of(path)) & set(SOURCES) for name, path in SOURCES.items()}
     assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_each_part_imports_only_those_that_the_map_lists_before_it():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/code-map.md").read_text(), re.MULTILINE)
+    order = ["version", "errors", "arrays", "components"]
+    order += re.findall(r"`(\w+)(?:/|\.py)", " ".join(rows))
+    for name, path in SOURCES.items():
+        if (own := name.split(".")[1:2]) not in ([], ["__main__"]):
+            for other in set(imports_of(path)) & set(SOURCES) - {"sparsefr"}:
+                assert order.index(other.split(".")[1]) <= order.index(*own), (name, other)
 
 
 def test_built_in_systems_use_public_names_only():
