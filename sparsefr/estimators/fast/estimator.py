@@ -27,7 +27,7 @@ from sparsefr.orbit.replay import Trail
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.records import Progress, Record
 from sparsefr.statistics import hyperbolicity
-from sparsefr.statistics.findings import UNRELIABLE, Finding
+from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
 from sparsefr.stepping.stepper import Stepper
 
 _REVIEW_GROWTH = 1.1  # a review reads the whole run, so it waits until that has grown this much
@@ -100,7 +100,9 @@ class FastResponse(Estimator):
         for finding in findings:
             if list(finding) not in state.doubts:
                 state.doubts.append(list(finding))
-            state.gave_up |= self.may_give_up and finding.is_lasting
+            # While the tangents hold, the run goes on to measure exponents, for differences.
+            is_fatal = finding.is_lasting and finding.verdict != SHADOWING_ONLY
+            state.gave_up |= self.may_give_up and is_fatal
 
     def _prepare(self) -> Generator[Progress, None, Plan | None]:
         """Spin up, check the system and measure its exponents. Returns None on giving up."""
