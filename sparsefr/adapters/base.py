@@ -58,9 +58,8 @@ class Adapter(WithObjectives):
         self.given_parameters, self.dt = parameters, dt
         self._objectives, self.clock = objectives, clock or Clock(dt)
         self._start = initial_state
-        example = (
-            initial_state(np.random.default_rng(0)) if callable(initial_state) else initial_state
-        )
+        rng = np.random.default_rng(0)
+        example = initial_state(rng) if callable(initial_state) else initial_state
         self.packing = Packing(example)
         self._example = self.packing.start(example)
         self.periods = self.per_row("periods", 0.0 if periods is None else periods)
@@ -107,9 +106,8 @@ class Adapter(WithObjectives):
     ) -> Array:
         """Call a user's function on a copy of x, and copy its result, which it may reuse."""
         with parameters_at(self, p):  # for one that reads them from the system
-            return self.packing.pack(
-                name, function(self.packing.unpack(x.copy()), Values(p), *rest)
-            )
+            state = self.packing.unpack(x.copy())
+            return self.packing.pack(name, function(state, Values(p), *rest))
 
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
         with np.errstate(all="ignore"):

@@ -88,9 +88,8 @@ class ForwardCallbacks(Adapter):
     def apply_hessian(self, v: Array, e: Array) -> Array:
         if self._given.hessian is not None:
             return self._apply("hessian", self._operator("hessian", self.packing.unpack(v)), e)
-        return self._along_state(
-            partial(self._tangent, e), self.x, self.parameters, v, self._second_step
-        )
+        tangent = partial(self._tangent, e)
+        return self._along_state(tangent, self.x, self.parameters, v, self._second_step)
 
     def apply_dX(self, e: Array) -> Array:
         if self._given.dX is not None:
@@ -101,9 +100,8 @@ class ForwardCallbacks(Adapter):
         if self._given.perturbation is None:
             return self._along_parameter(self._step, STEP, self.difference)
         self._jacobian = None
-        return self.call_on_state(
-            "perturbation", self._given.perturbation, self.x, dict(self.parameters), self._label
-        )
+        function, p = self._given.perturbation, dict(self.parameters)
+        return self.call_on_state("perturbation", function, self.x, p, self._label)
 
     def apply_gradient(self, e: Array) -> Array:
         if self._given.gradient is None:
@@ -129,9 +127,8 @@ class ForwardCallbacks(Adapter):
     def _operator(self, name: str, *rest: Any) -> Any:
         # Any callback may assemble into the matrix that the last one returned.
         self._jacobian = None
-        return getattr(self._given, name)(
-            self.packing.unpack(self.x), Values(self.parameters), *rest
-        )
+        state = self.packing.unpack(self.x)
+        return getattr(self._given, name)(state, Values(self.parameters), *rest)
 
     def _step(self, x: Array, p: Parameters) -> Array:
         self._jacobian = None
@@ -184,9 +181,8 @@ class ForwardCallbacks(Adapter):
         try:
             if is_petsc_matrix(operator):
                 return apply_petsc_matrix(operator, w, self.comm, transposed=True)
-            operator = (
-                np.array(operator, dtype=float) if isinstance(operator, Sequence) else operator
-            )
+            if isinstance(operator, Sequence):
+                operator = np.array(operator, dtype=float)
             return as_result(name, operator.T @ w, (rows, w.shape[1]))
         except UsageError:
             raise
@@ -224,7 +220,5 @@ class ForwardCallbacks(Adapter):
         self, function: Callable[..., Array], step: float, subtract: Any = np.subtract
     ) -> Array:
         h = step * self._calibration.scale_of(self.parameters, self._label)
-        above, below = (
-            components.shifted(self.parameters, self._label, shift) for shift in (h, -h)
-        )
+        above, below = (components.shifted(self.parameters, self._label, s) for s in (h, -h))
         return subtract(function(self.x, above), function(self.x, below)) / (2 * h)

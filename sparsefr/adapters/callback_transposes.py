@@ -28,9 +28,8 @@ class CallbackSolver(ForwardCallbacks):
         self.linearize(x := self._step(self._example, p))
         if given.jacobian is None:
             raise UsageError("The adjoint needs a `jacobian`. Give one, or leave the mode out.")
-        if not (given.gradient or given.objective_gradient) and (
-            self.comm or len(x) > _FEW_UNKNOWNS
-        ):
+        is_given = given.gradient or given.objective_gradient
+        if not is_given and (self.comm or len(x) > _FEW_UNKNOWNS):
             raise UsageError("The adjoint needs the objectives' `gradient`, as a (K, m) matrix.")
         self.prepare_tangents()
         self.apply_jacobian_transpose(np.ones((len(x), 1)))
@@ -48,9 +47,8 @@ class CallbackSolver(ForwardCallbacks):
         """Df^T w at any point, in an array of its own."""
         self._jacobian, point = None, (self.packing.unpack(x), Values(p))
         if self._given.jacobian_transpose:
-            return self._apply(
-                "jacobian_transpose", self._given.jacobian_transpose(*point), w
-            ).copy()
+            transposed = self._given.jacobian_transpose(*point)
+            return self._apply("jacobian_transpose", transposed, w).copy()
         assert self._given.jacobian is not None
         return self._transposed("jacobian", self._given.jacobian(*point), w, len(x)).copy()
 
@@ -63,12 +61,8 @@ class CallbackSolver(ForwardCallbacks):
             return self._given.objective_gradient(self.x, self.parameters)
         if self._given.gradient:
             operator = self._operator("gradient")
-            if (
-                not callable(operator)
-                or hasattr(operator, "shape")
-                or self.comm
-                or m > _FEW_UNKNOWNS
-            ):
+            is_function = callable(operator) and not hasattr(operator, "shape")
+            if not is_function or self.comm or m > _FEW_UNKNOWNS:
                 return self._transposed("gradient", operator, np.eye(count), m)
         return self.apply_gradient(np.eye(m)).T
 
@@ -90,9 +84,8 @@ class CallbackSolver(ForwardCallbacks):
     def _by_parameter(self, w: Array, x: Array) -> Array:
         assert self._given.perturbation_transpose is not None
         self._jacobian = None
-        found = self._given.perturbation_transpose(
-            self.packing.unpack(x), Values(self.parameters), w
-        )
+        state = self.packing.unpack(x)
+        found = self._given.perturbation_transpose(state, Values(self.parameters), w)
         shapes = {name: (np.size(value), w.shape[1]) for name, value in self.parameters.items()}
         for name, shape in shapes.items():
             if not isinstance(found, Mapping) or np.size(found.get(name, ())) != np.prod(shape):

@@ -69,9 +69,8 @@ def from_callbacks(
         jacobian_transpose=timed(jacobian_transpose, 2),
         perturbation_transpose=timed(perturbation_transpose, 3),
     )
-    system: CallbackSolver = CallbackSolver(
-        given, comm, initial_state, parameters, objectives, dt, periods, project, clock
-    )
+    description = (initial_state, parameters, objectives, dt, periods, project, clock)
+    system: CallbackSolver = CallbackSolver(given, comm, *description)
     if comm is None:
         system.find_counters(given.step)
     if weights is not None:

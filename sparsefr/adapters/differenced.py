@@ -66,9 +66,8 @@ class Differenced(Adapter):
     def _set_precision(self, precision: float) -> None:
         # Errors go as precision / h1 + h1 for e, and as precision / (h1 h2) + h2 for r.
         self._h1, self._h2 = precision**0.45, precision**0.27
-        self.segment_hints = replace(
-            self.segment_hints, scratch=4.0, precision=precision / self._h1
-        )
+        of_tangents = precision / self._h1
+        self.segment_hints = replace(self.segment_hints, scratch=4.0, precision=of_tangents)
 
     def prepare_tangents(self) -> None:
         def advance(x: Array, p: Parameters, steps: int) -> Array:
@@ -110,9 +109,8 @@ class Differenced(Adapter):
 
     def _velocities(self, states: Sequence[Array]) -> list[Array]:
         if self._velocity is not None:
-            return [
-                self.call_on_state("velocity", self._velocity, x, self.parameters) for x in states
-            ]
+            velocity = self._velocity
+            return [self.call_on_state("velocity", velocity, x, self.parameters) for x in states]
         snapshots = [list(states)]
         for _ in SNAPSHOT_WEIGHTS:
             snapshots.append([end.x for end in self.travel([*map(Trip, snapshots[-1])], 1, False)])
@@ -188,9 +186,8 @@ class Differenced(Adapter):
     def _advance_v(self, segment: Segment, base: Arrival, scale: Array) -> Array:
         h, is_sensitive = self._h1 / self._v_sizes(segment, scale), segment.sensitivity.size > 0
         new_v = np.empty_like(segment.v)
-        for j, end in enumerate(
-            self.travel(self._neighbours(segment, h), segment.steps, is_sensitive)
-        ):
+        ends = self.travel(self._neighbours(segment, h), segment.steps, is_sensitive)
+        for j, end in enumerate(ends):
             new_v[:, j] = self.difference(end.x, base.x) / h[j]
             self._require_smooth(np.max(np.abs(new_v[:, j]) * h[j] / scale))
             if is_sensitive:

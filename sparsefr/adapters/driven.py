@@ -137,9 +137,8 @@ class Driven(Extended):
         self._at(self._linearised_at, self.inner.linearize, self.own_rows(x))
 
     def _operator(self, name: str, *blocks: Array) -> Any:
-        found = self._at(
-            self._linearised_at, getattr(self.inner, name), *map(self.own_rows, blocks)
-        )
+        own = map(self.own_rows, blocks)
+        found = self._at(self._linearised_at, getattr(self.inner, name), *own)
         return self._joined(found, 0.0) if name in _BY_ROW else found
 
     def _advance(self, segment: Segment) -> None:

@@ -162,11 +162,7 @@ class ExecutableSolver(Differenced):
         setup = self.setup
         state = setup.read_state(folder)
         is_flat = self.packing.is_plain or setup.read_state is solver_files.read_state
-        x = (
-            np.array(state, dtype=float).reshape(-1)
-            if is_flat
-            else self.packing.pack("read_state", state)
-        )
+        x = np.array(state, float).ravel() if is_flat else self.packing.pack("read_state", state)
         if len(x) != len(self._example):
             raise RunError(f"it wrote {len(x)} of the state's {len(self._example)} numbers.")
         if isinstance(setup.history, str):

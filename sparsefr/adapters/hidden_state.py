@@ -59,10 +59,8 @@ class Repeats:
         """Repeat the first step. A slow calendar changes every result, and a rare kick one."""
         has_changed = False
         with suppress(Exception):  # the orbits will meet the failure too, and report it
-            if (
-                not self._is_noisy
-                and (gap := np.abs((end := self._end()) - self._last).max()) > 1e-4
-            ):
+            gap = 0.0 if self._is_noisy else np.abs((end := self._end()) - self._last).max()
+            if gap > 1e-4:
                 has_changed = all(np.abs(self._end() - end).max() < gap / 10 for _ in range(8))
         if has_changed:
             raise _refusal("what it returns for one state has changed since the run began")

@@ -74,9 +74,8 @@ class JaxFunctions(Adapter):
         import jax
 
         if self._user_velocity is not None:
-            return self.packing.pack(
-                "velocity", self._user("velocity", self._user_velocity, x, p), jax.numpy
-            )
+            velocity = self._user("velocity", self._user_velocity, x, p)
+            return self.packing.pack("velocity", velocity, jax.numpy)
         periods = np.where(self.periods > 0, self.periods, np.inf)
 
         def one_step(x: Any, _: None) -> Any:

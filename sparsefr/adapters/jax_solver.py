@@ -126,9 +126,8 @@ class JaxSolver(JaxFunctions):
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
         import jax
 
-        return [
-            value.shape for value in jax.eval_shape(self._each_phi, self._example, self._values())
-        ]
+        values = jax.eval_shape(self._each_phi, self._example, self._values())
+        return [value.shape for value in values]
 
     def _values(self, moved: Values | None = None) -> Array:
         values = components.flattened({**self.parameters, **(moved or {})}, self._shapes)
@@ -185,9 +184,8 @@ class JaxSolver(JaxFunctions):
         return self._run("_dphi", self.x, e)
 
     def objective_perturbation(self) -> Array:
-        return self._run("_change", self.x, np.zeros((len(self.x), 1)), self._direction()[None])[
-            :, 0
-        ]
+        unmoved = np.zeros((len(self.x), 1))
+        return self._run("_change", self.x, unmoved, self._direction()[None])[:, 0]
 
     def apply_jacobian(self, e: Array) -> Array:
         return self._run("_Df", self.x, e)
@@ -196,9 +194,8 @@ class JaxSolver(JaxFunctions):
         return self._run("_D2f", self.x, e, v, 0 * self._values(), np.zeros_like(e))
 
     def apply_dX(self, e: Array) -> Array:
-        return self._run(
-            "_D2f", self.x, e, np.zeros_like(self.x), self._direction(), np.zeros_like(e)
-        )
+        unmoved = np.zeros_like(self.x)
+        return self._run("_D2f", self.x, e, unmoved, self._direction(), np.zeros_like(e))
 
     def apply_velocity_jacobian(self, e: Array) -> Array:
         return self._run("_DF", self.x, e)

@@ -93,9 +93,8 @@ class _Library:
             )
         self._context = ctypes.c_void_p()
         self.description = about = _Description()
-        code = self._code.sparsefr_create(
-            ctypes.byref(self._context), fortran_handle(comm), options.encode(), ctypes.byref(about)
-        )
+        given = (ctypes.byref(self._context), fortran_handle(comm), options.encode())
+        code = self._code.sparsefr_create(*given, ctypes.byref(about))
         self._raise_for("create", code)
         if self._has("destroy"):
             weakref.finalize(self, self._code.sparsefr_destroy, self._context)
@@ -104,10 +103,8 @@ class _Library:
             raise UsageError(
                 f"sparsefr_create in {path} must fill in rows, parameters, values and objectives."
             )
-        names, self.objectives = (
-            [n.strip() for n in text.decode().split(",")]
-            for text in (about.parameters, about.objectives)
-        )
+        texts = (about.parameters, about.objectives)
+        names, self.objectives = ([n.strip() for n in text.decode().split(",")] for text in texts)
         self.defaults = dict(zip(names, about.values[: len(names)], strict=True))
         self.rows: int = about.rows
         self.clock = Clock(about.dt or None)
@@ -177,7 +174,5 @@ class _Library:
             return self.call("objective_gradient", (len(x), len(self.objectives)), *leading(x, p))
 
         transposes = (perturbation_transpose, hessian_transpose, objective_gradient)
-        found |= {
-            function.__name__: function for function in transposes if self._has(function.__name__)
-        }
+        found |= {f.__name__: f for f in transposes if self._has(f.__name__)}
         return Callbacks(**found, blocks=True)

@@ -27,9 +27,7 @@ class WithObjectives(Extended):
     @cached_property
     def functions(self) -> list[tuple[Callable[..., Any], bool]]:
         assert isinstance(self._objectives, Mapping)
-        return [
-            (function, required_arguments(function) == 2) for function in self._objectives.values()
-        ]
+        return [(f, required_arguments(f) == 2) for f in self._objectives.values()]
 
     @cached_property
     def objective_shapes(self) -> dict[str, tuple[int, ...]] | None:  # type: ignore[override]
@@ -41,11 +39,8 @@ class WithObjectives(Extended):
     @cached_property
     def objectives(self) -> list[str]:  # type: ignore[override]
         shapes = self.objective_shapes or {}
-        return [
-            label
-            for name in self._objectives
-            for label in components.labels(name, shapes.get(name, ()))
-        ]
+        names = self._objectives
+        return [label for name in names for label in components.labels(name, shapes.get(name, ()))]
 
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
         raise NotImplementedError
@@ -59,9 +54,8 @@ class WithObjectives(Extended):
             if value.dtype.kind not in "fiub":
                 text = f"Objective {name!r} must return real numbers, and returned {value[:1]}."
                 return refuse(text, (len(self.objectives),))
-        return as_result(
-            "The objectives", np.concatenate(values, dtype=float), (len(self.objectives),)
-        )
+        joined = np.concatenate(values, dtype=float)
+        return as_result("The objectives", joined, (len(self.objectives),))
 
 
 def timed_objectives(objectives: Any, clock: Clock) -> Objectives:

@@ -119,9 +119,8 @@ class Packing:
         self._shapes = [leaf.shape or (1,) * (self._outline is None) for leaf in leaves]
         self._is_complex = [leaf.dtype.kind == "c" for leaf in leaves]
         self.is_plain = self._outline is None and not self._is_complex[0]
-        self._sizes = [
-            prod(s) * (1 + c) for s, c in zip(self._shapes, self._is_complex, strict=True)
-        ]
+        parts = zip(self._shapes, self._is_complex, strict=True)
+        self._sizes = [prod(s) * (1 + c) for s, c in parts]
         self.size = sum(self._sizes)
 
     def find_counters(self, step: Callable[[Any], Any], x: Array) -> None:
@@ -204,9 +203,8 @@ class Packing:
     def spread_over(self, values: Any) -> Array:
         """One number for each row, from a nest like the state's that has one for each array."""
         parts = zip(_leaves(values, self._outline), self._shapes, self._is_complex, strict=True)
-        return np.concatenate(
-            [np.repeat(np.broadcast_to(v, s).ravel(), 1 + c) for v, s, c in parts]
-        )
+        spread = [np.repeat(np.broadcast_to(v, s).ravel(), 1 + c) for v, s, c in parts]
+        return np.concatenate(spread)
 
 
 def _as_given(numbers: Any, given: Any) -> Any:
@@ -218,6 +216,5 @@ def _as_given(numbers: Any, given: Any) -> Any:
         return numbers.astype(np.asarray(given).dtype)
     if (numbers != np.rint(numbers)).any():  # it was real after all, and had not yet moved
         return numbers
-    return (
-        type(given)(numbers) if isinstance(given, int) else numbers.astype(np.asarray(given).dtype)
-    )
+    kind = np.asarray(given).dtype
+    return type(given)(numbers) if isinstance(given, int) else numbers.astype(kind)

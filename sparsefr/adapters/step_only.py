@@ -162,8 +162,6 @@ class _StepRunner(SystemRunner):
                     value = function(x, p) if takes_p else function(x)
                     # It may be a view of x, which the next step may change in place.
                     record(value.copy() if type(value) is np.ndarray else value)
-        by_objective = [
-            np.reshape(recorded[j :: len(functions)], (len(history), -1))
-            for j in range(len(functions))
-        ]
+        count = len(functions)
+        by_objective = [np.reshape(recorded[j::count], (len(history), -1)) for j in range(count)]
         flat[:], history[:] = packing.pack("step", x), np.hstack(by_objective)

@@ -75,9 +75,8 @@ class Case:
         self._settings = objectives.settings_for(self.outputs, functions, within)
 
         self._is_decomposed = running.ranks > 1 and layout.ranks_of(folder) == running.ranks
-        self._start = self._start_time(
-            layout.homes_of(folder, running.ranks if self._is_decomposed else 1)[0]
-        )
+        homes = layout.homes_of(folder, running.ranks if self._is_decomposed else 1)
+        self._start = self._start_time(homes[0])
         defining = {time for at in self.locations.values() if (time := at.time())}
         times = {self._start, *defining, *["0"] * (float(self._start) > 0)}
         self._inputs = layout.inputs_of(folder, times, self._is_decomposed)
@@ -95,10 +94,8 @@ class Case:
 
     def _function_objects(self) -> tuple[str, Dictionary, Keys]:
         """From version 12 on, openfoam.org prefers them in a file of their own."""
-        has_file, has_section = (
-            (self.folder / _FUNCTIONS).is_file(),
-            self.control.keys_in("functions"),
-        )
+        has_file = (self.folder / _FUNCTIONS).is_file()
+        has_section = self.control.keys_in("functions")
         if has_file and (not has_section or self.programs.has("foamRun")):
             return _FUNCTIONS, self.view.expanded(_FUNCTIONS), ()
         return CONTROL, self.control, ("functions",)
@@ -223,9 +220,8 @@ class Case:
     def _decompose(self, case: Path) -> None:
         ranks, file = self.running.ranks, "system/decomposeParDict"
         has_own = (case / file).exists()
-        if not (
-            has_own and self.programs.expanded(case, file).text("numberOfSubdomains") == str(ranks)
-        ):
+        parts = has_own and self.programs.expanded(case, file).text("numberOfSubdomains")
+        if parts != str(ranks):
             header = (
                 "FoamFile { version 2.0; format ascii; class dictionary; object decomposeParDict; }"
             )
@@ -271,8 +267,7 @@ class Case:
         """Later entries replace earlier ones, and sections merge, so the settings are appended."""
         added = {self._functions_file: "", CONTROL: f"{_FOR_RESTARTS}{ending}\n"}
         is_section = self._functions_file == CONTROL
-        added[self._functions_file] += (
-            f"functions {{\n{self._settings}}}" if is_section else self._settings
-        )
+        section = f"functions {{\n{self._settings}}}"
+        added[self._functions_file] += section if is_section else self._settings
         for file, text in added.items():
             overwrite(run / file, Dictionary.read(run / file).data + f"\n{text}\n".encode())

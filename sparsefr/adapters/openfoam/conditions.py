@@ -43,9 +43,8 @@ def carry_over(
                     f"A parameter sets the patch {patch} in {given.name}, but the time that the "
                     "case starts from has another condition there. Name the number in that time."
                 )
-            edits[field.sections[BOUNDARY, patch]] = _condition(
-                given, source, changed, field, patch
-            )
+            condition = _condition(given, source, changed, field, patch)
+            edits[field.sections[BOUNDARY, patch]] = condition
     if INTERIOR in changed:
         if given.entries[INTERIOR].field:
             raise UsageError(f"A parameter is in the list of values of {given.name}. {_BY_HAND}")

@@ -68,10 +68,8 @@ class Dictionary:
     def whole(self, keys: Keys) -> bytes:
         """An entry or a section, with its keyword."""
         span = self.sections.get(keys)
-        return b"%s %s" % (
-            keys[-1].encode(),
-            self.data[slice(*span)] if span else self.raw(keys) + b";",
-        )
+        value = self.data[slice(*span)] if span else self.raw(keys) + b";"
+        return b"%s %s" % (keys[-1].encode(), value)
 
     def keys_in(self, *keys: str) -> list[str]:
         return list(dict.fromkeys(k[-1] for k in (*self.sections, *self.entries) if k[:-1] == keys))
@@ -83,12 +81,10 @@ class Dictionary:
             return np.array([[float(self.data[a:b]) for a, b in entry.numbers]])
         start, stop, width = entry.field
         if self._is_binary():
-            return np.frombuffer(self.data[start:stop], f"<f{self._bytes_of('scalar')}").reshape(
-                -1, width
-            )
-        return np.array(self.data[start:stop].translate(None, b"()").split(), float).reshape(
-            -1, width
-        )
+            kind = f"<f{self._bytes_of('scalar')}"
+            return np.frombuffer(self.data[start:stop], kind).reshape(-1, width)
+        words = self.data[start:stop].translate(None, b"()").split()
+        return np.array(words, float).reshape(-1, width)
 
     def replaced(
         self, changes: Mapping[tuple[int, int], bytes], within: tuple[int, int] | None = None
@@ -150,9 +146,8 @@ class Dictionary:
         depth = 0
         while True:
             before, (start, token) = self._at, self._next()
-            if not token or (
-                depth <= 0 and token != b"(" and (token == b"}" or b"\n" in self.data[before:start])
-            ):
+            ends_line = token == b"}" or b"\n" in self.data[before:start]
+            if not token or (depth <= 0 and token != b"(" and ends_line):
                 self._at = before
                 return
             depth += token.count(b"(") - token.count(b")")

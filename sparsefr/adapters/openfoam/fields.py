@@ -134,9 +134,8 @@ class OpenFoamFields(Differenced):
             for keys, columns in self._moving.get(key, {}).items():
                 values = self._fields[key].numbers(keys).copy()
                 span = self._fields[key].entries[keys].field
-                values[:, columns] = x[
-                    start : (start := start + len(values) * len(columns))
-                ].reshape(len(values), -1)
+                own = x[start : (start := start + len(values) * len(columns))]
+                values[:, columns] = own.reshape(len(values), -1)
                 assert span is not None
                 changes[span[:2]] = values.tobytes()
             (path := run / key[0] / time / key[1]).parent.mkdir(parents=True, exist_ok=True)

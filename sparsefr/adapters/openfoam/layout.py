@@ -21,9 +21,8 @@ def is_time(name: str) -> bool:
 
 
 def times_in(folder: Path) -> list[str]:
-    return sorted(
-        (path.name for path in folder.iterdir() if path.is_dir() and is_time(path.name)), key=float
-    )
+    times = [path.name for path in folder.iterdir() if path.is_dir() and is_time(path.name)]
+    return sorted(times, key=float)
 
 
 def processors_in(case: Path) -> list[Path]:
@@ -54,9 +53,8 @@ def inputs_of(case: Path, times: Iterable[str], with_processors: bool) -> list[P
     for home in [case, *processors_in(case) * with_processors]:
         for path in sorted(home.iterdir()):
             is_other_time = is_time(path.name) and path.name not in wanted
-            if not (
-                is_other_time or _OUTPUTS.fullmatch(path.name) or _PROCESSOR.fullmatch(path.name)
-            ):
+            is_output = _OUTPUTS.fullmatch(path.name) or _PROCESSOR.fullmatch(path.name)
+            if not (is_other_time or is_output):
                 found += [path] if path.is_file() else files_under(path)
     return [path.relative_to(case) for path in found]
 

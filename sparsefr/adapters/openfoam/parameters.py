@@ -69,9 +69,8 @@ def locate(view: View, name: str, path: object) -> Location:
         if not can_expand:
             return at
         with view.edited(contents_with(view.case, {name: at}, {name: at.trial_value()})):
-            if math.isclose(
-                view.expanded(file).numbers(keys)[0, index], at.trial_value(), rel_tol=1e-5
-            ):
+            changed = view.expanded(file).numbers(keys)[0, index]
+            if math.isclose(changed, at.trial_value(), rel_tol=1e-5):
                 return at
     raise UsageError(
         f"Parameter {name!r}: changing {path} has no effect, since something later in the file, "
@@ -98,14 +97,12 @@ def _candidates(
 
 
 def _file_and_keys(case: Path, name: str, parts: tuple[str, ...]) -> tuple[str, Keys]:
-    count = next(
-        (n for n in range(1, len(parts)) if not case.joinpath(*parts[:n]).is_dir()), len(parts)
-    )
+    beyond_folders = (n for n in range(1, len(parts)) if not case.joinpath(*parts[:n]).is_dir())
+    count = next(beyond_folders, len(parts))
     file, keys = "/".join(parts[:count]), parts[count:]
     if not any((case / f"{file}{ending}").is_file() for ending in ("", ".gz")):
-        twins = [
-            t for t in _TWINS if parts[count - 1] in _TWINS and (case / file).with_name(t).exists()
-        ]
+        twins = [t for t in _TWINS if (case / file).with_name(t).exists()]
+        twins *= parts[count - 1] in _TWINS
         hint = f"This case has {twins[0]} in its place." if twins else _FORM
         raise UsageError(f"Parameter {name!r}: {case} has no file {file}. {hint}")
     if _NOT_READ_BY_SOLVERS.fullmatch(parts[count - 1]):

@@ -63,9 +63,8 @@ class OpenFoam(Extended):
 
     def with_state(self) -> System:
         self._with_state = self._with_state or OpenFoamFields(self.case, self.parameters)
-        vars(self._with_state).update(
-            {k: v for k, v in vars(self).items() if k.startswith("_sparsefr")}
-        )
+        marks = {k: v for k, v in vars(self).items() if k.startswith("_sparsefr")}
+        vars(self._with_state).update(marks)
         return self._with_state
 
     def initial_state(self, rng: np.random.Generator) -> Array:

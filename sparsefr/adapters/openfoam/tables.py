@@ -53,10 +53,8 @@ def _names(comments: list[str], row: list[Nest]) -> list[str]:
     probes = [f"probe{found[1]}" for line in comments if (found := _PROBE.match(line))]
     headers = [["Time", *probes]] if probes else []
     for line in reversed(comments):
-        headers += [
-            [name.strip() for name in re.split("[\t,;]", line)],
-            _split_outside_brackets(line),
-        ]
+        cells = [name.strip() for name in re.split("[\t,;]", line)]
+        headers += [cells, _split_outside_brackets(line)]
     for header in headers:
         if len(header) == len(row):
             return [part for pair in zip(header, row, strict=True) for part in _parts(*pair)]

@@ -28,9 +28,8 @@ class Shared:
         ranks = gathered(comm, marks)
         names = [name for name in ranks[0] if all(name in own for own in ranks)]
         self.by_row = [n for n in names if comm is not None and all(own[n][0] for own in ranks)]
-        self.left_out = [
-            n for n in names if n not in self.by_row and len({own[n][1] for own in ranks}) > 1
-        ]
+        shared = [n for n in names if n not in self.by_row]
+        self.left_out = [n for n in shared if len({own[n][1] for own in ranks}) > 1]
         self.values = {name: numbers[name] for name in names if name not in self.left_out}
 
     @contextmanager

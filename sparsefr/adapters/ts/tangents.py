@@ -37,10 +37,8 @@ class TangentTS(TS):
 
     def stages_at(self, x: Array, end: Array | None = None) -> Stages:
         start = Point(self.clock.time, x.copy(), np.zeros_like(x), dict(self.parameters))
-        return stages_of(
-            *(self.equation, self.scheme, self.stepping.dt, start),
-            lambda: self.step(x) if end is None else end,
-        )
+        scheme = (self.equation, self.scheme, self.stepping.dt)
+        return stages_of(*scheme, start, lambda: self.step(x) if end is None else end)
 
     def linearize(self, x: Array) -> None:
         self.x, self._stages = x.copy(), None
