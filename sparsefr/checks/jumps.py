@@ -49,9 +49,8 @@ def _landmarks(
     stepper: Stepper, x: Array, steps: int
 ) -> tuple[list[Array], list[tuple[Array, Array]], Array]:
     """A few typical states, those that lead to some objectives' extremes, and their spreads."""
-    count = _TYPICAL * min(
-        max(_KEPT_NUMBERS // (_TYPICAL * stepper.total_rows), 1), steps // 400 + 1
-    )
+    fitting = max(_KEPT_NUMBERS // (_TYPICAL * stepper.total_rows), 1)
+    count = _TYPICAL * min(fitting, steps // 400 + 1)
     length = -(-steps // count)
     states, objectives = follow(stepper, x, count, length)
 

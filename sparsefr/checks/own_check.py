@@ -43,11 +43,8 @@ def check_on_attractor(
     test = SegmentTest(stepper, sample, 3 if _is_cheap(stepper, steps) else 1, second_order)
     faults = list(test.faults(components.thinned(labels, _MOST_PARAMETERS)))
     findings = [_finding(stepper, test, fault) for fault in faults[:1]]
-    if (
-        not findings
-        and stepper.hints.precision > probing.ROUND_OFF
-        and test.step_noise > _FEWEST_DIGITS
-    ):
+    is_differenced = stepper.hints.precision > probing.ROUND_OFF
+    if not findings and is_differenced and test.step_noise > _FEWEST_DIGITS:
         findings = [_noisy(test, "step", test.step_noise)]
     return _with_velocity_checked(stepper, sample, findings, is_flow)
 
@@ -80,9 +77,8 @@ def check_adjoint_on_attractor(
 def _changes_what_is_conserved(stepper: Stepper, sample: Sample, entries: Entries) -> list[Finding]:
     """Find a parameter that changes a conserved quantity, which an adjoint would not show."""
     system, x = stepper.system, sample.states[-1]
-    numbers = [n for n in entries.shapes if n not in entries.arrays] * provides(
-        system, "project_tangents"
-    )
+    conserves = provides(system, "project_tangents")
+    numbers = [n for n in entries.shapes if n not in entries.arrays] * conserves
     for name in components.thinned(numbers, _MOST_PARAMETERS):
         ends, value = [], system.parameters[name]
         for shift in (1e-6, -1e-6):
@@ -151,9 +147,8 @@ def _with_velocity_checked(
 
 def _noisy(test: SegmentTest, name: str, noise: float) -> Finding:
     text = f"{name} gives different results for one state, so it has no tangents."
-    return Finding(
-        UNRELIABLE, text if test.was_kicked() else probing.too_few_digits(name, noise), True
-    )
+    message = text if test.was_kicked() else probing.too_few_digits(name, noise)
+    return Finding(UNRELIABLE, message, True)
 
 
 def _finding(stepper: Stepper, test: SegmentTest, fault: Fault) -> Finding:

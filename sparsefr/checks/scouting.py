@@ -48,11 +48,8 @@ def _scale(stepper: Stepper, states: list[Array]) -> Array:
     # A slow unknown hardly moves here. Against its range alone, round-off would look like a fault.
     scale = np.where(moves, np.maximum(ranges, 1e-4 * sizes), sizes)
     is_steady = not stepper.group.any(ranges > 1e-6 * sizes.max(initial=0.0))
-    scale = (
-        sizes
-        if is_steady and not stepper.group.max(float((ranges > 1e-3 * sizes).all()))
-        else scale
-    )
+    if is_steady and not stepper.group.max(float((ranges > 1e-3 * sizes).all())):
+        scale = sizes
     # An unknown that is zero, or nearly, says nothing of its scale, and takes a typical one.
     live = scale[scale > 1e-12 * scale.max(initial=0.0)]
     typical = stepper.group.max(float(np.median(live)) if len(live) else 0.0) or 1.0
@@ -77,8 +74,7 @@ def velocity_error(stepper: Stepper, sample: Sample) -> float:
         claimed: Array = (stepper.system.dt or 1.0) * stepper.call(x.shape, "velocity", middle)
         speed = max(stepper.norm(fine), stepper.norm(claimed))
         if speed > 1e-8 * stepper.norm(x):
-            errors.append(
-                max(stepper.norm(claimed - fine) - stepper.norm(fine - coarse), 0) / speed
-            )
+            beyond_doubt = stepper.norm(claimed - fine) - stepper.norm(fine - coarse)
+            errors.append(max(beyond_doubt, 0) / speed)
     # The largest is left out, since an angle may have wrapped there.
     return float(np.sqrt(np.mean(np.sort(errors)[:-1] ** 2))) if len(errors) > 1 else 0.0

@@ -40,12 +40,10 @@ class SegmentTest:
         self._noise = noise = probing.noise_along(self._moved_along_itself, stepper.group.max)
         sizes = np.maximum(np.abs(end), 0.1 * self.scale)
         self.step_noise = stepper.group.max(probing.relative_noise(noise[:rows], sizes))
-        self.sizes = np.maximum(
-            np.max([np.abs(base[1]) for base in self.base], axis=0), sample.spread
-        )
-        self.objective_noise = noise[rows:] / np.maximum(
-            np.abs(objectives), 0.1 * self.sizes + 1e-300
-        )
+        largest = np.max([np.abs(base[1]) for base in self.base], axis=0)
+        self.sizes = np.maximum(largest, sample.spread)
+        against = np.maximum(np.abs(objectives), 0.1 * self.sizes + 1e-300)
+        self.objective_noise = noise[rows:] / against
 
     def was_kicked(self) -> bool:
         """Whether the noise was a rare random event. Lost digits would show a second time."""
@@ -109,11 +107,8 @@ class SegmentTest:
 
     def _parts(self, outputs: Sequence[tuple[Array, Array, Array]]) -> list[Array]:
         states, objectives, turns = (np.array(part) for part in zip(*outputs, strict=True))
-        return [
-            states / self.scale,
-            *objectives.T,
-            *[turns / self.scale for _ in range(self.second_order)],
-        ]
+        second = [turns / self.scale] if self.second_order else []
+        return [states / self.scale, *objectives.T, *second]
 
     def _compare(self, label: str | None, name: str, steps: Array) -> Iterator[Fault]:
         precision, by_step = self.stepper.hints.precision, [self._slopes(label, h) for h in steps]
@@ -122,9 +117,7 @@ class SegmentTest:
         noises += list(np.maximum(self.objective_noise, probing.ROUND_OFF) * self.sizes)
         noises += [10 * max(precision, noises[0])] * self.second_order
         parts = ["step", *self.stepper.system.objectives, *["second order"] * self.second_order]
-        is_ignored = label is not None and not any(
-            self._largest(np.nan_to_num(p)) for p in by_step[0]
-        )
+        is_ignored = bool(label) and not any(self._largest(np.nan_to_num(p)) for p in by_step[0])
         for j, (part, claimed) in enumerate(zip(parts, self._claimed(label, name), strict=True)):
             slopes = [at_step[j] for at_step in by_step]
             slope, doubt = surest_slope(slopes, steps, 3 * noises[j], self._largest)

@@ -56,9 +56,8 @@ class TransposeTest:
         self.entries.layout.randomize(shifts := np.empty((self.entries.size, 2)), [6])
         names, worst = list(self.entries.shapes), np.zeros(len(self._claims))
         for group in [[name] for name in names] if len(names) <= _MOST_TESTED else [names]:
-            directions = (
-                shifts * (sizes * self.entries.own_values({n: n in group for n in names}))[:, None]
-            )
+            is_moved = self.entries.own_values({n: n in group for n in names})
+            directions = shifts * (sizes * is_moved)[:, None]
             held = [{name: self.entries.as_held(d, name) for name in group} for d in directions.T]
             slopes = [self._slopes(0 * self.x, along) for along in held]
             claimed = [self.stepper.group.sum(directions.T @ claim[1]) for claim in self._claims]

@@ -249,9 +249,8 @@ class Trials:
 
     def transposes(self, second_order: bool) -> Iterator[tuple[str, float]]:
         entries = Entries(self.system, self.stepper.group, list(self.system.parameters))
-        return TransposeTest(
-            self.stepper, self.x, self._scale(self.x), entries, second_order
-        ).errors()
+        test = TransposeTest(self.stepper, self.x, self._scale(self.x), entries, second_order)
+        return test.errors()
 
     def fit_for_tangents(self) -> float:
         contract.require_operators(self.system, contract.FIRST_ORDER)

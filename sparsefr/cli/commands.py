@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from contextlib import ExitStack, suppress
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -54,9 +55,8 @@ def execute(arguments: Namespace, output: TextIO) -> int:
 def _is_empty(answer: Any) -> bool:
     """Whether a run has measured no derivative at all."""
     estimates = answer.derivative.values() if isinstance(answer, Result) else ()
-    return bool(estimates) and all(
-        np.isnan(each.value).all() and np.size(each.value) for each in estimates
-    )
+    are_nan = [np.isnan(each.value).all() and np.size(each.value) for each in estimates]
+    return bool(estimates) and all(are_nan)
 
 
 def _warn_of(result: Result) -> None:
@@ -89,16 +89,12 @@ def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
     name = Path(arguments.system).name or Path.cwd().name
     system = named(build(factory, arguments.set, comm), name)
     if comm is not None and "comm" in keywords_of(factory):
-        setattr(
-            system,
-            SERIAL_COPY,
-            lambda: named(build(factory, arguments.set, this_rank_alone()), name),
-        )
+        in_series = partial(build, factory, arguments.set)
+        setattr(system, SERIAL_COPY, lambda: named(in_series(this_rank_alone()), name))
     share, spanned = (1 if c is None else c.size for c in (comm, system.comm))
     is_run = arguments.command == "run" and groups == 1 and system.comm is None
-    if spanned < share and not (
-        is_run and skips_tangents(system, arguments.method, arguments.mode)
-    ):
+    is_spread = is_run and skips_tangents(system, arguments.method, arguments.mode)
+    if spanned < share and not (is_spread):
         cure = {
             "run": f", or pool {ranks} orbits with --ensemble {ranks}",
             "sweep": f", or give --groups {ranks}",
@@ -153,9 +149,8 @@ def _check(arguments: Namespace, ranks: int) -> Any:
 def _lyapunov(arguments: Namespace, ranks: int) -> Any:
     plot, system = _plot_path(arguments), _system(arguments, ranks)
     settings = _pick(arguments, *_ORBIT, "vectors")
-    return _drawn(
-        sparsefr.lyapunov(system, arguments.count, **settings, **_queueing(arguments)), plot
-    )
+    spectrum = sparsefr.lyapunov(system, arguments.count, **settings, **_queueing(arguments))
+    return _drawn(spectrum, plot)
 
 
 def _plot_path(arguments: Namespace) -> Path | None:
@@ -243,10 +238,8 @@ def _systems(arguments: Namespace) -> Any:
         return listing
     rows: list[list[str]] = []
     for name, facts in listing.items():
-        defaults = (
-            f"{n}={v:g}" if isinstance(v, float) else f"{n}={v}"
-            for n, v in facts["keywords"].items()
-        )
+        given = facts["keywords"].items()
+        defaults = (f"{n}={v:g}" if isinstance(v, float) else f"{n}={v}" for n, v in given)
         rows += [[name, facts["summary"]], ["", "--set " + " ".join(defaults)]]
     return text_table(rows)
 

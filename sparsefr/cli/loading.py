@@ -29,10 +29,8 @@ def installed_systems() -> dict[str, EntryPoint]:
 def factory_for(arguments: Namespace) -> Callable[..., Any]:
     flags = ("parameter", "objective", "solver", "solver_ranks", "launcher", "workers")
     timeout = {} if arguments.solver_timeout is None else {"timeout": arguments.solver_timeout}
-    if (
-        not any(getattr(arguments, flag) for flag in flags)
-        and not Path(arguments.system, "system").is_dir()
-    ):
+    has_flags = any(getattr(arguments, flag) for flag in flags)
+    if not has_flags and not Path(arguments.system, "system").is_dir():
         return _find_factory(arguments.system)
     if not (arguments.parameter and arguments.objective):
         raise UsageError(
@@ -86,9 +84,8 @@ def _find_factory(spec: str) -> Callable[..., Any]:
         )
     module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
     if not hasattr(module, name):
-        own = [
-            n for n, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
-        ]
+        members = vars(module).items()
+        own = [n for n, v in members if getattr(v, "__module__", "") == module.__name__]
         raise unknown(f"name in {source}:", name, own)
     found = getattr(module, name)
     if isinstance(found, System):

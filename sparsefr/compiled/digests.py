@@ -52,9 +52,8 @@ def _python_function(value: Any) -> FunctionType | None:
     if type(value).__module__.startswith("numba"):
         value = getattr(value, "_dispatcher", value)
         value = getattr(value, "py_func", None) or getattr(value, "_defn", None)
-    is_ours = isinstance(value, FunctionType) and not (value.__module__ or "").startswith(
-        _LIBRARIES
-    )
+    home = getattr(value, "__module__", None) or ""
+    is_ours = isinstance(value, FunctionType) and not home.startswith(_LIBRARIES)
     return value if is_ours else None
 
 
