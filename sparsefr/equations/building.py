@@ -33,9 +33,8 @@ def build(
     clock.is_read = model.reads_time
     widths = model.for_kernels(model.formulas()).widths(len(written.shape))
     grid = Grid(written.shape, widths, list(model.walls.values()), comm)
-    values = {
-        n: np.array(own_part(grid, n, v)) if callable(v) else v for n, v in parameters.items()
-    }
+    own = {n: np.array(own_part(grid, n, v)) for n, v in parameters.items() if callable(v)}
+    values = {**parameters, **own}
     workspace: ReversibleWorkspace | StagedWorkspace
     kind: type[Equations]
     if model.is_local:
@@ -46,10 +45,8 @@ def build(
         workspace = StagedWorkspace(model, Inputs(model, grid, clock), programs, is_flow)
         kind = StagedFlow if is_flow and not clock.is_read else EquationMap
     system = kind(model, workspace, starts, conserved)
-    shapes = {
-        name: tuple(written.shape[axis] for axis in axes)
-        for name, axes in zip(written.objectives, model.profiles, strict=True)
-    }
+    profiles = zip(written.objectives, model.profiles, strict=True)
+    shapes = {name: tuple(written.shape[axis] for axis in axes) for name, axes in profiles}
     system.objectives = [label for entry in shapes.items() for label in components.labels(*entry)]
     system.objective_shapes = shapes if any(shapes.values()) else None
     system.parameters, system.dt = values, dt

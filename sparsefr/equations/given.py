@@ -26,9 +26,8 @@ def real(name: str, given: Any) -> Array:
 
 def require_fitting(name: str, given: Any, shape: tuple[int, ...], may_broadcast: bool) -> None:
     found = () if callable(given) else real(name, given).shape
-    broadcasts = len(found) == len(shape) and all(
-        n in (1, m) for n, m in zip(found, shape, strict=True)
-    )
+    pairs = zip(found, shape, strict=False)
+    broadcasts = len(found) == len(shape) and all(n in (1, m) for n, m in pairs)
     if found not in ((), shape) and not (may_broadcast and broadcasts):
         raise UsageError(
             f"{name!r} has shape {found}. It must be a number, or have the grid's, {shape}. A rule "

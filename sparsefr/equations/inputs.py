@@ -44,9 +44,8 @@ class Inputs:
         self.numbers, self.grids = list(model.numbers), list(model.grids)
         changing = [TIME, STEP, WEIGHT]  # those that the rule does not read get spare places
         constants = list(dict.fromkeys([*model.tracer.constants, *changing]))
-        self.time_place, self._step_place, self._weight_place = (
-            len(self.numbers) + constants.index(constant) for constant in changing
-        )
+        places = [len(self.numbers) + constants.index(constant) for constant in changing]
+        self.time_place, self._step_place, self._weight_place = places
         fixed = [c if isinstance(c, float) else 0.0 for c in constants]
         self.P = np.array([0.0] * len(self.numbers) + fixed)
         self._G: Array | None = None  # made on first use, since a run may be refused as too large

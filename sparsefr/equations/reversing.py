@@ -60,6 +60,5 @@ class ReversibleWorkspace(Workspace):
 
     def _fold(self, work: Work, back: Back, slot: int) -> None:
         grid, size = self.grid, work.fields * back.sums[3]
-        grid.split.fold(
-            self._A[slot * size : (slot + grid.points) * size].reshape(grid.points, size)
-        )
+        rows = self._A[slot * size : (slot + grid.points) * size]
+        grid.split.fold(rows.reshape(grid.points, size))

@@ -65,9 +65,8 @@ def _hold_conditions(model: Model, is_flow: bool) -> None:
     which makes any c that there is decay. F becomes a solved field, so that it is computed once.
     """
     tracer, state = model.tracer, range(len(model.fields))
-    conditions = {
-        z: c for z, c in model.constraints.items() if not model.fields_in(c) & {*model.constraints}
-    }
+    solved = {*model.constraints}
+    conditions = {z: c for z, c in model.constraints.items() if not model.fields_in(c) & solved}
     for z, c in conditions.items():
         if not (is_flow and model.fields_in(c) and model.fields_in(c) <= {*state}):
             raise UsageError(
@@ -75,10 +74,8 @@ def _hold_conditions(model: Model, is_flow: bool) -> None:
                 "Only a flow (with dt) can hold a condition on its state, such as a divergence of "
                 "zero, and the condition must be a stencil, without means."
             )
-    rates = {
-        i: _split_rate(model, i, {*conditions})
-        for i in sorted(set().union(*map(model.fields_in, conditions.values())))
-    }
+    constrained = sorted(set().union(*map(model.fields_in, conditions.values())))
+    rates = {i: _split_rate(model, i, {*conditions}) for i in constrained}
     for z, c in conditions.items():
         model.constraints[z] = c / tracer.constant(STEP)
         for symbol, (_, i, offset) in tracer.read_by(c, FIELD).items():
@@ -115,18 +112,16 @@ def _lift_walls(model: Model, field: int) -> None:
     """A ghost point is linear in its wall's value. So where that value is a formula, the wall
     takes zero, and the field is read as itself plus the formula times the ghosts of a unit wall."""
     tracer, walls = model.tracer, model.walls[field]
-    model.walls[field] = plain = tuple(
-        sides and (_numbers_of(sides[0]), _numbers_of(sides[1])) for sides in walls
-    )
+    plain = tuple(sides and (_numbers_of(sides[0]), _numbers_of(sides[1])) for sides in walls)
+    model.walls[field] = plain
     read = [(s, v.offset) for s, v in tracer.variables.items() if v[:2] == (FIELD, field)]
     lifted = {symbol: symbol for symbol, _ in read}
     for axis, sides in enumerate(walls):
         for end, wall in enumerate(sides or ()):
             for key, formula in (("value", wall.value), ("slope", wall.slope)):
                 if isinstance(formula, sympy.Expr):
-                    unit = model.new_mask(
-                        partial(_unit_ghosts, tracer.shape, plain, axis, end, key)
-                    )
+                    ghosts = partial(_unit_ghosts, tracer.shape, plain, axis, end, key)
+                    unit = model.new_mask(ghosts)
                     for symbol, offset in read:
                         if offset[axis] * (2 * end - 1) >= (0 if wall.holds_last_point else 1):
                             lifted[symbol] += tracer.shifted(unit * formula, offset)

@@ -72,9 +72,8 @@ class Equations(System):
             self._workspace.evaluate(segment := self._segment(y), self.parameters, observes=False)
             return segment.x
 
-        return (
-            longest_step(explicit_rate, x, self._workspace.grid, self._scheme) if self.dt else inf
-        )
+        grid = self._workspace.grid
+        return longest_step(explicit_rate, x, grid, self._scheme) if self.dt else inf
 
     def _without_means(self, x: Array, e: Array) -> Array:
         grid = self._workspace.grid
@@ -89,16 +88,12 @@ class Equations(System):
         """With both e and v it has an r. If `is_forced`, `self.parameter` forces v."""
         m, count = len(x), len(self.objectives)
         r = np.zeros((1, *e.shape) if e is not None and v is not None else (0, m, 0))
-        e, v = (
-            np.empty((m, 0)) if block is None else np.array(block, float, order="C")
-            for block in (e, v)
-        )
+        e, v = (np.empty((m, 0)) if b is None else np.array(b, float, order="C") for b in (e, v))
         label = components.label_of(self.parameter, self.parameter_index) if is_forced else None
         columns = v.shape[1]
         sums = np.zeros((1, count)), np.zeros((count, columns))
-        return Segment(
-            np.array(x, float), e, v, r, (label,) * columns, np.ones((1, columns)), *sums
-        )
+        forcing = np.ones((1, columns))
+        return Segment(np.array(x, float), e, v, r, (label,) * columns, forcing, *sums)
 
     def _rule(self, *arguments: Any, **options: Any) -> Segment:
         segment = self._segment(*arguments, **options)
@@ -146,9 +141,8 @@ class Equations(System):
         return self._observed(self.x, v=e).sensitivity
 
     def objective_perturbation(self) -> Array:
-        return self._observed(self.x, v=np.zeros((len(self.x), 1)), is_forced=True).sensitivity[
-            :, 0
-        ]
+        unmoved = np.zeros((len(self.x), 1))
+        return self._observed(self.x, v=unmoved, is_forced=True).sensitivity[:, 0]
 
 
 class EquationMap(Equations):

@@ -79,14 +79,10 @@ class _Tracing:
         self.tracer = tracer = Tracer(written.shape, len(names), len(written.numbers))
         data: Any = [partial(on_grid.mirrored, *named) for named in written.data.items()]
         self.model = Model(tracer, written.fields, solved, written.numbers, written.grids, data)
-        arrays = {
-            name: Value(tracer, tracer.symbol(GRID, i))
-            for i, name in enumerate([*written.grids, *written.data])
-        }
-        numbers = {
-            name: Value(tracer, tracer.symbol(NUMBER, i), ())
-            for i, name in enumerate(written.numbers)
-        }
+        on_grid_names = enumerate([*written.grids, *written.data])
+        arrays = {name: Value(tracer, tracer.symbol(GRID, i)) for i, name in on_grid_names}
+        numbered = enumerate(written.numbers)
+        numbers = {name: Value(tracer, tracer.symbol(NUMBER, i), ()) for i, name in numbered}
         fields = {name: self._field(i) for i, name in enumerate(names)}
         self.f = Names(fields | {name: arrays[name] for name in written.data}, self._time)
         self.p: Names = Names(numbers | arrays, self._no_parameter)
@@ -164,9 +160,8 @@ class _Tracing:
 
     def _add_walls(self) -> None:
         written, model = self.written, self.model
-        walls, left_out = parse_boundaries(
-            written.boundaries, written.fields, model.solved, len(written.shape)
-        )
+        axes = len(written.shape)
+        walls, left_out = parse_boundaries(written.boundaries, written.fields, model.solved, axes)
         for i, (name, own) in enumerate(zip([*written.fields, *model.solved], walls, strict=True)):
             model.walls[i] = tuple(
                 sides and (self._wall(name, axis, sides[0]), self._wall(name, axis, sides[1]))
@@ -201,9 +196,8 @@ class _Tracing:
         if given is None or isinstance(given, float):
             return given
         if isinstance(given, str) or callable(given):
-            formula = self.tracer.formula(
-                self._value_of(given) if callable(given) else self.p[given]
-            )
+            value = self._value_of(given) if callable(given) else self.p[given]
+            formula = self.tracer.formula(value)
             if self.model.fields_in(formula):
                 raise UsageError(
                     "it reads a field, and may read only parameters, data and the time. For a flux "
@@ -214,9 +208,8 @@ class _Tracing:
         profile, shape = on_grid.real("a wall", given), self.written.shape
         if profile.shape != (wanted := shape[:axis] + shape[axis + 1 :]):
             raise UsageError(f"it has shape {profile.shape}, and the wall has shape {wanted}.")
-        return self.model.new_data(
-            partial(on_grid.mirrored, "a wall", np.expand_dims(profile, axis))
-        )
+        on_the_grid = np.expand_dims(profile, axis)
+        return self.model.new_data(partial(on_grid.mirrored, "a wall", on_the_grid))
 
 
 def _advice(error: Exception) -> str:

@@ -180,9 +180,8 @@ class Value:
         shift = offset if isinstance(offset, tuple) else (offset,)
         if all(o is Ellipsis or _is_colon(o) for o in shift):
             return self.at[offset]
-        if not all(isinstance(o, Integral) for o in shift) or (
-            len(shift) != dimensions and shift != (0,)
-        ):
+        fits = len(shift) == dimensions or shift == (0,)
+        if not (fits and all(isinstance(o, Integral) for o in shift)):
             raise UsageError(
                 f"it has the offset [{offset!r}]. On this grid an offset is {dimensions} whole "
                 "number(s), as in u[1] on a line or u[0, -1] on a plane. For a place on the grid, "
@@ -195,9 +194,8 @@ class Value:
             )
         shift = shift if any(shift) else (0,) * dimensions
         written = {tuple(np.add(shift, index or 0).tolist()) for index in self.indices}
-        return Value(
-            self.tracer, self.tracer.shifted(self.formula, shift), None, frozenset(written)
-        )
+        moved = self.tracer.shifted(self.formula, shift)
+        return Value(self.tracer, moved, None, frozenset(written))
 
     @property
     def at(self) -> "_Places":
@@ -217,9 +215,8 @@ class Value:
 
     def _places_of(self, axis: Any) -> tuple[int, ...]:
         count = len(self.own_axes())
-        return np.lib.array_utils.normalize_axis_tuple(
-            range(count) if axis is None else axis, count
-        )
+        axes = range(count) if axis is None else axis
+        return np.lib.array_utils.normalize_axis_tuple(axes, count)
 
     def mean(self, axis: Any = None, keepdims: bool = False) -> "Value":
         """The result broadcasts against the grid either way, so `keepdims` changes nothing."""

@@ -127,6 +127,5 @@ class Workspace:
         if self.grid.split is None:
             kernels.run(work, task)
         else:
-            packed.run.py_func(
-                kernels.stage, kernels.observe, self.exchange, work, task, self.is_flow
-            )
+            steps = (kernels.stage, kernels.observe, self.exchange)
+            packed.run.py_func(*steps, work, task, self.is_flow)

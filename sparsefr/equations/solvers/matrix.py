@@ -42,9 +42,8 @@ class StencilMatrix:
 
     def _entries(self, term: Term, walls: Sequence[Walls]) -> tuple[Any, Array]:
         grid, column, factors = self.grid, np.array(term.column), np.ones(())
-        for axis, (part, size, o) in enumerate(
-            zip(grid.part, grid.shape, term.offset, strict=True)
-        ):
+        axes = zip(grid.part, grid.shape, term.offset, strict=True)
+        for axis, (part, size, o) in enumerate(axes):
             here = np.arange(part.start, part.stop)
             source, factor, _ = beyond(walls[term.column][axis], size, here + o)
             # A point that a wall holds is overwritten after the solve. Until then it stands apart.
@@ -76,10 +75,8 @@ class StencilMatrix:
         is_on_line = np.ones(grid.own_shape, bool)
         for other, index in enumerate(grid.coordinates()):
             is_on_line &= (other == axis) | (index == grid.shape[other] // 2)
-        entries, bands = (
-            self.rows[np.flatnonzero(is_on_line)].tocoo(),
-            np.zeros((size, 2 * width + 1)),
-        )
+        entries = self.rows[np.flatnonzero(is_on_line)].tocoo()
+        bands = np.zeros((size, 2 * width + 1))
         reach = np.unravel_index(entries.col, grid.padded)[axis] - entries.row
         np.add.at(bands, (grid.part[axis].start + entries.row, reach), entries.data)
         rows, reach = np.indices(bands.shape).reshape(2, -1)

@@ -58,9 +58,8 @@ class Diagonalised:
         if line is None:
             self._inverse = self._whole_lines(np.where(is_lost, 0.0, 1 / found), last)
         else:
-            self._sweeps = Sweeps(
-                self._grid, last, line, *(self._lines(z, last) for z in (found, is_lost))
-            )
+            by_line = (self._lines(z, last) for z in (found, is_lost))
+            self._sweeps = Sweeps(self._grid, last, line, *by_line)
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         bases, last = [pair[transposed] for pair in self._bases], self._last

@@ -43,9 +43,8 @@ class LinearSystem:
 
     def _require_linear(self, equations: Mapping[int, Any], symbols: list[Any]) -> None:
         model = self._model
-        jumps = [
-            f.args[0] for equation in equations.values() for f in equation.atoms(Where, Wrapped)
-        ]
+        choices = [f for equation in equations.values() for f in equation.atoms(Where, Wrapped)]
+        jumps = [f.args[0] for f in choices]
         read = set().union(*map(model.fields_in, symbols))
         if read & {*equations} or any(model.fields_in(jump) & {*equations} for jump in jumps):
             raise UsageError(
