@@ -100,9 +100,9 @@ def by_fast_response(
     kept = errors / (np.abs(jacobian).T @ plain[1] + 1e-300)  # the share that does not cancel
     found, objectives = {}, dict.fromkeys(objective for objective, _ in derivative)
     for name in settings["wrt"]:
-        shape = np.shape(derivative[next(iter(objectives)), name].value)[
-            len(grouping.objective_shapes(about)[next(iter(objectives))]) :
-        ]
+        first = next(iter(objectives))
+        own_axes = len(grouping.objective_shapes(about)[first])
+        shape = np.shape(derivative[first, name].value)[own_axes:]
         columns = [
             about["wrt"].index(c) for c in samples.get(name) or components.labels(name, shape)
         ]

@@ -45,9 +45,7 @@ class Request:
     ranges: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            name: whole_or_none(name, getattr(self, name), least) for name, least in _LEAST.items()
-        }
+        checked: dict[str, Any] = {n: whole_or_none(n, getattr(self, n), _LEAST[n]) for n in _LEAST}
         checked["seed"] = whole_number("seed", self.seed, 0)
         checked["ensemble"] = whole_number("ensemble", self.ensemble, 1)
         checked["store_orbit"] = bool(self.store_orbit)

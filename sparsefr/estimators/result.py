@@ -71,9 +71,8 @@ class Result:
         for table in _TABLES + ("change",) * bool(self.change):
             document[table] = {}
             for (objective, parameter), estimate in getattr(self, table).items():
-                has_norm = parameter in self.settings.get("norms", {}).get(table, {}).get(
-                    objective, ()
-                )
+                norms = self.settings.get("norms", {}).get(table, {})
+                has_norm = parameter in norms.get(objective, ())
                 if has_norm and (brief or parameter in self.held_in_parts):
                     estimate = Estimate(np.nan, np.nan)
                 document[table].setdefault(objective, {})[parameter] = estimate.to_dict()

@@ -46,9 +46,8 @@ def note_descent(result: Result, other: Result, predicted: Mapping[str, float]) 
     """`other` has a parameter for each objective: the distance along its unit gradient."""
     objectives, result.settings["descent"] = result.series[0].settings["objectives"], {}
     for name, length in predicted.items():
-        slope = Estimate(
-            *by_objective(other.derivative, other, name)[:, objectives.index(name)].tolist()
-        )
+        rows = by_objective(other.derivative, other, name)
+        slope = Estimate(*rows[:, objectives.index(name)].tolist())
         is_clear = other.verdict == RELIABLE and abs(slope.value) > _CLEAR * slope.error
         is_descent = bool(slope.value > 0) if is_clear else None
         result.settings["descent"][name] = {

@@ -57,21 +57,18 @@ class Adjoint(FastResponse):
 
     def check(self, sample: Sample, steps: int) -> Checked:
         start = self.state.start
-        return check_adjoint_on_attractor(
-            self.stepper, sample, self.entries, self._has_mu, start.is_flow, steps
-        )
+        wanted = (self.entries, self._has_mu, start.is_flow)
+        return check_adjoint_on_attractor(self.stepper, sample, *wanted, steps)
 
     def require_room(self, plan: Plan | None) -> None:
         stepper, count = self.stepper, len(self.stepper.system.objectives)
         k = plan.columns if plan else self.request.unstable_dim or 0
         leg = min(most_segments(stepper), plan.segments) if plan else 0
         blocks = 3 + snapshot_count(stepper, k) * self._has_mu
-        by_entry = leg * self._has_mu + count * (
-            6 + COLUMNS_PER_OBJECTIVE * bool(self.entries.arrays)
-        )
-        series = planning.require_room_for_series(
-            stepper, self.request, plan, len(self.entries.labels)
-        )
+        for_each_objective = 6 + COLUMNS_PER_OBJECTIVE * bool(self.entries.arrays)
+        by_entry = leg * self._has_mu + count * for_each_objective
+        labels = len(self.entries.labels)
+        series = planning.require_room_for_series(stepper, self.request, plan, labels)
         more = series + 2 * leg * stepper.rows + by_entry * self.entries.size
         stepper.group.require_room(
             stepper.rows * (blocks + 2 * stepper.hints.scratch) * (k + count) + more,
@@ -99,9 +96,8 @@ class Adjoint(FastResponse):
         rates, errors = plan.segment_steps * np.array([state.pilot.rates, state.pilot.errors])
         if len(rates):
             margin = min(shadowing.wanted_margin(self.stepper, rates, errors)[0], _MOST_GUESSED)
-        state.passes.choices.unstable_dim = min(
-            int((rates > 0).sum()) if u is None else u, plan.columns
-        )
+        unstable = int((rates > 0).sum()) if u is None else u
+        state.passes.choices.unstable_dim = min(unstable, plan.columns)
         longest = shadowing.longest_margin(self.stepper, plan.segments)
         return Backward(Track.at(state.start), min(margin, longest))
 
@@ -152,17 +148,14 @@ class Adjoint(FastResponse):
         backward = self.state.backward
         if backward is None or backward.sums is None or not self.state.passes.done:
             return None
-        return gradients.table_of(
-            backward.sums, Series.of(self.record()), windows, self.entries.places
-        )
+        series = Series.of(self.record())
+        return gradients.table_of(backward.sums, series, windows, self.entries.places)
 
     def for_tolerance(self, result: Result | None) -> Result | None:
         """The result with each array's norm, which is what a tolerance applies to."""
         windows = self.stepper.group.broadcast(result and result.settings["windows"])
-        if (
-            not (self.request.tolerance and windows)
-            or (table := self.gradient_table(windows)) is None
-        ):
+        table = self.gradient_table(windows) if self.request.tolerance and windows else None
+        if table is None:
             return result and gradients.without_samples(result)
         norms = self.entries.norms(table)
         return result and gradients.with_norms(result, norms)

@@ -87,9 +87,8 @@ def _inflation(sums: RunningSums, orbit: Samples, k: int, columns: list[int], ru
 
 def _relative_bias(orbit: Samples, k: int, columns: list[int]) -> float:
     shadowing = orbit.average(orbit.shadowing)[0]
-    bias, size = (
-        np.linalg.norm(part[k, columns]) for part in (orbit.known_bias(shadowing), shadowing)
-    )
+    parts = (orbit.known_bias(shadowing), shadowing)
+    bias, size = (np.linalg.norm(part[k, columns]) for part in parts)
     return float(np.hypot(bias / (size or np.inf), 100 * orbit.settings["precision"]))
 
 
@@ -120,11 +119,7 @@ def without_samples(result: Result) -> Result:
     labels = {label for group in about["samples"].values() for label in group}
 
     def kept(table: Mapping[Any, Any]) -> dict[Any, Any]:
-        return {
-            key: v
-            for key, v in table.items()
-            if (key[1] if type(key) is tuple else key) not in labels
-        }
+        return {k: v for k, v in table.items() if (k[1] if type(k) is tuple else k) not in labels}
 
     settings = {**result.settings, "wrt": list(about["shapes"])}
     settings["parameters"] = kept(settings["parameters"])
@@ -167,16 +162,12 @@ def fill_in(result: Result, name: str, table: Array) -> None:
         for objective, place in components.slices(shapes).items():
             value, error = np.moveaxis(table[..., source, :, place], (-2, -1), (0, 1))
             shape = (*shapes[objective], *table.shape[:-3])
-            getattr(result, part)[objective, name] = Estimate(
-                value.reshape(shape), error.reshape(shape)
-            )
+            estimate = Estimate(value.reshape(shape), error.reshape(shape))
+            getattr(result, part)[objective, name] = estimate
 
 
 def whole_tables(result: Result, table: Array) -> dict[str, Array]:
     """Each array's rows of a table that has every entry."""
     shapes = result.series[0].settings["shapes"]
-    return {
-        name: table[place].reshape(*shapes[name], *table.shape[1:])
-        for name, place in components.slices(shapes).items()
-        if shapes[name]
-    }
+    places = components.slices(shapes).items()
+    return {n: table[at].reshape(*shapes[n], *table.shape[1:]) for n, at in places if shapes[n]}

@@ -85,8 +85,7 @@ class RunningSums:
             self.batch[:, count:] += trace * weights.psi[k].ravel()
         if self.segments % self.batch_length == 0:
             self.total += self.batch
-            self.products += self.batch[:, count:] * np.tile(
-                self.batch[:, :count], len(self.windows)
-            )
+            for_each_window = np.tile(self.batch[:, :count], len(self.windows))
+            self.products += self.batch[:, count:] * for_each_window
             self.squares += np.square(self.batch, out=self.batch)
             self.batch.fill(0.0)

@@ -25,9 +25,8 @@ def wanted_margin(stepper: Stepper, rates: Array, errors: Array) -> tuple[int, f
     """The segments that a margin needs, and the weakest exponent, per segment, that sets it."""
     weakest = float(np.abs(rates[np.abs(rates) > 3 * errors]).min(initial=50.0))
     # A random column holds only 1 / sqrt(M) of any one direction.
-    e_folds = (_E_FOLDS if (rates > 0).any() else _REGULAR_E_FOLDS) + math.log(
-        stepper.total_rows
-    ) / 2
+    e_folds = _E_FOLDS if (rates > 0).any() else _REGULAR_E_FOLDS
+    e_folds += math.log(stepper.total_rows) / 2
     return max(math.ceil(e_folds / weakest), FEWEST_MARGIN), weakest
 
 

@@ -70,9 +70,8 @@ class BackSweeps:
     def begin(self, leg: BackLeg, is_first: bool) -> tuple[BackInterface, Columns]:
         """Set up a sweep, or carry on with one. Both sweeps draw the same first columns."""
         stepper, top, is_new = self.stepper, self.top(leg), leg.columns is None
-        leg.columns = leg.columns or Columns.at(
-            stepper, top, self.plan.columns, self.width + is_first
-        )
+        width = self.width + is_first
+        leg.columns = leg.columns or Columns.at(stepper, top, self.plan.columns, width)
         at = BackInterface(stepper, leg.columns, self.steps, self.start.is_flow, is_first)
         if is_new:
             self._stand_at(at, top)
@@ -84,9 +83,8 @@ class BackSweeps:
     def _stand_at(self, at: BackInterface, k: int) -> None:
         at.segment.x = self.x[k]
         if self.start.is_flow:  # F . nu = -(Phi - mean Phi) / dt
-            at.along_flow[: self.mu] = np.append(self._slopes[k], 1.0) / -(
-                self.stepper.system.dt or 1
-            )
+            dt = self.stepper.system.dt or 1
+            at.along_flow[: self.mu] = np.append(self._slopes[k], 1.0) / -dt
 
     def cross(self, at: BackInterface, columns: Columns, k: int, a: Array | None) -> None:
         self._stand_at(at, k)
@@ -148,9 +146,8 @@ class BackSweeps:
     def _weights_for(self, leg: BackLeg) -> Weights:
         backward, choices = self.backward, self.passes.choices
         windows = self._windows if self.has_mu and leg.unstable_dim else []
-        if backward.sums is None or backward.sums.start < choices.settled_from * (
-            not choices.damped
-        ):
+        first_sound = choices.settled_from * (not choices.damped)
+        if backward.sums is None or backward.sums.start < first_sound:
             batch = min(max(2 * self.margin, 4), max(self.plan.segments // 24, 1))
             sizes = (self.entries.size, self.count, windows, batch, leg.unstable_dim == 0)
             backward.sums = RunningSums.empty(leg.start, *sizes)
@@ -164,9 +161,8 @@ class BackSweeps:
         leg.sampled.append(self.entries.sampled(rows))
         if self.backward.sums is not None:
             slip, trace = rows[:, self.count : self.mu], rows[:, self.mu :]
-            self.backward.sums.add(
-                rows[:, : self.count], slip, trace, self._weights, k - self.margin
-            )
+            of_objectives = rows[:, : self.count]
+            self.backward.sums.add(of_objectives, slip, trace, self._weights, k - self.margin)
 
     def record(self, leg: BackLeg) -> None:
         """Add the leg to the run's series, in the order of time."""

@@ -28,12 +28,8 @@ def bundle_for(name: str, values: Mapping[str, Any], given: Any) -> Bundle:
     """`values` are those of all the parameters that are moved, and `given` is a range or None."""
     value = np.ravel(values[name]).astype(float)
     size = float(np.sqrt(np.mean(value**2)))  # an array's entries all move by one scale
-    scales, room, pivot, widest = (
-        np.ones(len(value)),
-        [-UNLIMITED, UNLIMITED],
-        0.0,
-        _WIDEST * size / _crowding(len(value)),
-    )
+    scales, room, pivot = np.ones(len(value)), [-UNLIMITED, UNLIMITED], 0.0
+    widest = _WIDEST * size / _crowding(len(value))
     if given is not None:
         widest = float(np.max(given))
         scales, room = scales * np.ravel(given) / widest, [-widest, widest]
@@ -42,12 +38,10 @@ def bundle_for(name: str, values: Mapping[str, Any], given: Any) -> Bundle:
         room[pivot < 0] = -pivot / 2
     elif size:
         room = [-0.9 * size, 0.9 * size]
-    directions = np.zeros(
-        (len(signs := _signs(len(value))), len(components.flattened(values, values)))
-    )
-    directions[:, components.slices({n: np.shape(v) for n, v in values.items()})[name]] = (
-        signs * scales
-    )
+    signs = _signs(len(value))
+    directions = np.zeros((len(signs), len(components.flattened(values, values))))
+    place = components.slices({n: np.shape(v) for n, v in values.items()})[name]
+    directions[:, place] = signs * scales
     # Zero says nothing of a parameter's scale, so there the search for a response begins at once.
     return Bundle(Table(directions), room, widest or _WIDEST, pivot, searches=int(not widest))
 
@@ -120,13 +114,8 @@ def joined(bundles: list[Bundle]) -> list[Bundle]:
 
     Those that are arrays, on a bound or of no known scale stay by themselves.
     """
-    free = [
-        bundle
-        for bundle in bundles
-        if len(bundle.directions) == 1
-        and not bundle.searches
-        and 2 * min(map(abs, bundle.room)) > bundle.reach
-    ]
+    single = [bundle for bundle in bundles if len(bundle.directions) == 1 and not bundle.searches]
+    free = [bundle for bundle in single if 2 * min(map(abs, bundle.room)) > bundle.reach]
     if len(free) <= _MOST_APART:
         return bundles
     scales = [min(map(abs, bundle.span(bundle.reach))) for bundle in free]

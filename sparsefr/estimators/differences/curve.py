@@ -95,9 +95,8 @@ class Curve:
     def if_smooth(self) -> tuple[Array, Array]:
         """The slopes and their errors, if there is known to be no kink."""
         solved = _solve(self.shapes, self.prior, self.points, self.size)
-        return _mixed(
-            self.weights * np.isnan(self.shapes.kink), solved.slope, solved.slope_variance
-        )
+        without_kink = self.weights * np.isnan(self.shapes.kink)
+        return _mixed(without_kink, solved.slope, solved.slope_variance)
 
     def evidence_of_bend(self) -> float:
         """The factor by which the points have lowered the chance that the curve is straight."""
@@ -120,9 +119,8 @@ class Curve:
         solved, n = _solve(shape, self.prior, points, self.size), len(points.shift)
         straight = (solved.level + solved.slope * unit * t)[0]
         covariance = self.size**2 * _covariance(shape, t[:, None])[0, 0, :, :n]
-        pulls = np.linalg.solve(
-            covariance[:n] + np.diag(points.variance), points.mean - straight[:n]
-        )
+        with_noise = covariance[:n] + np.diag(points.variance)
+        pulls = np.linalg.solve(with_noise, points.mean - straight[:n])
         return np.asarray(straight[n:] + covariance[n:] @ pulls)
 
 
@@ -147,9 +145,8 @@ def _grid(signs_of_kink: int, signs_of_roughness: int, objectives: int, has_pivo
         return by_signs[: signs + 1][-1] / (1 if signs else objectives)
 
     extras = [(bend, np.nan, 0.0, weight) for bend, weight in _BENDS.items()]
-    extras += [
-        (1.0, place, 0.0, odds(_ODDS_OF_KINK, signs_of_kink) / len(_KINKS)) for place in _KINKS
-    ]
+    of_each_kink = odds(_ODDS_OF_KINK, signs_of_kink) / len(_KINKS)
+    extras += [(1.0, place, 0.0, of_each_kink) for place in _KINKS]
     extras += [
         (1.0, np.nan, size, odds(_ODDS_OF_ROUGHNESS, signs_of_roughness * (size >= _TOO_ROUGH)) / 3)
         for size in _ROUGHNESSES
@@ -196,28 +193,22 @@ def _signs_of_kink(points: Points, prior: Prior) -> int:
 
 def _size(points: Points, prior: Prior) -> float:
     """How much the averages change over a unit of t. It is never less than the least noise."""
-    weights = 1 / (
-        1 + points.variance / np.sort(points.variance)[:3].max()
-    )  # three count, at least
+    third_least = np.sort(points.variance)[:3].max()  # so that three points count, at least
+    weights = 1 / (1 + points.variance / third_least)
     weights /= weights.sum()
-    y_spread, t_spread = (
-        weights @ (v - weights @ v) ** 2 for v in (points.mean, points.shift / prior.unit)
-    )
+    y_and_t = (points.mean, points.shift / prior.unit)
+    y_spread, t_spread = (weights @ (v - weights @ v) ** 2 for v in y_and_t)
     from_noise = (weights * (1 - weights)) @ points.variance
     bend, _, noise = np.multiply(_parabola(points, prior), prior.unit * (not points.line.any()))
-    squares = (
-        (y_spread - from_noise) / t_spread,
-        bend**2 - noise**2,
-        points.variance.min() / t_spread,
-    )
+    least = points.variance.min() / t_spread
+    squares = ((y_spread - from_noise) / t_spread, bend**2 - noise**2, least)
     return float(np.sqrt(max(squares)))
 
 
 def _covariance(shapes: Any, t: Array) -> Array:
     """Of bend + kink + rough in (1). `t` is (shapes, lines, n), and the result has n twice."""
-    is_odd, length, bend, place, roughness = (
-        shapes[name][:, None, None, None] for name in shapes.dtype.names[1:-1]
-    )
+    traits = (shapes[name][:, None, None, None] for name in shapes.dtype.names[1:-1])
+    is_odd, length, bend, place, roughness = traits
     a, b = t[..., :, None], t[..., None, :]
     # A squared-exponential kernel [4.9], given that it has no value and no slope at the centre.
     ab = a * b / length**2

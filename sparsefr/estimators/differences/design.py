@@ -70,9 +70,8 @@ def next_rounds(
         lacking = portion.shortest_orbit - min(lengths.get(place, 0) for place in places)
         wanted.append(max(share * total - spent, len(places) * lacking, 0))
     affordable = min(portion.most / (sum(wanted) + 1), 1.0)
-    rounds = [
-        (p, int(affordable * steps) // len(p)) for p, steps in zip(roles, wanted, strict=True)
-    ]
+    asked = zip(roles, wanted, strict=True)
+    rounds = [(p, int(affordable * steps) // len(p)) for p, steps in asked]
     for role, (places, steps) in enumerate(rounds):
         bundle.steps[role] += steps * len(places)
     return rounds
@@ -135,9 +134,8 @@ def steer(reading: Reading, outlook: Outlook) -> None:
         needed /= _FAR_OUT if bundle.pivot and bundle.searches else 1
     error = max(curve.error.mean() / _least_slope(curve) for curve in seen.values())
     secant_errors = reading.secants()[1]  # which no bend adds to
-    is_lost = any(
-        secant_errors[k].mean() > _IN_ROUND_OFF * _least_slope(c) for k, c in seen.items()
-    )
+    lost = (secant_errors[k].mean() > _IN_ROUND_OFF * _least_slope(c) for k, c in seen.items())
+    is_lost = any(lost)
     if needed < 0.5:
         bundle.limit, bundle.reach = 0.8 * bundle.reach, bundle.reach * max(needed, _FACTORS[0])
     elif reading.is_regular and not bent and is_lost and bundle.limit == UNLIMITED:
@@ -150,9 +148,8 @@ def _noise(reading: Reading, span: Span, outlook: Outlook) -> Array:
     """(K,): the noise that the whole budget would leave in a line's slope over this range."""
     bundle, half_width = reading.bundle, np.ptp(span) / 2
     steps = ROLES[0] * (outlook.steps + sum(bundle.steps)) / len(bundle.directions)
-    lopsidedness = (
-        1 + (sum(span) / half_width) ** 2 / 2
-    )  # a slope at one end is three times as noisy
+    # A slope at one end is three times as noisy.
+    lopsidedness = 1 + (sum(span) / half_width) ** 2 / 2
     return np.asarray(np.sqrt(noise_per_step(reading.own) / steps) / half_width * lopsidedness)
 
 

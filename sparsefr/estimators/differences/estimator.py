@@ -151,9 +151,8 @@ class Differences(Estimator):
             vars(bundle).update(decided)
         for number in (unfinished := np.flatnonzero(shortest).tolist()):
             first = horizon * _FIRST_PORTION / count
-            self._queue(
-                number, plan, design.Portion(first, left // len(unfinished), shortest[number])
-            )
+            portion = design.Portion(first, left // len(unfinished), shortest[number])
+            self._queue(number, plan, portion)
         return str(note)
 
     def _review(self, horizon: int) -> tuple[bool, str]:

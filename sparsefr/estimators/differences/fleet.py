@@ -68,10 +68,8 @@ class Fleet:
     def parameters(self, bundle: Bundle, line: int, shift: float) -> dict[str, Any]:
         moved = components.flattened(self.values, self.values) + shift * bundle.directions[line]
         shapes = {name: np.shape(value) for name, value in self.values.items()}
-        return {
-            name: value if shapes[name] else float(value)
-            for name, value in components.unflattened(moved, shapes).items()
-        }
+        by_name = components.unflattened(moved, shapes)
+        return {name: value if shapes[name] else float(value) for name, value in by_name.items()}
 
     def probe(self, steps: int, bundle: Bundle, shift: float) -> tuple[Array, float] | None:
         """A brief run by this group alone, as `bundles.Probe` describes it."""
@@ -136,9 +134,8 @@ class Fleet:
                 self._require_working()
             if self.team.group.rank == 0:
                 done = dict(zip(mine, zip(own, pieces, strict=True), strict=True))
-        everyones = {
-            i: item for share in world.gather_everywhere(done) for i, item in share.items()
-        }
+        shares = world.gather_everywhere(done)
+        everyones = {i: item for share in shares for i, item in share.items()}
         for number, (orbit, piece) in sorted(everyones.items()):
             state.orbits[number] = orbit
             state.other_steps += piece.lost_steps
@@ -165,9 +162,8 @@ class Fleet:
 
     def _require_working(self) -> None:
         """Stop if the solver fails everywhere, so that no parameter's value takes the blame."""
-        (outcome,) = self.runner.advance(
-            [x := self.runner.twin(self.state.start.x)], [self.values], 4
-        )
+        x = self.runner.twin(self.state.start.x)
+        (outcome,) = self.runner.advance([x], [self.values], 4)
         if isinstance(outcome, Failure):
             raise RunError(
                 f"The solver now fails even where it has run before: {outcome.cause}. Mend that. "

@@ -65,9 +65,8 @@ def from_differences(
     result = empty_result({**settings, "method": DIFFERENCES})
     result.averages = tuple(records)
     _fill_in(result, settings, fits)
-    found = sorted(
-        {doubt for doubt in doubts if doubt} if fits else {Doubt.SHORT}, key=lambda d: d.value
-    )
+    distinct = {doubt for doubt in doubts if doubt} if fits else {Doubt.SHORT}
+    found = sorted(distinct, key=lambda d: d.value)
     longest = min((reading.ends[0].length for reading in readings), default=0)
     result.verdict = UNRELIABLE if found else RELIABLE
     result.warnings = [_WORDS[doubt].format(memory=memory, longest=longest) for doubt in found]
@@ -107,11 +106,8 @@ def is_rough(result: Result) -> bool:
 def _doubt_about(fitted: Fitted, memory: float) -> Doubt | None:
     reading = fitted.reading
     is_too_slow = reading.ends[0].length < _E_FOLDS * memory
-    return (
-        reading.doubt_of_length
-        or (Doubt.SLOW_EXPONENT if is_too_slow else None)
-        or fitted.doubt_of_shape
-    )
+    of_exponent = Doubt.SLOW_EXPONENT if is_too_slow else None
+    return reading.doubt_of_length or of_exponent or fitted.doubt_of_shape
 
 
 def _fill_in(result: Result, settings: Settings, fits: Sequence[Fitted]) -> None:
@@ -159,9 +155,8 @@ def _described(settings: Settings, fitted: Fitted) -> dict[str, Any]:
 
 def _slopes_seen(settings: Settings, slopes: Sequence[Fitted], doubted: Reading) -> str:
     """A sentence with the first objective's slope over a few ranges, from the widest on."""
-    own = [
-        fitted for fitted in slopes if fitted.reading.bundle.directions is doubted.bundle.directions
-    ]
+    directions = doubted.bundle.directions
+    own = [fitted for fitted in slopes if fitted.reading.bundle.directions is directions]
     own.sort(key=lambda fitted: -np.ptp(fitted.reading.span))
     seen = []
     for fitted in own[:: len(own) // 5 + 1]:
@@ -190,14 +185,10 @@ def _unread(record: Record, result: Result) -> list[str]:
     """Warn of each parameter that no brief run felt, unless it has a slope all the same."""
     unread = [bundle.directions[0] for bundle, _ in bundles_in(record) if not bundle.is_read]
     places = components.slices(grouping.parameter_shapes(record.settings))
-    sloping = {
-        name for (_, name), e in result.derivative.items() if np.any(abs(e.value) > 4 * e.error)
-    }
-    return [
-        never_read(name)
-        for name, place in places.items()
-        if name not in sloping and any(direction[place].any() for direction in unread)
-    ]
+    derivatives = result.derivative.items()
+    sloping = {name for (_, name), e in derivatives if np.any(abs(e.value) > 4 * e.error)}
+    idle = [name for name, at in places.items() if any(direction[at].any() for direction in unread)]
+    return [never_read(name) for name in idle if name not in sloping]
 
 
 def _failed(failures: Sequence[dict[str, Any]]) -> list[str]:
@@ -206,9 +197,8 @@ def _failed(failures: Sequence[dict[str, Any]]) -> list[str]:
         f"({failure['cause']}), and {'was ended' if failure['ended'] else 'went on when retried'}"
         for failure in failures[:_MOST_NAMED]
     ]
-    more = f'; and {len(failures) - len(named)} more, in settings["failures"]' * (
-        failures != failures[:_MOST_NAMED]
-    )
+    unnamed = f'; and {len(failures) - len(named)} more, in settings["failures"]'
+    more = unnamed if len(failures) > _MOST_NAMED else ""
     return [
         f"An orbit failed {'; another '.join(named)}{more}. No other orbit lost any work."
     ] * bool(named)

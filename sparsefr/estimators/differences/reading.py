@@ -65,9 +65,8 @@ class Reading:
 
     def __post_init__(self) -> None:
         near = _counted_once([*filter(self.is_near, readable(self.every_orbit))])
-        ends = [
-            o for o in near if any(abs(o.shift - e) <= (1 - _AT_AN_END) * abs(e) for e in self.span)
-        ]
+        slack = 1 - _AT_AN_END
+        ends = [o for o in near if any(abs(o.shift - e) <= slack * abs(e) for e in self.span)]
         longest = max((o for o in ends if o.shift), key=lambda orbit: orbit.length).length
         self.ends = [orbit for orbit in ends if orbit.length == longest]
         self.transient, self.has_settled = averages.transient_of(self.ends, self.swings)
@@ -76,9 +75,8 @@ class Reading:
         # What varies in an orbit that is still settling is no measure of the noise.
         is_early = np.array([o.length < 1.5 * self.transient * self.has_transient for o in near])
         self.own = own._replace(is_regular=own.is_regular | is_early)
-        self.is_regular = bool(
-            self.own.is_regular[own.steps >= own.steps[~is_early].max() / 2].all()
-        )
+        is_long = own.steps >= own.steps[~is_early].max() / 2
+        self.is_regular = bool(self.own.is_regular[is_long].all())
         noise = own if self.is_regular else averages.with_shared_noise(self.own)
         variance = noise.variance.copy()
         if rows := np.flatnonzero(is_early | self.is_regular).tolist():
@@ -89,9 +87,8 @@ class Reading:
         self.steps_averaged = longest - self.transient
 
     def is_near(self, orbit: Orbit) -> bool:
-        low, high = np.clip(
-            _FURTHEST * np.array(self.span), self.bundle.room[0], self.bundle.room[1]
-        )
+        room = self.bundle.room
+        low, high = np.clip(_FURTHEST * np.array(self.span), room[0], room[1])
         return bool(low <= orbit.shift <= high)
 
     @property
@@ -113,9 +110,8 @@ class Reading:
         return int(min(2 * max(self.transient * has_transient, unresolved), self.ends[0].length))
 
     def points(self, objective: int) -> Points:
-        lines, shifts = (
-            np.array(v) for v in zip(*((o.line, o.shift) for o in self.orbits), strict=True)
-        )
+        lines = np.array([o.line for o in self.orbits])
+        shifts = np.array([o.shift for o in self.orbits])
         mean, variance = self.averages.mean[:, objective], self.averages.variance[:, objective]
         return Points(lines, shifts, mean, variance)
 
@@ -145,11 +141,8 @@ class Reading:
         sums, weights = np.zeros(shape), np.zeros(shape)
         for orbit, mean, variance in zip(self.orbits, *self.averages[:2], strict=True):
             if orbit.shift in self.span:  # the centre lies on every line
-                place = (
-                    self.span.index(orbit.shift),
-                    slice(None),
-                    [orbit.line] if orbit.shift else ...,
-                )
+                of_line = [orbit.line] if orbit.shift else ...
+                place = (self.span.index(orbit.shift), slice(None), of_line)
                 weight = 1 / (variance[:, None] + 1e-200)
                 sums[place[0]][place[1:]] += weight * mean[:, None]
                 weights[place[0]][place[1:]] += weight

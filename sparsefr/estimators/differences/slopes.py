@@ -121,9 +121,8 @@ def _pooled(readings: Sequence[Reading]) -> tuple[list[Reading], int]:
         best, *others = sorted(group, key=_log_error) if len(group) > 1 else group
         orbits = list(best.every_orbit)
         for other in others:
-            new = [
-                o for o in readable(other.every_orbit) if not any(map(o.repeats, readable(orbits)))
-            ]
+            theirs = readable(other.every_orbit)
+            new = [o for o in theirs if not any(map(o.repeats, readable(orbits)))]
             orbits, repeats = orbits + new, repeats + len(readable(other.every_orbit)) - len(new)
         joined.append(replace(best, every_orbit=orbits) if others else best)
     return joined, repeats

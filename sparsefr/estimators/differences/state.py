@@ -75,9 +75,8 @@ class Orbit:
 
     def _means(self, block: int, count: int) -> Array:
         joined = block // self.block
-        return np.asarray(
-            self.blocks[: count * joined][:, 0].reshape(count, joined, -1).mean(axis=1)
-        )
+        blocks = self.blocks[: count * joined][:, 0]
+        return np.asarray(blocks.reshape(count, joined, -1).mean(axis=1))
 
 
 @dataclass

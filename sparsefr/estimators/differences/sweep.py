@@ -63,9 +63,8 @@ def sweep_of(
     averages = np.stack([seen.mean, np.sqrt(seen.variance)], axis=1)
     weights = (values - values.mean()) / np.sum((values - values.mean()) ** 2)
     mean, slope = {}, {}
-    for name, (means, errors) in zip(
-        records[0].settings["objectives"], np.transpose(averages, (2, 1, 0)), strict=True
-    ):
+    names, by_objective = records[0].settings["objectives"], np.transpose(averages, (2, 1, 0))
+    for name, (means, errors) in zip(names, by_objective, strict=True):
         mean[name] = list(map(Estimate, means.tolist(), errors.tolist()))
         slope[name] = Estimate(float(weights @ means), float(np.linalg.norm(weights * errors)))
     return Sweep(parameter, values, mean, slope, tangents)

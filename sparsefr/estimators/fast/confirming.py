@@ -28,9 +28,8 @@ def confirm(tangent: Result, records: Sequence[Series], averages: Record, allowe
     discrepancy = np.zeros((len(settings["objectives"]), len(settings["wrt"])))
     doubt = doubt_about(other)
     for pair, place, _ in grouping.blocks(settings) if other.verdict == RELIABLE else ():
-        widening, found = disagreement(
-            tangent.derivative[pair], other, pair, allowed, settings["flow"]
-        )
+        ours = tangent.derivative[pair]
+        widening, found = disagreement(ours, other, pair, allowed, settings["flow"])
         discrepancy[place], doubt = np.reshape(widening, discrepancy[place].shape), found or doubt
     for series in records:
         series.settings["discrepancy"] = discrepancy.tolist()
@@ -63,7 +62,5 @@ def disagreement(
 
 def note_doubt(records: Sequence[Series], doubt: str) -> None:
     for series in records if doubt else ():
-        series.settings["doubts"] = [
-            list(Finding(UNRELIABLE, doubt, True)),
-            *series.settings["doubts"],
-        ]
+        gravest = list(Finding(UNRELIABLE, doubt, True))
+        series.settings["doubts"] = [gravest, *series.settings["doubts"]]

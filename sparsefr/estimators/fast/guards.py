@@ -30,9 +30,8 @@ def review_if_due(
     """Record the leg's undamped |v|. If a review is due, choose u and the `names` to damp."""
     longest = passes.exact_length[:].max(axis=0, initial=0.0)
     passes.exact_length.extend(lengths)
-    if not (
-        stop >= _REVIEW_GROWTH * passes.choices.reviewed or is_end or (lengths > longest).any()
-    ):
+    is_due = stop >= _REVIEW_GROWTH * passes.choices.reviewed
+    if not (is_due or is_end or (lengths > longest).any()):
         return
     choices, growth = passes.choices, passes.growth[ahead // 10 : ahead]
     u = hyperbolicity.unstable_dimension(growth, choices.unstable_dim if start else None)

@@ -69,9 +69,8 @@ class Samples:
             return slice(head, max(total - 1, 1)), head * decay > _E_FOLDS
         rise = rates[rates > 0].min(initial=np.inf)
         # A random column holds only 1 / sqrt(M) of any one direction.
-        wanted = np.array(
-            [(_E_FOLDS + np.log(self.settings["unknowns"]) / 2) / decay, _E_FOLDS / rise]
-        )
+        to_decay = (_E_FOLDS + np.log(self.settings["unknowns"]) / 2) / decay
+        wanted = np.array([to_decay, _E_FOLDS / rise])
         window = -(-self.settings["window"] // self.steps) if self.has_psi else 0
         head, tail = np.minimum(np.ceil(wanted) + np.array([window + 1, 0]), total // 6).astype(int)
         self.end_effect = float(np.exp(-head * decay) / max(decay * (total - head - tail), 1.0))
@@ -104,9 +103,8 @@ class Samples:
     def known_bias(self, shadowing: Array) -> Array:
         """(K, P): a bound on the bias from the run's ends, from a flow's long steps, and from
         any disagreement with the difference that was to confirm the answer."""
-        bias = np.abs(shadowing) * (
-            self.end_effect + self.settings.get("unconfirmed_share", 0.0)
-        ) + np.abs(self.settings.get("discrepancy", 0.0))
+        share = self.end_effect + self.settings.get("unconfirmed_share", 0.0)
+        bias = np.abs(shadowing) * share + np.abs(self.settings.get("discrepancy", 0.0))
         if not (self.settings["flow"] and self.total > 1):
             return bias
         slip = self.series.slip[self.kept]
@@ -114,12 +112,10 @@ class Samples:
         quadrature = self.average(coarser[:, :, None] * slip[:, None, :])[0] / self.steps
         # A slip along a wrong velocity moves v off the orbit. In chaos most of that cancels.
         pace = np.diff(self.centred[self.kept.start * self.steps :], axis=0).std(axis=0)
-        off_course = self.settings["velocity_error"] * np.outer(
-            pace, np.sqrt((slip**2).mean(axis=0))
-        )
-        return (
-            bias + 2 * np.abs(quadrature) + off_course * (2.0 if self.is_regular else _CANCELLING)
-        )
+        typical_slip = np.sqrt((slip**2).mean(axis=0))
+        off_course = self.settings["velocity_error"] * np.outer(pace, typical_slip)
+        factor = 2.0 if self.is_regular else _CANCELLING
+        return bias + 2 * np.abs(quadrature) + off_course * factor
 
     def unstable(self, objective: int, window: int) -> Array:
         """(n, P): the unstable part of each segment. The paper's form ignores the `window`."""
@@ -164,9 +160,8 @@ def window_sums(
 
     def smoothed(offset: int) -> Array:
         """weights . running, from `offset` steps after the start of each segment."""
-        rows = running[window + first + offset :][: (count + len(pieces) - 1) * steps].reshape(
-            -1, steps
-        )
+        length = (count + len(pieces) - 1) * steps
+        rows = running[window + first + offset :][:length].reshape(-1, steps)
         return sum((rows[j : j + count] @ piece for j, piece in enumerate(pieces)), np.zeros(1))
 
     return smoothed(steps + shortest) - smoothed(-window)
@@ -202,9 +197,8 @@ def parts_of(orbits: Sequence[Samples], windows: Mapping[Pair, int], were_chosen
 
     def with_unstable(along: list[Array], k: int, p: int, steps: int) -> Array:
         across = [orbit.unstable(k, steps)[:, p] for orbit in orbits]
-        return np.array(
-            [estimate(across), estimate([s - u for s, u in zip(along, across, strict=True)])]
-        )
+        remainders = [s - u for s, u in zip(along, across, strict=True)]
+        return np.array([estimate(across), estimate(remainders)])
 
     parts = np.zeros((3, 2, len(settings["objectives"]), len(settings["wrt"])))
     for k, p, pair in pairs(orbits[0]):

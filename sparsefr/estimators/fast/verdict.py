@@ -170,9 +170,8 @@ def _damping(orbit: Samples) -> Iterator[Finding]:
 
 
 def _wandering(orbit: Samples) -> Iterator[Finding]:
-    for name, lengths in zip(
-        orbit.directions, orbit.series.shadowing_length[orbit.kept].T, strict=True
-    ):
+    by_direction = orbit.series.shadowing_length[orbit.kept].T
+    for name, lengths in zip(orbit.directions, by_direction, strict=True):
         if not orbit.is_regular and hyperbolicity.wanders(lengths):
             yield Finding(
                 UNRELIABLE,

@@ -88,9 +88,8 @@ class Exponents(Estimator):
         state = self.state
         settings = {**self.stepper.description(), "seed": self.request.seed, "count": self.count}
         settings |= {"flow": state.start.is_flow, "spinup": state.start.steps}
-        return Record(
-            settings | vars(state.plan or SpectrumPlan(0, 0, 0, 1)), {"growth": state.growth.logs}
-        )
+        plan = state.plan or SpectrumPlan(0, 0, 0, 1)
+        return Record(settings | vars(plan), {"growth": state.growth.logs})
 
 
 def _sum_is_positive(pilot: Pilot) -> bool:

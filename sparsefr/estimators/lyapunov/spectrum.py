@@ -56,10 +56,8 @@ class Spectrum:
     def __repr__(self) -> str:
         unit = "step" if self.settings["dt"] is None else "unit time"
         rows = [["", f"exponent per {unit}"]]
-        rows += [
-            [str(i), str(Estimate(*pair))]
-            for i, pair in enumerate(zip(self.exponents, self.errors, strict=True), 1)
-        ]
+        pairs = enumerate(zip(self.exponents, self.errors, strict=True), 1)
+        rows += [[str(i), str(Estimate(*pair))] for i, pair in pairs]
         warnings = "".join(f"Warning: {warning}\n\n" for warning in self.warnings)
         dimension = self.kaplan_yorke or "needs more exponents, until their sum is negative"
         note = (
@@ -101,9 +99,7 @@ def spectrum_of(record: Record) -> Spectrum:
     rates, errors = average(samples)
     settings["lists_zero"] = settings["flow"] and settings["count"] == settings["unknowns"]
     is_whole, across = len(rates) == settings["unknowns"], samples
-    if settings[
-        "flow"
-    ]:  # the extra column holds the flow's zero, or else one more positive exponent
+    if settings["flow"]:  # the extra column holds the flow's zero, or one more positive exponent
         across = np.delete(samples, np.abs(rates).argmin(), axis=1)
     dimension = _kaplan_yorke(across, settings["flow"], is_whole)
     listed = average(samples if settings["lists_zero"] else across)

@@ -60,9 +60,8 @@ class Tangent(FastResponse):
 
     def require_repeatable(self, plan: Plan) -> None:
         trail, steps = self.state.passes.trail, plan.segment_steps
-        trail.is_stored = trail.is_stored or must_store(
-            self.stepper, self.state.start, steps, self.store
-        )
+        if not trail.is_stored:
+            trail.is_stored = must_store(self.stepper, self.state.start, steps, self.store)
 
     def run_legs(self, plan: Plan) -> Iterator[Progress]:
         state = self.state
@@ -70,9 +69,8 @@ class Tangent(FastResponse):
             passes = state.passes
             replay = Replay(self.stepper, state.start, passes.trail, passes.objectives, self.store)
             try:
-                yield from run_leg(
-                    Sweeps(replay, self.request, plan, passes, self.psi(replay, plan))
-                )
+                psi = self.psi(replay, plan)
+                yield from run_leg(Sweeps(replay, self.request, plan, passes, psi))
             except CameToRest:
                 state.start.is_flow = False
                 self.start_over()

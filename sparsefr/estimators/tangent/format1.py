@@ -24,10 +24,8 @@ def convert(old: OldCheckpoint, stepper: Stepper, request: Request, state: FastS
     start.sampled, start.is_settled = counts.get("spinup", 0), bool(counts.get("settled"))
     start.samples = tables.get("spinup.samples", start.samples)
     start.largest = tables.get("spinup.largest", start.largest)
-    trial = Growth(
-        _blocks(old, "pilot", stepper),
-        *(_table(old, f"pilot.{name}", "pilot") for name in ("growth", "speed")),
-    )
+    rates = (_table(old, f"pilot.{name}", "pilot") for name in ("growth", "speed"))
+    trial = Growth(_blocks(old, "pilot", stepper), *rates)
     state.pilot = Pilot(counts.get("pilot.columns", 0), counts.get("pilot.steps", 1), trial)
     if "spectrum" in tables:
         state.pilot.rates, state.pilot.errors = tables["spectrum"]
@@ -97,6 +95,5 @@ def _add_second_pass(old: OldCheckpoint, stepper: Stepper, passes: Passes) -> No
         passes.psi_shift = (2 * plan["window"] + 1) * values.mean(axis=0)
         if stepper.group.rank == 0:
             b = passes.b[:]
-            b[..., :-count] -= passes.psi_shift.repeat(count) * np.tile(
-                b[..., -count:], len(passes.psi_shift)
-            )
+            repeated = np.tile(b[..., -count:], len(passes.psi_shift))
+            b[..., :-count] -= passes.psi_shift.repeat(count) * repeated
