@@ -55,11 +55,9 @@ def sign(signer: Signer, seeded: Stepper, is_start_given: bool) -> signatures.Si
     """Collective. The system's signature, and a mark of the state that this run starts from."""
     signature = signer.signature()
     is_repeatable = is_start_given or bool(signature["stops"])
-    return {
-        **signature,
-        "origin": signer.mark(seeded.origin) if is_repeatable else None,
-        "counts": None if is_start_given else seeded.layout.counts,
-    }
+    origin = signer.mark(seeded.origin) if is_repeatable else None
+    counts = None if is_start_given else seeded.layout.counts
+    return {**signature, "origin": origin, "counts": counts}
 
 
 def require_same_system(

@@ -16,9 +16,8 @@ def changed_operator(there: Reading, here: Reading, on_other_ranks: bool = False
     for name in [name for name in there if name in here]:
         if len(there[name]) != len(here[name]):
             return name
-        (old, old_doubt, size), (new, new_doubt, _) = np.transpose(
-            [there[name], here[name]], (0, 2, 1)
-        )
+        both = np.transpose([there[name], here[name]], (0, 2, 1))
+        (old, old_doubt, size), (new, new_doubt, _) = both
         doubt = np.maximum(old_doubt, new_doubt) + on_other_ranks * _ON_OTHER_RANKS * size
         if (np.abs(new - old) > doubt).any():
             return name
@@ -27,9 +26,8 @@ def changed_operator(there: Reading, here: Reading, on_other_ranks: bool = False
 
 def share_a_start(there: Signature, here: Signature) -> bool:
     """Whether both began at one state. A random start differs with the number of ranks."""
-    return bool(there["stops"] and here["stops"]) and _is_same_state(
-        there["stops"][0], here["stops"][0]
-    )
+    theirs, ours = there["stops"], here["stops"]
+    return bool(theirs and ours) and _is_same_state(theirs[0], ours[0])
 
 
 def _is_same_state(there: dict[str, Any], here: dict[str, Any]) -> bool:

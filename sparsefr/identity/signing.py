@@ -36,9 +36,8 @@ class Signer:
         if "apply_jacobian_transpose" in operators:
             self._entries = Entries(stepper.system, stepper.group, parameters)
         elif operators:
-            self._names = thinned(
-                labels_of(stepper.system.parameters, parameters), _MOST_PARAMETERS
-            )
+            labels = labels_of(stepper.system.parameters, parameters)
+            self._names = thinned(labels, _MOST_PARAMETERS)
         self.has_trail = extended(stepper.system).identity is None
         self._values = dict(stepper.system.parameters)
         self._beside = {
@@ -60,10 +59,8 @@ class Signer:
     def reading(self, x: Array, moved: Sequence[Values] = ()) -> Reading:
         """What every operator gives at x, and what the step gives at the `moved` parameters."""
         with contract.parameters_at(self.stepper.system, self._values):
-            exact, *nudged = (
-                self._outputs(y) | self._moved_outputs(y, moved)
-                for y in (x, x * (1 + _NUDGE * self._mix), x * (1 - _NUDGE * self._mix))
-            )
+            states = (x, x * (1 + _NUDGE * self._mix), x * (1 - _NUDGE * self._mix))
+            exact, *nudged = (self._outputs(y) | self._moved_outputs(y, moved) for y in states)
         precision, reading = self.stepper.hints.precision, {}
         for name in [name for name in exact if all(name in other for other in nudged)]:
             values, sizes = np.transpose(exact[name])
@@ -135,9 +132,8 @@ class Signer:
         count, u = len(self.stepper.system.objectives), "apply_hessian_transpose" in self._operators
         nu = np.tile(self._mix[:, None], count + 1)
         gradient = zero_gradient(self.stepper.system, entries.shapes, count + 1)
-        self.stepper.reverse(
-            Reversal(x.copy(), e[:, : int(u)].copy(), e.copy(), nu, 1, True, count, gradient)
-        )
+        dual = e[:, : int(u)].copy()
+        self.stepper.reverse(Reversal(x.copy(), dual, e.copy(), nu, 1, True, count, gradient))
         by_parameter = entries.sampled(entries.collect(gradient)).sum(axis=1)[:_MOST_PARAMETERS]
         size = np.full(len(by_parameter), np.abs(by_parameter).max())
         return {

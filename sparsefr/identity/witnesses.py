@@ -75,10 +75,7 @@ class Witnesses:
             kept.witnesses = [Witness(x.copy(), -1e308) for _ in range(1 + count)]
             kept.is_settled = is_settled
         watched = objectives[:, : self._count]
-        values = [
-            *watched.max(axis=0).tolist(),
-            *(-value for value in watched.min(axis=0).tolist()),
-        ]
+        values = [*watched.max(axis=0).tolist(), *(-watched.min(axis=0)).tolist()]
         for j, (witness, value) in enumerate(zip(kept.witnesses[1:], values, strict=False)):
             if value > witness.value:
                 is_least, objective = divmod(j, watched.shape[1])

@@ -46,9 +46,8 @@ class Gradient:
         )
         windows, shares, numbers = world.broadcast(known)  # type: ignore[misc]
         self.is_known = bool(windows)
-        self.table = empty = np.zeros(
-            (self.entries.size, len(gradients.PARTS), 2, len(self.objectives))
-        )
+        empty = np.zeros((self.entries.size, len(gradients.PARTS), 2, len(self.objectives)))
+        self.table = empty
         if self.is_known and self.entries.arrays:
             tables = [orbit.gradient_table(windows) for orbit in orbits.values()]
             self.table = gradients.pooled(
@@ -80,12 +79,10 @@ class Gradient:
         along = Along(self.entries, directions, question.stepper)
         ranges = None
         if given := question.request.ranges:
-            allowed = self.entries.own_values(
-                {n: given.get(n, np.inf) for n in self.entries.shapes}
-            )
-            shares = {
-                d: self.entries.group.largest(rows / allowed) for d, rows in directions.items()
-            }
+            by_name = {n: given.get(n, np.inf) for n in self.entries.shapes}
+            allowed = self.entries.own_values(by_name)
+            largest = self.entries.group.largest
+            shares = {d: largest(rows / allowed) for d, rows in directions.items()}
             ranges = {d: 1 / (share * len(shares)) for d, share in shares.items() if share}
         request = replace(question.request, parameters=tuple(directions), ranges=ranges, **settings)  # type: ignore[arg-type]
         estimator = kind(question.stepper_for(along), request, self.job.team)
@@ -121,9 +118,8 @@ class Gradient:
         sizes = self.entries.typical_sizes()
         self.entries.layout.randomize(random := np.empty(self.entries.size), [7])
         direction = sizes * (self._unit(sizes * self.table[:, 0, 0, 0]) + self._unit(random) / 2)
-        other = self._differences(
-            "confirmation", question, kind, {"along": direction}, tolerance=tolerance, steps=None
-        )
+        along, length = {"along": direction}, {"tolerance": tolerance, "steps": None}
+        other = self._differences("confirmation", question, kind, along, **length)
         claimed = self._along(direction, 0)
         share = other and directional.confirm_along(series, claimed, other, allowed)
         widening = (self.job.team.world.broadcast(share) or 0.0) * self.table[:, ::2, 0]

@@ -104,11 +104,7 @@ def _check_and_sign(
     operators: Sequence[str],
 ) -> None:
     group, settings = job.team.group, given["request"]
-    signer = Signer(
-        Stepper(seeded.system, group),
-        operators,
-        settings["wrt"],
-    )
+    signer = Signer(Stepper(seeded.system, group), operators, settings["wrt"])
     witnesses = Witnesses(folder, job.team, signer)
     job.ledger.witnesses = witnesses if signer.has_trail else None
     signature = claims.sign(signer, seeded, settings.get("initial_state") is not None)

@@ -46,10 +46,8 @@ class Question:
         request.check_ranges(system.parameters)
         kinds = []
         if not skips_tangents(system, request.method, request.mode):
-            system, kinds = (
-                contract.with_state(system),
-                _KINDS.get(request.method, [Tangent, Adjoint]),
-            )
+            system = contract.with_state(system)
+            kinds = _KINDS.get(request.method, [Tangent, Adjoint])
         if initial_state is not None and not system.segment_hints.has_state:
             raise UsageError("This system makes its own start, and takes no initial state.")
         # Without a fast response there is no ensemble, only groups that share the orbits.
@@ -63,9 +61,8 @@ class Question:
         self.operators = self.kind.operators(system, request) if self.kind else []
         self.is_adjoint = self.kind is not None and self.kind.mode == "adjoint"
         # Whether differences can take over. They cannot if an adjoint has too many parameters.
-        self.may_give_up = request.takes_differences and (
-            self.has_few_parameters or not self.is_adjoint
-        )
+        can_afford_differences = self.has_few_parameters or not self.is_adjoint
+        self.may_give_up = request.takes_differences and can_afford_differences
         if self.is_adjoint:
             self._require_like_groups()
         elif self._unlisted:

@@ -46,9 +46,8 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
         if gradient is None or question.may_give_up:
             if (reasons := fast.reasons or obstacles) and job.shows_progress:
                 job.say(f"Turning to differences. {reasons[0]}")
-            record, timing = _run_differences(
-                job.within(DIFFERENCES), question, Differences, request, result
-            )
+            inner = job.within(DIFFERENCES)
+            record, timing = _run_differences(inner, question, Differences, request, result)
             result = None if world.rank else answer(fast.series, [record], obstacles=obstacles)
         else:
             gradient.test_descent(question, result)
@@ -60,9 +59,8 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
         if result is not None:
             result.timing = job.ledger.account.timing(timing.get("seconds_per_step"))
             result.settings["asked"] = request.lengths()
-            note_tolerance(
-                result, request.tolerance, "--steps" if result.averages else "--segments"
-            )
+            flag = "--steps" if result.averages else "--segments"
+            note_tolerance(result, request.tolerance, flag)
             note_precision(result)
             if job.folder is not None:
                 results.save_result(job.folder, result)
@@ -121,9 +119,8 @@ def _confirm(
     """Test a steady or periodic answer by a difference. Returns whether anything was compared."""
     allowed = _CONFIRMED_TO if question.may_give_up else _TOLERATED
     if gradient:
-        steps = job.team.world.broadcast(
-            _cost_in_steps(result, question.request) if result else None
-        )
+        spent = _cost_in_steps(result, question.request) if result else None
+        steps = job.team.world.broadcast(spent)
         kind = partial(Confirmation, tangent_steps=steps)
         return gradient.confirm(question, kind, series, allowed, _CONFIRMED_TO)
     brief = replace(question.request, tolerance=_CONFIRMED_TO, steps=None)
@@ -184,9 +181,8 @@ def _stored_result(job: Job, question: Question) -> Result | None:
                 raise RunError(f"Rank {world.rank} cannot read {folder}: {error}.") from None
     result, system = _on_every_rank(job, result, at_hand), question.system
     parts = (system.parameter_parts or {}).items()
-    results.add_gradients(
-        folder, result, {n: own for n, (_, own) in parts if is_held_in_parts(system, n)}
-    )
+    in_parts = {n: own for n, (_, own) in parts if is_held_in_parts(system, n)}
+    results.add_gradients(folder, result, in_parts)
     return result
 
 

@@ -158,9 +158,8 @@ def _load_unfinished(folder: Path, ensemble: int, window: int | None) -> Result 
     found = [pair for pair in map(newest_record, _homes(folder, ensemble)) if pair]
     series, later = [Series.of(record) for record, _ in found], newest_record(folder / DIFFERENCES)
     manifests = [manifest for _, manifest in (*found, *[later] * bool(later))]  # type: ignore[misc]
-    if not manifests or (
-        is_finished(folder) and all(m.get("is_finished", True) for m in manifests)
-    ):
+    are_finished = all(m.get("is_finished", True) for m in manifests)
+    if not manifests or (is_finished(folder) and are_finished):
         return None
     if later:
         result = answer(series, [upgraded(later[0])], window)

@@ -120,6 +120,5 @@ def reverse_segment(
         starts.append(ahead.x)
     none = np.empty((len(x), 0))
     for start, count in zip(starts[::-1], stretches[::-1], strict=True):
-        stepper.reverse(
-            Reversal(start, none, columns.eps, columns.nu, count, is_forced, 0, gradient)
-        )
+        reversal = Reversal(start, none, columns.eps, columns.nu, count, is_forced, 0, gradient)
+        stepper.reverse(reversal)

@@ -15,9 +15,8 @@ _ESCAPED = 1e3  # growth of the push
 
 def is_steady(stepper: Stepper, x: Array) -> bool:
     stepper.advance(segment := stepper.segment(x.copy(), 1), 0)
-    moves = (
-        np.abs(segment.x - x) > _STEADY * (np.abs(x) + 1e-6 * np.abs(x).max(initial=0.0)) + 1e-100
-    )
+    sizes = np.abs(x) + 1e-6 * np.abs(x).max(initial=0.0)
+    moves = np.abs(segment.x - x) > _STEADY * sizes + 1e-100
     return not stepper.group.any(moves)
 
 
@@ -28,13 +27,8 @@ def pushed_off(stepper: Stepper, x: Array, may_move: bool) -> Array | None:
     push = np.empty((len(x), 1))
     stepper.randomize(push, 8)
     typical = stepper.norm(x) / np.sqrt(stepper.dimension)
-    push = (
-        _PUSH
-        * (push + 0.5)
-        * np.where(np.abs(x) > 1e-12 * typical + 1e-50, x, typical if typical > 1e-50 else 1.0)[
-            :, None
-        ]
-    )
+    sizes = np.where(np.abs(x) > 1e-12 * typical + 1e-50, x, typical if typical > 1e-50 else 1.0)
+    push = _PUSH * (push + 0.5) * sizes[:, None]
     push[stepper.counters.rows] = 0.0
     if provides(stepper.system, "project_tangents"):
         push = stepper.call(push.shape, "project_tangents", x, push)

@@ -109,9 +109,8 @@ class Rewind:
         self.stepper, self._states, self._kept, self._columns = stepper, states, kept, columns
         self.stretches = stretches_of(stepper, steps, columns)
         (segments, self._margin), self._spare = span or (len(states),) * 2, list[Snapshot]()
-        self._count, self._window = schedule_for(
-            segments, len(self.stretches), self._margin, _fitting(stepper, columns)
-        )
+        room = _fitting(stepper, columns)
+        self._count, self._window = schedule_for(segments, len(self.stretches), self._margin, room)
         self._segment = stepper.segment(states[0].copy(), 0, np.empty((stepper.rows, columns)))
         self._interface = Interface(stepper, self._segment, flow=False)
         self._objectives = np.empty((steps, len(stepper.system.objectives)))

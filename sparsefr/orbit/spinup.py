@@ -39,9 +39,8 @@ class Start:
         x, watched = stepper.group.block(stepper.rows), len(stepper.system.objectives) + 1
         x[:] = stepper.start()
         is_flow = is_autonomous_flow(stepper.system)
-        return cls(
-            x, is_flow, np.zeros((_SAMPLES, watched)), np.zeros(watched), np.zeros(watched - 1)
-        )
+        samples = np.zeros((_SAMPLES, watched))
+        return cls(x, is_flow, samples, np.zeros(watched), np.zeros(watched - 1))
 
 
 def spin_up(
@@ -60,9 +59,8 @@ def spin_up(
         yield from _until_settled(stepper, start, most, leader or stepper.group)
         return
     while start.steps < steps:
-        count = min(
-            max(stride or 0, _STRIDE, _RESTART_STRIDE * stepper.hints.restarts), steps - start.steps
-        )
+        longest = max(stride or 0, _STRIDE, _RESTART_STRIDE * stepper.hints.restarts)
+        count = min(longest, steps - start.steps)
         stepper.advance(segment := stepper.segment(start.x, count), start.steps)
         start.spread = segment.objectives.std(axis=0)
         start.steps += count

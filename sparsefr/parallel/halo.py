@@ -50,9 +50,8 @@ class Halo:
         places[exists] = order
         self._order = _as_slice(places)
         owners = np.searchsorted(bounds, wanted, side="right") - 1
-        self._sources = np.unique(np.extract(owners != rank, owners), return_counts=True)[
-            1
-        ].tolist()
+        _, counts = np.unique(np.extract(owners != rank, owners), return_counts=True)
+        self._sources = counts.tolist()
         self._plans: dict[Any, tuple[Any, list[Array], list[Array], int]] = {}
 
     def exchange(self, *arrays: Array) -> list[Array]:

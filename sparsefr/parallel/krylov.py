@@ -15,9 +15,8 @@ _TOLERANCE = 1e-12  # relative; tangents are tested against differences of the s
 
 
 def _has_options(prefix: str) -> bool:
-    return any(
-        key.startswith((f"{prefix}ksp_", f"{prefix}pc_")) for key in PETSc.Options().getAll()
-    )
+    openings = (f"{prefix}ksp_", f"{prefix}pc_")
+    return any(key.startswith(openings) for key in PETSc.Options().getAll())
 
 
 def is_asked_for(prefix: str) -> bool:

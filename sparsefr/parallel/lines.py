@@ -41,9 +41,7 @@ class Lines:
         numbers = before * after * columns * self._bounds[-1] // ranks
         count = max(min(4 * (ranks - 1), size, numbers // _LEAST_BATCH), 1)
         parts = [range(size * i // count, size * (i + 1) // count) for i in range(count)]
-        return [
-            (part, range(after)) if before >= after else (range(before), part) for part in parts
-        ]
+        return [(p, range(after)) if before >= after else (range(before), p) for p in parts]
 
     def receive(self, edge: Array, direction: int) -> None:
         """From the rank before this one in the `direction`, which is 1 or -1, if there is one."""

@@ -40,17 +40,14 @@ class SplitGrid:
         self._bounds = bounds = [np.r_[0, np.cumsum(along)] for along in counts]
         ranks = [len(along) for along in counts]
         places = np.unravel_index(comm.rank, ranks)
-        self.part = tuple(
-            slice(int(b[i]), int(b[i + 1])) for b, i in zip(bounds, places, strict=True)
-        )
+        own = zip(bounds, places, strict=True)
+        self.part = tuple(slice(int(b[i]), int(b[i + 1])) for b, i in own)
 
-        indices = [
-            np.arange(p.start - w, p.stop + w) for p, w in zip(self.part, widths, strict=True)
-        ]
+        padded = zip(self.part, widths, strict=True)
+        indices = [np.arange(p.start - w, p.stop + w) for p, w in padded]
         is_own, exists = np.ones((2, *map(len, indices)), dtype=bool)
-        for index, part, size, wraps in zip(
-            np.ix_(*indices), self.part, shape, periodic, strict=True
-        ):
+        axes = zip(np.ix_(*indices), self.part, shape, periodic, strict=True)
+        for index, part, size, wraps in axes:
             is_own &= (index >= part.start) & (index < part.stop)
             exists &= wraps | ((index >= 0) & (index < size))
         self._ghosts = ghosts = np.flatnonzero(exists & ~is_own)

@@ -72,9 +72,8 @@ class Stepping:
         """Take needlessly short steps, which any controller lengthens. petsc4py cannot ask."""
         self._restart(self.first_state, self.start_time, short := self.dt / 64)
         self._solve(steps=3)
-        self.is_adaptive = self.ts.getTimeStep() > short or (
-            self.ts.getTimeStep() < short and not self.ts.getSNESFailures()
-        )
+        taken = self.ts.getTimeStep()
+        self.is_adaptive = taken > short or (taken < short and not self.ts.getSNESFailures())
 
     def states(self, x: Array, time: float) -> Iterator[Array]:
         """The state after each dt of one unbroken run. Each is valid until the next is taken."""
