@@ -44,14 +44,12 @@ def _label(ax: Any, title: str, x: str, y: str = "") -> Any:
     ax.set_ylabel(y, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     for axis, label in ((ax.xaxis, x), (ax.yaxis, y)):
-        if label.startswith(("index", "entry")) and isinstance(
-            axis.get_major_locator(), MaxNLocator
-        ):
+        counts = label.startswith(("index", "entry"))
+        if counts and isinstance(axis.get_major_locator(), MaxNLocator):
             axis.get_major_locator().set_params(integer=True)
     if ax.get_legend_handles_labels()[0]:  # below, where it hides nothing
-        ax.legend(
-            loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, frameon=False, fontsize=8
-        )
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
+        ax.legend(**below, ncols=3, frameon=False, fontsize=8)
     return ax
 
 
@@ -162,9 +160,8 @@ def shadowing_length(result: Result, ax: Any, parameter: str | None = None) -> A
     An adjoint has one for each objective, and takes that name in place of a parameter's.
     """
     orbit = _orbits(result)[0]
-    p, parameter = _place(
-        "objective" if orbit.is_adjoint else "parameter", parameter, orbit.directions
-    )
+    kind = "objective" if orbit.is_adjoint else "parameter"
+    p, parameter = _place(kind, parameter, orbit.directions)
     lengths = orbit.series.shadowing_length[:, p]
     _along_orbit(ax, orbit, lengths)
     if lengths.max() > 30 * np.median(lengths) > 0:
@@ -188,11 +185,8 @@ def trace(result: Result, ax: Any, parameter: str | None = None) -> Any:
 def timing(result: Result, ax: Any) -> Any:
     """Where the first rank's time went."""
     names = {"tsqr": "TSQR", "small_problem": "small problem", "io": "I/O"}
-    parts = {
-        names.get(n, n): s
-        for n, s in result.timing.items()
-        if s and n not in ("seconds_per_step", "total")
-    }
+    others = ("seconds_per_step", "total")
+    parts = {names.get(n, n): s for n, s in result.timing.items() if s and n not in others}
     parts["other"] = max(result.timing.get("total", 0.0) - sum(parts.values()), 0.0)
     bars = ax.barh(list(parts)[::-1], list(parts.values())[::-1], color=_BLUE)
     ax.bar_label(bars, fmt="%.3g", padding=3, fontsize="small")
@@ -221,9 +215,8 @@ def averages(
         moves = curve.points.shift[:, None] * directions[curve.points.line]
         y = curve.points.mean - moves @ gradient + moves[:, p] * gradient[p]
         errors = 2 * np.sqrt(curve.points.variance)
-        ax.errorbar(
-            value + moves[:, p], y, errors, fmt="o", ms=3, lw=0.8, color="black", label="averages"
-        )
+        places = value + moves[:, p]
+        ax.errorbar(places, y, errors, fmt="o", ms=3, lw=0.8, color="black", label="averages")
         low, high = fitted.interval()[:, p]
         x = np.linspace(low, high, 80)
         if len(directions) == 1:
@@ -284,11 +277,8 @@ def field(values: Array, ax: Any, name: str) -> Any:
 def history(result: Result, ax: Any, objective: str) -> Any:
     series = result.series[0]
     steps = min(len(series.objectives), 30 * series.settings["segment_steps"], _MOST_POINTS)
-    ax.plot(
-        series.objectives[-steps:, series.settings["objectives"].index(objective)],
-        color=_BLUE,
-        lw=1,
-    )
+    column = series.settings["objectives"].index(objective)
+    ax.plot(series.objectives[-steps:, column], color=_BLUE, lw=1)
     return _label(ax, f"{objective} over the orbit's last {steps:,} steps", "step", objective)
 
 
@@ -298,24 +288,14 @@ def sweep(swept: Sweep, ax: Any, objective: str | None = None) -> Any:
     x, slope = swept.values, swept.slope[objective]
     y, errors = np.transpose([(mean.value, mean.error) for mean in swept.mean[objective]])
     ax.errorbar(x, y, 2 * errors, fmt="o", ms=3.5, color="black", lw=1, label="long-time average")
-    ax.plot(
-        x,
-        y.mean() + slope.value * (x - x.mean()),
-        color=_GREY,
-        ls=":",
-        label=f"regression: {slope}",
-    )
+    fitted = y.mean() + slope.value * (x - x.mean())
+    ax.plot(x, fitted, color=_GREY, ls=":", label=f"regression: {slope}")
     reach = np.array([-0.4, 0.4]) * np.ptp(x) / max(len(swept.tangents), 2)
     labelled = set()
     for value, result in swept.tangents.items():
         line = y[x == value][0] + result.derivative[objective, swept.parameter].value * reach
         label = None if result.verdict in labelled else f"derivative ({result.verdict})"
-        ax.plot(
-            value + reach,
-            line,
-            lw=2,
-            color=_BLUE if result.verdict == "reliable" else _ORANGE,
-            label=label,
-        )
+        colour = _BLUE if result.verdict == "reliable" else _ORANGE
+        ax.plot(value + reach, line, lw=2, color=colour, label=label)
         labelled.add(result.verdict)
     return _label(ax, f"{objective} against {swept.parameter}", swept.parameter, objective)

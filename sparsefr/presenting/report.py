@@ -113,11 +113,8 @@ def _arrays(result: Result) -> str:
 
 
 def _differences(result: Result) -> str:
-    pairs = [
-        pair
-        for pair, d in result.derivative.items()
-        if not np.ndim(d.value) and np.isfinite(d.value)
-    ]
+    numbers = {pair: d.value for pair, d in result.derivative.items() if not np.ndim(d.value)}
+    pairs = [pair for pair, value in numbers.items() if np.isfinite(value)]
     guide = (
         "The points lie on a smooth curve, so its slope at the dashed line is the derivative."
         if result.verdict == RELIABLE

@@ -26,10 +26,8 @@ def parameter_shapes(settings: Settings) -> dict[str, tuple[int, ...]]:
 
 def by_objective(settings: Settings, values: Array, errors: Array) -> dict[str, Estimate]:
     shapes = objective_shapes(settings)
-    return {
-        name: estimate_of(values[place], errors[place], tuple(shapes[name]))
-        for name, place in components.slices(shapes).items()
-    }
+    places = components.slices(shapes).items()
+    return {name: estimate_of(values[at], errors[at], tuple(shapes[name])) for name, at in places}
 
 
 def blocks(settings: Settings) -> Iterator[tuple[Pair, tuple[slice, slice], tuple[int, ...]]]:
@@ -41,18 +39,13 @@ def blocks(settings: Settings) -> Iterator[tuple[Pair, tuple[slice, slice], tupl
 
 
 def by_pair(settings: Settings, values: Array, errors: Array) -> dict[Pair, Estimate]:
-    return {
-        pair: estimate_of(values[place], errors[place], shape)
-        for pair, place, shape in blocks(settings)
-    }
+    return {p: estimate_of(values[at], errors[at], shape) for p, at, shape in blocks(settings)}
 
 
 def for_each_pair(settings: Settings, value: Any) -> dict[str, dict[str, Any]]:
     """The same value under every objective and parameter, nested as in JSON."""
-    return {
-        name: dict.fromkeys(parameter_shapes(settings), value)
-        for name in objective_shapes(settings)
-    }
+    parameters = parameter_shapes(settings)
+    return {name: dict.fromkeys(parameters, value) for name in objective_shapes(settings)}
 
 
 def norms_by_objective(settings: Settings, values: Array) -> dict[str, Any]:

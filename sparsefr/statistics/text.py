@@ -158,9 +158,8 @@ def result_text(result: Document, with_warnings: bool = True) -> str:
     lines = [f"Verdict: {result['verdict']}. {meaning(result)}"]
     if with_warnings:
         lines += [f"Warning: {warning}" for warning in result["warnings"]]
-    tables = [
-        text_table(rows) for rows in (_estimates(result), _facts(result), given_up(result)) if rows
-    ]
+    sections = (_estimates(result), _facts(result), given_up(result))
+    tables = [text_table(rows) for rows in sections if rows]
     return "\n\n".join(["\n".join(lines), *tables])
 
 

@@ -80,9 +80,8 @@ def require_operators(system: System, names: Sequence[str]) -> None:
 
 def _has(system: System, name: str) -> bool:
     if forward := _BY_PARAMETER.get(name):  # which serves, entry by entry, where none are split
-        return transposes(system, forward) or (
-            provides(system, forward) and not system.parameter_parts
-        )
+        by_entries = provides(system, forward) and not system.parameter_parts
+        return transposes(system, forward) or (by_entries)
     return transposes(system, _BY_STATE[name]) if name in _BY_STATE else provides(system, name)
 
 
@@ -115,9 +114,8 @@ def validate_attributes(system: System) -> None:
     for name, value in parameters.items():
         is_array = hasattr(value, "shape") and value.dtype.kind in "fiu"
         is_array = is_array and (value.size > 0 or name in (system.parameter_parts or ()))
-        if not (
-            (isinstance(value, Real) or is_array) and np.isfinite(np.asarray(value, float)).all()
-        ):
+        is_real = isinstance(value, Real) or is_array
+        if not (is_real and np.isfinite(np.asarray(value, float)).all()):
             raise UsageError(
                 f"Parameter {name!r} must be a finite number, or a NumPy array of them, not "
                 f"{value!r}."

@@ -44,11 +44,7 @@ class Entries:
         self.layout = Layout(group.gather_everywhere(len(given)), group.rank, given)
         self.size = len(given)
         self.arrays = {name: shape for name, shape in self.shapes.items() if shape}
-        self.labels = [
-            label
-            for name in names
-            for label in (sample_labels(name) if self.shapes[name] else [name])
-        ]
+        self.labels = [x for n in names for x in (sample_labels(n) if self.shapes[n] else [n])]
         for name in self._parts.keys() & names:
             if (count := int(group.total(len(numbers[name])))) != prod(self.shapes[name]):
                 raise UsageError(
@@ -105,6 +101,5 @@ class Entries:
     def typical_sizes(self) -> Array:
         """For each entry, the root mean square of its parameter, or 1 if that is zero."""
         norms = self.norms(self.own_values(self.system.parameters))
-        return self.own_values(
-            {n: norms[n] / prod(s) ** 0.5 or 1.0 for n, s in self.shapes.items()}
-        )
+        typical = {n: norms[n] / prod(s) ** 0.5 or 1.0 for n, s in self.shapes.items()}
+        return self.own_values(typical)

@@ -136,12 +136,8 @@ class Guard:
             value = getattr(self.system, name)(*arguments)
         else:
             value = self._first_call(name, arguments)
-        if (
-            type(value) is np.ndarray
-            and value.shape == shape
-            and value.dtype == np.float64
-            and value.flags.c_contiguous
-        ):
+        is_plain = type(value) is np.ndarray and value.dtype == np.float64
+        if is_plain and value.shape == shape and value.flags.c_contiguous:
             return value
         with self:
             return as_result(name, value, shape)

@@ -107,9 +107,8 @@ class RungeKutta(System):
 
     @made_from("rhs_dX")
     def apply_dX(self, e: Array) -> Array:
-        return self._step_from_point(
-            e, np.zeros((len(e), 1)), label_of(self.parameter, self.parameter_index), e.shape[1]
-        )
+        label = label_of(self.parameter, self.parameter_index)
+        return self._step_from_point(e, np.zeros((len(e), 1)), label, e.shape[1])
 
     @made_from("rhs")
     def advance_segment(self, segment: Segment) -> None:
@@ -121,9 +120,8 @@ class RungeKutta(System):
             y = self._integrate(self._equations(k, u, segment.parameters, weights), y)
             x = segment.x
             x[:] = y[:, 0]
-            segment.objectives[n] = as_result(
-                "observe", self.observe(x), segment.objectives.shape[1:]
-            )
+            observed = self.observe(x)
+            segment.objectives[n] = as_result("observe", observed, segment.objectives.shape[1:])
             if segment.sensitivity.size:
                 self.linearize(x)
                 add_sensitivity(guard, segment, np.ascontiguousarray(y[:, v_columns]), weights)
@@ -187,9 +185,8 @@ class RungeKutta(System):
     def _reverse_stage(self, reversal: Reversal, point: Array, w: Array) -> Array:
         x, e, k = point[:, 0].copy(), point[:, 1:].copy(), reversal.eps.shape[1]
         dual, nu, gradient = w[:, : e.shape[1]].copy(), w[:, k:].copy(), reversal.gradient
-        pulled = as_result(
-            "rhs_jacobian_transpose", self.rhs_jacobian_transpose(x, w), w.shape
-        ).copy()
+        found = self.rhs_jacobian_transpose(x, w)
+        pulled = as_result("rhs_jacobian_transpose", found, w.shape).copy()
         add_by_parameter(
             self, gradient, "rhs_perturbation", (x, nu), lambda: self.rhs_perturbation(x) @ nu
         )
@@ -217,16 +214,14 @@ class RungeKutta(System):
             x, tangents, dy = y[:, 0].copy(), np.ascontiguousarray(y[:, 1:]), np.empty_like(y)
             dy[:, 0] = self.velocity(x)
             if tangents.shape[1]:
-                dy[:, 1:] = as_result(
-                    "rhs_jacobian", self.rhs_jacobian(x, tangents), tangents.shape
-                )
+                pushed = self.rhs_jacobian(x, tangents)
+                dy[:, 1:] = as_result("rhs_jacobian", pushed, tangents.shape)
             e, r_start = np.ascontiguousarray(tangents[:, :u]), 1 + k + len(parameters)
             for j, name in enumerate(parameters):
                 dr = dy[:, r_start + j * u :][:, :u]
                 if dr.shape[1]:
-                    dr += as_result(
-                        "rhs_hessian", self.rhs_hessian(x, tangents[:, k + j].copy(), e), e.shape
-                    )
+                    bend = self.rhs_hessian(x, tangents[:, k + j].copy(), e)
+                    dr += as_result("rhs_hessian", bend, e.shape)
                 if name is not None:
                     select(self, name)
                     X = as_result("rhs_perturbation", self.rhs_perturbation(x), x.shape)

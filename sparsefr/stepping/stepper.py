@@ -188,9 +188,8 @@ class Stepper:
         sizes, where = np.abs(x) * ~self.counters.rows, where & ~self.counters.rows
         is_zero = sizes <= 1e-14 * self.group.max(float(sizes.max(initial=0.0)))
         least = -self.group.max(-float(sizes[~is_zero].min(initial=1.0)))
-        nudge[:, 0] = (
-            share * where * np.where(is_zero, least * (nudge[:, 0] + 0.5), x * nudge[:, 0])
-        )
+        moves = np.where(is_zero, least * (nudge[:, 0] + 0.5), x * nudge[:, 0])
+        nudge[:, 0] = share * where * moves
         if provides(self.system, "project_tangents"):
             nudge = self.call(nudge.shape, "project_tangents", x, nudge)
         return x + nudge[:, 0]

@@ -59,15 +59,11 @@ class Checkpoints:
         fork = name if is_fork else self._fork
         try:
             with world.agreed(), files.writing_to(partial):
-                written = {
-                    "ranks": row_files.write_rows(
-                        partial / "rank", parts.rows, self.team, self.layout
-                    )
-                }
+                ranks = row_files.write_rows(partial / "rank", parts.rows, self.team, self.layout)
+                written = {"ranks": ranks}
                 if parts.entries and self._entry_layout:
-                    written[ENTRIES] = row_files.write_rows(
-                        partial / ENTRIES, parts.entries, self.team, self._entry_layout
-                    )
+                    entries = (parts.entries, self.team, self._entry_layout)
+                    written[ENTRIES] = row_files.write_rows(partial / ENTRIES, *entries)
             manifest = {"format_version": FORMAT_VERSION, "state": tree, "fork": fork, **more}
             manifest |= {key: world.gather(entry) for key, entry in written.items()}
             with world.agreed(), files.writing_to(partial):
@@ -95,9 +91,8 @@ class Checkpoints:
 
     def _commit(self, partial: Path, name: str, manifest: Manifest, parts: Parts) -> None:
         last = self.kept.get(self._last or "", {})
-        manifest |= checkpoint_files.write_tables(
-            partial, int(name), parts.tables, parts.small, last
-        )
+        held = (parts.tables, parts.small)
+        manifest |= checkpoint_files.write_tables(partial, int(name), *held, last)
         checkpoint_files.write_manifest(partial, manifest)
         files.sync_folder(partial)
         partial.rename(self._home / name)
@@ -131,9 +126,8 @@ class Checkpoints:
             fallback = "the one before" if place + 1 < len(names) else "the start"
             if restored := self._try(name, kind, warn, fallback):
                 self._superseded = set(names[place + 1 :])
-                self._fork = (
-                    name if format1.is_format_1(restored.manifest) else restored.manifest["fork"]
-                )
+                is_old = format1.is_format_1(restored.manifest)
+                self._fork = name if is_old else restored.manifest["fork"]
                 with self.team.world.agreed(), suppress(*files.DAMAGE):
                     if self._is_root and self._fork not in (None, name):
                         fork = self._home / str(self._fork)
@@ -184,18 +178,15 @@ class Checkpoints:
         tree = {name: tree[name] for name in kept} or tree
         sources = self._sources(manifest, tree, kind)
         with self._checking():
-            rows, has_moved = row_files.read_rows(
-                checkpoint / "rank", manifest["ranks"], sources, self.team, self.layout
-            )
+            stored = (checkpoint / "rank", manifest["ranks"], sources)
+            rows, has_moved = row_files.read_rows(*stored, self.team, self.layout)
             if ENTRIES in manifest and self._entry_layout:
                 paths = dict.fromkeys(paths_of(ENTRIES, tree, kind), 0)
-                rows |= row_files.read_rows(
-                    checkpoint / ENTRIES, manifest[ENTRIES], paths, self.team, self._entry_layout
-                )[0]
+                of_entries = (checkpoint / ENTRIES, manifest[ENTRIES], paths)
+                rows |= row_files.read_rows(*of_entries, self.team, self._entry_layout)[0]
             if self._is_root:
-                tables, small = checkpoint_files.read_tables(
-                    checkpoint, manifest, manifest["tables"]
-                )
+                listed = manifest["tables"]
+                tables, small = checkpoint_files.read_tables(checkpoint, manifest, listed)
                 arrays = {**tables, **small}
         on_root = paths_of(ROOT, tree, kind)
         shared = world.broadcast({p: Table() if p in on_root else a for p, a in arrays.items()})
@@ -234,7 +225,5 @@ def _located(record: Record | None, parts: Parts) -> Manifest:
     if record is None:
         return {}
     paths = {id(table): path for path, table in parts.tables.items()}
-    return {
-        "settings": record.settings,
-        "record": {n: paths[id(t)] for n, t in record.tables.items()},
-    }
+    tables = {n: paths[id(t)] for n, t in record.tables.items()}
+    return {"settings": record.settings, "record": tables}

@@ -50,9 +50,8 @@ def history_from(rows: Sequence[Row], columns: Mapping[str, Column]) -> History:
 
     named = [header for header in headers if len(header) == width]
     # Below a line of names there may be one of units, so the one that names the time is preferred.
-    header = next(
-        (h for h in named if any(map(_is_clock, h))), named[-1] if named else [""] * width
-    )
+    otherwise = named[-1] if named else [""] * width
+    header = next((h for h in named if any(map(_is_clock, h))), otherwise)
     places = _by_position(rows, header, len(wanted))
     is_mapped = any(name != column for name, column in columns.items())
     mentions = [(i, place_of(column, h), h) for i, column in enumerate(wanted) for h in headers]
@@ -105,9 +104,8 @@ def _headers(preamble: list[str]) -> Iterator[list[str]]:
             rest = [line[match.end() :], *_while_quoted(lines[i + 1 :])]
             yield _words(" ".join(rest))
     for line in reversed(lines):
-        if not re.search(r"[^\W\d_]", line) or re.match(
-            r"(variables|title|zone)\b.*=", line, re.IGNORECASE
-        ):
+        is_tecplot = re.match(r"(variables|title|zone)\b.*=", line, re.IGNORECASE)
+        if not re.search(r"[^\W\d_]", line) or is_tecplot:
             continue
         if mark := separator(line):
             yield [name.strip(" \t\"'") for name in line.rstrip(mark).split(mark)]
@@ -126,10 +124,8 @@ def _while_quoted(lines: list[str]) -> Iterator[str]:
 
 
 def _words(text: str) -> list[str]:
-    return [
-        next(part for part in (*match, "") if part) if any(match) else ""
-        for match in _WORD.findall(text)
-    ]
+    matches = _WORD.findall(text)
+    return [next((part for part in match if part), "") for match in matches]
 
 
 def _is_clock(name: str) -> bool:

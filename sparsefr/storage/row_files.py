@@ -57,11 +57,8 @@ def read_rows(
                 array = stored.pop(path)
                 before = (slice(None),) * (array.ndim == 3)
                 if path not in rows:
-                    shape = (
-                        *array.shape[: len(before)],
-                        len(wanted),
-                        *array.shape[len(before) + 1 :],
-                    )
+                    after = array.shape[len(before) + 1 :]
+                    shape = (*array.shape[: len(before)], len(wanted), *after)
                     rows[path] = team.group.block(*shape)
                 rows[path][(*before, here)] = array[(*before, there)]
     return rows, has_moved

@@ -89,10 +89,8 @@ def _read_archive(path: Path, stepper: Stepper) -> Array:
 def _require_point_by_point(path: Path, shape: tuple[int, ...], hints: RuleHints) -> None:
     """The numbers are read in order, so an array of another shape would be scrambled."""
     found = [n for n in shape if n > 1]
-    by_point, by_field = (
-        [n for n in sizes if n > 1]
-        for sizes in ((*hints.shape, len(hints.fields)), (len(hints.fields), *hints.shape))
-    )
+    orders = (*hints.shape, len(hints.fields)), (len(hints.fields), *hints.shape)
+    by_point, by_field = ([n for n in sizes if n > 1] for sizes in orders)
     # An axis of the array may hold several of ours, as a row of a text file does.
     may_be_by_field = len(hints.fields) > 1 and {*np.cumprod(found)} <= {*np.cumprod(by_field)}
     is_transposed = found != by_point and sorted(found) == sorted(by_point)
@@ -135,11 +133,8 @@ def write_whole(group: Group, layout: Layout, path: Path, x: Array) -> None:
         try:
             if group.rank == 0:
                 with files.replacing(path) as file:
-                    header = {
-                        "descr": "<f8",
-                        "fortran_order": False,
-                        "shape": (sum(layout.counts), *x.shape[1:]),
-                    }
+                    shape = (sum(layout.counts), *x.shape[1:])
+                    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
                     npy.write_array_header_1_0(file, header)
                     start = file.tell()
                     for runs, rows in shares:

@@ -91,9 +91,8 @@ def _lines(path: Path) -> Iterator[str]:
     # Only comments and headers can hold other bytes than ASCII, so a wrong guess harms no number.
     with open(path, encoding=encoding, errors="replace") as text:
         for line in text:
-            yield (
-                line if line.isascii() and "\x1a" not in line else line.translate(_STRAY_CHARACTERS)
-            )
+            is_clean = line.isascii() and "\x1a" not in line
+            yield (line if is_clean else line.translate(_STRAY_CHARACTERS))
 
 
 def separator(text: str) -> str | None:

@@ -80,11 +80,8 @@ def _read(path: Path) -> _Run:
 
 
 def _are_comparable(one: _Run, other: _Run) -> bool:
-    return bool(
-        one.signature
-        and other.signature
-        and signatures.share_a_start(one.signature, other.signature)
-    )
+    first, second = one.signature, other.signature
+    return bool(first and second and signatures.share_a_start(first, second))
 
 
 def _require_alike(one: _Run, other: _Run, window: int | None) -> None:
