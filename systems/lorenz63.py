@@ -26,6 +26,5 @@ class Lorenz63(RuleFlow):
             "z": lambda rng: rng.normal(20.0),
         }
         parameters = {"sigma": sigma, "rho": rho, "beta": beta}
-        super().__init__(
-            from_equations(_rate, start, parameters, {"z": lambda f: f["z"]}, dt, shape=())
-        )
+        objectives = {"z": lambda f: f["z"]}
+        super().__init__(from_equations(_rate, start, parameters, objectives, dt, shape=()))

@@ -28,10 +28,8 @@ class Plate(System):
     def __init__(
         self, n: int = 32, rotors: int = 4, gamma: float = 0.2, heat: float = 0.1, comm: Any = None
     ) -> None:
-        if (
-            not all(isinstance(size, int | np.integer) for size in (n, rotors))
-            or not 0 < rotors <= n
-        ):
+        are_whole = all(isinstance(size, int | np.integer) for size in (n, rotors))
+        if not are_whole or not 0 < rotors <= n:
             raise UsageError(
                 f"n and rotors must be whole numbers with 1 <= rotors <= n, not {n!r}, {rotors!r}."
             )
@@ -49,9 +47,8 @@ class Plate(System):
         self.profile = 0.3 * (1 + 0.5 * np.sin(2 * np.pi * rows / n))
         # Sums of multiples of this are exact, so the orbit is the same on any number of ranks.
         self.quantum = 2.0 ** (np.ceil(np.log2(8 * self.strip_cells.max())) - 53)
-        self.segment_hints = Hints(
-            compiled=True, scratch=0.1, rows=self.lines * n + self.own_rotors
-        )
+        own_rows = self.lines * n + self.own_rotors
+        self.segment_hints = Hints(compiled=True, scratch=0.1, rows=own_rows)
 
     def _field(self, e: Array) -> Array:
         return e[: self.lines * self.n].reshape(self.lines, self.n, e.shape[1])
@@ -68,9 +65,8 @@ class Plate(System):
         return field, theta, sums / self.strip_cells[:, None]
 
     def _join(self, field: Array, theta: Array) -> Array:
-        return np.vstack(
-            [field.reshape(self.lines * self.n, theta.shape[1]), theta[: self.own_rotors]]
-        )
+        cells = field.reshape(self.lines * self.n, theta.shape[1])
+        return np.vstack([cells, theta[: self.own_rotors]])
 
     def _diffuse(self, field: Array) -> Array:
         padded = self.halo.pad(field)
@@ -126,10 +122,8 @@ class Plate(System):
     def apply_hessian(self, v: Array, e: Array) -> Array:
         (vT, vtheta, vm), (dT, dtheta, dm) = self._parts(v[:, None]), self._parts(e)
         turn = self.cos * (vm * dtheta + vtheta * dm) - (1 + self.m) * self.sin * vtheta * dtheta
-        return self._join(
-            -0.3 * self.T * vT * dT - self._heating(self.cos * vtheta * dtheta),
-            self.parameters["gamma"] * turn,
-        )
+        on_cells = -0.3 * self.T * vT * dT - self._heating(self.cos * vtheta * dtheta)
+        return self._join(on_cells, self.parameters["gamma"] * turn)
 
     def apply_dX(self, e: Array) -> Array:
         dT, dtheta, dm = self._parts(e)
@@ -147,11 +141,8 @@ class Plate(System):
         return (by_strip / self.strip_cells[:, None])[self.strip]
 
     def apply_jacobian_transpose(self, w: Array) -> Array:
-        gamma, wT, (turn, heat) = (
-            self.parameters["gamma"],
-            self._field(w),
-            self._transposed_parts(w),
-        )
+        gamma, wT = self.parameters["gamma"], self._field(w)
+        turn, heat = self._transposed_parts(w)
         on_means = gamma * self.sin * turn + 0.1 * np.roll(turn, 1, 0)
         return self._join(
             self._diffuse(wT) - 0.15 * self.T**2 * wT + self._spread(on_means),
@@ -165,9 +156,8 @@ class Plate(System):
     def apply_hessian_transpose(self, w: Array, e: Array) -> Array:
         gamma, (dT, dtheta, dm) = self.parameters["gamma"], self._parts(e)
         turn, heat = self._transposed_parts(w)
-        on_cells = (
-            self._spread(gamma * self.cos * turn * dtheta) - 0.3 * self.T * self._field(w) * dT
-        )
+        through_means = self._spread(gamma * self.cos * turn * dtheta)
+        on_cells = through_means - 0.3 * self.T * self._field(w) * dT
         bend = gamma * turn * (self.cos * dm - (1 + self.m) * self.sin * dtheta)
         return self._join(on_cells, bend - self.cos * heat * dtheta).sum(axis=1)
 

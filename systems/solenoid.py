@@ -63,22 +63,15 @@ class Solenoid(System):
     def apply_hessian(self, v: Array, e: Array) -> Array:
         turn = v[1:, None]
         mixed = 2 * self.cos * (turn * e[:1] + v[0] * e[1:])
-        return np.vstack(
-            [
-                -2.5 * (np.cos(5 * self.theta) * turn).T @ e[1:],
-                self.parameters["gamma"] * (mixed - 4 * (1 + self.y) * self.sin * turn * e[1:]),
-            ]
-        )
+        on_y = -2.5 * (np.cos(5 * self.theta) * turn).T @ e[1:]
+        bend = mixed - 4 * (1 + self.y) * self.sin * turn * e[1:]
+        return np.vstack([on_y, self.parameters["gamma"] * bend])
 
     def apply_jacobian_transpose(self, w: Array) -> Array:
         gamma = self.parameters["gamma"]
         stretch = 2 + 2 * gamma * (1 + self.y) * self.cos
-        return np.vstack(
-            [
-                0.05 * w[:1] + gamma * self.sin.T @ w[1:],
-                stretch * w[1:] - 0.5 * np.sin(5 * self.theta) * w[:1],
-            ]
-        )
+        on_y = 0.05 * w[:1] + gamma * self.sin.T @ w[1:]
+        return np.vstack([on_y, stretch * w[1:] - 0.5 * np.sin(5 * self.theta) * w[:1]])
 
     def objective_gradient(self) -> Array:
         return np.vstack([3 * self.y**2, 0.01 * (self.theta - np.pi)])
