@@ -18,7 +18,7 @@ from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Projection, Start, Velocity
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.driven import with_time
-from sparsefr.adapters.processes import Launcher, each_by_itself, failure_in, side_by_side
+from sparsefr.adapters.processes import Launcher, Workers, failure_in
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.parallel.launch import usable_cores
@@ -90,9 +90,7 @@ def from_executable(
         read_state,
         history,
         objectives,
-        workers or usable_cores(),
-        timeout,
-        dict(env or {}),
+        Workers(workers or usable_cores(), timeout, dict(env or {})),
     )
     clock = Clock(dt)
     names_time = "time" not in parameters and any("{time}" in word for word in arguments)
@@ -113,9 +111,7 @@ class _Setup:
     read_state: Callable[[Path], ArrayLike]
     history: str | Callable[[Path], ArrayLike]
     columns: Sequence[str] | Mapping[str, str | int]
-    workers: int
-    timeout: float
-    env: dict[str, str]
+    workers: Workers
 
 
 class ExecutableSolver(Differenced):
@@ -125,10 +121,7 @@ class ExecutableSolver(Differenced):
         self.notes = []
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
-        setup = self.setup
-        return side_by_side(
-            partial(self.launch, steps), trips, setup.workers, setup.timeout, setup.env
-        )
+        return self.setup.workers.side_by_side(partial(self.launch, steps), trips)
 
     def launch(self, steps: int, launcher: Launcher, trip: Trip) -> Arrival:
         setup, values = self.setup, self.values_on(trip)
@@ -187,7 +180,7 @@ class _ExecutableRunner(SystemRunner):
 
     def __init__(self, system: ExecutableSolver, stepper: Stepper) -> None:
         super().__init__(system, stepper)
-        self.lanes = system.setup.workers
+        self.lanes = system.setup.workers.at_once
 
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
@@ -197,5 +190,4 @@ class _ExecutableRunner(SystemRunner):
             orbits[i][:], history = self.system.launch(steps, launcher, trip)
             return BLEW_UP if has_blown_up(orbits[i], history) else history
 
-        setup = self.system.setup
-        return each_by_itself(run, range(len(orbits)), setup.workers, setup.timeout, setup.env)
+        return self.system.setup.workers.each_by_itself(run, range(len(orbits)))

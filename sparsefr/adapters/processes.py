@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from threading import Event, Timer
-from typing import Any
+from typing import Any, NamedTuple
 
 from sparsefr.errors import RunError
 from sparsefr.parallel import signals
@@ -20,14 +20,35 @@ from sparsefr.statistics.text import parameters_text
 LOG = "solver.log"
 # A queue's warning goes to every process of the job, and a shell reports it as 128 plus its number.
 ENDED_BY_THE_QUEUE = {s for n in (signal.SIGUSR1, signal.SIGTERM) for s in (-n, 128 + n)}
+Run = Callable[["Launcher", Any], Any]
 
 
 class Interrupted(RunError):
     """The solver may have died of a signal that was meant for sparsefr."""
 
 
+def start_solver(
+    command: Sequence[str], folder: Path, env: Mapping[str, str], output: Any
+) -> subprocess.Popen[bytes]:
+    # The solver inherits this thread's mask, and so outlives a queue's SIGUSR1.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+    try:
+        return subprocess.Popen(
+            command,
+            cwd=folder,
+            env={**env, "PWD": str(folder)},
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            bufsize=0,
+            start_new_session=True,  # a timeout then ends its children too, and Ctrl-C spares it
+        )
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 class Launcher:
-    """One batch of runs, from any number of threads other than the main one."""
+    """One batch of runs, from any number of threads."""
 
     def __init__(self, timeout: float, env: Mapping[str, str]) -> None:
         self._timeout = timeout
@@ -36,19 +57,8 @@ class Launcher:
         self.is_cancelled = False
 
     def run(self, command: Sequence[str], folder: Path) -> None:
-        # The solver inherits this thread's mask, and so outlives a queue's SIGUSR1.
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
         with open(folder / LOG, "wb") as log:
-            # A session of its own: a timeout then ends its children too, and Ctrl-C spares it.
-            process = subprocess.Popen(
-                command,
-                cwd=folder,
-                env={**self._env, "PWD": str(folder)},
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-            )
+            process = start_solver(command, folder, self._env, log)
         self._running.add(process.pid)
         late = Event()
 
@@ -75,51 +85,45 @@ class Launcher:
             _kill(pid)
 
 
-def side_by_side(
-    run: Callable[[Launcher, Any], Any],
-    items: Iterable[Any],
-    workers: int,
-    timeout: float,
-    env: Mapping[str, str],
-) -> list[Any]:
-    """`run(launcher, item)` for each item. The first failure ends them all."""
-    launcher = Launcher(timeout, env)
+class Workers(NamedTuple):
+    """How many runs go at once, and the time limit and the environment of each."""
 
-    def patiently(item: Any) -> Any:
-        try:
-            return run(launcher, item)
-        except Interrupted:
-            # A solver that unblocks signals, as mpirun does, must still get to the checkpoint.
-            if launcher.is_cancelled:
+    at_once: int
+    timeout: float
+    env: Mapping[str, str]
+
+    def side_by_side(self, run: Run, items: Iterable[Any]) -> list[Any]:
+        """`run(launcher, item)` for each item. The first failure ends them all."""
+        launcher = Launcher(self.timeout, self.env)
+
+        def patiently(item: Any) -> Any:
+            try:
+                return run(launcher, item)
+            except Interrupted:
+                # A solver that unblocks signals, as mpirun does, must still get to the checkpoint.
+                if launcher.is_cancelled:
+                    raise
+                return run(launcher, item)
+
+        with ThreadPoolExecutor(self.at_once) as pool:
+            try:
+                return list(pool.map(patiently, items))
+            except BaseException:
+                launcher.cancel()
                 raise
-            return run(launcher, item)
 
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            return list(pool.map(patiently, items))
-        except BaseException:
-            launcher.cancel()
-            raise
+    def each_by_itself(self, run: Run, items: Iterable[Any]) -> list[Any]:
+        """As `side_by_side`, but a run that fails gives a Failure, and the others go on."""
 
+        def attempt(launcher: Launcher, item: Any) -> Any:
+            try:
+                return run(launcher, item)
+            except Interrupted:
+                raise
+            except Exception as error:
+                return Failure.of(error)
 
-def each_by_itself(
-    run: Callable[[Launcher, Any], Any],
-    items: Iterable[Any],
-    workers: int,
-    timeout: float,
-    env: Mapping[str, str],
-) -> list[Any]:
-    """As `side_by_side`, but a run that fails gives a Failure, and the others go on."""
-
-    def attempt(launcher: Launcher, item: Any) -> Any:
-        try:
-            return run(launcher, item)
-        except Interrupted:
-            raise
-        except Exception as error:
-            return Failure.of(error)
-
-    return side_by_side(attempt, items, workers, timeout, env)
+        return self.side_by_side(attempt, items)
 
 
 def ending_of(status: int) -> str:

@@ -49,16 +49,10 @@ def from_openfoam(
             f"The solver's timeout must be a number of seconds above 0, not {timeout}."
         )
     ranks = whole_number("ranks", ranks, 1)
-    workers = (
-        max(usable_cores() // ranks, 1) if workers is None else whole_number("workers", workers, 1)
-    )
-    running = Running(
-        ranks,
-        [solver] if isinstance(solver, str) else solver,
-        launcher,
-        workers,
-        timeout,
-        env or {},
-    )
+    if workers is None:
+        workers = max(usable_cores() // ranks, 1)
+    workers = whole_number("workers", workers, 1)
+    command = [solver] if isinstance(solver, str) else solver
+    running = Running(ranks, command, launcher, workers, timeout, env or {})
     folder = Path(case).resolve()
     return named(OpenFoam(Case(folder, parameters, objectives, running)), folder.name)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from sparsefr.adapters.openfoam import layout
 from sparsefr.adapters.openfoam.case import Case
 from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
 from sparsefr.adapters.openfoam.history import History
-from sparsefr.adapters.processes import Launcher, side_by_side
+from sparsefr.adapters.processes import Launcher, Workers
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth, RunError, UsageError
 from sparsefr.parallel.group import Group
@@ -60,6 +61,7 @@ class OpenFoamFields(Differenced):
                 f"out the method and the mode. For tangents, {'; '.join(advice)}."
             )
         self.case, self.identity = case, case.identity
+        self._workers = Workers(case.running.workers, case.running.timeout, case.programs.env)
         earlier, self._template = (self._from_the_start(n * _SETTLING_STEPS) for n in (1, 2))
         self._fields, self._moving = dict(self._template.fields()), dict[Any, dict[Keys, Any]]()
         for key, before in earlier.fields():
@@ -75,12 +77,9 @@ class OpenFoamFields(Differenced):
     def working_in(self, folder: Path | None, world: Group) -> AbstractContextManager[None]:
         return self.case.working_in(folder, world)
 
-    def _side_by_side(self, run: Any, items: Sequence[Any]) -> list[Any]:
-        running = self.case.running
-        return side_by_side(run, items, running.workers, running.timeout, self.case.programs.env)
-
     def _from_the_start(self, steps: int) -> Snapshot:
-        return self._side_by_side(lambda launcher, _: self._run(launcher, None, steps)[0], [0])[0]
+        ((snapshot, _),) = self._workers.side_by_side(partial(self._run, steps=steps), [None])
+        return snapshot
 
     def _run(self, launcher: Launcher, trip: Trip | None, steps: int) -> tuple[Snapshot, Array]:
         """The last fields and the objectives of a trip, or of a run from the case's start."""
@@ -146,7 +145,7 @@ class OpenFoamFields(Differenced):
             end, history = self._run(launcher, trip, steps)
             return Arrival(self._state_of(end), history)
 
-        return self._side_by_side(run, trips)
+        return self._workers.side_by_side(run, trips)
 
 
 def _moving_components(before: Dictionary, after: Dictionary) -> Iterator[tuple[Keys, Any]]:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from sparsefr.adapters.processes import LOG, ending_of
+from sparsefr.adapters.processes import LOG, ending_of, start_solver
 
 _LONGEST_LOG, _TAIL = 1 << 20, 8000  # bytes
 _GRACE = 10.0  # seconds for a launcher to end its ranks
@@ -24,21 +24,7 @@ _FATAL = re.compile(r"FOAM FATAL (?:IO )?ERROR[^\n]*\n(?:\[\d+\]|\s)*([^\n]+)")
 class Solver:
     def __init__(self, command: Sequence[str], run: Path, env: Mapping[str, str]) -> None:
         self._log, self._tail, self.has_spoken = run / LOG, b"", False
-        # The solver inherits the mask, and so outlives a queue's SIGUSR1.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
-        try:
-            self._process = subprocess.Popen(
-                command,
-                cwd=run,
-                env={**env, "PWD": str(run)},
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                bufsize=0,
-                start_new_session=True,
-            )
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self._process = start_solver(command, run, env, subprocess.PIPE)
         assert self._process.stdout is not None
         self._pipe = self._process.stdout
         os.set_blocking(self._pipe.fileno(), False)
