@@ -6,6 +6,7 @@ processor has. It adds, subtracts and multiplies with other lanes and with float
 """
 
 import operator
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -215,3 +216,16 @@ def _define(symbol: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+
+class Pool:
+    """Aligned memory that is made on first use, and kept, since fresh pages are slow to touch."""
+
+    def __init__(self) -> None:
+        self._memory = np.empty(0)
+
+    def take(self, *shape: int) -> Any:
+        if len(self._memory) < (size := prod(shape)):
+            self._memory = np.empty(0)  # frees the old before the new is made
+            self._memory = aligned(size)
+        return self._memory[:size].reshape(shape)

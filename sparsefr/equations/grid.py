@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.equations.packed import Geometry, Links, copy_rows
-from sparsefr.equations.packed_transposes import fold_rows
+from sparsefr.equations.staged.kernels import fold
 from sparsefr.equations.walls import Walls, beyond, mirrors
 from sparsefr.errors import UsageError
 from sparsefr.parallel.launch import require_mpi
@@ -100,7 +100,7 @@ class Grid:
 
     def fold_ghosts(self, array: Array) -> None:
         """The transpose of `with_ghosts`."""
-        fold_rows(array, self._mirrored.target, self._mirrored.source)
+        fold(array, *self._mirrored[:3])
         if self.split:
             self.split.fold(array)
 

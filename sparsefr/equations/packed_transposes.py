@@ -105,12 +105,3 @@ def _fold_links(A: Array, wide: int, links: Any, first_row: int) -> None:
         for c in range(0, wide, WIDTH):
             store(A, source + c, load(A, source + c) + links.factor[i] * load(A, ghost + c))
             store(A, ghost + c, zero())
-
-
-@kernel(**NO_ALLOCATION)
-def fold_rows(array: Array, targets: Any, sources: Any) -> None:
-    """The transpose of `packed.copy_rows`."""
-    for i in range(len(targets) - 1, -1, -1):
-        for c in range(array.shape[1]):
-            array[sources[i], c] += array[targets[i], c]
-            array[targets[i], c] = 0.0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr.compiled.lanes import aligned
+from sparsefr.compiled.lanes import Pool
 from sparsefr.equations import packed_transposes
 from sparsefr.equations.inputs import Inputs, whole_lanes
 from sparsefr.equations.model import Model
@@ -21,7 +21,7 @@ _NOTHING, _NO_X, _NO_R = np.empty((0, 0)), np.empty(0), np.empty((0, 0, 0))
 class ReversibleWorkspace(Workspace):
     def __init__(self, model: Model, inputs: Inputs, is_flow: bool) -> None:
         super().__init__(model, inputs, is_flow)
-        self._A = np.empty(0)
+        self._memory, self._A = Pool(), np.empty(0)
         self._shape, self._held = (0, 0), 0  # A's slots and width, and where its last result lies
 
     def reverse(self, reversal: Reversal, parameters: Mapping[str, Any], dt: float | None) -> None:
@@ -51,11 +51,9 @@ class ReversibleWorkspace(Workspace):
     def _clear_for(self, slots: int, wide: int) -> None:
         if self._shape == (slots, wide):
             return
-        size = slots * self.whole_slot * self.fields * wide
-        if len(self._A) < size:
-            self._A = np.empty(0)
-            self._A = aligned(size)
-        self._A[:size] = 0.0
+        self._A = np.empty(0)  # so that the pool can free it
+        self._A = self._memory.take(slots * self.whole_slot * self.fields * wide)
+        self._A.fill(0.0)
         self._shape, self._held = (slots, wide), 0
 
     def _fold(self, work: Work, back: Back, slot: int) -> None:

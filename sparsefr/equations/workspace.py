@@ -7,9 +7,7 @@ from math import prod
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
-from sparsefr.compiled.lanes import aligned
+from sparsefr.compiled.lanes import Pool
 from sparsefr.equations import packed
 from sparsefr.equations.generating_transposes import SourceWithTransposes
 from sparsefr.equations.inputs import Inputs
@@ -41,8 +39,7 @@ class Workspace:
         self._points = 4 * self._slot if is_flow else self._slot + grid.points + spare
         self._links = grid.links([model.walls[field] for field in range(self.fields)])
         self._share = 1 / prod(grid.shape)
-        # These are made on first use, and kept, since fresh pages are slow to touch.
-        self._X = self._T = np.empty(0)
+        self._X, self._T = Pool(), Pool()
 
     @cached_property
     def kernels(self) -> ModuleType:
@@ -80,15 +77,11 @@ class Workspace:
         inputs = self.inputs
         columns, codes, D, W = inputs.plan(segment, parameters)
         rows = self.fields * (tape * self.whole_slot or self._points)
-        if len(self._X) < rows:
-            self._X = aligned(rows)
-        if len(self._T) < rows * columns.width:
-            self._T = np.empty(0)
-            self._T = aligned(rows * columns.width)
+        X, T = self._X.take(rows), self._T.take(rows * columns.width)
         inputs.set_numbers(parameters, dt)
         clock = (inputs.time_place, float(inputs.clock.step), float(inputs.clock.dt or 1.0))
         G, slot = inputs.on_grid(parameters), self.whole_slot if tape else self._slot
-        arrays = (self._X, self._T, G, D, inputs.P, W, self.grid.geometry, columns)
+        arrays = (X, T, G, D, inputs.P, W, self.grid.geometry, columns)
         of_segment = (codes, segment.forcing, segment.objectives, segment.sensitivity, blocks)
         return Work(
             arrays,
@@ -103,7 +96,8 @@ class Workspace:
 
     def exchange(self, work: Work, slot: int) -> None:
         points, arrays = self.grid.points, []
-        for array, size in ((self._X, self.fields), (self._T, self.fields * work.arrays[7].width)):
+        for array, width in zip(work.arrays[:2], (1, work.arrays[7].width), strict=True):
+            size = self.fields * width
             arrays.append(array[slot * size : (slot + points) * size].reshape(points, size))
         self.grid.split.exchange(*arrays)
 

@@ -34,7 +34,8 @@ def solver_for(matrix: StencilMatrix, name: str, prefix: str) -> Solver:
         rows = matrix.numbered(first, sum(counts))
         if constant is not None:
             pin = constant * (np.cumsum(constant).reshape(z.shape) == 1) * (first == 0)
-            rows = rows + _on_diagonal(pin.ravel() * abs(rows).sum(axis=1), first, rows.shape)
+            diagonal = pin.ravel() * abs(rows).sum(axis=1)
+            rows = rows + sparse.diags_array(diagonal, offsets=first, shape=rows.shape)
         if grid.split or is_asked:
             solver: Solver = krylov.Krylov(grid.comm, rows, name, prefix)
         else:
@@ -65,10 +66,6 @@ def _lost_constant(matrix: StencilMatrix) -> Array | None:
         if matrix.norm(matrix.times(constant)) <= 1e-14 * size:
             return constant if prod(matrix.grid.shape) > 1 else None
     return None
-
-
-def _on_diagonal(values: Array, first: int, shape: tuple[int, int]) -> Any:
-    return sparse.diags_array(values, offsets=first, shape=shape)
 
 
 class _Factorised:

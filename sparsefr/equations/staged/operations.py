@@ -42,7 +42,7 @@ class Kernels:
     """Those of a few formulas. Each is generated and compiled when it is first called for."""
 
     def __init__(self, model: Model, formulas: Sequence[Any], unknown: Collection[int] = ()):
-        self.formulas, self.unknown = model.for_kernels(formulas), unknown
+        self.formulas = model.for_kernels(formulas)
         self.fields = sorted(set().union(*map(model.fields_in, formulas)))
         dimensions = len(model.tracer.shape)
 

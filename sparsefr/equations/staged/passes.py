@@ -2,29 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 from typing import Any
 
-import numpy as np
-
 from sparsefr.arrays import Array
-from sparsefr.compiled.lanes import aligned
+from sparsefr.compiled.lanes import Pool
 from sparsefr.equations.grid import Grid
 from sparsefr.equations.inputs import Inputs, Plan, whole_lanes
 from sparsefr.equations.packed import Columns
-
-
-class Pool:
-    """Memory that is made on first use, and kept, since fresh pages are slow to touch."""
-
-    def __init__(self) -> None:
-        self._memory = np.empty(0)
-
-    def take(self, *shape: int) -> Array:
-        if len(self._memory) < (size := prod(shape)):
-            self._memory = np.empty(0)
-            self._memory = aligned(size)
-        return self._memory[:size].reshape(shape)
 
 
 def copy_block(grid: Grid, block: Array, slots: Any, first: int = 0, out: bool = False) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.compiled.lanes import Pool
 from sparsefr.equations.inputs import Inputs, whole_lanes
 from sparsefr.equations.model import Model
-from sparsefr.equations.staged.passes import Backwards, Forwards, Pool, copy_block
+from sparsefr.equations.staged.passes import Backwards, Forwards, copy_block
 from sparsefr.equations.staged.program import Program
 from sparsefr.equations.staged.schemes import Programs
 from sparsefr.stepping.reversal import Reversal
