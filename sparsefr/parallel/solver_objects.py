@@ -10,14 +10,18 @@ from sparsefr.errors import UsageError
 from sparsefr.parallel.launch import require_mpi
 
 
+def _ranks(comm: Any) -> Any:
+    """The communicator as mpi4py's, which is imported only if there is one."""
+    from sparsefr.parallel.mpi_group import as_mpi_comm
+
+    return as_mpi_comm(comm)
+
+
 def place_in(comm: Any, rows: int) -> tuple[int, bool]:
     """The rows of all the ranks, and whether this one is the last. Collective."""
     if comm is None:
         return rows, True
-    from sparsefr.parallel.mpi_group import as_mpi_comm
-
-    ranks = as_mpi_comm(comm)
-    return ranks.allreduce(rows), ranks.rank == ranks.size - 1
+    return _ranks(comm).allreduce(rows), comm.rank == comm.size - 1
 
 
 def rank_in(comm: Any) -> int:
@@ -30,28 +34,20 @@ def largest_over(comm: Any, value: float) -> float:
         return value
     from mpi4py import MPI
 
-    from sparsefr.parallel.mpi_group import as_mpi_comm
-
-    return as_mpi_comm(comm).allreduce(value, op=MPI.MAX)
+    return _ranks(comm).allreduce(value, op=MPI.MAX)
 
 
 def sum_over(comm: Any, values: Array) -> Array:
     """Collective."""
     if comm is None:
         return values
-    from sparsefr.parallel.mpi_group import as_mpi_comm
-
-    as_mpi_comm(comm).Allreduce(np.ascontiguousarray(values), total := np.empty(np.shape(values)))
+    _ranks(comm).Allreduce(np.ascontiguousarray(values), total := np.empty(np.shape(values)))
     return total
 
 
 def gathered(comm: Any, value: Any) -> list[Any]:
     """Every rank's value, on every rank. Collective."""
-    if comm is None:
-        return [value]
-    from sparsefr.parallel.mpi_group import as_mpi_comm
-
-    return as_mpi_comm(comm).allgather(value)
+    return [value] if comm is None else _ranks(comm).allgather(value)
 
 
 def reason_of(solver: Any, code: int | None = None) -> str:
@@ -63,11 +59,7 @@ def reason_of(solver: Any, code: int | None = None) -> str:
 
 def fortran_handle(comm: Any) -> int:
     """The communicator as an integer that any language can turn back; -1 for none."""
-    if comm is None:
-        return -1
-    from sparsefr.parallel.mpi_group import as_mpi_comm
-
-    return as_mpi_comm(comm).py2f()
+    return -1 if comm is None else _ranks(comm).py2f()
 
 
 def is_petsc_matrix(candidate: object) -> bool:
@@ -105,11 +97,9 @@ def petsc_vector(array: Array, comm: Any = None) -> Any:
     require_mpi("petsc_vector needs PETSc")
     from petsc4py import PETSc
 
-    from sparsefr.parallel.mpi_group import as_mpi_comm
-
     if not (array.dtype == np.float64 and array.flags.c_contiguous and array.ndim in (1, 2)):
         raise UsageError("petsc_vector takes a state or a block of float64, in C order.")
-    total = array.size if comm is None else as_mpi_comm(comm).allreduce(array.size)
+    total = array.size if comm is None else _ranks(comm).allreduce(array.size)
     if total > np.iinfo(PETSc.IntType).max:
         raise UsageError(
             f"{total:,} numbers are beyond this PETSc's index type. Leave out comm to get this "
