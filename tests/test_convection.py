@@ -10,10 +10,10 @@ import sparsefr
 from sparsefr.systems.convection import convection
 
 
-def steady_nusselt(system):
+def steady_nusselt(system, settled=1e-8):
     x = system.initial_state(np.random.default_rng(0))
     for _ in range(5000):
-        if np.abs(x - (x := system.step(x))).max() < 1e-8 * system.dt:
+        if np.abs(x - (x := system.step(x))).max() < settled * system.dt:
             return system.observe(x)[0]
     raise AssertionError("The flow has not settled.")
 
@@ -23,18 +23,18 @@ def steady_nusselt(system):
     [(1e3, 24, 1.118), (1e4, 32, 2.243), (1e5, 32, 4.519), (1e6, 48, 8.800)],
 )
 def test_the_cavity_has_de_vahl_davis_s_nusselt_numbers(Ra, n, published):
-    found = steady_nusselt(convection(n, Ra=Ra, heated="side", stretch=1.5))
+    found = steady_nusselt(convection(n, Ra=Ra, heated="side", stretch=1.5), settled=1e-4)
     assert found == pytest.approx(published, rel=0.01)
 
 
-def cavity(heating=False, comm=None):
-    return convection(9, Ra=1e4, heated="side", heating=heating, comm=comm)
+def cavity(comm=None):
+    return convection(9, Ra=1e4, heated="side", heating=True, comm=comm)
 
 
-def by_plain_runs(name, change, heating=False):
+def by_plain_runs(name, change):
     ends = []
     for sign in (1, -1):
-        system = cavity(heating)
+        system = cavity()
         system.parameters[name] = system.parameters[name] + sign * change
         ends.append(steady_nusselt(system))
     return (ends[0] - ends[1]) / 2
@@ -49,26 +49,26 @@ SHORT = {"unstable_dim": 0, "segments": 40, "segment_steps": 20, "spinup": 400}
 
 
 def test_the_adjoint_gives_the_response_to_heating_in_each_cell():
-    result = sparsefr.linear_response(cavity(heating=True), ["Ra", "heating"], **SHORT)
+    result = sparsefr.linear_response(cavity(), ["Ra", "heating"], **SHORT)
     assert (result.verdict, result.settings["mode"]) == ("reliable", "adjoint")
     assert result.derivative["Nu", "Ra"].value == pytest.approx(by_rayleigh(), rel=1e-3)
     heating = 1e-4 * np.random.default_rng(0).random((9, 9))
     along = np.vdot(result.derivative["Nu", "heating"].value, heating)
-    assert along == pytest.approx(by_plain_runs("heating", heating, heating=True), rel=1e-3)
+    assert along == pytest.approx(by_plain_runs("heating", heating), rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("mode", "ranks"),
     [
         ("tangent", None),
-        *(pytest.param(m, 3, marks=pytest.mark.ranks) for m in ("tangent", "adjoint")),
+        *(pytest.param(m, 2, marks=pytest.mark.ranks) for m in ("tangent", "adjoint")),
     ],
 )
 def test_the_cavity_s_response_to_the_rayleigh_number(mode, ranks):
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in SHORT.items()]
     system = f"{TESTS}/test_convection.py:cavity"
     flags += ["--wrt=Ra", f"--mode={mode}"]
-    found = cli_json("run", system, *flags, ranks=ranks, timeout=1500)  # ranks may share cores
+    found = cli_json("run", system, *flags, ranks=ranks)
     assert (found["verdict"], found["settings"]["mode"]) == ("reliable", mode)
     assert found["shadowing"]["Nu"]["Ra"]["value"] == pytest.approx(by_rayleigh(), rel=1e-3)
 

@@ -187,10 +187,12 @@ def test_it_resumes_extends_and_merges_like_any_estimator(tmp_path):
 
 def test_auto_resumes_across_its_change_of_estimator(tmp_path):
     def run(**job):
-        return sparsefr.linear_response(Henon(), segments=40, spinup=10, steps=30_000, **job)
+        settings = {"segments": 40, "segment_steps": 5, "unstable_dim": 1, "spinup": 10}
+        return sparsefr.linear_response(Henon(), steps=30_000, **settings, **job)
 
-    assert numbers(resumed_until_done(run, out=tmp_path)[0]) == numbers(run())
-    assert numbers(sparsefr.load(tmp_path)) == numbers(run())
+    assert (whole := run()).settings["method"] == "differences"
+    assert numbers(resumed_until_done(run, out=tmp_path)[0]) == numbers(whole)
+    assert numbers(sparsefr.load(tmp_path)) == numbers(whole)
 
 
 @pytest.mark.parametrize("adapter", ["from_equations", "from_jax"])

@@ -45,7 +45,7 @@ def stop_after(interfaces, *arguments, **changes):
     ("make", "settings"),
     [
         (lambda: Solenoid(dim=3), {"method": "fast-response"}),
-        (Lorenz63, {"unstable_dim": 1, "spinup": 250}),
+        (Lorenz63, {"unstable_dim": 1, "segment_steps": 50, "spinup": 250}),
         (Relaxation, {"unstable_dim": 0, "segment_steps": 20, "spinup": 0}),
     ],
 )

@@ -150,7 +150,8 @@ def test_driven_chaos_in_a_frame_that_turns(adapter, xp):
 
 def test_the_time_is_resumed_and_passed_on(tmp_path):
     def run(**job):
-        return linear_response(by_step(None), segments=20, method="covariance", **job)
+        settings = {"segments": 20, "segment_steps": 10, "unstable_dim": 0, "spinup": 200}
+        return linear_response(by_step(None), method="covariance", **settings, **job)
 
     resumed, stops = resumed_until_done(run, out=(first := tmp_path / "first"))
     assert stops > 5

@@ -138,7 +138,11 @@ def test_a_solver_that_rounds(step, digits):
         reason = str(refusal)
     assert f"about {digits} digits" in reason
     assert sparsefr.check(on_circle(np.cos, step)).failed == ["step"]
-    result = linear_response(on_circle(np.cos, step), steps=800_000, ranges={"g": 0.2})
+
+
+def test_a_small_map_that_rounds_does_not_fall_into_a_cycle():
+    system = on_circle(np.cos, lambda x, p: np.array([float(f"{circle(x[0], p):.6g}")]))
+    result = linear_response(system, steps=800_000, ranges={"g": 0.2})
     assert_matches(only(result), CIRCLE, 0.025)
 
 
@@ -371,20 +375,28 @@ def test_a_cycle_that_beats_with_the_blocks_is_no_drift():
 POWERS = st.integers(-9, 9).map(lambda power: 10.0**power)
 
 
-@settings(max_examples=60, phases=[Phase.generate])  # shrinking a failure would take minutes
-@given(
-    kind=st.sampled_from(["steady", "steady", "cycle", "chaos"]),
-    unit=POWERS,
-    parameter_unit=POWERS,
-    offset=st.sampled_from([0, 1e2, 1e5]),
-    value=st.sampled_from([0, 1e-9, 0.3]),
-    rate=st.sampled_from([0.9, 0.3, 0.02]),
-    digits=st.sampled_from([None, None, 12, 9, 6]),
-    method=st.sampled_from(["auto", "auto", "covariance"]),
-)
-def test_no_reliable_result_is_far_off(
-    kind, unit, parameter_unit, offset, value, rate, digits, method
-):
+def test_no_reliable_result_is_far_off():
+    errors = []  # relative, or infinite where the answer was refused
+
+    @settings(phases=[Phase.generate])  # shrinking a failure would take minutes
+    @given(
+        kind=st.sampled_from(["steady", "steady", "cycle", "chaos"]),
+        unit=POWERS,
+        parameter_unit=POWERS,
+        offset=st.sampled_from([0, 1e2, 1e5]),
+        value=st.sampled_from([0, 1e-9, 0.3]),
+        rate=st.sampled_from([0.9, 0.3, 0.02]),
+        digits=st.sampled_from([None, None, 12, 9, 6]),
+        method=st.sampled_from(["auto", "auto", "covariance"]),
+    )
+    def run(**case):
+        errors.append(checked_error(**case))
+
+    run()
+    assert np.median(errors) < 0.01
+
+
+def checked_error(kind, unit, parameter_unit, offset, value, rate, digits, method):
     """A variable y relaxes towards 2 q + q^2, plus a signal of mean zero that q does not change."""
 
     def step(x, p):
@@ -413,7 +425,9 @@ def test_no_reliable_result_is_far_off(
             system, method=method, segments=150, **{"steps": 30_000} if method == "auto" else {}
         )
     except sparsefr.SparsefrError:
-        return
+        return np.inf
     (estimate,), truth = result.derivative.values(), (2 + 2 * value) * unit / parameter_unit
-    if result.verdict == "reliable":
-        assert abs(estimate.value - truth) < 5 * estimate.error + 2e-3 * truth, result
+    if result.verdict != "reliable":
+        return np.inf
+    assert abs(estimate.value - truth) < 5 * estimate.error + 2e-3 * truth, result
+    return estimate.error / truth
