@@ -4,8 +4,10 @@ BIN := .venv/bin
 # The environment's mpiexec comes first. Make finds simple commands on the old PATH, hence $(BIN).
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 PIP := $(BIN)/python -m pip install --quiet --only-binary=:all: --no-binary=climlab
+# Neighbouring tests share kernels, and this keeps them in one process, which compiles them once.
+ON_ALL_CORES := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo parallel test long lint cluster openfoam packaging bench calibration faults paper
+.PHONY: demo parallel test long lint cluster openfoam openfoam-quick packaging bench calibration faults paper
 
 demo: .venv/core
 	$(BIN)/sparsefr run solenoid --segments 50000
@@ -13,12 +15,12 @@ demo: .venv/core
 test: lint parallel .venv/petsc4py-demos
 	scripts/install-system-packages.sh fortran
 	@# Ranks spin while they wait, so the tests that start them get the cores to themselves.
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "not (ranks or long or openfoam or packaging or cluster)"
+	$(BIN)/pytest $(ON_ALL_CORES) -m "not (ranks or long or openfoam or packaging or cluster)"
 	$(BIN)/pytest -m "ranks and not (long or packaging)"
 
 long: .venv/tools parallel
 	scripts/install-system-packages.sh fortran
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "long and not ranks"
+	$(BIN)/pytest $(ON_ALL_CORES) -m "long and not ranks"
 	$(BIN)/pytest -m "long and ranks"
 
 lint: .venv/tools parallel
@@ -37,6 +39,10 @@ cluster: .venv/tools parallel
 openfoam: .venv/tools parallel
 	scripts/install-system-packages.sh openfoam
 	$(BIN)/pytest -m openfoam
+
+openfoam-quick: .venv/tools parallel
+	scripts/install-system-packages.sh openfoam
+	$(BIN)/pytest -m "openfoam and not slow_case"
 
 packaging: .venv/tools parallel
 	$(BIN)/pytest -m packaging

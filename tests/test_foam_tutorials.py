@@ -20,7 +20,7 @@ from support import assert_matches
 import sparsefr
 from sparsefr.adapters import from_openfoam
 
-pytestmark = pytest.mark.openfoam
+pytestmark = [pytest.mark.openfoam, pytest.mark.slow_case]
 MESH, CONTROL = "system/blockMeshDict", "system/controlDict"
 
 

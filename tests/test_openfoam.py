@@ -277,6 +277,7 @@ def test_the_cavity_by_tangents(meshed):
     assert result.derivative["U2", "nu"].value == pytest.approx(CAVITY, rel=3e-4)
 
 
+@pytest.mark.slow_case
 def test_vortex_shedding(meshed):
     settings = ["--spinup=2000", "--range", "nu=0.0005", "--steps=24000"]
     result = cli_json("run", meshed("shedding"), *FLAGS, *settings, timeout=3600)
@@ -284,6 +285,7 @@ def test_vortex_shedding(meshed):
     assert_matches(result["derivative"]["U2"]["nu"], SHEDDING, 0.01)
 
 
+@pytest.mark.slow_case
 @pytest.mark.parametrize(("ranks", "steps"), [(1, 160_000), (2, 48_000)])
 def test_a_chaotic_wake(ranks, steps, meshed, tmp_path):
     command = ["run", meshed("wake"), *FLAGS[:2], "--objective", "forces/Cd", "--spinup=3000"]
