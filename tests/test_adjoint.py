@@ -90,7 +90,6 @@ def test_a_steady_flow_with_conserved_means_agrees_with_the_tangent():
         assert adjoint.derivative[pair].value == pytest.approx(estimate.value, rel=1e-4)
 
 
-@pytest.mark.long
 def test_fifty_fourier_coefficients_against_the_exact_gradient():
     exact, system = fourier_map.exact_gradient(), fourier_map.system()
     results = [sparsefr.linear_response(system, segments=2500, seed=seed) for seed in range(3)]

@@ -62,7 +62,6 @@ def test_lorenz96_with_a_forcing_at_each_site():
     assert len(sparsefr.plots.profile(result, Figure().add_subplot()).lines[0].get_ydata()) == 40
 
 
-@pytest.mark.long
 def test_the_error_bars_hold_on_the_circle_map():
     system = circle()
     results = [differences(system, steps=400_000, seed=seed) for seed in range(30)]
@@ -241,13 +240,7 @@ def test_settings_that_do_not_belong_are_refused():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(
-    "system",
-    [
-        ["solenoid", "--set", "dim=3"],
-        pytest.param(["plate", "--set", "n=4"], marks=pytest.mark.long),
-    ],
-)
+@pytest.mark.parametrize("system", [["solenoid", "--set", "dim=3"], ["plate", "--set", "n=4"]])
 def test_orbits_are_shared_among_any_number_of_ranks(system, tmp_path):
     command = ["run", *system, "--method=differences", "--steps=3e5", "--spinup=100"]
     for ranks in (2, 3):

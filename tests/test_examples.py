@@ -108,7 +108,7 @@ def test_batch_scripts_queue_again_until_the_run_is_done(script, again, tmp_path
 
 @pytest.mark.long
 def test_exponax_against_brute_force():
-    result = cli_json("run", f"{EXAMPLES}/exponax_ks.py:system")
+    result = cli_json("run", f"{EXAMPLES}/exponax_ks.py:system", timeout=1800)
     assert result["verdict"] == "reliable"
     assert_matches(result["derivative"]["u2"]["damping"], (-7.6, 0.5), 0.9)
 

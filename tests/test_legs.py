@@ -154,7 +154,6 @@ def test_a_run_resumes_on_any_number_of_ranks(flags, tmp_path):
 
 
 @pytest.mark.ranks
-@pytest.mark.long
 def test_an_ensemble_resumes_on_fewer_ranks_than_orbits(tmp_path):
     command = ["run", "solenoid", "--set", "dim=3", "--segments=150", "--ensemble=3"]
     cli(*command, "--out", tmp_path, "--walltime=0:0:0", ranks=3, status=75)
