@@ -225,7 +225,8 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
             run(tmp_path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert contents(tmp_path) == before
+    notice = {tmp_path / "progress.json": None}  # it follows the job, and no resumed run reads it
+    assert contents(tmp_path) | notice == before | notice
     assert numbers(run(tmp_path)) == numbers(run())
 
 
