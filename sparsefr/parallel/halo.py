@@ -9,6 +9,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, whole_number
 from sparsefr.parallel.launch import require_mpi
+from sparsefr.parallel.solver_objects import sum_over
 from sparsefr.parallel.timing import COMMUNICATION, count_message
 
 
@@ -27,7 +28,7 @@ class Halo:
         self._comm = None
         rank, size = 0, 1
         if comm is not None:
-            self._in_place = require_mpi("This halo has a communicator").IN_PLACE
+            require_mpi("This halo has a communicator")
             from sparsefr.parallel.mpi_group import as_mpi_comm
 
             comm = as_mpi_comm(comm)
@@ -82,13 +83,7 @@ class Halo:
 
     def sum(self, values: Array) -> Array:
         """The sum of `values` over the ranks."""
-        if self._comm is None:
-            return values
-        total = np.array(values, dtype=np.float64, order="C")
-        with COMMUNICATION:
-            self._comm.Allreduce(self._in_place, total)
-        count_message("system_reduction", total.nbytes)
-        return total
+        return sum_over(self._comm, values)
 
     def _own_ghosts(self, array: Array) -> Array:
         if self._periodic:

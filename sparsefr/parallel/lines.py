@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from sparsefr.arrays import Array
+from sparsefr.parallel.mpi_group import summed
 from sparsefr.parallel.timing import COMMUNICATION, count_message
 
 _LEAST_BATCH = 2**15  # numbers, whose sweep takes about as long as a message does
@@ -56,9 +57,7 @@ class Lines:
             count_message("solve", edge.nbytes)
 
     def sum(self, values: Array) -> Array:
-        with COMMUNICATION:
-            self._comm.Allreduce(MPI.IN_PLACE, values)
-        return values
+        return summed(self._comm, values, "solve")
 
     def _moved(self, source: Array, gathers: bool) -> Array:
         if self._comm.size == 1:

@@ -37,6 +37,15 @@ def as_mpi_comm(comm: Any) -> MPI.Intracomm:
     return comm
 
 
+def summed(comm: MPI.Comm, values: Array, kind: str) -> Array:
+    """A new array with the sum over the ranks. It is counted as a message of this `kind`."""
+    total = np.array(values, dtype=np.float64, order="C")
+    with COMMUNICATION:
+        comm.Allreduce(MPI.IN_PLACE, (total, MPI.DOUBLE))
+    count_message(kind, total.nbytes)
+    return total
+
+
 def _completes(request: MPI.Request, seconds: float = _PATIENCE_SECONDS) -> bool:
     deadline = time.monotonic() + seconds
     while not request.Test():
@@ -107,11 +116,7 @@ class MpiGroup(Group):
         MPI.COMM_WORLD.Abort(1)
 
     def sum(self, values: Array) -> Array:
-        total = np.array(values, dtype=np.float64, order="C")
-        with COMMUNICATION:
-            self.comm.Allreduce(MPI.IN_PLACE, (total, MPI.DOUBLE))
-        count_message("reduction", total.nbytes)
-        return total
+        return summed(self.comm, values, "reduction")
 
     def max(self, value: float) -> float:
         largest = np.array([np.inf if np.isnan(value) else value], dtype=np.float64)
@@ -121,8 +126,7 @@ class MpiGroup(Group):
         return float(largest[0])
 
     def sum_among(self, kind: int, values: Array) -> Array:
-        peers, total = self.comm.Split(kind), np.array(values, dtype=np.float64, order="C")
-        peers.Allreduce(MPI.IN_PLACE, total)
+        total = summed(peers := self.comm.Split(kind), values, "reduction")
         peers.Free()
         return total
 

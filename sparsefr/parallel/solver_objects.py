@@ -41,8 +41,9 @@ def sum_over(comm: Any, values: Array) -> Array:
     """Collective."""
     if comm is None:
         return values
-    _ranks(comm).Allreduce(np.ascontiguousarray(values), total := np.empty(np.shape(values)))
-    return total
+    from sparsefr.parallel.mpi_group import as_mpi_comm, summed
+
+    return summed(as_mpi_comm(comm), values, "system_reduction")
 
 
 def gathered(comm: Any, value: Any) -> list[Any]:

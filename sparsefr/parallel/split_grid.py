@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.parallel.lines import Lines
-from sparsefr.parallel.mpi_group import as_mpi_comm
+from sparsefr.parallel.mpi_group import as_mpi_comm, summed
 from sparsefr.parallel.timing import COMMUNICATION, count_message
 
 
@@ -99,8 +99,4 @@ class SplitGrid:
         return self._units[numbers]
 
     def sum(self, values: Array) -> Array:
-        total = np.array(values, dtype=np.float64)
-        with COMMUNICATION:
-            self.comm.Allreduce(MPI.IN_PLACE, total)
-        count_message("system_reduction", total.nbytes)
-        return total
+        return summed(self.comm, values, "system_reduction")
