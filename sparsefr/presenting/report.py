@@ -75,7 +75,7 @@ def _is_steady(result: Result) -> bool:
     )
 
 
-def _solution(result: Result, state: Mapping[str, Array]) -> str:
+def _solution(result: Result, state: Mapping[str, Array], is_steady: bool) -> str:
     numbers, arrays = [], []
     for name, array in state.items():
         if array.size > 1 and np.ptp(array) <= 1e-9 * np.abs(array).max():
@@ -84,7 +84,7 @@ def _solution(result: Result, state: Mapping[str, Array]) -> str:
             numbers.append([name, ", ".join(f"{value:.6g}" for value in array.flat)])
         else:
             arrays.append((array, name))
-    is_moving = bool(result.series and result.series[0].objectives.size) and not _is_steady(result)
+    is_moving = bool(result.series and result.series[0].objectives.size) and not is_steady
     objectives = result.series[0].settings["objectives"] if is_moving else []
     return _section(
         "The solution",
@@ -176,8 +176,9 @@ def page(result: Result, state: Mapping[str, Array]) -> str:
     title = f"Linear response of {escape(name_in(result.settings))}"
     values = parameters_text(result.settings["parameters"])
     discarded = given_up(document := result.to_dict(brief=True))
+    is_steady = _is_steady(result)
     sections = [
-        _solution(result, state),
+        _solution(result, state, is_steady),
         _arrays(result),
         _differences(result),
         _section(
@@ -185,7 +186,7 @@ def page(result: Result, state: Mapping[str, Array]) -> str:
             "It was tried first. Nothing from here on enters the derivatives or the verdict.",
             [html_table([["", "what it showed"], *discarded])] * bool(discarded),
         ),
-        *([] if _is_steady(result) else _fast_response(result)),
+        *([] if is_steady else _fast_response(result)),
         _section(
             "Lyapunov exponents",
             "Each is the rate at which one direction grows, with a bar of two standard errors. "

@@ -53,6 +53,10 @@ def _span(values: Any) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}" if high > low else f"{low:.6g}"
 
 
+def _steps(count: int) -> str:
+    return f"{count} step{'s' * (count != 1)}"
+
+
 def _estimates(result: Document) -> list[list[str]]:
     def cell(table: str, objective: str, parameter: str) -> Estimate | None:
         entry = result.get(table, {}).get(objective, {}).get(parameter)
@@ -108,7 +112,7 @@ def _facts(result: Document) -> list[list[str]]:
     else:
         facts += _tangent_facts(result) if s["segments"] else []
         method = s["method"] + " by the adjoint" * (s.get("mode") == "adjoint")
-        facts.append(["method", f"{method}, window {s['window']} steps, seed {s['seed']}"])
+        facts.append(["method", f"{method}, window {_steps(s['window'])}, seed {s['seed']}"])
     if s["dt"] is not None and not (s["flow"] or "driven" in s):
         facts.append(["steady state", "the flow is at rest, so time does not slip"])
     if "seconds_per_step" in result["timing"]:
@@ -130,7 +134,7 @@ def _tangent_facts(result: Document) -> list[list[str]]:
         ["Lyapunov exponents", f"{' '.join(rates)} per {unit}" if rates else "none computed"],
         [
             "orbit",
-            f"{orbits}{s['segments']} segments of {s['segment_steps']} steps{ends}, after a "
+            f"{orbits}{s['segments']} segments of {_steps(s['segment_steps'])}{ends}, after a "
             f"spin-up of {s['spinup']} steps",
         ],
     ]
