@@ -108,9 +108,8 @@ class Differenced(Adapter):
         return (np.transpose(there) - here[:, None]) / h
 
     def _velocities(self, states: Sequence[Array]) -> list[Array]:
-        if self._velocity is not None:
-            velocity = self._velocity
-            return [self.call_on_state("velocity", velocity, x, self.parameters) for x in states]
+        if (given := self._velocity) is not None:
+            return [self.call_on_state("velocity", given, x, self.parameters) for x in states]
         snapshots = [list(states)]
         for _ in SNAPSHOT_WEIGHTS:
             snapshots.append([end.x for end in self.travel([*map(Trip, snapshots[-1])], 1, False)])

@@ -39,8 +39,8 @@ class WithObjectives(Extended):
     @cached_property
     def objectives(self) -> list[str]:  # type: ignore[override]
         shapes = self.objective_shapes or {}
-        names = self._objectives
-        return [label for name in names for label in components.labels(name, shapes.get(name, ()))]
+        labels = (components.labels(name, shapes.get(name, ())) for name in self._objectives)
+        return [label for own in labels for label in own]
 
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
         raise NotImplementedError

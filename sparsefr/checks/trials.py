@@ -24,7 +24,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _COLUMNS = 3
 _WARM_UP = 10  # steps, to leave a first state that may be too special to show a mistake
-_STEPS = 10.0 ** -np.arange(2, 9)
+_STEPS = 10.0 ** -np.arange(2, 9)  # more than in a run's own check, which must be brief
 
 
 class Mismatch(Exception):

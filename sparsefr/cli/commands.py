@@ -94,7 +94,7 @@ def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
     share, spanned = (1 if c is None else c.size for c in (comm, system.comm))
     is_run = arguments.command == "run" and groups == 1 and system.comm is None
     is_spread = is_run and skips_tangents(system, arguments.method, arguments.mode)
-    if spanned < share and not (is_spread):
+    if spanned < share and not is_spread:
         cure = {
             "run": f", or pool {ranks} orbits with --ensemble {ranks}",
             "sweep": f", or give --groups {ranks}",

@@ -46,12 +46,11 @@ class Gradient:
         )
         windows, shares, numbers = world.broadcast(known)  # type: ignore[misc]
         self.is_known = bool(windows)
-        empty = np.zeros((self.entries.size, len(gradients.PARTS), 2, len(self.objectives)))
-        self.table = empty
+        self.table = np.zeros((self.entries.size, len(gradients.PARTS), 2, len(self.objectives)))
         if self.is_known and self.entries.arrays:
             tables = [orbit.gradient_table(windows) for orbit in orbits.values()]
             self.table = gradients.pooled(
-                [empty if table is None else table for table in tables],
+                [self.table if table is None else table for table in tables],
                 [shares[member] for member in orbits],
                 lambda own: world.sum_among(job.team.group.rank, own),
             )

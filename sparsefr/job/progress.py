@@ -70,13 +70,15 @@ class Notice:
         self._path, self._forecast, self._posted = path, _Forecast(), -_NOTICE_SECONDS
 
     def post(self, update: Progress, is_urgent: bool) -> None:
+        if self._path is None:
+            return
         now = monotonic()
         is_due = self._forecast.is_new_stage(update, now) or now - self._posted >= _NOTICE_SECONDS
-        if self._path and (is_due or is_urgent):
+        if is_due or is_urgent:
             self._posted, draft = now, self._path.with_suffix(files.PARTIAL)
             notice = {"stage": update.stage, "done": int(update.done), "total": int(update.total)}
             notice |= {"share": update.share, "time": time()}
-            with suppress(OSError):  # it is not worth a run
+            with suppress(OSError):  # it is worth neither a run nor a wait for the disk to sync
                 draft.write_text(json.dumps(notice | {"left": self._forecast.text(update, now)}))
                 draft.replace(self._path)
 

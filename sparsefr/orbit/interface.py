@@ -114,8 +114,9 @@ class Interface:
 
         a = self._zero if a is None else a
         with TSQR:
-            blocks = (e, v, r if with_r else r[:0], a, self.R, self.b, self.trace)
-            is_done = self._may_fuse and algebra_fused.renormalize(self.stepper.group, *blocks)
+            is_done = self._may_fuse and algebra_fused.renormalize(
+                self.stepper.group, e, v, r if with_r else r[:0], a, self.R, self.b, self.trace
+            )
             if not is_done:
                 self.R = algebra.orthonormalize(e)
         with PROJECTION:

@@ -52,8 +52,9 @@ class QrSweep:
         sensitive: bool = False,
     ) -> None:
         self.stepper, self.start, self.blocks = stepper, start, blocks
-        tangents = (blocks.e, blocks.v, blocks.r)
-        self.segment = stepper.segment(blocks.x, steps, *tangents, parameters, sensitive)
+        self.segment = stepper.segment(
+            blocks.x, steps, blocks.e, blocks.v, blocks.r, parameters, sensitive
+        )
         self.interface = Interface(stepper, self.segment, start.is_flow)
 
     def segments(

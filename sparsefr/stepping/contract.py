@@ -81,7 +81,7 @@ def require_operators(system: System, names: Sequence[str]) -> None:
 def _has(system: System, name: str) -> bool:
     if forward := _BY_PARAMETER.get(name):  # which serves, entry by entry, where none are split
         by_entries = provides(system, forward) and not system.parameter_parts
-        return transposes(system, forward) or (by_entries)
+        return transposes(system, forward) or by_entries
     return transposes(system, _BY_STATE[name]) if name in _BY_STATE else provides(system, name)
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -178,12 +179,13 @@ class Checkpoints:
         tree = {name: tree[name] for name in kept} or tree
         sources = self._sources(manifest, tree, kind)
         with self._checking():
-            stored = (checkpoint / "rank", manifest["ranks"], sources)
-            rows, has_moved = row_files.read_rows(*stored, self.team, self.layout)
-            if ENTRIES in manifest and self._entry_layout:
+            read = partial(row_files.read_rows, team=self.team)
+            rows, has_moved = read(
+                checkpoint / "rank", manifest["ranks"], sources, layout=self.layout
+            )
+            if ENTRIES in manifest and (layout := self._entry_layout):
                 paths = dict.fromkeys(paths_of(ENTRIES, tree, kind), 0)
-                of_entries = (checkpoint / ENTRIES, manifest[ENTRIES], paths)
-                rows |= row_files.read_rows(*of_entries, self.team, self._entry_layout)[0]
+                rows |= read(checkpoint / ENTRIES, manifest[ENTRIES], paths, layout=layout)[0]
             if self._is_root:
                 listed = manifest["tables"]
                 tables, small = checkpoint_files.read_tables(checkpoint, manifest, listed)

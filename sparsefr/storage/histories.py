@@ -15,6 +15,7 @@ _WORD = re.compile(r""""([^"]*)"|'([^']*)'|([^\s"',;]+)""")
 # The mark before each name of a header such as "1:time 2:drag" or "[1]=time [2]=drag".
 _NUMBERED = re.compile(r"(?<![^\s,;])[\[(]?(\d+)(?:[\])]?\s?[:=]|[\])])\s*(?=[^\s:=])")
 _UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))$")
+_TECPLOT = re.compile(r"(variables|title|zone)\b.*=", re.IGNORECASE)
 _CLOCK = re.compile(
     r"t|n|it|((flow|physical|sim|simulation|cur|solution|wall|cpu|inner|outer)[ _-]?)?"
     r"(time|(time[ _-]?)?(step|iter|iteration|cycle))s?",
@@ -104,8 +105,7 @@ def _headers(preamble: list[str]) -> Iterator[list[str]]:
             rest = [line[match.end() :], *_while_quoted(lines[i + 1 :])]
             yield _words(" ".join(rest))
     for line in reversed(lines):
-        is_tecplot = re.match(r"(variables|title|zone)\b.*=", line, re.IGNORECASE)
-        if not re.search(r"[^\W\d_]", line) or is_tecplot:
+        if not re.search(r"[^\W\d_]", line) or _TECPLOT.match(line):
             continue
         if mark := separator(line):
             yield [name.strip(" \t\"'") for name in line.rstrip(mark).split(mark)]

@@ -101,9 +101,9 @@ def _file_and_keys(case: Path, name: str, parts: tuple[str, ...]) -> tuple[str, 
     count = next(beyond_folders, len(parts))
     file, keys = "/".join(parts[:count]), parts[count:]
     if not any((case / f"{file}{ending}").is_file() for ending in ("", ".gz")):
-        twins = [t for t in _TWINS if (case / file).with_name(t).exists()]
-        twins *= parts[count - 1] in _TWINS
-        hint = f"This case has {twins[0]} in its place." if twins else _FORM
+        others = _TWINS if parts[count - 1] in _TWINS else ()
+        twin = next((other for other in others if (case / file).with_name(other).exists()), None)
+        hint = f"This case has {twin} in its place." if twin else _FORM
         raise UsageError(f"Parameter {name!r}: {case} has no file {file}. {hint}")
     if _NOT_READ_BY_SOLVERS.fullmatch(parts[count - 1]):
         raise UsageError(

@@ -56,9 +56,9 @@ class Adjoint(FastResponse):
         return needed
 
     def check(self, sample: Sample, steps: int) -> Checked:
-        start = self.state.start
-        wanted = (self.entries, self._has_mu, start.is_flow)
-        return check_adjoint_on_attractor(self.stepper, sample, *wanted, steps)
+        return check_adjoint_on_attractor(
+            self.stepper, sample, self.entries, self._has_mu, self.state.start.is_flow, steps
+        )
 
     def require_room(self, plan: Plan | None) -> None:
         stepper, count = self.stepper, len(self.stepper.system.objectives)
