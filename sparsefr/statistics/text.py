@@ -47,14 +47,14 @@ def meaning(result: Document) -> str:
     return _SMOOTH if is_smooth else _MEANINGS[result["verdict"]]
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def _span(values: Any) -> str:
     low, high = np.min(values), np.max(values)
     digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low) + 1)) if high > low else 6
     return f"{low:.{digits}g} to {high:.{digits}g}" if high > low else f"{low:.6g}"
-
-
-def _steps(count: int) -> str:
-    return f"{count} step{'s' * (count != 1)}"
 
 
 def _estimates(result: Document) -> list[list[str]]:
@@ -89,7 +89,7 @@ def parameters_text(values: dict[str, Any]) -> str:
             return (
                 f"{_span([value['least'], value['greatest']])} ({np.prod(value['shape']):,} values)"
             )
-        return _span(value) + (f" ({np.size(value):,} values)" if np.ndim(value) else "")
+        return _span(value) + (f" ({_counted(np.size(value), 'value')})" if np.ndim(value) else "")
 
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
 
@@ -100,9 +100,9 @@ def name_in(settings: dict[str, Any]) -> str:
 
 def _facts(result: Document) -> list[list[str]]:
     s = result["settings"]
-    size = "" if s.get("hides_state") else f", {s['unknowns']:,} unknowns"
+    size = "" if s.get("hides_state") else f", {_counted(s['unknowns'], 'unknown')}"
     facts = [
-        ["system", f"{name_in(s)}{size} on {s['ranks']} rank{'s' * (s['ranks'] > 1)}"],
+        ["system", f"{name_in(s)}{size} on {_counted(s['ranks'], 'rank')}"],
         ["parameters", parameters_text(s["parameters"])],
     ]
     if _is_from_differences(result):
@@ -112,7 +112,9 @@ def _facts(result: Document) -> list[list[str]]:
     else:
         facts += _tangent_facts(result) if s["segments"] else []
         method = s["method"] + " by the adjoint" * (s.get("mode") == "adjoint")
-        facts.append(["method", f"{method}, window {_steps(s['window'])}, seed {s['seed']}"])
+        facts.append(
+            ["method", f"{method}, window {_counted(s['window'], 'step')}, seed {s['seed']}"]
+        )
     if s["dt"] is not None and not (s["flow"] or "driven" in s):
         facts.append(["steady state", "the flow is at rest, so time does not slip"])
     if "seconds_per_step" in result["timing"]:
@@ -134,8 +136,8 @@ def _tangent_facts(result: Document) -> list[list[str]]:
         ["Lyapunov exponents", f"{' '.join(rates)} per {unit}" if rates else "none computed"],
         [
             "orbit",
-            f"{orbits}{s['segments']} segments of {_steps(s['segment_steps'])}{ends}, after a "
-            f"spin-up of {s['spinup']} steps",
+            f"{orbits}{s['segments']} segments of {_counted(s['segment_steps'], 'step')}{ends}, "
+            f"after a spin-up of {s['spinup']} steps",
         ],
     ]
 
@@ -162,7 +164,7 @@ def result_text(result: Document, with_warnings: bool = True) -> str:
     lines = [f"Verdict: {result['verdict']}. {meaning(result)}"]
     if with_warnings:
         lines += [f"Warning: {warning}" for warning in result["warnings"]]
-    sections = (_estimates(result), _facts(result), given_up(result))
+    sections = (_estimates(result) if result["mean"] else [], _facts(result), given_up(result))
     tables = [text_table(rows) for rows in sections if rows]
     return "\n\n".join(["\n".join(lines), *tables])
 
@@ -177,6 +179,6 @@ def result_html(result: Document) -> str:
     return (
         f'<div class="verdict {escape(verdict)}"><strong>Verdict: {escape(verdict)}.</strong> '
         f"{meaning(result)}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"
-        + html_table(_estimates(result))
+        + html_table(_estimates(result)) * bool(result["mean"])
         + html_table([["setting", "value"], *_facts(result)])
     )

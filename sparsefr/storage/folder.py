@@ -95,7 +95,7 @@ def stored_description(folder: Path) -> Description | None:
     names = set(files.names_in(folder)) - _WRITTEN_FIRST
     if names and "run.json" not in names:
         raise UsageError(
-            f"{folder} holds something else than a sparsefr run ({min(names)}). "
+            f"{folder} holds something other than a sparsefr run ({min(names)}). "
             "Give an empty or new folder as --out."
         )
     return read_description(folder) if names else None
