@@ -172,4 +172,6 @@ def _load_unfinished(folder: Path, ensemble: int, window: int | None) -> Result 
         result = analyse_unfinished(series, window)
     seconds = manifests[-1]["seconds"]
     result.timing = {n.removeprefix("in "): s for n, s in seconds.items() if n.startswith("in ")}
+    if "elapsed" in result.timing:  # it includes the set-up, as a finished run's total does
+        result.timing["total"] = result.timing.pop("elapsed")
     return result

@@ -141,12 +141,14 @@ def _fast_response(result: Result) -> list[str]:
     # Of an array, an adjoint has series along a few directions, of which the first is uniform.
     shown = [*result.settings["wrt"], *(labels[0] for labels in about.get("samples", {}).values())]
     objectives = [o for o in result.mean if o in about["objectives"]]
-    names = [n for n in shown if n in about["wrt"]]
+    names = [n for n in dict.fromkeys(shown) if n in about["wrt"]]
     pairs = list(product(objectives, names))[:_MOST_PICTURES]
     convergence = [plots.running_estimate, *[plots.window_curve] * has_curve]
     directions = objectives if about.get("mode") == "adjoint" else names
     settling = "Bands are two standard errors. The estimate settles inside a narrowing band"
     settling += ", and the unstable part levels off before the dashed window." if has_curve else "."
+    if about.get("samples"):
+        settling += ' For an array, "uniform" is the response to the same shift in every entry.'
     ends = " The grey ends are left out of the averages." * any(
         result.settings.get("discarded", ())
     )

@@ -25,6 +25,10 @@ _BIASED = (
     "The flow's steps are so long that its velocity, or the integral of an objective along it, "
     "biases the derivative. Give `velocity`, or take shorter steps."
 )
+_ARRAYS_SO_FAR = (
+    "Until the run ends, an array's derivative is known only for a shift of all its entries: "
+    "by the same amount (uniform), or by that amount with random signs."
+)
 
 
 def analyse(records: Sequence[Series], window: int | None = None) -> Result:
@@ -112,16 +116,26 @@ def _require_independent(records: Sequence[Series]) -> None:
 
 def analyse_unfinished(records: Sequence[Series], window: int | None = None) -> Result:
     """What can be said of a run so far. Pass 1 gives means and exponents, pass 2 derivatives."""
-    settings, where = records[0].settings, "the spin-up"
+    settings = records[0].settings
+    is_adjoint = settings.get("mode") == "adjoint"  # which records nothing but whole legs
+    where = "the first segments" if settings["segments"] else "the spin-up or the pilot"
+    begun = [s for s in records if len(s.growth) >= FEWEST_SEGMENTS and not is_adjoint]
     if ready := [series for series in records if len(series.sensitivity) >= FEWEST_SEGMENTS]:
         result = analyse(ready, window)
         where = f"pass 2, segment {len(ready[0].sensitivity)} of {settings['segments']}"
-    elif ready := [_first_pass_only(s) for s in records if len(s.growth) >= FEWEST_SEGMENTS]:
-        result = _summarise([Samples(series) for series in ready], {})
-        where = f"pass 1, segment {len(ready[0].growth)} of {settings['segments']}"
+    elif begun:
+        result = _summarise([Samples(_first_pass_only(series)) for series in begun], {})
+        where = f"pass 1, segment {len(begun[0].growth)} of {settings['segments']}"
     else:
         result = empty_result(settings)
+    if is_adjoint and settings["segments"]:
+        done = len(records[0].sensitivity)
+        where = f"the leg that starts at segment {done} of {settings['segments']}"
     result.warnings.insert(0, f"The run is unfinished: its last checkpoint is in {where}.")
+    if labels := {label for group in settings.get("samples", {}).values() for label in group}:
+        result.warnings[1:1] = [_ARRAYS_SO_FAR] if result.derivative else []
+        values = settings["parameters"].items()
+        result.settings["parameters"] = {name: v for name, v in values if name not in labels}
     return result
 
 
