@@ -7,10 +7,12 @@ import shutil
 import numpy as np
 import pytest
 from models import Doubling
+from samples import RUNS, unfinished
 from support import TESTS, assert_matches, contents
 from surface import surface
 
 import sparsefr
+from sparsefr.cli.main import main
 from sparsefr.presenting.report import page
 
 RELEASES = sorted((TESTS / "data").glob("surface-*.json"))
@@ -38,7 +40,7 @@ def test_every_public_function_has_a_docstring():
         assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
 
 
-@pytest.fixture(params=[1, 2], ids="format {}".format)
+@pytest.fixture(params=[1, 2, 3], ids="format {}".format)
 def samples(request, tmp_path):
     return shutil.copytree(TESTS / f"data/format-{request.param}", tmp_path / "samples")
 
@@ -75,7 +77,7 @@ def test_an_old_folder_can_be_extended(name, samples):
     np.testing.assert_array_equal(result.series[0].objectives, unbroken.series[0].objectives)
 
 
-@pytest.mark.parametrize("name", ["2/adjoint", "2/differences", "3/differences"])
+@pytest.mark.parametrize("name", ["2/adjoint", "2/differences", "3/adjoint", "3/differences"])
 def test_the_other_estimators_folders_open_whole(name):
     folder = TESTS / f"data/format-{name}"
     result = sparsefr.load(folder)
@@ -87,6 +89,30 @@ def test_the_other_estimators_folders_open_whole(name):
         assert abs(derived.value - stored.value) < 2 * stored.error
         assert derived.error < 2 * stored.error
         assert "averages against g" in page(result, {})
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_each_kind_of_checkpoint_of_format_3_is_read_and_resumed(name, tmp_path, capsys):
+    samples, (kind, call, _) = TESTS / "data/format-3", RUNS[name]
+    folder = shutil.copytree(samples / unfinished(name), tmp_path / name)
+    assert main(["status", str(folder)]) == 0
+    text = capsys.readouterr().out
+    assert "unfinished" in text
+    assert "checkpoint is in the spin-up" not in text
+    if name != "sweep":
+        assert main(["report", str(folder)]) == 0
+        so_far = sparsefr.load(folder, partial=True)
+        assert list(so_far.settings["parameters"]) == ["g"]
+        assert set(so_far.timing) <= set(sparsefr.load(samples / name).timing)
+    resumed, unbroken = call(kind(), out=folder), sparsefr.load(samples / name)
+    assert values_in(resumed) == pytest.approx(values_in(unbroken), rel=1e-6)
+
+
+def values_in(result):
+    estimates = (
+        result.derivative.values() if isinstance(result, sparsefr.Result) else result.mean["x"]
+    )
+    return np.ravel([(estimate.value, estimate.error) for estimate in estimates])
 
 
 def old_folder(name, tmp_path):
