@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from statistics import median
 from time import perf_counter
 from typing import Any
@@ -18,6 +19,16 @@ SPARSEFR = [sys.executable, "-m", "sparsefr"]
 def row(case: str, target: str, measured: str, holds: bool | None) -> None:
     status = "" if holds is None else "met" if holds else "MISSED"
     print(f"| {case} | {target} | {measured} | {status} |", flush=True)
+
+
+@contextmanager
+def cores(count: int) -> Iterator[None]:
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def seconds(function: Callable[[], object], repeats: int = 1) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from large import BLOCK_BYTES, copy_cost
-from measuring import SPARSEFR, interleaved, row, seconds
+from measuring import SPARSEFR, cores, interleaved, row, seconds
 
 import sparsefr
 from sparsefr.parallel.group import Group
@@ -112,9 +112,9 @@ def spots() -> None:
 
 
 def jax_plate() -> None:
-    one_core = {"preexec_fn": lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])}
     command = (f"{HERE}:make_jax_plate", *LARGE, "--segments=2")
-    (timing, peak), idle = job(*command, **one_core), job(*command, "--set", "n=32")[1]
+    with cores(1):
+        (timing, peak), idle = job(*command), job(*command, "--set", "n=32")[1]
     copies, blocks = timing["seconds_per_step"] / copy_cost(), (peak - idle) / BLOCK_BYTES
     measured = f"{copies:.0f} copies, {blocks:.1f} blocks"
     row(
@@ -170,20 +170,21 @@ def differences() -> None:
             ),
         ),
     ):
-        ratio = np.divide(*interleaved(ours, bare))
+        with cores(1):
+            ratio = np.divide(*interleaved(ours, bare))
         row(
             f"differences on {name}",
             "1.15 steps of the solver",
             f"{ratio:.2f} steps",
             bool(ratio <= 1.15),
         )
-    command = ("kuramoto", "--method=differences", "--steps=2e7", "--json")
-    one, two = interleaved(
-        *(
-            lambda mpi=mpi: job(*command, launcher=mpi)[0]["total"]
-            for mpi in ((), ("mpiexec", "-n", "2"))
-        )
-    )
+
+    def total(ranks: int) -> float:
+        command = ("kuramoto", "--method=differences", "--steps=2e7", "--json")
+        with cores(ranks):  # or else one rank would use both cores, in threads
+            return job(*command, launcher=("mpiexec", "-n", "2") * (ranks - 1))[0]["total"]
+
+    one, two = interleaved(lambda: total(1), lambda: total(2))
     row("the same, 2 ranks", "1.8 times", f"{one / two:.2f} times", one >= 1.8 * two)
 
 
@@ -191,7 +192,8 @@ def methods() -> None:
     """Error^2 times seconds is the time to a unit error, and compares their default runs."""
 
     def cost(system: sparsefr.System, **settings: Any) -> float:
-        result = sparsefr.linear_response(system, next(iter(system.parameters)), **settings)
+        with cores(1):
+            result = sparsefr.linear_response(system, next(iter(system.parameters)), **settings)
         return next(iter(result.derivative.values())).error ** 2 * result.timing["total"]
 
     for system in (Solenoid(), Lorenz63()):

@@ -3,15 +3,15 @@
 import os
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from time import perf_counter, process_time
 from typing import Any
 from unittest.mock import patch
 
 import lorenz96
 import numpy as np
-from measuring import SPARSEFR, interleaved, row, seconds
+from measuring import SPARSEFR, cores, interleaved, row, seconds
 from models import Circle
 
 import sparsefr
@@ -21,16 +21,6 @@ from sparsefr.identity.witnesses import Witnesses
 from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid
-
-
-@contextmanager
-def cores(count: int) -> Iterator[None]:
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:count])
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, allowed)
 
 
 def _differences(system: sparsefr.System, steps: int) -> sparsefr.Result:
