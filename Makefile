@@ -14,6 +14,8 @@ demo: .venv/core
 
 test: lint parallel .venv/petsc4py-demos
 	scripts/install-system-packages.sh fortran
+	@# Hundreds of processes import the package, and Python may be set not to keep its bytecode.
+	$(BIN)/python -m compileall -q sparsefr systems tests
 	@# Ranks spin while they wait, so the tests that start them get the cores to themselves.
 	$(BIN)/pytest $(ON_ALL_CORES) -m "not (ranks or long or openfoam or packaging or cluster)"
 	$(BIN)/pytest -m "ranks and not (long or packaging)"
