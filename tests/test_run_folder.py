@@ -133,7 +133,7 @@ def test_another_run_is_refused_and_the_folder_untouched(changes, words, finishe
 
 def test_foreign_folders_and_newer_formats_are_refused(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
-    with pytest.raises(sparsefr.UsageError, match=r"something else.*thesis\.tex"):
+    with pytest.raises(sparsefr.UsageError, match=r"something other than.*thesis\.tex"):
         run(tmp_path)
     assert list(tmp_path.iterdir()) == [tmp_path / "thesis.tex"]
     run(newer := tmp_path / "newer")
