@@ -13,7 +13,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 WIDTH = 8
 # Numba then counts no references to arrays, which would cost more than a stencil's arithmetic.
@@ -197,20 +204,16 @@ def aligned(count: int) -> Any:
 
 
 def _define(symbol: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            lanes = [a if a.type == _VECTOR else _spread(builder, a) for a in arguments]
-            return getattr(builder, instruction)(*lanes, flags=["contract"])
+    def result(left: Any, right: Any) -> Any:
+        return _LANES if _LANES in (left, right) else None
 
-        return _LANES(*(k if k == _LANES else types.float64 for k in (left, right))), emit
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = [a if a.type == _VECTOR else _spread(builder, a) for a in arguments]
+        return getattr(builder, instruction)(*lanes, flags=["contract"])
 
-    @overload(symbol)
-    def on_lanes(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if _LANES in (left, right) else None
+    type_callable(symbol)(lambda context: result)
+    for pair in ((_Lanes, _Lanes), (_Lanes, types.float64), (types.float64, _Lanes)):
+        lower_builtin(symbol, *pair)(emit)
 
 
 _define(operator.add, "fadd")
