@@ -13,9 +13,7 @@ from sparsefr.equations.values import GRID
 
 class SourceWithTransposes(Source):
     def kernels(self) -> list[tuple[str, list[str]]]:
-        given = "stage, pull, packed.no_exchange, packed_transposes.no_fold, work, back, stages"
-        reverse = block("def reverse(work, back, stages):", [f"packed_transposes.reverse({given})"])
-        return super().kernels() + [("**NO_ALLOCATION", lines) for lines in (self.pull(), reverse)]
+        return [*super().kernels(), ("**NO_ALLOCATION", self.pull())]
 
     def added(self, symbol: Any, column: str, value: str) -> str:
         """Add to one column of nu, or of the gradient by a parameter."""
@@ -27,7 +25,7 @@ class SourceWithTransposes(Source):
             array, place = "on_grids", f"({row}) * columns + {column}"
         else:
             array, place = "on_numbers", f"{v.index} * columns + {column}"
-        return f"store_number({array}, {place}, load_number({array}, {place}) + {value})"
+        return f"at = {place}; store_number({array}, at, load_number({array}, at) + {value})"
 
     def given(self, field: int, column: str) -> str:
         return f"{self.place('given', field)} * wide + {column}"
@@ -49,7 +47,7 @@ class SourceWithTransposes(Source):
         for s in filter(self.is_field, self.varied):
             if value := self.transposed(jacobian, s):
                 place = f"{self.row(s, 'target')} * wide + c"
-                lines.append(f"store(A, {place}, load(A, {place}) + {value})")
+                lines.append(f"at = {place}; store(A, at, load(A, at) + {value})")
         return over_lanes("0", "wide", lines)
 
     def on_parameters(self, jacobian: Table) -> list[str]:

@@ -13,6 +13,8 @@ from some point on, which is called its slot. At each point there is a row for e
 
 from typing import Any, NamedTuple
 
+from numba import float64, intp, types
+
 from sparsefr.arrays import Array
 from sparsefr.compiled.kernels import kernel
 from sparsefr.compiled.lanes import (
@@ -25,6 +27,7 @@ from sparsefr.compiled.lanes import (
     store_number,
     zero,
 )
+from sparsefr.compiled.pointers import interface
 
 # On a line, the state's loop runs on to a multiple of this into spare points, and so leaves no
 # remainder to scalar code.
@@ -81,9 +84,12 @@ class Work(NamedTuple):
     blocks: Any  # the segment's x, e, v and r
 
 
-@kernel(inline="always")
-def no_exchange(work: Any, slot: int) -> None:
-    """One rank has no neighbours."""
+# A rule's own kernels are called by their addresses, so a new rule does not compile these loops.
+VECTOR, MATRIX = float64[::1], float64[:, ::1]
+_SIZES = [types.NamedUniTuple(intp, len(kind._fields), kind) for kind in (Geometry, Columns)]
+ARRAYS = types.Tuple([VECTOR, VECTOR, MATRIX, float64[:, :, ::1], VECTOR, MATRIX, *_SIZES])
+stage_address, call_stage = interface(ARRAYS, intp, intp, intp, float64)
+observe_address, call_observe = interface(ARRAYS, intp, float64, float64[:], float64[:, :])
 
 
 @kernel(inline="always")
@@ -116,9 +122,9 @@ def set_time(work: Any, steps: float) -> None:
     work.arrays[4][work.clock[0]] = (work.clock[1] + steps) * work.clock[2]
 
 
-@kernel(inline="always")
+@kernel(**NO_ALLOCATION)
 def run(stage: Any, observe: Any, exchange: Any, work: Any, task: int, is_flow: bool) -> None:
-    """One loop serves every task, since compiling it takes seconds.
+    """One loop serves every task. A split grid runs it in Python, to `exchange` its ghosts.
 
     A flow takes steps of the classical RK4, with a slot for each stage's point, and each stage adds
     to a base. A map's two slots overlap: each plane is written where one was just read, so that a
@@ -130,12 +136,14 @@ def run(stage: Any, observe: Any, exchange: Any, work: Any, task: int, is_flow: 
     copy_blocks(work, 0, False)
     weigh(work, 0)
     for i in range(last + 1):
-        n, s = divmod(i, stages)
-        exchange(work, source)
+        n, s = divmod(i, 4) if stages == 4 else (i, 0)
+        if exchange is not None:
+            exchange(work, source)
         fill_ghosts(work, source)
         set_time(work, n + STAGE_TIMES[s])
         if task == OBSERVE or (task == ADVANCE and i > 0 and s == 0):
-            observe(arrays, source, work.share, work.objectives[max(n - 1, 0)], work.sensitivity)
+            objectives = work.objectives[max(n - 1, 0)]
+            call_observe(observe, (arrays, source, work.share, objectives, work.sensitivity))
         if i == last:
             break
         if s == 0:
@@ -149,7 +157,7 @@ def run(stage: Any, observe: Any, exchange: Any, work: Any, task: int, is_flow: 
         elif is_flow:
             base = 2 * slot
             clear(work, base, slot)
-        stage(arrays, source, target, base, h)
+        call_stage(stage, (arrays, source, target, base, h))
         source = target
     copy_blocks(work, source, True)
 

@@ -10,11 +10,18 @@ zero but for the slot that holds the last result.
 
 from typing import Any, NamedTuple
 
+from numba import float64, intp, types
+
 from sparsefr.arrays import Array
 from sparsefr.compiled.kernels import kernel
 from sparsefr.compiled.lanes import NO_ALLOCATION, WIDTH, load, store, zero
+from sparsefr.compiled.pointers import interface
 from sparsefr.equations.packed import (
+    ARRAYS,
+    MATRIX,
     STAGE_TIMES,
+    VECTOR,
+    call_stage,
     combine,
     copy_blocks,
     copy_segment,
@@ -31,12 +38,11 @@ class Back(NamedTuple):
     share: float  # of one point in an average, or 0 if the objectives force nothing
 
 
+_SUMS = types.Tuple([VECTOR, MATRIX, MATRIX, intp, intp, intp, intp])
+pull_address, call_pull = interface(ARRAYS, _SUMS, intp, intp, intp, float64)
+
+
 @kernel(**NO_ALLOCATION)
-def no_fold(work: Any, back: Any, slot: int) -> None:
-    """One rank has no neighbours."""
-
-
-@kernel(inline="always")
 def reverse(
     stage: Any, pull: Any, exchange: Any, fold: Any, work: Any, back: Any, stages: int
 ) -> None:
@@ -50,8 +56,9 @@ def reverse(
             if s == 3:
                 combine(arrays[0], arrays[1], (n - 4) * rows, rows, n * rows, arrays[7].width)
             set_time(work, (n - 1) // stages + STAGE_TIMES[s])
-            stage(arrays, (n - 1) * slot, n * slot, base, work.dt / (2, 2, 1, 6)[s])
-        exchange(work, n * slot)
+            call_stage(stage, (arrays, (n - 1) * slot, n * slot, base, work.dt / (2, 2, 1, 6)[s]))
+        if exchange is not None:
+            exchange(work, n * slot)
         fill_ghosts(work, n * slot)
 
     A, wide, held = back.sums[0], back.sums[3], back.slot
@@ -62,9 +69,10 @@ def reverse(
             given, target = slot, 2 * slot
             _blend(A, rows * wide, work.dt / (6, 3, 3, 6)[s], work.dt / (2, 2, 1, 1)[s])
         set_time(work, n // stages + STAGE_TIMES[s])
-        pull(arrays, back.sums, n * slot, given, target, back.share * (s == 0))
+        call_pull(pull, (arrays, back.sums, n * slot, given, target, back.share * (s == 0)))
         _fold_links(A, wide, work.links, target * work.fields)
-        fold(work, back, target)
+        if fold is not None:
+            fold(work, back, target)
         if stages == 1:
             held = target
         elif s == 0:

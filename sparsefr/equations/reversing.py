@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from sparsefr.compiled.lanes import Pool
-from sparsefr.equations import packed_transposes
 from sparsefr.equations.inputs import Inputs, whole_lanes
 from sparsefr.equations.model import Model
-from sparsefr.equations.packed import Work
-from sparsefr.equations.packed_transposes import Back
+from sparsefr.equations.packed import Work, stage_address
+from sparsefr.equations.packed_transposes import Back, pull_address, reverse
 from sparsefr.equations.workspace import Workspace
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
@@ -27,7 +26,7 @@ class ReversibleWorkspace(Workspace):
     def reverse(self, reversal: Reversal, parameters: Mapping[str, Any], dt: float | None) -> None:
         """Through steps of RK4; or without `dt`, through the rule itself."""
         stages = 1 if dt is None else 4
-        grid, kernels, (_, k) = self.grid, self.kernels, reversal.eps.shape
+        stage, pull, k = self.kernels.stage, self.kernels.pull, reversal.eps.shape[1]
         columns = reversal.nu.shape[1] * bool(reversal.gradient)
         wide = whole_lanes(k + reversal.nu.shape[1])
         self._clear_for(max(stages, 2), wide)
@@ -39,11 +38,10 @@ class ReversibleWorkspace(Workspace):
             *((_NO_X, reversal.eps, reversal.nu, _NO_R), reversal.steps, self._held),
             work.share * reversal.is_forced,
         )
-        if grid.split is None:
-            kernels.reverse(work, back, stages)
+        if self.grid.split is None:
+            reverse(stage_address(stage), pull_address(pull), None, None, work, back, stages)
         else:
-            given = (kernels.stage, kernels.pull, self.exchange, self._fold, work, back, stages)
-            packed_transposes.reverse.py_func(*given)
+            reverse.py_func(stage, pull, self.exchange, self._fold, work, back, stages)
         if stages == 1 and reversal.steps % 2:
             self._held = self.whole_slot - self._held
         self.inputs.add_sums(reversal.gradient, on_grids, on_numbers)

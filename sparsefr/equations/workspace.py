@@ -117,9 +117,9 @@ class Workspace:
         return self._run(self.work(segment, parameters, None), task)
 
     def _run(self, work: Work, task: int) -> None:
-        kernels = self.kernels
+        stage, observe = self.kernels.stage, self.kernels.observe
         if self.grid.split is None:
-            kernels.run(work, task)
+            addresses = packed.stage_address(stage), packed.observe_address(observe)
+            packed.run(*addresses, None, work, task, self.is_flow)
         else:
-            steps = (kernels.stage, kernels.observe, self.exchange)
-            packed.run.py_func(*steps, work, task, self.is_flow)
+            packed.run.py_func(stage, observe, self.exchange, work, task, self.is_flow)
