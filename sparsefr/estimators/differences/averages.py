@@ -43,8 +43,9 @@ def _modes(series: Array, is_bell: bool = False) -> tuple[Array, Array]:
     but would waste half of a chaotic orbit.
     """
     weights, cosines = _basis(len(series), is_bell)
-    mean = series[-1] + np.tensordot(weights, series - series[-1], axes=1)
-    return mean, np.tensordot(cosines, series - mean, axes=1)
+    flat = series.reshape(len(series), -1)
+    mean = flat[-1] + weights @ (flat - flat[-1])
+    return mean.reshape(series.shape[1:]), (cosines @ (flat - mean)).reshape(-1, *series.shape[1:])
 
 
 @lru_cache(maxsize=64)

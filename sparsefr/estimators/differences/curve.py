@@ -35,7 +35,8 @@ _LIKELY = 64  # shapes that are enough to foresee an error
 _TWO_ERRORS = ndtr(2) - ndtr(-2)
 _SHARP = 1 / 3  # a bend, over the rise, that is a sign of a kink
 _RESOLVED = 1e-6  # of the averages' change; a finer noise would make the covariance singular
-_SHAPE = [("is_log", bool), ("is_odd", bool)] + [
+# The shapes of a family have the same first three traits, and so the same smooth term.
+_SHAPE = [("family", int), ("is_log", bool), ("is_odd", bool)] + [
     (name, float) for name in ("length", "bend", "kink", "roughness", "odds")
 ]
 
@@ -151,15 +152,14 @@ def _grid(signs_of_kink: int, signs_of_roughness: int, objectives: int, has_pivo
         (1.0, np.nan, size, odds(_ODDS_OF_ROUGHNESS, signs_of_roughness * (size >= _TOO_ROUGH)) / 3)
         for size in _ROUGHNESSES
     ]
+    families = [(False, *pair, extras) for pair in _LENGTHS.items()]
+    families += [(True, *pair, [(1.0, np.nan, 0.0, 1.0)]) for pair in _INFLECTION.items()]
     rows = [
-        (is_log, False, length, *extra, weight * share)
-        for is_log, (length, weight), (*extra, share) in product(
-            {False, has_pivot}, _LENGTHS.items(), extras
+        (number, is_log, is_odd, length, *extra, weight * share)
+        for number, (is_log, (is_odd, length, weight, own)) in enumerate(
+            product({False, has_pivot}, families)
         )
-    ]
-    rows += [
-        (is_log, True, length, 1.0, np.nan, 0.0, weight)
-        for is_log, (length, weight) in product({False, has_pivot}, _INFLECTION.items())
+        for *extra, share in own
     ]
     return np.array(rows, _SHAPE).view(np.recarray)
 
@@ -207,18 +207,24 @@ def _size(points: Points, prior: Prior) -> float:
 
 def _covariance(shapes: Any, t: Array) -> Array:
     """Of bend + kink + rough in (1). `t` is (shapes, lines, n), and the result has n twice."""
-    traits = (shapes[name][:, None, None, None] for name in shapes.dtype.names[1:-1])
-    is_odd, length, bend, place, roughness = traits
+    names = ("is_odd", "length", "bend", "kink", "roughness")
+    is_odd, length, bend, place, roughness = (shapes[name][:, None, None, None] for name in names)
     a, b = t[..., :, None], t[..., None, :]
-    # A squared-exponential kernel [4.9], given that it has no value and no slope at the centre.
+    _, first, family = np.unique(shapes.family, return_index=True, return_inverse=True)
+    smooth = _smooth(a[first], b[first], length[first], is_odd[first])[family]
+    # A change of slope beyond one place. Where there is none, that is NaN, which fmax ignores.
+    beyond = np.fmax((a - place) * np.sign(place), 0)
+    # Half of it differs between any two values, and half is a random walk from the centre.
+    a, b = a[first], b[first]
+    rough = ((a == b) + np.minimum(abs(a), abs(b)) * (a * b > 0))[family]
+    return np.asarray(bend**2 * smooth + 2 * beyond * beyond.mT + roughness**2 / 2 * rough)
+
+
+def _smooth(a: Array, b: Array, length: Array, is_odd: Any) -> Array:
+    """A squared-exponential kernel [4.9], given that it has no value and no slope at the centre."""
     ab = a * b / length**2
     higher_terms = np.where(is_odd, np.sinh(ab), np.expm1(ab)) - ab
-    smooth = (bend * length) ** 2 * np.exp(-(a**2 + b**2) / (2 * length**2)) * higher_terms
-    # A change of slope beyond one place. Where there is none, that is NaN, which fmax ignores.
-    kink = np.fmax((a - place) * np.sign(place), 0) * np.fmax((b - place) * np.sign(place), 0)
-    # Half of it differs between any two values, and half is a random walk from the centre.
-    walk = np.minimum(abs(a), abs(b)) * (a * b > 0)
-    return np.asarray(smooth + 2 * kink + roughness**2 * ((a == b) + walk) / 2)
+    return np.asarray(length**2 * np.exp(-(a**2 + b**2) / (2 * length**2)) * higher_terms)
 
 
 def _coordinates(is_log: Any, prior: Prior, shift: Array) -> tuple[Array, Array]:
@@ -255,7 +261,7 @@ def _solve(shapes: Any, prior: Prior, points: Points, size: float) -> _Solved:
         own = order[counts[points.line[order]] == n].reshape(-1, n)
         noise = np.eye(n) * (points.variance[own][..., None] / size**2 + _RESOLVED**2)
         root = np.linalg.cholesky(_covariance(shapes, t[:, own]) + noise)
-        columns[:, own] = np.linalg.solve(root, columns[:, own])
+        columns[:, own] = _substituted(root, columns[:, own])
         log_determinant += 2 * np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=(1, 2))
 
     # Take each line's slope out of the other columns, and then solve for what they share.
@@ -276,6 +282,14 @@ def _solve(shapes: Any, prior: Prior, points: Points, size: float) -> _Solved:
         size**2 * covariance[:, 0, 0],
         -(misfit + log_determinant) / 2,
     )
+
+
+def _substituted(root: Array, columns: Array) -> Array:
+    """Solve with a stack of lower triangles, in place. NumPy's solver would factor each again."""
+    for i in range(root.shape[-1]):
+        columns[..., i : i + 1, :] -= root[..., i : i + 1, :i] @ columns[..., :i, :]
+        columns[..., i, :] /= root[..., i, i, None]
+    return columns
 
 
 def _mixed(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
