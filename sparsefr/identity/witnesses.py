@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
+from sparsefr.compiled.kernels import kernel
 from sparsefr.estimators.base import Estimator
 from sparsefr.identity.signatures import Reading, changed_operator
 from sparsefr.identity.signing import Signer
@@ -37,6 +39,16 @@ class Kept:
     witnesses: list[Witness] = field(default_factory=list)  # the typical state comes first
     is_settled: bool = False
     moved: list[dict[str, Any]] = field(default_factory=list)  # parameters, also read on that one
+
+
+@kernel
+def _extreme(objectives: Array, objective: int, sign: float) -> tuple[float, int]:
+    """The largest of sign times an objective, and its step. NumPy would slow a short segment."""
+    step = 0
+    for n in range(len(objectives)):
+        if sign * objectives[n, objective] > sign * objectives[step, objective]:
+            step = n
+    return sign * objectives[step, objective], step
 
 
 class Witnesses:
@@ -74,13 +86,11 @@ class Witnesses:
             count = 2 * min(self._count, objectives.shape[1]) * is_settled
             kept.witnesses = [Witness(x.copy(), -1e308) for _ in range(1 + count)]
             kept.is_settled = is_settled
-        watched = objectives[:, : self._count]
-        values = [*watched.max(axis=0).tolist(), *(-watched.min(axis=0)).tolist()]
-        for j, (witness, value) in enumerate(zip(kept.witnesses[1:], values, strict=False)):
+        watched = len(kept.witnesses) // 2
+        for j, witness in enumerate(kept.witnesses[1:]):
+            value, step = _extreme(objectives, j % watched, -1.0 if j >= watched else 1.0)
             if value > witness.value:
-                is_least, objective = divmod(j, watched.shape[1])
-                witness.x[:], witness.value, witness.reading = x, value, None
-                witness.steps = int((np.argmin if is_least else np.argmax)(watched[:, objective]))
+                witness.x[:], witness.value, witness.steps, witness.reading = x, value, step, None
 
     def _reading(self, witness: Witness) -> Reading:
         moved = self._kept.moved * (witness is self._kept.witnesses[0])
