@@ -1,5 +1,6 @@
 """The entry point: parses the command line, and turns errors into messages and exit statuses."""
 
+import gc
 import os
 import sys
 import traceback
@@ -29,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.catch_warnings(),
             _own_output(arguments.json, argv is None) as output,
         ):
-            from sparsefr.cli.commands import execute
+            with _uncollected(argv is None):
+                from sparsefr.cli.commands import execute
 
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             return execute(arguments, output)
@@ -50,6 +52,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         say(traceback.format_exc().rstrip())
         return FAILED
+
+
+@contextmanager
+def _uncollected(owns_process: bool) -> Iterator[None]:
+    """Imports make many objects and no garbage, so keep the collector from ever going over them."""
+    if owns_process:
+        gc.disable()
+    yield
+    if owns_process:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager
