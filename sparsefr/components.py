@@ -62,6 +62,11 @@ def slices(shapes: Mapping[str, Iterable[int]]) -> dict[str, slice]:
     return places
 
 
+def split(rows: Any, shapes: Mapping[str, Iterable[int]]) -> dict[str, Array]:
+    """Each name's rows, of an array with a row for each entry."""
+    return {name: np.asarray(rows)[place] for name, place in slices(shapes).items()}
+
+
 def unflattened(values: Any, shapes: Mapping[str, Iterable[int]]) -> dict[str, Any]:
     """The reverse of `flattened`. `values` may also be an array that JAX is tracing."""
     return {

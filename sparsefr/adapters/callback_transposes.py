@@ -96,8 +96,7 @@ class CallbackSolver(ForwardCallbacks):
         return np.concatenate([np.reshape(found[name], shape) for name, shape in shapes.items()])
 
     def _by_name(self, rows: Array) -> dict[str, Array]:
-        places = components.slices({n: np.shape(value) for n, value in self.parameters.items()})
-        return {name: rows[place] for name, place in places.items()}
+        return components.split(rows, {n: np.shape(value) for n, value in self.parameters.items()})
 
     def perturbation_transpose(self, w: Array) -> dict[str, Array]:
         return self._by_name(self._by_parameter(w, self.x))

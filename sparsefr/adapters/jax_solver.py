@@ -140,10 +140,6 @@ class JaxSolver(JaxFunctions):
         direction = components.flattened(components.shifted(zeros, label, 1.0), self._shapes)
         return np.append(direction, 0.0) if self.clock.is_read else direction
 
-    def _by_name(self, rows: Any) -> dict[str, Array]:
-        places = components.slices(self._shapes)
-        return {name: np.asarray(rows)[place] for name, place in places.items()}
-
     def _run(self, name: str, x: Array, *rest: Any) -> Array:
         return np.asarray(self._compiled[name](x, self._values(), *rest))
 
@@ -204,7 +200,7 @@ class JaxSolver(JaxFunctions):
         none = np.empty((len(w), 0))
         blocks = (none, none, w) if e is None else (e, w, np.zeros((len(w), 1)))
         _, nu, gradient = self._compiled["_back"](self.x, self._values(), *blocks, 1, (False, 0))
-        return np.asarray(nu), self._by_name(gradient)
+        return np.asarray(nu), components.split(gradient, self._shapes)
 
     def apply_jacobian_transpose(self, w: Array) -> Array:
         return self._transposed(w)[0]
@@ -222,13 +218,14 @@ class JaxSolver(JaxFunctions):
         return np.asarray(self._compiled["_phi_transposed"](self.x, self._values())[0])
 
     def objective_perturbation_transpose(self) -> dict[str, Array]:
-        return self._by_name(self._compiled["_phi_transposed"](self.x, self._values())[1])
+        _, rows = self._compiled["_phi_transposed"](self.x, self._values())
+        return components.split(rows, self._shapes)
 
     def reverse_segment(self, reversal: Reversal) -> None:
         r = reversal
         given = (r.x, self._values(), r.e, r.eps, r.nu, r.steps, (r.is_forced, r.mu))
         r.eps[:], r.nu[:], found = self._compiled["_back"](*given)
-        for name, rows in self._by_name(found).items() if r.gradient else ():
+        for name, rows in components.split(found, self._shapes).items() if r.gradient else ():
             if name in r.gradient:
                 r.gradient[name] += rows
 

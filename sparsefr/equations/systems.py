@@ -16,7 +16,7 @@ from sparsefr.equations.staged.workspace import StagedWorkspace
 from sparsefr.equations.tableaux import tableau_for
 from sparsefr.errors import UsageError, unknown
 from sparsefr.stepping.extended import RuleHints
-from sparsefr.stepping.reversal import Reversal, zero_gradient
+from sparsefr.stepping.reversal import Reversal, one_step
 from sparsefr.stepping.runge_kutta import RungeKutta
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.system import OrbitTask, System
@@ -119,12 +119,9 @@ class Equations(System):
         self, x: Array, w: Array | None, e: Array | None = None, by_parameter: bool = False
     ) -> Reversal:
         """The rule's transpose on w; with e, that of trace(w^T Df e); with neither, dPhi."""
-        none = np.empty((len(x), 0))
-        given = np.zeros((len(x), len(self.objectives))) if w is None else np.array(w, order="C")
-        eps, nu = (none, given) if e is None else (given, np.zeros((len(x), 1)))
-        gradient = zero_gradient(self, self.parameters if by_parameter else (), nu.shape[1])
-        e = none if e is None else np.ascontiguousarray(e)
-        reversal = Reversal(np.ascontiguousarray(x), e, eps, nu, 1, w is None, 0, gradient)
+        given = np.zeros((len(x), len(self.objectives))) if w is None else w
+        reversal = one_step(self, x, given, e, self.parameters if by_parameter else ())
+        reversal.is_forced = w is None
         self._workspace.reverse(reversal, self.parameters, self._stepping_dt())
         return reversal
 

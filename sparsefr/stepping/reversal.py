@@ -46,6 +46,15 @@ def zero_gradient(system: Any, names: Iterable[str], columns: int) -> Gradient:
     return {name: np.zeros((own_size(system, name), columns)) for name in names}
 
 
+def one_step(system: Any, x: Array, w: Array, e: Array | None, names: Iterable[str]) -> Reversal:
+    """A step whose nu and gradient end as the transposes on w: of Df, or with e, of D2f(e, .)."""
+    none, w = np.empty((len(x), 0)), np.array(w, order="C")
+    e, eps, nu = (none, none, w) if e is None else (e, w, np.zeros((len(x), 1)))
+    gradient = zero_gradient(system, names, nu.shape[1])
+    x, e = np.ascontiguousarray(x), np.ascontiguousarray(e)
+    return Reversal(x, e, eps, nu, 1, False, 0, gradient)
+
+
 def add_by_parameter(
     system: Any,
     gradient: Gradient,

@@ -16,8 +16,8 @@ from sparsefr.stepping.reversal import (
     add_by_parameter,
     add_objectives,
     columns_of,
+    one_step,
     tape_of,
-    zero_gradient,
 )
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.system import System
@@ -158,12 +158,8 @@ class RungeKutta(System):
             refuse(str(guard.fault), ())
 
     def _transposed_at_point(self, w: Array, e: Array | None, names: Any) -> Reversal:
-        none = np.empty((len(w), 0))
-        e, eps, nu = (none, none, w.copy()) if e is None else (e, w.copy(), np.zeros((len(w), 1)))
-        reversal = Reversal(
-            self.x, e, eps, nu, 1, False, 0, zero_gradient(self, names, nu.shape[1])
-        )
-        self._reverse_step(reversal, self.x, e)
+        reversal = one_step(self, self.x, w, e, names)
+        self._reverse_step(reversal, self.x, reversal.e)
         return reversal
 
     def _reverse_step(self, reversal: Reversal, x: Array, e: Array) -> None:
