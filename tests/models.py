@@ -43,6 +43,11 @@ class Circle(sparsefr.System):
         return np.cos(self.x) * e
 
 
+def steep_circle(x, p, xp=np):
+    """Its mean cosine answers g five times as strongly as `Circle`'s, so short runs can test it."""
+    return (2 * x + p["g"] * xp.sin(2 * x)) % TWO_PI
+
+
 class NoisyCircle(Circle):
     """Round-off that differs from run to run, as from a threaded reduction."""
 
@@ -227,7 +232,7 @@ class Relaxing(sparsefr.System):
     With `slow`, that share of the response comes through a reservoir that takes `memory` steps.
     """
 
-    objectives = ("J",)
+    objectives, dt = ("J",), 1.0
     segment_hints = sparsefr.Hints(compiled=True)
 
     def __init__(self, target, value, noise, seed=0, slow=0.0, memory=1.0):

@@ -24,6 +24,7 @@ SHARING_CORES = {
 # (value, standard error), from central differences of long averages in separate code.
 SOLENOID = (0.1735, 0.0022)
 CIRCLE = (0.0633388, 0.0)
+STEEP = (-0.3291876, 0.0)  # of `steep_circle` at g = 0.2. Both are from the transfer operator
 ROD = (0.0633388 / 0.3, 0.0)
 LORENZ = {"rho": (1.00287, 0.00013), "sigma": (0.14738, 0.00013)}  # lorenz_reference.py
 KURAMOTO = {"u": (-0.902, 0.004), "u2": (0.828, 0.005)}

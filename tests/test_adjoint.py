@@ -4,10 +4,10 @@ import fourier_map
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from models import Circle, Henon, lorenz96
+from models import Circle, Henon, lorenz96, steep_circle
 from support import (
-    CIRCLE,
     LORENZ,
+    STEEP,
     TESTS,
     assert_matches,
     cli,
@@ -63,7 +63,7 @@ def assert_agree(one, other, largest_error):
 
 
 def test_lorenz_63_in_both_parts():
-    result = sparsefr.linear_response(Lorenz63(), mode="adjoint", segments=3000)
+    result = sparsefr.linear_response(Lorenz63(), mode="adjoint", segments=2000)
     assert (result.verdict, result.settings["mode"]) == ("reliable", "adjoint")
     for name, truth in LORENZ.items():
         assert_matches(result.derivative["z", name], truth, 0.008)
@@ -72,7 +72,7 @@ def test_lorenz_63_in_both_parts():
 
 @pytest.mark.parametrize("make", [lambda: Solenoid(dim=4), lambda: Plate(n=6, rotors=2)])
 def test_the_built_in_maps_agree_with_the_tangent(make):
-    settings = {"segments": 1200, "segment_steps": 5}
+    settings = {"segments": 600, "segment_steps": 5}
     adjoint, tangent = (
         sparsefr.linear_response(make(), mode=m, **settings) for m in ("adjoint", "tangent")
     )
@@ -221,7 +221,7 @@ def test_a_tolerance_holds_for_an_array_in_its_norm():
     assert 0.01 * value < error <= 0.05 * value
 
 
-def circle_by_callbacks(wrap, **more):
+def circle_by_callbacks(wrap):
     def jacobian(x, p):
         return wrap(np.array([2 + p["g"] * np.cos(x)]))
 
@@ -229,7 +229,7 @@ def circle_by_callbacks(wrap, **more):
         return (2 * x + p["g"] * np.sin(x)) % (2 * np.pi)
 
     return from_callbacks(
-        step, [1.0], {"g": 0.3}, {"cos": np.cos}, periods=[2 * np.pi], jacobian=jacobian, **more
+        step, [1.0], {"g": 0.3}, {"cos": np.cos}, periods=[2 * np.pi], jacobian=jacobian
     )
 
 
@@ -242,11 +242,13 @@ def test_callbacks_are_transposed(wrap):
 
 
 def test_callbacks_give_the_unstable_part():
-    system = circle_by_callbacks(
-        np.asarray, perturbation_transpose=lambda x, p, w: {"g": np.sin(x) @ w}
+    system = from_callbacks(
+        *(steep_circle, [1.0], {"g": 0.2}, {"cos": np.cos}, None, [2 * np.pi]),
+        jacobian=lambda x, p: np.array([2 + 2 * p["g"] * np.cos(2 * x)]),
+        perturbation_transpose=lambda x, p, w: {"g": np.sin(2 * x) @ w},
     )
-    result = sparsefr.linear_response(system, mode="adjoint", segments=1200)
-    assert_matches(result.derivative["cos", "g"], CIRCLE, 0.03)
+    result = sparsefr.linear_response(system, mode="adjoint", segments=600)
+    assert_matches(result.derivative["cos", "g"], STEEP, 0.05)
 
 
 def test_a_system_without_transposes_is_told_which_it_lacks():

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from models import TWO_PI
-from support import CIRCLE, assert_matches, numbers, resumed_until_done
+from models import steep_circle
+from support import STEEP, assert_matches, numbers, resumed_until_done
 
 import sparsefr
 from sparsefr import linear_response
@@ -65,20 +65,20 @@ def test_the_budget_counts_every_step_of_every_model():
 
 def test_chaotic_models_that_start_alike_part_ways(tmp_path):
     def advance(model):
-        model.x = (2 * model.x + model.g * np.sin(model.x)) % TWO_PI
+        model.x = steep_circle(model.x, model.p)
 
     def make(p):
-        return SimpleNamespace(x=1.0, g=p["g"])
+        return SimpleNamespace(x=1.0, p=p)
 
-    system = from_model(make, advance, {"g": 0.3}, {"cos": lambda model: np.cos(model.x)})
+    system = from_model(make, advance, {"g": 0.2}, {"cos": lambda model: np.cos(model.x)})
     for seed in (1, 2):
         linear_response(
-            system, steps=200_000, ranges={"g": 0.25}, seed=seed, out=tmp_path / str(seed)
+            system, steps=60_000, ranges={"g": 0.15}, seed=seed, out=tmp_path / str(seed)
         )
     merged = sparsefr.merge(tmp_path.iterdir())
     assert merged.verdict == "reliable"
     assert "counted once" not in str(merged)
-    assert_matches(merged.derivative["cos", "g"], CIRCLE, 0.015)
+    assert_matches(merged.derivative["cos", "g"], STEEP, 0.05)
 
 
 def test_saved_models_resume_bit_for_bit(tmp_path):

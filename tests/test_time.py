@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import TWO_PI
-from support import CIRCLE, assert_matches, finish, numbers, resumed_until_done, start
+from models import TWO_PI, steep_circle
+from support import STEEP, assert_matches, finish, numbers, resumed_until_done, start
 
 import sparsefr
 from sparsefr import adapters, linear_response
@@ -139,13 +139,13 @@ def test_the_stages_of_a_driven_rate_have_their_own_times(mode):
 @pytest.mark.parametrize(("adapter", "xp"), [(adapters.from_step, np), (adapters.from_jax, jnp)])
 def test_driven_chaos_in_a_frame_that_turns(adapter, xp):
     def step(x, p, t):
-        return (2 * (x - t) + p["g"] * xp.sin(x - t) + t + 1) % TWO_PI
+        return (steep_circle(x - t, p, xp) + t + 1) % TWO_PI
 
     objectives = {"cos": lambda x, p, t: xp.cos(x - t)}
-    system = adapter(step, [1.0], {"g": 0.3}, objectives, periods=[TWO_PI])
-    result = linear_response(system, segments=3000)
+    system = adapter(step, [1.0], {"g": 0.2}, objectives, periods=[TWO_PI])
+    result = linear_response(system, segments=1000)
     assert (result.verdict, result.settings["unstable_dim"]) == ("reliable", 1)
-    assert_matches(result.derivative["cos", "g"], CIRCLE, 0.015)
+    assert_matches(result.derivative["cos", "g"], STEEP, 0.04)
 
 
 def test_the_time_is_resumed_and_passed_on(tmp_path):

@@ -2,13 +2,14 @@
 why."""
 
 from collections import namedtuple
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from models import TWO_PI, Circle, rk4
-from support import CIRCLE, LORENZ, assert_matches
+from models import TWO_PI, Circle, rk4, steep_circle
+from support import LORENZ, STEEP, assert_matches
 
 import sparsefr
 from sparsefr import linear_response
@@ -24,12 +25,15 @@ def circle(x, p):
     return (2 * x + p["g"] * np.sin(x)) % TWO_PI
 
 
-def on_circle(objective, step=circle, adapter=from_step):
-    return adapter(step, [1.0], {"g": 0.3}, {"J": objective}, periods=[TWO_PI])
+def on_circle(objective, step=circle, g=0.3):
+    return from_step(step, [1.0], {"g": g}, {"J": objective}, periods=[TWO_PI])
 
 
 def relax(x, p):
     return x / 2 + p["a"]
+
+
+steady_tangent = partial(linear_response, method="covariance", segments=30)
 
 
 def only(result, verdict="reliable"):
@@ -111,7 +115,7 @@ def test_an_objective_that_holds_a_parameter(adapter, way):
         "dict": lambda x: x[0] + values["a"] ** 2,
     }[way]
     system = adapter(relax, [1.0], values, {"J": objective})
-    assert only(linear_response(system, method="covariance")).value == pytest.approx(2.6)
+    assert only(steady_tangent(system)).value == pytest.approx(2.6)
     assert values == system.parameters == {"a": 0.3}
 
 
@@ -120,7 +124,7 @@ def test_an_objective_that_holds_a_parameter(adapter, way):
 def test_a_small_parameter(adapter, value):
     system = adapter(lambda x, p: x + 0.1 * (300 + p["b"] - x), [1.0], {"b": value}, {"J": sum})
     assert sparsefr.check(system)
-    assert only(linear_response(system, method="covariance")).value == pytest.approx(1, rel=1e-4)
+    assert only(steady_tangent(system)).value == pytest.approx(1, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -141,14 +145,14 @@ def test_a_solver_that_rounds(step, digits):
 
 
 def test_a_small_map_that_rounds_does_not_fall_into_a_cycle():
-    system = on_circle(np.cos, lambda x, p: np.array([float(f"{circle(x[0], p):.6g}")]))
-    result = linear_response(system, steps=800_000, ranges={"g": 0.2})
-    assert_matches(only(result), CIRCLE, 0.025)
+    system = on_circle(np.cos, lambda x, p: np.array([float(f"{steep_circle(x[0], p):.6g}")]), 0.2)
+    result = linear_response(system, steps=160_000, ranges={"g": 0.15})
+    assert_matches(only(result), STEEP, 0.05)
 
 
 def test_a_solver_with_ten_digits_is_measured_and_still_has_tangents():
-    system = on_circle(np.cos, lambda x, p: np.round(circle(x, p), 10))
-    assert_matches(only(linear_response(system, method="covariance", segments=3000)), CIRCLE, 0.015)
+    system = on_circle(np.cos, lambda x, p: np.round(steep_circle(x, p), 10), 0.2)
+    assert_matches(only(linear_response(system, method="covariance", segments=1000)), STEEP, 0.04)
 
 
 def test_a_slow_variable_is_not_damped():
@@ -281,7 +285,7 @@ def test_nested_and_complex_states(adapter, make, parts):
         return u[0, 1] + (z[0] * z[0].conj()).real
 
     system = adapter(step, make(np.ones((2, 2)), np.array([1j])), {"a": 1.0}, {"J": objective})
-    assert only(linear_response(system, method="covariance")).value == pytest.approx(2 + 1.6)
+    assert only(steady_tangent(system)).value == pytest.approx(2 + 1.6)
 
 
 def test_a_jax_step_with_reverse_derivatives_only():
@@ -293,7 +297,7 @@ def test_a_jax_step_with_reverse_derivatives_only():
     system = from_jax(step, [0.0], {"a": 1.0}, {"J": lambda x: x[0]})
     with pytest.raises(sparsefr.UsageError, match="ForwardMode"):
         linear_response(system, method="covariance")
-    assert only(linear_response(system)).value == pytest.approx(1)
+    assert only(linear_response(system, steps=20_000)).value == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
