@@ -1,10 +1,11 @@
 """The built-in `convection`, against published values and against plain runs."""
 
-from functools import cache
+from functools import cache, partial
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
-from support import TESTS, cli_json
+from support import TESTS, python
 
 import sparsefr
 from sparsefr.systems.convection import convection
@@ -57,20 +58,30 @@ def test_the_adjoint_gives_the_response_to_heating_in_each_cell():
     assert along == pytest.approx(by_plain_runs("heating", heating), rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("mode", "ranks"),
-    [
-        ("tangent", None),
-        *(pytest.param(m, 2, marks=pytest.mark.ranks) for m in ("tangent", "adjoint")),
-    ],
-)
-def test_the_cavity_s_response_to_the_rayleigh_number(mode, ranks):
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in SHORT.items()]
-    system = f"{TESTS}/test_convection.py:cavity"
-    flags += ["--wrt=Ra", f"--mode={mode}"]
-    found = cli_json("run", system, *flags, ranks=ranks)
-    assert (found["verdict"], found["settings"]["mode"]) == ("reliable", mode)
-    assert found["shadowing"]["Nu"]["Ra"]["value"] == pytest.approx(by_rayleigh(), rel=1e-3)
+def test_the_tangent_gives_the_response_to_the_rayleigh_number():
+    result = sparsefr.linear_response(cavity(), "Ra", **SHORT)
+    assert (result.verdict, result.settings["mode"]) == ("reliable", "tangent")
+    assert result.derivative["Nu", "Ra"].value == pytest.approx(by_rayleigh(), rel=1e-3)
+
+
+def on_ranks():
+    """From one start, each segment must give what it gives on one rank."""
+    comm, settings = sparsefr.ensemble_comm(1), {**SHORT, "segments": 4, "spinup": 20}
+    whole, split = cavity(), cavity(comm)
+    start = whole.initial_state(np.random.default_rng(0))
+    with TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/start.npy", start)
+        run = partial(sparsefr.linear_response, initial_state=path, method="covariance", **settings)
+        for mode in ("tangent", "adjoint"):
+            one, two = (run(s, "Ra", mode=mode).series[0].sensitivity for s in (whole, split))
+            assert np.abs(one).min() > 0
+            np.testing.assert_allclose(two, one, rtol=1e-7)
+
+
+@pytest.mark.ranks
+def test_two_ranks_give_the_serial_response():
+    script = "import test_convection; test_convection.on_ranks()"
+    python("-m", "mpi4py", "-c", script, cwd=TESTS, ranks=2)
 
 
 def test_a_layer_begins_to_move_at_the_critical_rayleigh_number():
