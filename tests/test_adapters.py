@@ -232,7 +232,7 @@ def test_an_executable(program, tmp_path):
 
 @pytest.mark.parametrize(
     ("fault", "words"),
-    [("crash", "status 3"), ("hang", "timeout of 2 s"), ("half", "half written")],
+    [("crash", "status 3"), ("hang", "timeout of 1 s"), ("half", "half written")],
 )
 def test_a_failing_executable_shows_its_folder_and_log_and_resumes(
     program, fault, words, tmp_path, monkeypatch
@@ -244,10 +244,10 @@ def test_a_failing_executable_shows_its_folder_and_log_and_resumes(
         if len(calls) == 40:
             monkeypatch.setenv("FAULT", fault)
 
-    settings = {**SETTINGS, "segments": 20, "out": tmp_path / "run", "checkpoint_every": 0}
+    settings = {**SETTINGS, "segments": 10, "out": tmp_path / "run", "checkpoint_every": 0}
     with pytest.raises(sparsefr.RunError, match=words) as error:
         sparsefr.linear_response(
-            program(workdir=tmp_path, timeout=2, write_input=write_input), **settings
+            program(workdir=tmp_path, timeout=1, write_input=write_input), **settings
         )
     assert str(error.value).endswith("solving")
     assert (Path(str(error.value).split()[4].rstrip(":")) / "solver.log").exists()

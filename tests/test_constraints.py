@@ -154,9 +154,9 @@ def test_a_mean_over_the_domain():
 
 @pytest.mark.parametrize("options", [{}, {"mode": "adjoint"}, {"method": "differences"}])
 def test_a_profile(options):
-    result = sparsefr.linear_response(rod(objectives={"T": lambda f: f["T"].at[:]}), **options)
-    i = np.arange(1, 10)
-    np.testing.assert_allclose(result.derivative["T", "q"].value, i * (10 - i) / 2, rtol=1e-4)
+    system = rod(objectives={"T": lambda f: f["T"].at[:]}, shape=(4,), dt=0.5)
+    result = sparsefr.linear_response(system, segments=40, **options)
+    np.testing.assert_allclose(result.derivative["T", "q"].value, [2, 3, 3, 2], rtol=1e-4)
 
 
 def solved(constraint, **changes):

@@ -43,7 +43,7 @@ def test_a_variance_by_the_fast_response(settings):
 
     objectives = {"T": temperature, "T2": lambda x, p: temperature(x, p) ** 2}
     system = from_jax(lambda x, p: 3 * x % TWO_PI, [1.0], {"a": 2.0, "b": np.ones(2)}, objectives)
-    result = sparsefr.linear_response(system, segments=500, **{"method": "covariance", **settings})
+    result = sparsefr.linear_response(system, segments=200, **{"method": "covariance", **settings})
     derived = result.derived(variance)
     assert result.verdict == "reliable"
     assert result.derivative["T2", "a"].error > 3

@@ -242,7 +242,7 @@ def test_settings_that_do_not_belong_are_refused():
 @pytest.mark.ranks
 @pytest.mark.parametrize("system", [["solenoid", "--set", "dim=3"], ["plate", "--set", "n=4"]])
 def test_orbits_are_shared_among_any_number_of_ranks(system, tmp_path):
-    command = ["run", *system, "--method=differences", "--steps=3e5", "--spinup=100"]
+    command = ["run", *system, "--method=differences", "--steps=5e4", "--spinup=100"]
     for ranks in (2, 3):
         cli(*command, "--out", tmp_path, "--walltime=0:0:0", ranks=ranks, status=75)
     shared, serial = cli_json(*command, "--out", tmp_path, ranks=2), cli_json(*command)

@@ -20,10 +20,10 @@ def rod(rate=lambda f, p: {"T": lap(f["T"]) + p["q"]}, **changes):
     return from_equations(rate, **given | changes)
 
 
-def slope(system, objective="T", parameter="q", **options):
-    result = sparsefr.linear_response(system, parameter, **options)
+def slope(system):
+    result = sparsefr.linear_response(system, "q", segments=60)
     assert result.verdict == "reliable"
-    return result.derivative[objective, parameter].value
+    return result.derivative["T", "q"].value
 
 
 def test_a_point_is_not_confused_with_a_shift():
@@ -152,7 +152,7 @@ def test_a_power_at_a_wall_of_zero(m):
         dt=0.04 / m**4,
     )
     parabola = np.arange(1, 10) * np.arange(9, 0, -1) / 2
-    result, T = sparsefr.linear_response(system), parabola ** (1 / m)
+    result, T = sparsefr.linear_response(system, segments=60), parabola ** (1 / m)
     exact = [np.mean(T / m), np.mean(-T * np.log(parabola) / m**2)]
     assert [result.derivative["T", name].value for name in "qm"] == pytest.approx(exact)
 

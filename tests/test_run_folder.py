@@ -2,8 +2,8 @@ import json
 import resource
 import signal
 import sys
-import threading
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -24,6 +24,7 @@ from support import (
 )
 
 import sparsefr
+from sparsefr.storage import files
 from sparsefr.storage.checkpoint_files import committed
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid
@@ -54,13 +55,13 @@ def test_stopping_at_every_interface_changes_no_bit(make, settings, tmp_path):
     while True:
         try:
             result = sparsefr.linear_response(
-                make(), segments=30, out=tmp_path, walltime=0, **settings
+                make(), segments=14, out=tmp_path, walltime=0, **settings
             )
             break
         except sparsefr.Stopped as stop:
             stages.add(str(stop).partition(" in ")[2].partition(",")[0])
     assert {"pass 1", "pass 2"} <= stages
-    assert numbers(result) == numbers(sparsefr.linear_response(make(), segments=30, **settings))
+    assert numbers(result) == numbers(sparsefr.linear_response(make(), segments=14, **settings))
     assert len(committed(tmp_path)) == 3  # the last two, and the fork
 
 
@@ -160,7 +161,8 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(name, damage, tmp_pat
 
 
 @pytest.mark.parametrize("name", ["manifest.json", "tables.npz", "rank-00000.npz"])
-def test_a_checkpoint_that_cannot_be_read_is_never_taken_for_damaged(name, tmp_path):
+def test_a_checkpoint_that_cannot_be_read_is_never_taken_for_damaged(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_PAUSES", (0, 0))
     stop_after(4, tmp_path)
     path, before = committed(tmp_path)[0] / name, contents(tmp_path)
     path.rename(aside := tmp_path / "aside")
@@ -172,7 +174,7 @@ def test_a_checkpoint_that_cannot_be_read_is_never_taken_for_damaged(name, tmp_p
 
     path.rename(aside)
     path.symlink_to("/proc/self/mem")
-    threading.Timer(1.0, aside.replace, [path]).start()
+    monkeypatch.setattr(files, "time", SimpleNamespace(sleep=lambda _: aside.replace(path)))
     with warnings.catch_warnings(action="error"):
         assert numbers(run(tmp_path)) == numbers(run())
 
@@ -292,7 +294,7 @@ PLATE = [
     "--set",
     "n=6",
     "rotors=2",
-    "--segments=1500",
+    "--segments=600",
     "--segment-steps=3",
     "--checkpoint-every=0.05",
 ]

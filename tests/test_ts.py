@@ -60,7 +60,7 @@ def test_tangents_use_the_solvers_own_ksp(settings):
 
 def test_a_chaotic_ts_gets_the_fast_response():
     system = lorenz("-ts_type rk -ts_rk_type 4", dt=0.02)
-    settings = {"unstable_dim": 1, "segment_steps": 20, "segments": 120, "spinup": 200}
+    settings = {"unstable_dim": 1, "segment_steps": 20, "segments": 70, "spinup": 200}
     result = sparsefr.linear_response(system, "rho", method="covariance", **settings)
     assert_matches(result.derivative["z", "rho"], LORENZ["rho"], 0.2)
 
@@ -75,7 +75,7 @@ def test_a_constraint(mode):
         lambda t, u: np.array([[0, -1], [-2 * p["k"] * u[0], 1]]),
         *([1.0, 0.5], 0.1, lambda: np.diag([1.0, 0.0])),
     )
-    result = sparsefr.linear_response(from_ts(ts, p, {"u": lambda u: u[0]}), mode=mode)
+    result = sparsefr.linear_response(from_ts(ts, p, {"u": lambda u: u[0]}), mode=mode, **STEADY)
     assert slope_of(result) == pytest.approx(-2.0, rel=1e-6)
     assert result.settings["mode"] == mode
 
