@@ -3,7 +3,6 @@
 import runpy
 import sys
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -97,19 +96,19 @@ def demo(name, settings):
 
 
 def serial_gradient_on_all_ranks():
-    """On so brief a run the ends have not converged, but they must be the same on any ranks."""
-    settings = {"unstable_dim": 0, "segments": 5, "segment_steps": 4, "spinup": 80}
-    run, found = partial(sparsefr.linear_response, method="covariance", **settings), []
+    settings = {"unstable_dim": 0, "segments": 24, "segment_steps": 4, "spinup": 80}
+    found = []
     for comm in (PETSc.COMM_SELF, PETSc.COMM_WORLD):
         if comm.size > 1 or PETSc.COMM_WORLD.rank == 0:
             system, cells = heated(comm)
-            results = run(system, mode="adjoint"), run(system, "diffusivity", mode="tangent")
-            slopes = [r.derivative["u2", "diffusivity"].value for r in results]
-            found.append((slopes, results[0].derivative["u2", "source"].value.ravel()))
+            adjoint = sparsefr.linear_response(system, mode="adjoint", **settings)
+            tangent = sparsefr.linear_response(system, "diffusivity", mode="tangent", **settings)
+            assert adjoint.verdict == tangent.verdict == "reliable"
+            slopes = [r.derivative["u2", "diffusivity"].value for r in (adjoint, tangent)]
+            found.append((slopes, adjoint.derivative["u2", "source"].value.ravel()))
     slopes, field = PETSc.COMM_WORLD.tompi4py().bcast(found[0])
-    assert field.min() > 1e-3 and max(slopes) < -1
-    assert abs(slopes[0] / slopes[1] - 1) < 0.01
-    np.testing.assert_allclose(found[-1][0], slopes, rtol=1e-6)
+    assert field.min() > 1e-3
+    np.testing.assert_allclose([*found[-1][0], slopes[1]], slopes[0], rtol=1e-6)
     np.testing.assert_allclose(found[-1][1], field[cells], rtol=1e-6)
 
 
