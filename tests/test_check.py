@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from models import Circle, Henon, NoisyCircle, Relaxation, cycle_step, lorenz96
+from models import Circle, Henon, Relaxation, cycle_step, lorenz96
 from support import TESTS, cli
 
 import sparsefr
@@ -112,7 +112,16 @@ def test_other_mistakes():
     assert sparsefr.check(FirstColumnOnly()).failed == ["apply_dX"]
     assert sparsefr.check(Direct()).failed == ["objective_perturbation"]
     assert "velocity" in sparsefr.check(Slow()).failed
-    assert sparsefr.check(NoisyCircle()).failed == ["step"]
+
+
+def test_noise_in_the_last_bit_is_found_though_it_often_rounds_away():
+    rng = np.random.default_rng(0)
+
+    class Faint(Circle):
+        def step(self, x):
+            return (y := super().step(x)) + 0.5 * np.spacing(y) * rng.normal()
+
+    assert [sparsefr.check(Faint()).failed for _ in range(10)] == [["step"]] * 10
 
 
 def test_the_command_fails_with_the_check():

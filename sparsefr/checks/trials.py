@@ -24,6 +24,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _COLUMNS = 3
 _WARM_UP = 10  # steps, to leave a first state that may be too special to show a mistake
+_REPEATS = 16
 _STEPS = 10.0 ** -np.arange(2, 9)  # more than in a run's own check, which must be brief
 
 
@@ -64,11 +65,13 @@ class Trials:
         return np.nan
 
     def repeatable(self) -> float:
-        marks = set()
-        for _ in range(4):
-            marks.add(fingerprint(self._step(self.x)))
-            self._step(self.x + 1e-6 * self.v)  # a solver with a memory shows it after other work
-        if self.stepper.group.max(len(marks)) > 1:
+        """At many points, since noise in the last bit often rounds the same way twice."""
+        x, differs = self.x, False
+        for _ in range(_REPEATS):
+            mark = fingerprint(self._step(x))
+            self._step(x + 1e-6 * self.v)  # a solver with a memory shows it after other work
+            differs |= mark != fingerprint(x := self._step(x))
+        if self.stepper.group.max(differs):
             cure = "Fix that, or run with --out to store the orbit."
             raise Mismatch(np.nan, f"gives other bits on the same x. {cure}")
         return np.nan
