@@ -50,6 +50,7 @@ def test_npy_states(array, tmp_path):
         ("1\n2\n", "holds 2 numbers"),
         ("0,5\n1,5\n2,5\n", "holds 6 numbers"),
         ("0,5;1,5;2,5\n", "line 1: '0,5' is not a number"),
+        ('7,"1,200.5"\n', "line 1: '1,200.5' is not a number"),
         ("1\nx\n2\n3\n", "line 2: 'x' is not a number"),
         ("1.0x\n1\n2\n3\n", "line 1: '1.0x' is not a number"),
         ("1,,2,3\n", "a value is missing"),

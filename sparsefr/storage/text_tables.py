@@ -1,6 +1,7 @@
 """Tables of numbers as people, spreadsheets, CFD solvers and Fortran programs write them."""
 
 import codecs
+import csv
 import math
 import re
 from collections.abc import Iterator
@@ -103,7 +104,11 @@ def separator(text: str) -> str | None:
 def _fields(text: str) -> list[str]:
     if ("(" in text or ")" in text) and not _LONE_IN_BRACKETS.search(text):
         text = _LIST_LENGTH.sub("", text).translate(_BRACKETS)
-    parts = text.rstrip().removesuffix(";").split(separator(text))
+    line, mark = text.rstrip().removesuffix(";"), separator(text)
+    if mark and '"' in line:  # "1,200.5" is one field, and not two numbers
+        parts = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+    else:
+        parts = line.split(mark)
     fields = [field.strip().strip("\"'").strip() for field in parts]
     while fields and not fields[-1]:
         fields.pop()
