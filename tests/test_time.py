@@ -87,7 +87,7 @@ def test_a_driven_system_has_no_neutral_direction(make, settings, tmp_path):
     assert sparsefr.check(system).ok
     assert_tidal(result := linear_response(system, segments=200, **settings))
     assert (result.settings["method"], result.settings["unknowns"]) == ("covariance", 1)
-    assert "at rest" not in str(result)
+    assert "steady" not in str(result)
 
 
 @pytest.mark.parametrize("make", [by_step, by_jax, by_callbacks, by_equations])

@@ -32,6 +32,7 @@ p { color: #555; margin: 0.3rem 0; }
 table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: 0.25rem 1.6rem 0.25rem 0; border-bottom: 1px solid #ddd; }
 th { white-space: nowrap; }
+.verdict + table { white-space: nowrap; display: block; overflow-x: auto; }
 img { width: 31rem; max-width: 100%; margin: 0.5rem 1rem 0 0; }
 .verdict { padding: 0.8rem 1rem; border-left: 5px solid; } .verdict ul { margin: 0.4rem 0 0; }
 .reliable { border-color: #2e7d32; background: #edf7ee; }

@@ -116,7 +116,7 @@ def _facts(result: Document) -> list[list[str]]:
             ["method", f"{method}, window {_counted(s['window'], 'step')}, seed {s['seed']}"]
         )
     if s["dt"] is not None and not (s["flow"] or "driven" in s):
-        facts.append(["steady state", "the flow is at rest, so time does not slip"])
+        facts.append(["motion", "steady: the state has stopped changing"])
     if "seconds_per_step" in result["timing"]:
         facts.append(["cost", f"{result['timing']['seconds_per_step']:.2g} s a step"])
     return facts
