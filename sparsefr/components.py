@@ -64,7 +64,8 @@ def slices(shapes: Mapping[str, Iterable[int]]) -> dict[str, slice]:
 
 def split(rows: Any, shapes: Mapping[str, Iterable[int]]) -> dict[str, Array]:
     """Each name's rows, of an array with a row for each entry."""
-    return {name: np.asarray(rows)[place] for name, place in slices(shapes).items()}
+    rows = np.asarray(rows)
+    return {name: rows[place] for name, place in slices(shapes).items()}
 
 
 def unflattened(values: Any, shapes: Mapping[str, Iterable[int]]) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.runners.threads import side_by_side
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
-from sparsefr.stepping.reversal import Reversal
+from sparsefr.stepping.reversal import Reversal, one_step
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.system import Hints, System
 
@@ -197,10 +197,8 @@ class JaxSolver(JaxFunctions):
         return self._run("_DF", self.x, e)
 
     def _transposed(self, w: Array, e: Array | None = None) -> tuple[Array, dict[str, Array]]:
-        none = np.empty((len(w), 0))
-        blocks = (none, none, w) if e is None else (e, w, np.zeros((len(w), 1)))
-        _, nu, gradient = self._compiled["_back"](self.x, self._values(), *blocks, 1, (False, 0))
-        return np.asarray(nu), components.split(gradient, self._shapes)
+        self.reverse_segment(step := one_step(self, self.x, w, e, self._shapes))
+        return step.nu, step.gradient
 
     def apply_jacobian_transpose(self, w: Array) -> Array:
         return self._transposed(w)[0]
