@@ -59,10 +59,12 @@ def _uncollected(owns_process: bool) -> Iterator[None]:
     """Imports make many objects and no garbage, so keep the collector from ever going over them."""
     if owns_process:
         gc.disable()
-    yield
-    if owns_process:
-        gc.freeze()
-        gc.enable()
+    try:
+        yield
+    finally:
+        if owns_process:
+            gc.freeze()
+            gc.enable()
 
 
 @contextmanager
