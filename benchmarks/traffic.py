@@ -11,9 +11,15 @@ from sparsefr.systems.plate import Plate
 N, U, SEGMENTS = 256, 32, 4
 
 
+class Counted(Plate):
+    def advance_segment(self, segment):
+        if not segment.e.shape[1]:
+            take_traffic()  # drops the search for jumps, which grows with the run
+        super().advance_segment(segment)
+
+
 def sent(segments: int, steps: int) -> Counter[str]:
-    take_traffic()
-    system = Plate(N, U, comm=MPI.COMM_WORLD)
+    system = Counted(N, U, comm=MPI.COMM_WORLD)
     options = {"unstable_dim": U, "segments": segments, "segment_steps": steps, "spinup": 10}
     sparsefr.linear_response(system, "gamma", method="covariance", **options)
     return take_traffic()
