@@ -51,8 +51,12 @@ def steep_circle(x, p, xp=np):
 class NoisyCircle(Circle):
     """Round-off that differs from run to run, as from a threaded reduction."""
 
+    def __init__(self, seed=0):
+        super().__init__()
+        self.rng = np.random.default_rng(seed)
+
     def step(self, x):
-        return super().step(x) + 1e-15 * np.random.default_rng().normal()
+        return super().step(x) + 1e-15 * self.rng.normal()
 
 
 class Henon(sparsefr.System):

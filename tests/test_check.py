@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from models import Circle, Henon, Relaxation, cycle_step, lorenz96
+from models import Circle, Henon, NoisyCircle, Relaxation, cycle_step, lorenz96
 from support import TESTS, cli
 
 import sparsefr
@@ -115,13 +115,11 @@ def test_other_mistakes():
 
 
 def test_noise_in_the_last_bit_is_found_though_it_often_rounds_away():
-    rng = np.random.default_rng(0)
-
-    class Faint(Circle):
+    class Faint(NoisyCircle):
         def step(self, x):
-            return (y := super().step(x)) + 0.5 * np.spacing(y) * rng.normal()
+            return (y := Circle.step(self, x)) + 0.5 * np.spacing(y) * self.rng.normal()
 
-    assert [sparsefr.check(Faint()).failed for _ in range(10)] == [["step"]] * 10
+    assert [sparsefr.check(Faint(seed)).failed for seed in range(10)] == [["step"]] * 10
 
 
 def test_the_command_fails_with_the_check():

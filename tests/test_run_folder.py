@@ -12,6 +12,7 @@ from models import Circle, NoisyCircle, Relaxation
 from support import (
     CIRCLE,
     ROOT,
+    assert_matches,
     cli,
     cli_json,
     contents,
@@ -241,11 +242,9 @@ def test_an_unwritable_folder_is_found_before_the_spin_up(tmp_path):
 def test_a_solver_with_round_off_noise_runs_on_a_stored_orbit(tmp_path):
     settings = {"segments": 5000, "unstable_dim": 1, "window": 5}
     stop_after(3, tmp_path, NoisyCircle(), **settings)
-    result = run(tmp_path, NoisyCircle(), **settings)
+    result = run(tmp_path, NoisyCircle(seed=1), **settings)
     assert (result.verdict, result.settings["store_orbit"]) == ("reliable", True)
-    value, error = vars(result.derivative["cos", "g"]).values()
-    assert error < 0.02
-    assert abs(value - CIRCLE[0]) < 5 * error  # the noise is unseeded, so each run is a new draw
+    assert_matches(result.derivative["cos", "g"], CIRCLE, 0.02)
 
 
 def test_noise_that_shows_only_in_the_replay_falls_back_to_a_stored_orbit(tmp_path):
