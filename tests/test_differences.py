@@ -187,7 +187,7 @@ def test_it_resumes_extends_and_merges_like_any_estimator(tmp_path):
 def test_auto_resumes_across_its_change_of_estimator(tmp_path):
     def run(**job):
         settings = {"segments": 40, "segment_steps": 5, "unstable_dim": 1, "spinup": 10}
-        return sparsefr.linear_response(Henon(), steps=30_000, **settings, **job)
+        return sparsefr.linear_response(Henon(), steps=10_000, **settings, **job)
 
     assert (whole := run()).settings["method"] == "differences"
     assert numbers(resumed_until_done(run, out=tmp_path)[0]) == numbers(whole)

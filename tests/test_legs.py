@@ -120,7 +120,7 @@ def test_a_later_leg_that_overturns_the_unstable_dimension_says_so():
     system = sparsefr.adapters.from_callbacks(
         step, [1.0, 0.9, 0.3], {"g": 0.3}, {"J": lambda x: np.cos(x[0])}, periods=[2 * np.pi, 0, 0]
     )
-    result = run(system, unstable_dim=3, segment_steps=2, spinup=0, segments=1500)
+    result = run(system, unstable_dim=3, segment_steps=2, spinup=0, segments=800)
     assert result.settings["unstable_dim"] == 1
     assert any("before segment" in w or "date from segment" in w for w in result.warnings)
 

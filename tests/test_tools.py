@@ -28,7 +28,7 @@ def test_a_sweep_is_the_same_on_any_number_of_ranks(tmp_path):
 
 def test_a_sweep_restores_the_parameter():
     system = Relaxation()
-    swept = sparsefr.sweep(system, "p", [1, 2, 3], steps=100, tangents=3)
+    swept = sparsefr.sweep(system, "p", [1, 2, 3], steps=100, tangents=3, segments=40)
     assert system.parameters == {"p": 2.0}
     assert swept.slope["square"].value == pytest.approx(4)
     assert [r.derivative["square", "p"].value for r in swept.tangents.values()] == pytest.approx(
