@@ -45,7 +45,7 @@ def test_arrays_are_rows_in_the_table_and_fields_on_their_grid(tmp_path):
     table = table.fillna({"objective_entry": ""}).set_index(
         ["objective", "objective_entry", "parameter_entry"]
     )
-    assert len(table) == 6 + 2 * 6
+    assert len(table) == 6 + 2 * 6 and table.range_low.isna().all()
     assert table.derivative["heat", "", "[1, 0]"] == pytest.approx(8)
     np.testing.assert_allclose(table.derivative["rows", "[1]"], [0, 0, 0, 2, 2, 2], atol=1e-5)
     assert table["mean"]["rows", "[0]", "[0, 0]"] == pytest.approx(28)
@@ -65,6 +65,15 @@ def test_arrays_are_rows_in_the_table_and_fields_on_their_grid(tmp_path):
     np.testing.assert_allclose(found, 2 * GAINS.ravel(), rtol=1e-6)
 
 
+def test_each_entry_of_an_array_has_its_own_range(tmp_path):
+    settings = {"method": "differences", "steps": 20_000, "ranges": {"q": GAINS / 10}}
+    _, table = exported(heaters(), tmp_path, **settings)
+    heat = table[table.objective == "heat"]
+    width = heat.range_high - heat.range_low
+    np.testing.assert_allclose(heat.range_low + width / 2, GAINS.ravel() ** 2)
+    np.testing.assert_allclose(heat.change / width, 2 * GAINS.ravel(), rtol=1e-6)
+
+
 def test_names_stay_text(tmp_path):
     names = ["=1+1", "-Cd", "NA", "1e5", "'a", 'x, "y"\nz', "ΔT", "d/dt", "i"]
     objectives = {name: lambda x, name=name: x[name][0] for name in names}
@@ -75,7 +84,9 @@ def test_names_stay_text(tmp_path):
     _, table = exported(system, tmp_path, method="differences", steps=3000)
     assert table.objective.str.removeprefix("'").tolist() == names
     np.testing.assert_allclose(table.derivative, 2 * np.arange(1, 10), rtol=1e-6)
-    assert (table.change > 0).all() and table.shadowing.isna().all()
+    width = table.range_high - table.range_low
+    np.testing.assert_allclose(table.change / width, 2 * np.arange(1, 10), rtol=1e-6)
+    assert table.shadowing.isna().all()
     with open(tmp_path / "derivatives.csv", newline="", encoding="utf-8") as file:
         assert not [row for row in csv.reader(file) if {row[0][0], row[2][0]} & set("=+-@")]
     with xarray.open_dataset(tmp_path / "fields.nc") as fields:

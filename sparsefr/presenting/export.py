@@ -19,6 +19,7 @@ _PARTS = ("derivative", "shadowing", "unstable", "change")
 _COLUMNS = [
     *("objective", "objective_entry", "parameter", "parameter_entry", "verdict", "method"),
     *(column for part in ("mean", *_PARTS) for column in (part, f"{part}_error")),
+    *("range_low", "range_high"),
 ]
 # What a spreadsheet takes for a formula, or pandas for a number, a truth value or a missing one.
 _NOT_TEXT = re.compile(
@@ -50,13 +51,14 @@ def _rows(result: Result) -> Iterator[list[Any]]:
         mean, shape = result.mean[objective], np.shape(derivative.value)
         parts = [getattr(result, part).get((objective, parameter)) for part in _PARTS]
         axes, names = np.ndim(mean.value), (_as_text(objective), _as_text(parameter))
+        ends = np.array(result.settings.get("ranges", {}).get(parameter, []), float)
         for index in np.ndindex(shape):
             own, other = (str(list(i)) if i else "" for i in (index[:axes], index[axes:]))
             row = [names[0], own, names[1], other, result.verdict, method]
             for estimate, place in [(mean, index[:axes]), *((part, index) for part in parts)]:
                 pair = (estimate.value, estimate.error) if estimate else ()
                 row += [float(np.asarray(number)[place]) for number in pair] or ["", ""]
-            yield row
+            yield row + ([float(end[index[axes:]]) for end in ends] or ["", ""])
 
 
 def _gradients(result: Result) -> Iterator[tuple[str, Array]]:
