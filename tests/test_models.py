@@ -122,6 +122,13 @@ def test_a_sweep_and_an_objective_that_reads_the_time():
     assert swept["mean"]["y2"][1]["value"] == pytest.approx(2 * BY_F, rel=1e-4)
 
 
+def test_a_sweep_with_tangents_says_which_method_it_needs():
+    with pytest.raises(sparsefr.UsageError, match='sweep with method="auto"'):
+        sparsefr.sweep(pond(0.0), "F", [1.0, 2.0], steps=3000, tangents=1)
+    swept = sparsefr.sweep(pond(0.0), "F", [1.0, 2.0], steps=3000, tangents=1, method="auto")
+    assert swept.tangents[2.0].derivative["y2", "F"].value == pytest.approx(2 * BY_F, rel=1e-3)
+
+
 def test_mistakes_are_named(tmp_path):
     only, shared = Pond({"F": 1.0, "s": 0.0}), {}
 

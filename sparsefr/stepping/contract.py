@@ -19,6 +19,7 @@ from sparsefr.stepping.extended import Extended, RuleHints, extended
 from sparsefr.stepping.markers import provides, transpose_of, transposes, written_as
 from sparsefr.stepping.system import System
 
+TO_DIFFERENCES = 'Differences serve it as it is: run or sweep with method="auto", and no mode.'
 FIRST_ORDER = ("apply_jacobian", "perturbation", "apply_gradient")
 SECOND_ORDER = ("apply_hessian", "apply_dX")
 _BY_STATE = {
@@ -207,7 +208,6 @@ def with_state(system: System) -> System:
         return system
     if not (system := extended(system).with_state()).segment_hints.has_state:
         raise UsageError(
-            "Tangents need the solver's state, which this system keeps to itself. Differences "
-            "serve it as it is: use `sparsefr run`, and leave out the method and the mode."
+            f"Tangents need the solver's state, which this system keeps to itself. {TO_DIFFERENCES}"
         )
     return system

@@ -39,9 +39,10 @@ def sweep(
 ) -> Sweep:
     """Average the objectives over `steps` steps at each of `values`, and fit a line. Collective.
 
-    At `tangents` of the values, `linear_response` also runs, with `options`. With `groups`, the
-    values are shared out among systems built on `ensemble_comm(groups)`, or serial ones. The other
-    arguments are as for `linear_response`.
+    At `tangents` of the values, `linear_response` also runs, with `options`. Its method is
+    "covariance" unless they give another, and a system that is not hyperbolic needs "auto". With
+    `groups`, the values are shared out among systems built on `ensemble_comm(groups)`, or serial
+    ones. The other arguments are as for `linear_response`.
     """
     points = np.array(values, dtype=float)
     if points.ndim != 1 or not np.isfinite(points).all() or len(set(points)) < 2:

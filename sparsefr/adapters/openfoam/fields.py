@@ -19,6 +19,7 @@ from sparsefr.adapters.processes import Launcher, Workers
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth, RunError, UsageError
 from sparsefr.parallel.group import Group
+from sparsefr.stepping.contract import TO_DIFFERENCES
 
 _SETTLING_STEPS = 6  # so that every field, and each of its old times, has been written in full
 _LOOSEST = 1e-10  # tolerance of a linear solver
@@ -57,8 +58,8 @@ class OpenFoamFields(Differenced):
     def __init__(self, case: Case, parameters: dict[str, Any]) -> None:
         if advice := list(_roughness(case)):
             raise UsageError(
-                "This case is not smooth enough for tangents. Differences serve it as it is: leave "
-                f"out the method and the mode. For tangents, {'; '.join(advice)}."
+                f"This case is not smooth enough for tangents. {TO_DIFFERENCES} For tangents, "
+                f"{'; '.join(advice)}."
             )
         self.case, self.identity = case, case.identity
         self._workers = Workers(case.running.workers, case.running.timeout, case.programs.env)
@@ -111,9 +112,8 @@ class OpenFoamFields(Differenced):
         if (error := np.abs(gap).max() / np.abs(self._example).max()) > 1e-9:
             raise UsageError(
                 f"A restart from this case's fields is off by {error:.0e}, so it depends on the "
-                "time or on something that is not in them. Differences serve it as it is: leave "
-                "out the method and the mode. For tangents, use steady boundary conditions and a "
-                "fixed mesh, and turn off function objects that average fields."
+                f"time or on something that is not in them. {TO_DIFFERENCES} For tangents, use "
+                "steady boundary conditions, a fixed mesh, and no function that averages fields."
             )
 
     def _state_of(self, snapshot: Snapshot) -> Array:
