@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr import components
-from sparsefr.adapters.base import (
-    SNAPSHOT_WEIGHTS,
-    Adapter,
-    Parameters,
-    Values,
-)
+from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter, Parameters, Values
 from sparsefr.adapters.calibration import Calibration, calibrated
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError

@@ -10,12 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr import components
-from sparsefr.adapters.base import (
-    SNAPSHOT_WEIGHTS,
-    Adapter,
-    Values,
-    Velocity,
-)
+from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter, Values, Velocity
 from sparsefr.errors import UsageError
 from sparsefr.stepping.contract import parameters_at
 

@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr import components
-from sparsefr.adapters.base import (
-    Objectives,
-    Projection,
-    Start,
-    Velocity,
-    timed_step,
-)
+from sparsefr.adapters.base import Objectives, Projection, Start, Velocity, timed_step
 from sparsefr.adapters.driven import with_time
 from sparsefr.adapters.jax_functions import LARGE, JaxFunctions
 from sparsefr.adapters.objectives import timed_objectives

@@ -4,12 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Generator, Iterable, Iterator
 
-from sparsefr.checks.own_check import (
-    Checked,
-    brief_sample,
-    jumps_on_attractor,
-    kinks_in_chaos,
-)
+from sparsefr.checks.own_check import Checked, brief_sample, jumps_on_attractor, kinks_in_chaos
 from sparsefr.checks.scouting import Sample
 from sparsefr.errors import BlockFailed, NotSmooth
 from sparsefr.estimators.base import Estimator

@@ -4,10 +4,7 @@ import warnings
 from collections.abc import Iterator
 
 from sparsefr.arrays import Array
-from sparsefr.checks.own_check import (
-    Checked,
-    check_on_attractor,
-)
+from sparsefr.checks.own_check import Checked, check_on_attractor
 from sparsefr.checks.scouting import Sample
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import refuse_to_shorten

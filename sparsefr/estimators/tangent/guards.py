@@ -2,11 +2,7 @@
 
 import math
 
-from sparsefr.estimators.fast.guards import (
-    require_probe_stable,
-    require_small_jumps,
-    watch_probe,
-)
+from sparsefr.estimators.fast.guards import require_probe_stable, require_small_jumps, watch_probe
 from sparsefr.estimators.fast.state import Leg
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.orbit.interface import Interface

@@ -4,10 +4,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.fast.guards import review_if_due, slack_of, unsettle
-from sparsefr.estimators.fast.small_problem import (
-    damped_coefficients,
-    shadowing_coefficients,
-)
+from sparsefr.estimators.fast.small_problem import damped_coefficients, shadowing_coefficients
 from sparsefr.estimators.fast.state import Filters, Leg, Passes
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.parallel.timing import SMALL_PROBLEM
