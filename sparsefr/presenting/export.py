@@ -58,7 +58,8 @@ def _rows(result: Result) -> Iterator[list[Any]]:
             for estimate, place in [(mean, index[:axes]), *((part, index) for part in parts)]:
                 pair = (estimate.value, estimate.error) if estimate else ()
                 row += [float(np.asarray(number)[place]) for number in pair] or ["", ""]
-            yield row + ([float(end[index[axes:]]) for end in ends] or ["", ""])
+            row += [float(end[index[axes:]]) for end in ends] or ["", ""]
+            yield row
 
 
 def _gradients(result: Result) -> Iterator[tuple[str, Array]]:
