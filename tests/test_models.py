@@ -125,7 +125,8 @@ def test_a_sweep_and_an_objective_that_reads_the_time():
 def test_a_sweep_with_tangents_says_which_method_it_needs():
     with pytest.raises(sparsefr.UsageError, match='sweep with method="auto"'):
         sparsefr.sweep(pond(0.0), "F", [1.0, 2.0], steps=3000, tangents=1)
-    swept = sparsefr.sweep(pond(0.0), "F", [1.0, 2.0], steps=3000, tangents=1, method="auto")
+    options = {"steps": 3000, "tangents": 1, "method": "auto", "tolerance": 0.01}
+    swept = sparsefr.sweep(pond(0.0), "F", [1.0, 2.0], **options)
     assert swept.tangents[2.0].derivative["y2", "F"].value == pytest.approx(2 * BY_F, rel=1e-3)
 
 
