@@ -71,10 +71,8 @@ def split(rows: Any, shapes: Mapping[str, Iterable[int]]) -> dict[str, Array]:
 def unflattened(values: Any, shapes: Mapping[str, Iterable[int]]) -> dict[str, Any]:
     """The reverse of `flattened`. `values` may also be an array that JAX is tracing."""
     return {
-        name: values[place].reshape(shape)
-        if (shape := tuple(shapes[name]))
-        else values[place.start]
-        for name, place in slices(shapes).items()
+        name: values[at].reshape(shape) if (shape := tuple(shapes[name])) else values[at.start]
+        for name, at in slices(shapes).items()
     }
 
 

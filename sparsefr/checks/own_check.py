@@ -164,13 +164,10 @@ def _finding(stepper: Stepper, test: SegmentTest, fault: Fault) -> Finding:
     if max(noise, test.step_noise) > _NOISY:
         name = fault.part if noise > 3 * test.step_noise else "step"
         return _noisy(test, name, max(noise, test.step_noise))
-    what = (
-        "The second derivative of step"
-        if fault.part == "second order"
-        else f"The derivative of {fault.part}"
-    )
+    is_second = fault.part == "second order"
+    what = "The second derivative of step" if is_second else f"The derivative of {fault.part}"
     cure = "Run `sparsefr check` to find the operator at fault."
     if not provides(system, "apply_jacobian"):
         cure = "The solver may not be smooth, or its unknowns may need a `scale`."
     text = f"{what}{by} is off by {fault.error:.1e} against differences on the attractor. {cure}"
-    return Finding(SHADOWING_ONLY if fault.part == "second order" else UNRELIABLE, text, True)
+    return Finding(SHADOWING_ONLY if is_second else UNRELIABLE, text, True)

@@ -37,9 +37,7 @@ class Wall(NamedTuple):
     def ghost(self, depth: int, outward: int) -> tuple[int, float, float]:
         """The point `depth` beyond the last one is factor * (the point `inward` of it) + shift."""
         inward, distance = round(depth - 2 * self.at), depth - self.at
-        if self.value is None:
-            return inward, 1.0, outward * self.slope * 2 * distance
-        if distance == 0:
+        if self.value is not None and distance == 0:
             return 0, 0.0, self.value
         if self.slope is None:
             return inward, -1.0, 2 * self.value

@@ -88,12 +88,15 @@ class Job:
         everything = {number: outcome for share in shares for number, outcome in share.items()}
         return [everything[number] for number in sorted(everything)]
 
+    def say_result_is_stored(self) -> None:
+        self.say(f"The run in {self.folder} has finished already. This is its stored result.")
+
     def publish(self, document: dict[str, Any]) -> None:
         """Write a tool's result, and say so if all of it came from finished checkpoints."""
         if self.folder is None:
             return
         if not self.team.world.max(self.ledger.has_worked):
-            self.say(f"The run in {self.folder} has finished already. This is its stored result.")
+            self.say_result_is_stored()
         with self.team.world.agreed():
             if self.team.world.rank == 0:
                 files.write_json(self.folder / RESULT, document)

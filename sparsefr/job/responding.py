@@ -36,7 +36,7 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
     request, world = question.request, job.team.world
     if (stored := _stored_result(job, question)) is not None:
         if says_if_stored:
-            job.say(f"The run in {job.folder} has finished already. This is its stored result.")
+            job.say_result_is_stored()
         return stored
 
     fast = _fast_response(job, question) if question.kind else _Fast()

@@ -115,7 +115,7 @@ def _arrays(result: Result) -> str:
 
 def _differences(result: Result) -> str:
     numbers = {pair: d.value for pair, d in result.derivative.items() if not np.ndim(d.value)}
-    pairs = [pair for pair, value in numbers.items() if np.isfinite(value)]
+    pairs = [pair for pair, value in numbers.items() if np.isfinite(value) and result.averages]
     guide = (
         "The points lie on a smooth curve, so its slope at the dashed line is the derivative."
         if result.verdict == RELIABLE
@@ -124,13 +124,8 @@ def _differences(result: Result) -> str:
     return _section(
         "The averages",
         "Each point is a long-time average, with two standard errors. The range is shaded, and the "
-        "dashed line is the parameter's own value. "
-        f"{guide}",
-        [
-            _image(plots.averages, result, *pair)
-            for pair in pairs[:_MOST_PICTURES]
-            if result.averages
-        ],
+        f"dashed line is the parameter's own value. {guide}",
+        [_image(plots.averages, result, *pair) for pair in pairs[:_MOST_PICTURES]],
     )
 
 

@@ -56,16 +56,12 @@ def history_from(rows: Sequence[Row], columns: Mapping[str, Column]) -> History:
     places = _by_position(rows, header, len(wanted))
     is_mapped = any(name != column for name, column in columns.items())
     mentions = [(i, place_of(column, h), h) for i, column in enumerate(wanted) for h in headers]
-    if (
-        is_mapped
-        or len(places) != len(wanted)
-        or any(
-            place is not None
-            and (h is not header or place != places[i])
-            and _is_a_header(h, wanted, width)
-            for i, place, h in mentions
-        )
-    ):
+    is_named_elsewhere = (
+        (h is not header or place != places[i]) and _is_a_header(h, wanted, width)
+        for i, place, h in mentions
+        if place is not None
+    )
+    if is_mapped or len(places) != len(wanted) or any(is_named_elsewhere):
         found = (
             f" Its header names {', '.join(header if named else headers[0])}." if headers else ""
         )

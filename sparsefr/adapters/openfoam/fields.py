@@ -171,14 +171,8 @@ def _roughness(case: Case) -> Iterator[str]:
             names = ", ".join(dict.fromkeys(found))
             yield f"replace {names} in {file} by a scheme without a limiter, such as linear"
         limits = {"tolerance": _LOOSEST, "relTol": 0.0}
-        loose = [
-            keys[1]
-            for keys in texts
-            if keys[0] == "solvers"
-            and len(keys) == 3
-            and keys[2] in limits
-            and dictionary.numbers(keys).max(initial=0) > limits[keys[2]]
-        ]
+        stops = [k for k in texts if len(k) == 3 and k[0] == "solvers" and k[2] in limits]
+        loose = [k[1] for k in stops if dictionary.numbers(k).max(initial=0) > limits[k[2]]]
         if path.name == "fvSolution" and loose:
             names = ", ".join(dict.fromkeys(loose))
             yield f"set tolerance to 1e-13 and relTol to 0 for {names} in {file}"

@@ -27,17 +27,9 @@ def contents(record: Record) -> tuple[list[Bundle], list[Orbit]]:
             bundle.spans.append(span := [float(shifts.min()), float(shifts.max())])
             bundle.reach = span[1]
             bundle.room = [min(bundle.room[0], span[0]), max(bundle.room[1], span[1])]
+            ended = {"length": len(blocks) * rung["block"], "is_running": False}
             orbits += [
-                Orbit(
-                    number,
-                    line,
-                    shift,
-                    len(blocks) * rung["block"],
-                    rung["block"],
-                    False,
-                    False,
-                    Table(blocks[:, j]),
-                )
+                Orbit(number, line, shift, block=rung["block"], blocks=Table(blocks[:, j]), **ended)
                 for j, (line, shift) in enumerate(zip(rung["lines"], shifts.tolist(), strict=True))
                 if len(blocks)
             ]

@@ -79,16 +79,9 @@ def assess(records: Sequence[Series], window: int | None = None) -> tuple[Result
     parts = parts_of(orbits, windows, window is None and settings["window"] is None)
 
     # What is known of the bias goes into the error bar, and is a fault where it is most of that.
-    bias = known_bias(orbits, parts)
-    if (
-        verdict == RELIABLE
-        and (
-            bias
-            > np.maximum(
-                2 * parts[2, 1], _LARGE_BIAS * np.abs(parts[2, 0]).max(axis=1, keepdims=True)
-            )
-        ).any()
-    ):
+    bias, (values, errors) = known_bias(orbits, parts), parts[2]
+    bearable = np.maximum(2 * errors, _LARGE_BIAS * np.abs(values).max(axis=1, keepdims=True))
+    if verdict == RELIABLE and (bias > bearable).any():
         findings.append(Finding(verdict := UNRELIABLE, _BIASED, is_lasting=True))
     parts[::2, 1] = np.hypot(parts[::2, 1], bias)
 
@@ -181,8 +174,7 @@ def _windows(
     elif first.has_psi and window != built_in:
         raise UsageError(
             f"The fast-response method has its window ({built_in}) built into the passes. Run it "
-            "again "
-            'for another, or use method="covariance", whose window can be changed afterwards.'
+            'again for another, or use method="covariance", whose window can change afterwards.'
         )
     else:
         require_long_enough(min(o.total * o.steps for o in orbits), window or 0)

@@ -58,10 +58,8 @@ class Exponents(Estimator):
             yield Progress("exponents", done, total, done / total)
 
     def _prepare(self) -> Generator[Progress, None, SpectrumPlan]:
-        stepper = self.stepper
-        request = self.request
-        start = self.state.start
-        pilot = self.state.pilot
+        stepper, request = self.stepper, self.request
+        start, pilot = self.state.start, self.state.pilot
         require_fitting_block(stepper, False, self.count or 0)
         yield from spin_up(stepper, start, request.spinup, request.segment_steps)
         yield from pilot.run(stepper, start, self.count, request.spinup is None, _sum_is_positive)
