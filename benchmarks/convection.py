@@ -90,14 +90,15 @@ def killed_once(run: list[str], out: Path) -> None:
     job = subprocess.Popen(run, stdout=subprocess.DEVNULL)
     while job.poll() is None and not committed(out / "differences"):
         time.sleep(1)
-    time.sleep(20)
+    time.sleep(5)
     for process in psutil.Process(job.pid).children(recursive=True):
         process.kill()
-    job.wait()
+    if job.wait() == 0:
+        sys.exit("The run ended before it could be killed. Take checkpoints more often.")
 
 
 def turbulence(folder: Path) -> None:
-    flags, found = ["--wrt=Ra", "--ensemble=2", "--tolerance=0.1", "--checkpoint-every=60"], []
+    flags, found = ["--wrt=Ra", "--ensemble=2", "--tolerance=0.1", "--checkpoint-every=15"], []
     for name in ("unbroken", "killed"):
         run = command(2, LAYER, out := folder / name, *flags)
         if name == "killed" and not out.exists():
