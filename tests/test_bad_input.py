@@ -1,11 +1,12 @@
 import itertools
 import json
 import re
+import sys
 
 import numpy as np
 import pytest
 from models import Circle, NoisyCircle, Relaxation
-from support import TESTS, cli, cli_json, python
+from support import TESTS, cli, cli_json, python, start
 
 import sparsefr
 from sparsefr.cli.main import main
@@ -181,6 +182,13 @@ def test_a_batch_log_gets_plain_progress_lines():
     assert "pass 2: 200/200\n" in run.stderr
     assert "\r" not in run.stderr
     assert run.stdout.startswith("Verdict: reliable")
+
+
+def test_with_a_tolerance_the_time_left_is_only_a_limit():
+    with start(sys.executable, "-m", "sparsefr", "run", "solenoid", "--tolerance=1e-6") as job:
+        line = next((line for line in job.stderr if line.endswith(" left\n")), "")
+        job.kill()
+    assert ", up to " in line
 
 
 def test_a_terminal_gets_a_progress_bar():

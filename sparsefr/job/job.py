@@ -107,7 +107,7 @@ class Job:
             updates = watch.timed(estimator.run())
         else:
             updates = _InFolder(self, self.folder, estimator, watch).updates()
-        for _ in shown(updates, self.shows_progress):
+        for _ in shown(updates, self.shows_progress, bool(estimator.request.tolerance)):
             pass
         record = estimator.record()
         self.ledger.account.add(timing := watch.timing(record.settings))
@@ -137,7 +137,8 @@ class _InFolder:
         is_finished = self._restore()
         with world.agreed():
             try_writing(self.folder, world.rank)
-        notice = Notice(None if world.rank else self.folder / NOTICE)
+        may_end_early = bool(self.estimator.request.tolerance)
+        notice = Notice(None if world.rank else self.folder / NOTICE, may_end_early)
         ledger.clock.restart()
         for update in self.watch.timed(_until_broken_off(self.estimator.run())):
             is_finished, ledger.has_worked = False, True

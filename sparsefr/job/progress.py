@@ -28,11 +28,11 @@ def is_watched() -> bool:
     return _is_terminal() or type(sys.stderr).__module__.startswith("ipykernel")
 
 
-def shown(updates: Iterator[Progress], enabled: bool) -> Iterator[Progress]:
+def shown(updates: Iterator[Progress], enabled: bool, may_end_early: bool) -> Iterator[Progress]:
     """Pass the updates on, showing them along the way."""
     if not enabled:
         return updates
-    return _as_bar(updates) if is_watched() else _as_lines(updates)
+    return (_as_bar if is_watched() else _as_lines)(updates, _Forecast(may_end_early))
 
 
 def duration(seconds: float) -> str:
@@ -45,7 +45,8 @@ def duration(seconds: float) -> str:
 class _Forecast:
     """The time left, from the pace since the last stage began, which leaves compilation out."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_end_early: bool) -> None:
+        self._bound = "up to" if may_end_early else "about"
         self.stages: set[str] = set()
         self._since, self._share = 0.0, 0.0
 
@@ -60,14 +61,15 @@ class _Forecast:
         share = update.share or 0.0
         if not self._share < share < 1 or now - self._since < _FORECAST_SECONDS:
             return ""
-        return f"about {duration((now - self._since) / (share - self._share) * (1 - share))} left"
+        seconds = (now - self._since) / (share - self._share) * (1 - share)
+        return f"{self._bound} {duration(seconds)} left"
 
 
 class Notice:
     """A file that says where an unfinished estimator stands. Only rank 0 should be given a path."""
 
-    def __init__(self, path: Path | None) -> None:
-        self._path, self._forecast, self._posted = path, _Forecast(), -_NOTICE_SECONDS
+    def __init__(self, path: Path | None, may_end_early: bool) -> None:
+        self._path, self._forecast, self._posted = path, _Forecast(may_end_early), -_NOTICE_SECONDS
 
     def post(self, update: Progress, is_urgent: bool) -> None:
         if self._path is None:
@@ -88,7 +90,7 @@ class Notice:
                 self._path.unlink()
 
 
-def _as_bar(updates: Iterator[Progress]) -> Iterator[Progress]:
+def _as_bar(updates: Iterator[Progress], forecast: _Forecast) -> Iterator[Progress]:
     from tqdm import tqdm
 
     size = os.get_terminal_size(sys.stderr.fileno()) if _is_terminal() else os.terminal_size((0, 0))
@@ -100,7 +102,7 @@ def _as_bar(updates: Iterator[Progress]) -> Iterator[Progress]:
         nrows=size.lines or 24,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
     )
-    forecast, drawn = _Forecast(), 0.0
+    drawn = 0.0
     with bar:
         for update in updates:
             now = monotonic()
@@ -113,8 +115,8 @@ def _as_bar(updates: Iterator[Progress]) -> Iterator[Progress]:
             yield update
 
 
-def _as_lines(updates: Iterator[Progress]) -> Iterator[Progress]:
-    forecast, printed, has_forecast = _Forecast(), 0.0, False
+def _as_lines(updates: Iterator[Progress], forecast: _Forecast) -> Iterator[Progress]:
+    printed, has_forecast = 0.0, False
     for update in updates:
         now = monotonic()
         if update.note:
