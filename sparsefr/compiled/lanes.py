@@ -2,11 +2,12 @@
 
 Those loops are too short for the compiler's own vectoriser, which spends longer on its alias and
 remainder checks than on the arithmetic. LLVM maps a `Lanes` value onto whatever registers the
-processor has. It adds, subtracts and multiplies with other lanes and with floats.
+processor has. It does arithmetic with other lanes and with floats.
+
+Wherever a function here takes an array, it also takes the address of one.
 """
 
 import operator
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from numba.extending import (
 WIDTH = 8
 # Numba then counts no references to arrays, which would cost more than a stencil's arithmetic.
 NO_ALLOCATION: dict[str, Any] = {"_nrt": False}
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
 
 
@@ -34,16 +35,19 @@ class _Lanes(types.Type):
         super().__init__(name="Lanes")
 
 
-_LANES = _Lanes()
+LANES = _Lanes()
 
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, VECTOR)
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def spread(builder: Any, value: Any) -> Any:
+    """An LLVM number in every lane. Lanes stay as they are."""
+    if value.type == VECTOR:
+        return value
     empty = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
     first = builder.insert_element(empty, value, _INDEX(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
@@ -52,12 +56,15 @@ def _spread(builder: Any, value: Any) -> Any:
 def _pointer(
     context: Any, builder: Any, signature: Any, arguments: Any, is_inside: bool = False
 ) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    if isinstance(signature.args[0], types.Integer):
+        data = builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
+    else:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.gep(data, [arguments[1]], inbounds=is_inside)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(_pointer(context, builder, signature, arguments), _VECTOR.as_pointer())
+    return builder.bitcast(_pointer(context, builder, signature, arguments), VECTOR.as_pointer())
 
 
 def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
@@ -70,7 +77,7 @@ def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
 
 def _mask(builder: Any, count: Any) -> Any:
     places = ir.Constant(ir.VectorType(count.type, WIDTH), list(range(WIDTH)))
-    return builder.icmp_signed("<", places, _spread(builder, count))
+    return builder.icmp_signed("<", places, spread(builder, count))
 
 
 @intrinsic
@@ -80,7 +87,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return _LANES(array, types.intp), emit
+    return LANES(array, types.intp), emit
 
 
 @intrinsic
@@ -108,7 +115,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
-    return types.void(array, types.intp, _LANES), emit
+    return types.void(array, types.intp, LANES), emit
 
 
 def _is_whole(builder: Any, count: Any) -> Any:
@@ -122,16 +129,16 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        lanes = cgutils.alloca_once(builder, _VECTOR)
+        lanes = cgutils.alloca_once(builder, VECTOR)
         with builder.if_else(_is_whole(builder, arguments[2]), likely=True) as (whole, part):
             with whole:
                 builder.store(builder.load(address, align=8), lanes)
             with part:
-                given = [address, _INDEX(8), _mask(builder, arguments[2]), _VECTOR(None)]
-                builder.store(_masked(builder, "load", _VECTOR, given), lanes)
+                given = [address, _INDEX(8), _mask(builder, arguments[2]), VECTOR(None)]
+                builder.store(_masked(builder, "load", VECTOR, given), lanes)
         return builder.load(lanes)
 
-    return _LANES(array, types.intp, types.intp), emit
+    return LANES(array, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -145,12 +152,12 @@ def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> 
                 mask = _mask(builder, arguments[2])
                 _masked(builder, "store", ir.VoidType(), [arguments[3], address, _INDEX(8), mask])
 
-    return types.void(array, types.intp, types.intp, _LANES), emit
+    return types.void(array, types.intp, types.intp, LANES), emit
 
 
 @intrinsic
 def zero(typing: Any) -> Any:
-    return _LANES(), lambda *_: _VECTOR(None)
+    return LANES(), lambda *_: VECTOR(None)
 
 
 @intrinsic
@@ -164,7 +171,7 @@ def total(typing: Any, lanes: Any) -> Any:
             value = builder.fadd(value, builder.shuffle_vector(value, value, places))
         return builder.extract_element(value, _INDEX(0))
 
-    return types.float64(_LANES), emit
+    return types.float64(LANES), emit
 
 
 @intrinsic
@@ -183,13 +190,40 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def add_in_any_order(typing: Any, left: Any, right: Any) -> Any:
-    """For a sum that may be vectorised, in a kernel whose other arithmetic must keep its order."""
+def leading(typing: Any, value: Any, count: Any) -> Any:
+    """The first `count` lanes of lanes or of a float. The others are zero."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fadd(*arguments, flags=["reassoc", "nsz"])
+        kept = _mask(builder, arguments[1])
+        return builder.select(kept, spread(builder, arguments[0]), VECTOR(None))
 
-    return types.float64(types.float64, types.float64), emit
+    return LANES(value, types.intp), emit
+
+
+@intrinsic
+def stream(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Like `store`, to a whole cache line, which is neither fetched first nor kept."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        mark = builder.module.add_metadata([_INDEX(1)])
+        builder.store(arguments[2], address, align=8 * WIDTH).set_metadata("nontemporal", mark)
+
+    return types.void(array, types.intp, LANES), emit
+
+
+@intrinsic
+def end_streams(typing: Any) -> Any:
+    """After this, other ranks can see what was streamed."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), emit
+
+
+def whole_lanes(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
 
 
 @register_jitable
@@ -205,10 +239,10 @@ def aligned(count: int) -> Any:
 
 def _define(symbol: Any, instruction: str) -> None:
     def result(left: Any, right: Any) -> Any:
-        return _LANES if _LANES in (left, right) else None
+        return LANES if LANES in (left, right) else None
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes = [a if a.type == _VECTOR else _spread(builder, a) for a in arguments]
+        lanes = [spread(builder, argument) for argument in arguments]
         return getattr(builder, instruction)(*lanes, flags=["contract"])
 
     type_callable(symbol)(lambda context: result)
@@ -219,16 +253,4 @@ def _define(symbol: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
-
-
-class Pool:
-    """Aligned memory that is made on first use, and kept, since fresh pages are slow to touch."""
-
-    def __init__(self) -> None:
-        self._memory = np.empty(0)
-
-    def take(self, *shape: int) -> Any:
-        if len(self._memory) < (size := prod(shape)):
-            self._memory = np.empty(0)  # frees the old before the new is made
-            self._memory = aligned(size)
-        return self._memory[:size].reshape(shape)
+_define(operator.truediv, "fdiv")
