@@ -6,15 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsefr import UsageError
-from sparsefr.adapters import from_equations
-
-from .rule_flow import RuleFlow
+from sparsefr.equations.system import Equations
 
 Array = NDArray[np.float64]
 _FIELDS = ("u", "v", "p")
 
 
-class Kolmogorov(RuleFlow):
+class Kolmogorov(Equations):
     """2-D Navier-Stokes with body forcing, distributed, with M = 3 n^2.
 
     On the square of side 2 pi, with the pressure scaled by the speed of sound c:
@@ -26,8 +24,6 @@ class Kolmogorov(RuleFlow):
     Without `pinning` a shift in x would be a second neutral direction. The state holds (u, v, p)
     for each cell, line by line in y, with u on a cell's left face and v on its lower one.
     """
-
-    objectives = ("energy", "dissipation")
 
     def __init__(
         self,
@@ -70,7 +66,7 @@ class Kolmogorov(RuleFlow):
             "energy": lambda f, p: (f["u"] ** 2 + f["v"] ** 2) / 2,
             "dissipation": lambda f, p: -p["viscosity"] * sum(f[q] * laplacian(f[q]) for q in "uv"),
         }
-        flow = from_equations(
+        super().__init__(
             rate,
             dict.fromkeys(_FIELDS, 0.0),
             {"viscosity": viscosity, "forcing": forcing},
@@ -84,14 +80,7 @@ class Kolmogorov(RuleFlow):
             conserved=_FIELDS,
             comm=comm,
         )
-        super().__init__(flow)
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         noise = rng.normal(0, 0.1, (self.segment_hints.rows or 0, 1))
-        return self._flow.project_tangents(noise[:, 0], noise)[:, 0]
-
-    def project_tangents(self, x: Array, e: Array) -> Array:
-        return self._flow.project_tangents(x, e)
-
-    def objective_perturbation(self) -> Array:
-        return self._current().objective_perturbation()
+        return self._without_means(noise[:, 0], noise)[:, 0]

@@ -5,19 +5,15 @@ from typing import Any
 import numpy as np
 
 from sparsefr import UsageError
-from sparsefr.adapters import from_equations
-
-from .rule_flow import RuleFlow
+from sparsefr.equations.system import Equations
 
 
-class Kuramoto(RuleFlow):
+class Kuramoto(Equations):
     """The Kuramoto-Sivashinsky equation: a distributed PDE that is not hyperbolic.
 
     u_t = -(c u + u^2 / 2)_x - u_xx - u_xxxx, with u = u_x = 0 at both ends, by central differences
     on n interior points. The time step is 0.1, or less where a finer grid needs it.
     """
-
-    objectives = ("u", "u2")
 
     def __init__(
         self, n: int = 127, length: float = 128.0, c: float = 0.5, comm: Any = None
@@ -36,7 +32,7 @@ class Kuramoto(RuleFlow):
             diffusion = near * (u[-1] + u[1]) + far * (u[-2] + u[2]) + (2 / h**2 - 6 / h**4) * u
             return {"u": (flux[-1] - flux[1]) / (2 * h) + diffusion}
 
-        flow = from_equations(
+        super().__init__(
             rate,
             {"u": lambda rng, i: rng.uniform(-0.5, 0.5, len(i))},
             {"c": c},
@@ -46,4 +42,3 @@ class Kuramoto(RuleFlow):
             boundaries={"value": 0, "slope": 0},
             comm=comm,
         )
-        super().__init__(flow)

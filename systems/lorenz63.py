@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from sparsefr.adapters import from_equations
-
-from .rule_flow import RuleFlow
+from sparsefr.equations.system import Equations
 
 
 def _rate(f: Any, p: Any) -> dict[str, Any]:
@@ -12,10 +10,8 @@ def _rate(f: Any, p: Any) -> dict[str, Any]:
     return {"x": p["sigma"] * (y - x), "y": x * (p["rho"] - z) - y, "z": x * y - p["beta"] * z}
 
 
-class Lorenz63(RuleFlow):
+class Lorenz63(Equations):
     """The Lorenz equations, stepped by RK4: the standard chaotic flow."""
-
-    objectives = ("z",)
 
     def __init__(
         self, sigma: float = 10.0, rho: float = 28.0, beta: float = 8 / 3, dt: float = 0.01
@@ -27,4 +23,4 @@ class Lorenz63(RuleFlow):
         }
         parameters = {"sigma": sigma, "rho": rho, "beta": beta}
         objectives = {"z": lambda f: f["z"]}
-        super().__init__(from_equations(_rate, start, parameters, objectives, dt, shape=()))
+        super().__init__(_rate, start, parameters, objectives, dt, shape=())

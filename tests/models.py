@@ -262,3 +262,37 @@ class Relaxing(sparsefr.System):
 
     def advance_segment(self, segment):
         segment.x[:], segment.objectives[:, 0] = self.run(segment.x, segment.steps)
+
+
+class VanDerPol(sparsefr.RungeKutta):
+    """x'' = mu (1 - x^2) x' - x"""
+
+    objectives, dt = ("x2",), 0.05
+
+    def __init__(self, mu=1.0):
+        self.parameters = {"mu": mu}
+
+    def initial_state(self, rng):
+        return rng.uniform(1, 2, 2)
+
+    def observe(self, x):
+        return x[:1] ** 2
+
+    def apply_gradient(self, e):
+        return 2 * self.x[0] * e[:1]
+
+    def rhs(self, x):
+        return np.array([x[1], -x[0]]) + self.parameters["mu"] * self.rhs_perturbation(x)
+
+    def rhs_perturbation(self, x):
+        return np.array([0, (1 - x[0] ** 2) * x[1]])
+
+    def rhs_jacobian(self, x, e):
+        return np.array([e[1], -e[0]]) + self.parameters["mu"] * self.rhs_dX(x, e)
+
+    def rhs_dX(self, x, e):
+        return np.array([[0, 0], [-2 * x[0] * x[1], 1 - x[0] ** 2]]) @ e
+
+    def rhs_hessian(self, x, v, e):
+        row = [x[1] * v[0] + x[0] * v[1], x[0] * v[0]]
+        return -2 * self.parameters["mu"] * np.array([[0, 0], row]) @ e

@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
+from models import VanDerPol
 from support import assert_matches, resumed_until_done
 
 import sparsefr
@@ -105,13 +106,13 @@ def faults_raise_everywhere(group):
 
 
 def a_wrong_shape_in_one_ranks_rhs_is_named_by_check(group):
-    from sparsefr.systems.kuramoto import Kuramoto
+    class Short(VanDerPol):
+        comm = group.comm
 
-    class Short(Kuramoto):
         def rhs(self, x):
             return super().rhs(x)[group.rank :]
 
-    report = sparsefr.check(Short(n=9, length=10, comm=group.comm))
+    report = sparsefr.check(Short())
     assert report.failed == ["rhs"]
     assert "On rank 1, rhs returned shape" in repr(report)
 

@@ -143,8 +143,9 @@ def test_names_never_become_source_and_a_second_run_compiles_nothing(tmp_path):
     first, second = (python("-c", script, env=environment).stdout for _ in range(2))
     assert "step [4.5]" in first
     assert ("saved" in first, "saved" in second) == (True, False)
-    (source,) = tmp_path.glob("rules/*.py")
-    assert "SystemExit" not in source.read_text()
+    sources = [path.read_text() for path in tmp_path.glob("rules/*.py")]
+    assert sources
+    assert not any("SystemExit" in source for source in sources)
 
 
 @pytest.mark.ranks

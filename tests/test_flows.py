@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from models import Relaxation, cycle_step, cycle_truth
+from models import Relaxation, VanDerPol, cycle_step, cycle_truth
 from support import LORENZ, assert_matches, cli_json
 
 import sparsefr
@@ -77,10 +77,14 @@ def test_laminar_kolmogorov_flow():
 
 
 def test_any_explicit_tableau_has_exact_derivatives():
-    class Kutta(Lorenz63):
+    class Kutta(VanDerPol):
         tableau = ([[], [1 / 2], [-1, 2]], [1 / 6, 2 / 3, 1 / 6])
 
     assert sparsefr.check(Kutta())
+    with pytest.raises(
+        sparsefr.UsageError, match="Kutta sets tableau.*subclass sparsefr.RungeKutta"
+    ):
+        type("Kutta", (Lorenz63,), {"tableau": Kutta.tableau})
 
 
 def test_lyapunov_spectrum_of_lorenz():

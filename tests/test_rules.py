@@ -231,7 +231,7 @@ def test_a_start_is_read_by_field_or_refused(tmp_path):
 
 
 def test_a_dense_rule_steps_without_deriving_its_tangents(monkeypatch):
-    monkeypatch.setattr("sparsefr.equations.workspace._MOST_COUPLINGS", 8)
+    monkeypatch.setattr("sparsefr.equations.host.kernels._MOST_COUPLINGS", 8)
     A, names = np.random.default_rng(3).normal(size=(3, 3)), ["x0", "x1", "x2"]
 
     def rule(f, p):

@@ -40,4 +40,9 @@ def test_each_part_imports_only_those_that_the_map_lists_before_it():
 def test_built_in_systems_use_public_names_only():
     for path in (ROOT / "systems").glob("*.py"):
         used = {name for name in imports_of(path) if name and name.startswith("sparsefr")}
-        assert used <= {"sparsefr", "sparsefr.adapters", "sparsefr.compiled.lanes"}, path
+        assert used <= {
+            "sparsefr",
+            "sparsefr.adapters",
+            "sparsefr.compiled.lanes",
+            "sparsefr.equations.system",
+        }, path

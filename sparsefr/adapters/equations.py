@@ -3,10 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from sparsefr.adapters.driven import with_time
-from sparsefr.errors import UsageError, unknown, whole_number
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.system import System
 
@@ -54,49 +51,9 @@ def from_equations(
     comm           An mpi4py communicator, over whose ranks the grid is split along every axis.
     """
     # SymPy takes a third of a second to import, which other adapters need not wait for.
-    from sparsefr.equations.building import build
-    from sparsefr.equations.given import real, require_fitting
-    from sparsefr.equations.tracing import Written
+    from sparsefr.equations.system import Equations
 
-    data = data or {}
-    _require_dicts(
-        initial_state=initial_state, parameters=parameters, objectives=objectives, data=data
-    )
-    fields = list(initial_state)
-    values = {n: real(n, v).copy() if np.ndim(v) else v for n, v in parameters.items()}
-    for name in set(data) & {*fields, *values}:
-        raise UsageError(f"{name!r} names data, and also a field or a parameter. Rename one.")
-    for name in set(conserved) - set(fields):
-        raise unknown("field in conserved,", name, fields)
-    shape = _shape(shape, {**initial_state, **values, **data})
-    for group in (initial_state, values, data):
-        for name, given in group.items():
-            require_fitting(name, given, shape, may_broadcast=group is not values)
-    grids = [name for name, value in values.items() if np.ndim(value) or callable(value)]
-    if not shape and any(map(callable, values.values())):
-        raise UsageError("A system of ODEs has no grid, so its parameters must be numbers.")
-    if stiff is not None and dt is None:
-        raise UsageError("Stiff terms are part of a rate of change, so they need a time step dt.")
-    numbers = [name for name in values if name not in grids]
-    written = Written(
-        rule, constraints, stiff, objectives, boundaries, fields, numbers, grids, data, shape
-    )
-    return named(with_time(*build(written, initial_state, values, dt, conserved, comm)), rule)
-
-
-def _require_dicts(**given: Any) -> None:
-    for name, value in given.items():
-        if not isinstance(value, Mapping) or not (value or name == "data"):
-            raise UsageError(f"{name} must be a dict by name, with at least one entry.")
-
-
-def _shape(given: Any, arrays: Mapping[str, Any]) -> tuple[int, ...]:
-    shapes = {name: np.shape(array) for name, array in arrays.items() if not callable(array)}
-    if given is None:
-        if not any(shapes.values()) and len(shapes) < len(arrays):
-            raise UsageError("Give the grid's shape, or shape=() for a system of ODEs.")
-        given = max(shapes.values(), key=lambda shape: (len(shape), np.prod(shape)))
-    shape = tuple(whole_number("Each size in shape", n, 1) for n in np.atleast_1d(given).tolist())
-    if len(shape) > 3:
-        raise UsageError(f"A grid has at most three axes, and this one has shape {shape}.")
-    return shape
+    on_grid = {"shape": shape, "boundaries": boundaries, "data": data, "comm": comm}
+    terms = {"conserved": conserved, "constraints": constraints, "stiff": stiff}
+    system = Equations(rule, initial_state, parameters, objectives, dt, **on_grid, **terms)
+    return named(with_time(system, system.clock), rule)

@@ -1,53 +1,74 @@
-"""From what the user wrote to a System."""
+"""From what the user wrote to the programs that step it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from sparsefr import components
-from sparsefr.equations.given import own_part
+from sparsefr.equations.given import own_part, real, require_fitting
 from sparsefr.equations.grid import Grid
-from sparsefr.equations.inputs import Inputs
-from sparsefr.equations.reversing import ReversibleWorkspace
+from sparsefr.equations.programs.schemes import Programs
 from sparsefr.equations.rewriting import rewrite
-from sparsefr.equations.staged.program import Shared
-from sparsefr.equations.staged.schemes import Programs
-from sparsefr.equations.staged.workspace import StagedWorkspace
-from sparsefr.equations.systems import EquationFlow, EquationMap, Equations, StagedFlow
 from sparsefr.equations.tracing import Written, trace
-from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.system import System
+from sparsefr.errors import UsageError, whole_number
+
+Rule = Callable[[Any, Any], Mapping[str, Any]]
 
 
-def build(
-    written: Written,
-    starts: Mapping[str, Any],
+def programs_of(
+    rule: Rule,
+    initial_state: Mapping[str, Any],
     parameters: Mapping[str, Any],
+    objectives: Mapping[str, Callable[..., Any]],
     dt: float | None,
-    conserved: Sequence[str],
-    comm: Any,
-) -> tuple[System, Clock]:
-    model, is_flow, clock = trace(written), dt is not None, Clock(dt)
-    rewrite(model, written.data, is_flow)
-    clock.is_read = model.reads_time
-    widths = model.for_kernels(model.formulas()).widths(len(written.shape))
-    grid = Grid(written.shape, widths, list(model.walls.values()), comm)
-    own = {n: np.array(own_part(grid, n, v)) for n, v in parameters.items() if callable(v)}
-    values = {**parameters, **own}
-    workspace: ReversibleWorkspace | StagedWorkspace
-    kind: type[Equations]
-    if model.is_local:
-        workspace = ReversibleWorkspace(model, Inputs(model, grid, clock), is_flow)
-        kind = EquationFlow if is_flow and not clock.is_read else EquationMap
-    else:
-        programs = Programs(Shared(model, grid), is_flow)
-        workspace = StagedWorkspace(model, Inputs(model, grid, clock), programs, is_flow)
-        kind = StagedFlow if is_flow and not clock.is_read else EquationMap
-    system = kind(model, workspace, starts, conserved)
-    profiles = zip(written.objectives, model.profiles, strict=True)
-    shapes = {name: tuple(written.shape[axis] for axis in axes) for name, axes in profiles}
-    system.objectives = [label for entry in shapes.items() for label in components.labels(*entry)]
-    system.objective_shapes = shapes if any(shapes.values()) else None
-    system.parameters, system.dt = values, dt
-    return system, clock
+    shape: Sequence[int] | None = None,
+    boundaries: Any = "periodic",
+    data: Mapping[str, Any] | None = None,
+    constraints: Rule | None = None,
+    stiff: Rule | None = None,
+    comm: Any = None,
+) -> tuple[Programs, dict[str, Any]]:
+    """Collective. Also returns the parameters, as this rank holds them."""
+    data = data or {}
+    _require_dicts(
+        initial_state=initial_state, parameters=parameters, objectives=objectives, data=data
+    )
+    fields = list(initial_state)
+    values = {n: real(n, v).copy() if np.ndim(v) else v for n, v in parameters.items()}
+    for name in set(data) & {*fields, *values}:
+        raise UsageError(f"{name!r} names data, and also a field or a parameter. Rename one.")
+    shape = _shape(shape, {**initial_state, **values, **data})
+    for group in (initial_state, values, data):
+        for name, given in group.items():
+            require_fitting(name, given, shape, may_broadcast=group is not values)
+    grids = [name for name, value in values.items() if np.ndim(value) or callable(value)]
+    if not shape and any(map(callable, values.values())):
+        raise UsageError("A system of ODEs has no grid, so its parameters must be numbers.")
+    if stiff is not None and dt is None:
+        raise UsageError("Stiff terms are part of a rate of change, so they need a time step dt.")
+    numbers = [name for name in values if name not in grids]
+    functions = rule, constraints, stiff, objectives
+    model = trace(Written(*functions, boundaries, fields, numbers, grids, data, shape))
+    rewrite(model, data, is_flow=dt is not None)
+    widths = model.stencil_of(model.formulas()).widths(len(shape))
+    grid = Grid(shape, widths, list(model.walls.values()), comm)
+    values |= {n: np.array(own_part(grid, n, v)) for n, v in values.items() if callable(v)}
+    return Programs(model, grid, is_flow=dt is not None), values
+
+
+def _require_dicts(**given: Any) -> None:
+    for name, value in given.items():
+        if not isinstance(value, Mapping) or not (value or name == "data"):
+            raise UsageError(f"{name} must be a dict by name, with at least one entry.")
+
+
+def _shape(given: Any, arrays: Mapping[str, Any]) -> tuple[int, ...]:
+    shapes = {name: np.shape(array) for name, array in arrays.items() if not callable(array)}
+    if given is None:
+        if not any(shapes.values()) and len(shapes) < len(arrays):
+            raise UsageError("Give the grid's shape, or shape=() for a system of ODEs.")
+        given = max(shapes.values(), key=lambda shape: (len(shape), np.prod(shape)))
+    shape = tuple(whole_number("Each size in shape", n, 1) for n in np.atleast_1d(given).tolist())
+    if len(shape) > 3:
+        raise UsageError(f"A grid has at most three axes, and this one has shape {shape}.")
+    return shape

@@ -54,11 +54,6 @@ def slope(formula: Any, symbol: Any) -> Any:
     return formula.replace(is_fractional, lambda part: Power(*part.args, 0)).diff(symbol)
 
 
-def has_calls(formula: Any) -> bool:
-    """To the mathematical library, which takes one number at a time."""
-    return any(not isinstance(f, Where | Wrapped) for f in formula.atoms(sympy.Function))
-
-
 def _is_true(c: Any) -> Any:
     return c if isinstance(c, Where) and {*c.args[1:]} <= {0, 1} else Where(c**2, 1, 0)
 

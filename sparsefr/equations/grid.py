@@ -1,18 +1,26 @@
 """A rank's part of the grid, with its ghost points."""
 
 from collections.abc import Sequence
+from functools import cache
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.equations.packed import Geometry, Links, copy_rows
-from sparsefr.equations.staged.kernels import fold
 from sparsefr.equations.walls import Walls, beyond, mirrors
 from sparsefr.errors import UsageError
 from sparsefr.parallel.launch import require_mpi
 from sparsefr.parallel.layout import Numbers
+
+
+class Links(NamedTuple):
+    """Ghost rows that this rank fills by itself, in order: target <- factor source + shift."""
+
+    target: Numbers
+    source: Numbers
+    factor: Array
+    shift: Array
 
 
 class Grid:
@@ -41,16 +49,9 @@ class Grid:
         self.own_shape = tuple(part.stop - part.start for part in self.part)
         self.padded = tuple(n + 2 * w for n, w in zip(self.own_shape, widths, strict=True))
         self.points, self._unshifted = prod(self.padded), self._own_points([0] * len(shape))
-        strides = [prod(self.padded[axis + 1 :]) for axis in range(len(shape))]
-        sizes, first = self.own_shape or (1,), int(np.dot(widths, strides))
-        planes, lines = (*sizes[:-1], 1, 1)[:2]
-        plane_stride, line_stride = (*strides[:-1], 0, 0)[:2]
-        self.geometry = Geometry(planes, lines, sizes[-1], plane_stride, line_stride, first)
-        # A map writes just behind the planes that it is reading, and clear of the next panel.
-        self.shift = self.points
-        if len(shape) > 1:
-            self.shift = (widths[0] + 1) * strides[0] + widths[1] * strides[1]
-        self._mirrored = self.links([mirrors(walls[0])])
+        self.strides = [prod(self.padded[axis + 1 :]) for axis in range(len(shape))]
+        self.links = cache(self._links)
+        self._mirrored = self._by_axis(mirrors(walls[0]))
 
     def coordinates(self) -> tuple[Numbers, ...]:
         """This rank's indices along each axis, shaped to broadcast against each other."""
@@ -60,6 +61,11 @@ class Grid:
         """Along each axis, with the ghost points. They do not wrap round a periodic axis."""
         parts = zip(self.part, self.widths, strict=True)
         return [np.arange(part.start - width, part.stop + width) for part, width in parts]
+
+    def lines(self) -> tuple[Numbers, int]:
+        """The first padded point of each of this rank's lines, and the points in a line."""
+        own = np.atleast_1d(self.interior(np.arange(self.points)))
+        return own[..., 0].flatten(), own.shape[-1]
 
     def sum(self, values: Any) -> Array:
         """Over the ranks."""
@@ -80,27 +86,19 @@ class Grid:
         ends = zip(self.widths, offset, self.own_shape, strict=True)
         return (*(slice(w + o, w + o + n) for w, o, n in ends), ...)
 
-    def share_of_sum(self, own: Array, axes: tuple[int, ...]) -> tuple[Array, Any]:
-        """This rank's share of a sum along some axes, and the index of its part in that.
-
-        `own` has a last axis of columns. The summed axes are kept, with one entry.
-        """
-        part = tuple(slice(None) if axis in axes else p for axis, p in enumerate(self.part))
-        shape = [1 if axis in axes else size for axis, size in enumerate(self.shape)]
-        whole = np.zeros((*shape, own.shape[-1]))
-        whole[part] = own.sum(axis=axes, keepdims=True)
-        return whole, part
-
     def with_ghosts(self, array: Array) -> Array:
         """Fill the ghost rows of what is given on the grid. Beyond a wall it is mirrored."""
         if self.split:
             self.split.exchange(array)
-        copy_rows(array, self._mirrored.target, self._mirrored.source)
+        for links in self._mirrored:
+            array[links.target] = array[links.source]
         return array
 
     def fold_ghosts(self, array: Array) -> None:
         """The transpose of `with_ghosts`."""
-        fold(array, *self._mirrored[:3])
+        for links in reversed(self._mirrored):
+            np.add.at(array, links.source, array[links.target])
+            array[links.target] = 0.0
         if self.split:
             self.split.fold(array)
 
@@ -109,20 +107,20 @@ class Grid:
         self.interior(array := np.zeros((self.points, 1)))[..., 0] = own
         return self.with_ghosts(array).reshape(self.padded)
 
-    def links(self, walls: Sequence[Walls]) -> Links:
-        """For fields with these walls, whose rows alternate. They go axis after axis, so that
-        corners come out right. Split grids get their periodic sides by MPI."""
-        parts, fields = [np.empty((4, 0))], len(walls)
+    def _links(self, walls: Walls) -> Links:
+        """For a field with these walls. They go axis after axis, so that corners come out right."""
+        none = Links(*np.empty((2, 0), np.int64), *np.empty((2, 0)))
+        return Links(*map(np.concatenate, zip(none, *self._by_axis(walls), strict=True)))
+
+    def _by_axis(self, walls: Walls) -> list[Links]:
+        """Split grids get their periodic sides by MPI."""
+        rows, found = np.arange(self.points).reshape(self.padded), []
         for axis, indices in enumerate(self.padded_indices()):
-            across = [np.arange(1 if a == axis else n) for a, n in enumerate(self.padded)]
-            face = np.ravel_multi_index(np.ix_(*across), self.padded).ravel() * fields
-            stride = prod(self.padded[axis + 1 :]) * fields
-            for field, own in enumerate(walls):
-                source, factor, shift = beyond(own[axis], self.shape[axis], indices)
-                if self.periodic[axis] and self.split is None:
-                    source = indices % self.shape[axis]
-                for i in np.flatnonzero((source != indices) | (factor != 1)):
-                    rows = [face + j * stride + field for j in (i, source[i] - indices[0])]
-                    parts.append(np.array(np.broadcast_arrays(*rows, factor[i], shift[i])))
-        target, origin, factors, shifts = np.concatenate(parts, axis=1)
-        return Links(target.astype(np.int64), origin.astype(np.int64), factors, shifts)
+            source, factor, shift = beyond(walls[axis], self.shape[axis], indices)
+            if self.periodic[axis] and self.split is None:
+                source = indices % self.shape[axis]
+            for i in np.flatnonzero((source != indices) | (factor != 1)):
+                target, origin = (rows.take(j, axis).ravel() for j in (i, source[i] - indices[0]))
+                ones = np.ones(len(target))
+                found.append(Links(target, origin, factor[i] * ones, shift[i] * ones))
+        return found

@@ -1,6 +1,6 @@
 """A user's equations as formulas."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
@@ -10,19 +10,34 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.equations.functions import Where
 from sparsefr.equations.grid import Grid
-from sparsefr.equations.values import FIELD, GRID, NUMBER, TIME, Reduction, Tracer, Variable
-from sparsefr.equations.walls import Walls, holds_points
+from sparsefr.equations.values import (
+    FIELD,
+    GRID,
+    NUMBER,
+    STEP,
+    TIME,
+    WEIGHT,
+    Reduction,
+    Tracer,
+    Variable,
+)
+from sparsefr.equations.walls import Walls
 
 
 class Formulas(NamedTuple):
-    """What one set of kernels computes."""
+    """What one stencil computes."""
 
     rule: list[Any]
-    objectives: list[Any]
-    variables: dict[Any, Variable]  # those that they use
+    variables: dict[Any, Variable]  # those that it uses
+    changing: dict[Any, str]  # those of them that stand for the TIME or a stage's WEIGHT
     numbers: int  # parameters that are numbers; constants follow them
-    grids: int  # arrays on the grid, of which
-    varied_grids: int  # so many are parameters, and come first
+    grids: int  # parameters on the grid; data follow them
+    unknown: tuple[int, ...] = ()  # fields that a solve is about to find, and that count as zero
+
+    @property
+    def fields(self) -> list[int]:
+        """Those that it reads."""
+        return sorted({v.index for v in self.variables.values() if v.kind == FIELD})
 
     def widths(self, dimensions: int) -> tuple[int, ...]:
         """How far the stencil reaches along each axis."""
@@ -95,11 +110,23 @@ class Model:
         for i, (formula, picks) in self.tracer.reductions.items():
             self.tracer.reductions[i] = Reduction(formula.xreplace(symbols), picks)
 
-    def for_kernels(self, rule: Sequence[Any], objectives: Sequence[Any] = ()) -> Formulas:
-        used = set().union(*(formula.free_symbols for formula in (*rule, *objectives)))
+    def stencil_of(self, rule: Sequence[Any], unknown: tuple[int, ...] = ()) -> Formulas:
+        used = set().union(*(formula.free_symbols for formula in rule))
         variables = {symbol: self.tracer.variables[symbol] for symbol in sorted(used, key=str)}
-        counts = len(self.numbers), len(self.grids) + len(self.data), len(self.grids)
-        return Formulas([*rule], [*objectives], variables, *counts)
+        constants = self.tracer.constants.items()
+        changing = {s: str(name) for name, s in constants if name in (TIME, WEIGHT) and s in used}
+        return Formulas([*rule], variables, changing, len(self.numbers), len(self.grids), unknown)
+
+    def numbers_at(self, parameters: Mapping[str, Any], dt: float | None) -> Array:
+        """The parameters that are numbers, and then the constants. The changing ones are zero."""
+        known = {STEP: dt or 1.0, TIME: 0.0, WEIGHT: 0.0}
+        constants = [known.get(constant, constant) for constant in self.tracer.constants]  # type: ignore[arg-type]
+        return np.array([*(parameters[name] for name in self.numbers), *constants], dtype=float)
+
+    def on_grid(self, parameters: Mapping[str, Any], grid: Grid) -> list[Array]:
+        """This rank's part of each parameter on the grid, with its ghost points. Collective."""
+        values = (parameters[name] for name in self.grids)
+        return [grid.pad(v[grid.part] if v.shape == grid.shape else v) for v in values]
 
     def is_varied(self, symbol: Any) -> bool:
         """Whether a tangent can change it."""
@@ -109,13 +136,6 @@ class Model:
     @property
     def reads_time(self) -> bool:
         return TIME in self.tracer.constants
-
-    @property
-    def is_local(self) -> bool:
-        """Whether one stencil makes a stage, and one more makes all the objectives."""
-        is_global = self.reductions_in([*self.rule, *self.objectives]) or any(self.profiles)
-        holds = any(map(holds_points, self.walls.values()))
-        return not (self.stiff or self.constraints or is_global or holds)
 
     @property
     def has_kinks(self) -> bool:

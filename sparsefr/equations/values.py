@@ -16,7 +16,8 @@ from sparsefr.equations.functions import UFUNCS, where
 from sparsefr.errors import UsageError
 
 FIELD, GRID, NUMBER = "f", "g", "p"
-TIME, STEP, WEIGHT = "time", "dt", "weight"  # the constants that change; the last with each stage
+# The constants that change. The last is the multiple of the rate that a stage adds.
+TIME, STEP, WEIGHT = "time", "dt", "weight"
 KEPT, AVERAGED = "kept", "averaged"
 
 ALLOWED = (

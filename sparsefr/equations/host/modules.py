@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 
 from sparsefr.compiled.kernels import private_temporary_folder
-from sparsefr.equations.generating import Source
+from sparsefr.equations.host.source import Source
 from sparsefr.errors import RunError
 
 
@@ -32,8 +32,7 @@ def module_of(source: Source) -> ModuleType:
 @cache
 def _generator() -> str:
     """The text of the code that generates kernels, so that a new release generates them anew."""
-    names = ["generating", "generating_transposes", "orbits", "staged/source"]
-    names += ["printing", "functions"]
+    names = ["source", "states", "tangents", "transposes", "printing", "context", "../functions"]
     return "".join((Path(__file__).parent / f"{name}.py").read_text() for name in names)
 
 

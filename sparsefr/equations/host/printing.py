@@ -1,4 +1,4 @@
-"""SymPy formulas as lines of Python that Numba can compile."""
+"""SymPy formulas as lines of Python that Numba can compile, for floats or for lanes."""
 
 from collections.abc import Iterable, Mapping
 from itertools import count
@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from sparsefr.equations.functions import Power, Where, Wrapped, numpy_name
+from sparsefr.equations.functions import Power, Where, Wrapped
 from sparsefr.errors import UsageError
 
 _MOST_PRODUCTS = 8  # a whole power up to this is written as products
@@ -18,12 +18,12 @@ class Printer:
     They come first in each product and sum, so that the compiler takes them out of the loops.
     """
 
-    def __init__(self, invariant: Iterable[Any], prefix: str = "t") -> None:
-        self._invariant, self._prefix, self._numbers = set(invariant), prefix, count()
+    def __init__(self, invariant: Iterable[Any]) -> None:
+        self._invariant, self._numbers = set(invariant), count()
 
     def assignments(self, formulas: Mapping[str, Any]) -> list[str]:
         """Lines that give each name its formula, computing what they share once."""
-        names = (sympy.Symbol(f"{self._prefix}{number}") for number in self._numbers)
+        names = (sympy.Symbol(f"shared{number}") for number in self._numbers)
         shared, reduced = sympy.cse(list(formulas.values()), names)
         lines = []
         for name, formula in [*shared, *zip(formulas, reduced, strict=True)]:
@@ -49,21 +49,21 @@ class Printer:
             return self._power(self.text(formula.base), formula.exp)
         arguments = [self.text(argument) for argument in formula.args]
         if isinstance(formula, Wrapped):
-            return "({0} - {1} * np.floor({0} / {1}))".format(*arguments)
+            return "({0} - {1} * maths.floor({0} / {1}))".format(*arguments)
         if isinstance(formula, Where):
-            return "({1} if {0} > 0.0 else {2})".format(*arguments)
+            return "maths.where({0}, {1}, {2})".format(*arguments)
         if isinstance(formula, Power):
             (base, exponent, _), logs = arguments, int(formula.args[2])
-            factors = [self._power(base, formula.args[1]), *[f"np.log({base})"] * logs]
-            at_zero = "0.0" if logs else f"(1.0 if {exponent} == 0.0 else 0.0)"
-            return f"({' * '.join(factors)} if {base} != 0.0 else {at_zero})"
-        return f"np.{numpy_name(formula)}({', '.join(arguments)})"
+            factors = [self._power(base, formula.args[1]), *[f"maths.log({base})"] * logs]
+            at_zero = "0.0" if logs else f"maths.where(maths.fabs({exponent}), 0.0, 1.0)"
+            return f"maths.where(maths.fabs({base}), {' * '.join(factors)}, {at_zero})"
+        return f"maths.{type(formula).__name__}({', '.join(arguments)})"
 
     def _power(self, base: str, exponent: Any) -> str:
         if exponent.is_number and exponent < 0:
             return f"(1.0 / {self._power(base, -exponent)})"
         if exponent.is_Integer and exponent <= _MOST_PRODUCTS:
             return f"({' * '.join([base] * int(exponent))})"
-        return (
-            f"np.sqrt({base})" if exponent == sympy.S.Half else f"({base} ** {self.text(exponent)})"
-        )
+        if exponent == sympy.S.Half:
+            return f"maths.sqrt({base})"
+        return f"maths.power({base}, {self.text(exponent)})"

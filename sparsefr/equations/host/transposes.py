@@ -1,112 +1,106 @@
-"""The source of a rule's transposed kernel. `packed_transposes.py` describes its arrays.
+"""The source of the kernels that take the adjoint's columns back through a stencil.
 
-It scatters each point's coefficients onto the neighbours that the rule reads, ghosts included.
+They scatter each point's coefficients onto the neighbours that it reads, ghosts included.
 """
 
 from typing import Any
 
 import sympy
 
-from sparsefr.equations.generating import Source, Table, block, over_lanes
-from sparsefr.equations.values import GRID
+from sparsefr.equations.host.source import added_to, block, over_lanes
+from sparsefr.equations.host.tangents import Table, TangentSource
+from sparsefr.equations.values import FIELD, GRID
 
 
-class SourceWithTransposes(Source):
-    def kernels(self) -> list[tuple[str, list[str]]]:
-        return [*super().kernels(), ("**NO_ALLOCATION", self.pull())]
+class TransposeSource(TangentSource):
+    """The slots a are those of the fields that the stencil read, and y those that it wrote."""
 
-    def added(self, symbol: Any, column: str, value: str) -> str:
+    def _added(self, symbol: Any, column: str, value: str) -> str:
         """Add to one column of nu, or of the gradient by a parameter."""
         v = self.variables[symbol]
-        if self.is_field(symbol):
-            array, place = "A", f"{self.row(symbol, 'target')} * wide + nu + {column}"
+        if v.kind == FIELD:
+            array, place = f"a{v.index}", f"({self.place(v)}) * wide + nu"
         elif v.kind == GRID:
-            row = f"{self.point(v)} * {self.formulas.varied_grids} + {v.index}"
-            array, place = "on_grids", f"({row}) * columns + {column}"
+            row = f"({self.place(v)}) * {self.formulas.grids} + {v.index}"
+            array, place = "on_grids", f"({row}) * columns"
         else:
-            array, place = "on_numbers", f"{v.index} * columns + {column}"
-        return f"at = {place}; store_number({array}, at, load_number({array}, at) + {value})"
+            array, place = "on_numbers", f"{v.index} * columns"
+        return added_to(array, f"{place} + {column}", value, "_number")
 
-    def given(self, field: int, column: str) -> str:
-        return f"{self.place('given', field)} * wide + {column}"
-
-    def transposed(self, jacobian: Table, symbol: Any) -> str:
-        return " + ".join(
-            f"{row[symbol][0]} * d{f}" for f, row in enumerate(jacobian) if symbol in row
+    def _transposed(self, jacobian: Table, symbol: Any, given: str) -> str:
+        terms = (
+            f"{row[symbol][0]} * {given}{i}" for i, row in enumerate(jacobian) if symbol in row
         )
+        return " + ".join(terms)
 
-    def on_blocks(self, jacobian: Table) -> list[str]:
+    def _on_blocks(self, jacobian: Table) -> list[str]:
         """Df^T on all the columns. What is read is cleared, to take the next step's sums."""
-        lines = self.prefetched("A", "given", range(self.fields), "wide + c")
-        lines += self.prefetched("A", "target", self.inputs, "wide + c")
-        for f in range(self.fields):
-            lines += [
-                f"d{f} = load(A, {self.given(f, 'c')})",
-                f"store(A, {self.given(f, 'c')}, zero())",
-            ]
-        for s in filter(self.is_field, self.varied):
-            if value := self.transposed(jacobian, s):
-                place = f"{self.row(s, 'target')} * wide + c"
-                lines.append(f"at = {place}; store(A, at, load(A, at) + {value})")
+        lines = self.prefetched("y", self.outputs, "wide + c")
+        lines += self.prefetched("a", self.formulas.fields, "wide + c")
+        for i in self.outputs:
+            lines += [f"d{i} = load(y{i}, row + c)", f"store(y{i}, row + c, zero())"]
+        for symbol in self.of_fields:
+            if value := self._transposed(jacobian, symbol, "d"):
+                v = self.variables[symbol]
+                lines.append(added_to(f"a{v.index}", self.place(v, "row + c", "wide"), value))
         return over_lanes("0", "wide", lines)
 
-    def on_parameters(self, jacobian: Table) -> list[str]:
-        read = [f"d{f} = load_number(A, {self.given(f, 'nu + c')})" for f in range(self.fields)]
-        values = {s: self.transposed(jacobian, s) for s in self.varied if not self.is_field(s)}
-        sums = [self.added(s, "c", value) for s, value in values.items() if value]
+    def _on_parameters(self, jacobian: Table) -> list[str]:
+        read = [f"w{i} = load_number(y{i}, row + nu + c)" for i in self.outputs]
+        parameters = [s for s in self.varied if s not in self.of_fields]
+        values = {s: self._transposed(jacobian, s, "w") for s in parameters}
+        sums = [self._added(s, "c", value) for s, value in values.items() if value]
         return block("for c in range(columns):", read, sums)
 
-    def scattered(self, gradient: Table, column: str, factor: str, reads: bool = True) -> list[str]:
-        """Add each row's derivatives, to the columns from `column` on."""
-        lines: dict[bool, list[str]] = {True: [], False: []}
-        for k, row in enumerate(gradient):
-            for s, (name, _) in row.items():
-                lines[self.is_field(s)].append(
-                    self.added(s, f"{column} + {k}", f"{factor} * {name}")
-                )
-        return [*self.computed(gradient, reads), *lines[True], *block("if columns:", lines[False])]
+    def _scattered(self, row: dict[Any, Any], column: str, factor: str) -> list[str]:
+        """Add one formula's derivatives to a column."""
+        lines = {s: self._added(s, column, f"{factor} * {name}") for s, (name, _) in row.items()}
+        by_parameter = [line for s, line in lines.items() if s not in self.of_fields]
+        by_field = [line for s, line in lines.items() if s in self.of_fields]
+        return by_field + block("if columns:", by_parameter)
 
-    def second_order(self) -> list[str]:
+    def _of_trace(self) -> list[str]:
         """The gradient of trace(eps^T Df e), by the state and by the parameters."""
         pairs = {
-            sympy.Symbol(f"pair{f}_{s}"): (f, s, slope)
-            for f, row in enumerate(self.derivatives("J", self.formulas.rule, self.of_fields))
+            sympy.Symbol(f"pair{i}_{s}"): (i, s, slope)
+            for i, row in enumerate(self.derivatives("J", self.formulas.rule, self.of_fields))
             for s, (_, slope) in row.items()
             if slope.free_symbols & set(self.varied)
         }
         trace = sum((pair * slope for pair, (_, _, slope) in pairs.items()), sympy.S.Zero)
         products = [
-            f"sum_{pair} = sum_{pair} + load(A, {self.given(f, 'c')}) * "
-            + self.tangent(s, "c", "load")
-            for pair, (f, s, _) in pairs.items()
+            f"sum_{pair} = sum_{pair} + load(y{i}, row + c) * {self.tangent(s, 'c', 'load')}"
+            for pair, (i, s, _) in pairs.items()
         ]
-        ahead = self.prefetched("T", "source", self.inputs, "width + c")
+        ahead = self.prefetched("t", self.formulas.fields, "width + c")
+        gradient = self.derivatives("G", [trace], self.varied)
         return block(
             "if width:",
             [f"sum_{pair} = zero()" for pair in pairs],
             over_lanes("0", "width", ahead + products),
             [f"{pair} = total(sum_{pair})" for pair in pairs],
-            self.scattered(self.derivatives("G", [trace], self.varied), "mu", "1.0", reads=False),
+            self.computed(gradient),
+            self._scattered(gradient[0], "mu", "1.0"),
         )
-
-    def pulled(self) -> list[str]:
-        jacobian = self.derivatives("J", self.formulas.rule, self.varied)
-        gradient = self.derivatives("g", self.formulas.objectives, self.varied)
-        points = block(
-            "for q in range(start, start + n2):",
-            self.values(self.formulas.rule),
-            self.computed(jacobian),
-            self.second_order(),
-            self.on_parameters(jacobian),
-            self.on_blocks(jacobian),
-            block("if share:", self.scattered(gradient, "0", "share")),
-        )
-        return [
-            "A, on_grids, on_numbers, wide, nu, mu, columns = sums",
-            f"forwards, ahead = True, {self.reach} * s0",
-            *self.over_panels("1 + width + 2 * wide", points),
-        ]
 
     def pull(self) -> list[str]:
-        opening = "def pull(arrays, sums, source, given, target, share):"
-        return block(opening, self.unpacking(), self.pulled())
+        jacobian = self.derivatives("J", self.formulas.rule, self.varied)
+        points = self.at_points(
+            ["row = q * wide"],
+            self.computed(jacobian),
+            self._of_trace(),
+            self._on_parameters(jacobian),
+            self._on_blocks(jacobian),
+        )
+        fields = self.formulas.fields
+        opening = self.opening(t=fields, a=fields, y=self.outputs)
+        return opening + self.over_panels("1 + width + 2 * wide", "True", points)
+
+    def force(self) -> list[str]:
+        """Add the objectives' derivatives, with a column of nu for each of their entries."""
+        gradient = self.derivatives("g", self.formulas.rule, self.varied)
+        lines = self.computed(gradient)
+        for k, row in enumerate(gradient):
+            lines += [f"entry = {self.entry_at_point(k)}", "share = load_number(shares, entry)"]
+            lines += self._scattered(row, "entry", "share")
+        return self.opening(a=self.formulas.fields) + self.over_lines(self.at_points(lines))

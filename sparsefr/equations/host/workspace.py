@@ -1,165 +1,184 @@
-"""Running the programs on a segment, and backwards on a reversal."""
+"""Running a rule's programs on a segment, on plain orbits, and backwards on a reversal.
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from math import prod
+Each task is assembled once into a list of instructions, which then runs without Python. It pauses
+only for messages between ranks, and for solves that are not products with small matrices.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.compiled.lanes import Pool
-from sparsefr.equations.inputs import Inputs, whole_lanes
-from sparsefr.equations.model import Model
-from sparsefr.equations.staged.passes import Backwards, Forwards, copy_block
-from sparsefr.equations.staged.program import Program
-from sparsefr.equations.staged.schemes import Programs
+from sparsefr.compiled.code import Code
+from sparsefr.compiled.lanes import whole_lanes
+from sparsefr.equations.host.assembling import Assembler
+from sparsefr.equations.host.context import Context
+from sparsefr.equations.host.inputs import Inputs, Labels, columns_of
+from sparsefr.equations.host.instructions import begin
+from sparsefr.equations.host.kernels import Kernels
+from sparsefr.equations.host.slots import Pool, Slots
+from sparsefr.equations.host.tasks import Backwards, Forwards
+from sparsefr.equations.programs.operations import Solve
+from sparsefr.equations.programs.schemes import Programs
+from sparsefr.equations.solvers.choosing import Limits
+from sparsefr.equations.solvers.matrix import Solver
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 
-Parameters = Mapping[str, Any]
+# Beyond these, fast transforms and a sparse factorisation repay their calls from Python.
+_LIMITS = Limits(points=256, unknowns=320)
+_KEPT_TASKS = 16
+_NONE = np.empty((0, 0))
+_NO_STACK = np.empty((0, 0, 0))
 
 
-class StagedWorkspace:
-    """It has the methods of a `ReversibleWorkspace`. Collective."""
+class Workspace:
+    """Collective. It takes so many `lanes` of orbits at once, and with more than one no tangents.
 
-    is_compiled = False
+    Its methods work at the parameters and the time that were last `set`.
+    """
 
-    def __init__(self, model: Model, inputs: Inputs, programs: Programs, is_flow: bool) -> None:
-        self.inputs, self.grid, self.fields = inputs, inputs.grid, len(model.fields)
-        self._programs, self._is_flow, self._profiles = programs, is_flow, model.profiles
-        every = (programs.step, programs.objectives, programs.rate, programs.explicit_rate)
-        self._slots = 1 + max(int(program.slot_of.max()) for program in every)
-        self._slots_on_tape = 1 + max(int(program.on_tape.max()) for program in every)
-        self.scratch = (self._slots + 2) / self.fields  # a solver copies a slot or two
-        self._rows = whole_lanes(self.grid.points)
-        self._X, self._T, self._A, self._spare = (Pool() for _ in range(4))
+    def __init__(self, programs: Programs, lanes: int = 1) -> None:
+        self._programs, self._lanes, self._slots = programs, lanes, Slots(programs)
+        self._kernels = Kernels(programs, self._slots.in_place)
+        self._inputs = Inputs(programs, self._slots.rows, lanes)
+        self._frame: int = self._inputs.frame.ctypes.data
+        self._systems = list({solve.system: None for solve in programs.solves()})
+        self._pools = self._X, self._T, self._A, self._tape, self._spare = [
+            Pool() for _ in range(5)
+        ]
+        self._tasks: dict[Any, tuple[Code, Context]] = {}
 
-    def _begin(
-        self, segment: Segment, parameters: Parameters, dt: float | None, is_taped: bool = False
-    ) -> Forwards:
-        inputs, slots = self.inputs, self._slots_on_tape if is_taped else self._slots
-        inputs.set_numbers(parameters, dt)
-        plan, u = inputs.plan(segment, parameters), segment.r.shape[2]
-        c = plan.columns
-        used = slice(0, c.width - c.r_width + u if c.r_blocks else c.v_start + len(plan.codes))
-        X, T = self._X.take(slots, self._rows, 1), self._T.take(slots, self._rows, c.width)
-        run = Forwards(inputs, X, T, inputs.on_grid(parameters), self._spare, plan, c, used)
-        self._copy(run, segment, range(self.fields), out=False)
-        self._programs.enter.run(run)
+    @property
+    def scratch(self) -> float:
+        """Its memory, in copies of a segment's blocks. A solver copies a slot or two."""
+        slots = self._slots.starts(overlaps=True)[-1] / self._slots.rows + 2 * bool(self._systems)
+        return slots / self._slots.fields
+
+    def set(self, parameters: Mapping[str, Any], dt: float | None, step: int) -> "Workspace":
+        self._inputs.set(parameters, dt, step)
+        return self
+
+    def plain_run(self, steps: int) -> Callable[[Array, Array], None]:
+        """A function that any thread may call. It advances x, whose rows have a number for each
+        lane, and writes the objectives after each step into a row of its second argument."""
+        code, _ = self._task(self._forwards, "advance", self._is_odd(steps), 0, (), 0, 0, False)
+
+        def run(x: Array, objectives: Array) -> None:
+            begin(
+                self._frame, self._repeats(steps), 0, x, _NONE, _NONE, _NO_STACK, _NONE, objectives
+            )
+            code.run()
+
         return run
 
-    def _copy(self, run: Forwards, segment: Segment, slots: Any, out: bool) -> None:
-        copy_block(self.grid, segment.x, [run.X[slot] for slot in slots], 0, out)
-        c = run.columns
-        firsts = (0, c.v_start, *(c.r_start + b * c.r_width for b in range(c.r_blocks)))
-        for block, first in zip((segment.e, segment.v, *segment.r), firsts, strict=True):
-            copy_block(self.grid, block, [run.T[slot] for slot in slots], first, out)
+    def run(self, name: str, segment: Segment) -> None:
+        """Either "advance" the segment, "observe" it as it is, or replace its blocks by the "rate"
+        or the "explicit_rate" and its tangents."""
+        s, (blocks, _, u), is_sensitive = segment, segment.r.shape, segment.sensitivity.size > 0
+        columns = s.e.shape[1], s.parameters, blocks, u, is_sensitive
+        code, context = self._task(self._forwards, name, self._is_odd(s.steps), *columns)
+        begin(self._frame, self._repeats(s.steps), 0, s.x, s.e, s.v, s.r, s.forcing, s.objectives)
+        if is_sensitive:
+            context.S.fill(0.0)
+        code.run()
+        if is_sensitive:
+            of_v = context.S[:, context.v_start : context.v_start + len(s.parameters)]
+            s.sensitivity += context.shares[:, None] * of_v
 
-    def orbit_task(self, parameters: Mapping[str, Any], dt: float | None) -> None:
-        """There is none, since these steps are driven from Python, and share their slots."""
+    def reverse(self, reversal: Reversal) -> None:
+        r = reversal
+        shape = r.eps.shape[1], r.nu.shape[1], r.e.shape[1]
+        code, context = self._task(
+            self._backwards, r.steps, shape, r.mu, r.is_forced, bool(r.gradient)
+        )
+        counts = r.steps - 1, self._repeats(r.steps)
+        begin(self._frame, *counts, r.x, r.eps, r.nu, r.e[None], _NONE, _NONE)
+        try:
+            code.run()
+        except BaseException:
+            self._A.memory.fill(0.0)  # as the next reversal expects it
+            self._tasks.clear()
+            raise
+        if r.gradient:
+            self._inputs.move_sums(context, r.gradient)
 
-    def advance(self, segment: Segment, parameters: Parameters, dt: float | None) -> None:
-        run = self._begin(segment, parameters, dt)
-        watch = _for_objectives(run, segment)
-        for n in range(segment.steps):
-            run.step, watch.step = n, n + 1
-            _weigh(run, segment.forcing[n])
-            self._programs.step.run(run)
-            self._observe(watch, segment.objectives[n], segment.sensitivity)
-        self._copy(run, segment, range(self.fields), out=True)
+    def _is_odd(self, steps: int) -> bool:
+        return self._slots.swaps and steps % 2 == 1
 
-    def evaluate(self, segment: Segment, parameters: Parameters, observes: bool) -> None:
-        """Replace the blocks by the rule's value and its tangents, or else observe them."""
-        if observes:
-            _weigh(run := self._begin(segment, parameters, None), segment.forcing[0])
-            self._observe(_for_objectives(run, segment), segment.objectives[0], segment.sensitivity)
+    def _repeats(self, steps: int) -> int:
+        return steps // 2 if self._slots.swaps else steps
+
+    def _task(self, assemble: Callable[..., Assembler], *arguments: Any) -> tuple[Code, Context]:
+        inputs = self._inputs
+        matrices = [system.key(inputs.P, inputs.on_grid) for system in self._systems]
+        key = (*arguments, *matrices)
+        task = self._tasks.pop(key, None)
+        if task is None:
+            sizes = [len(pool.memory) for pool in self._pools]
+            assembler = assemble(*arguments)
+            task = assembler.code.finish(), assembler.context
+            if sizes != [len(pool.memory) for pool in self._pools]:
+                self._tasks.clear()  # which frees the memory that was outgrown
+            if len(self._tasks) >= _KEPT_TASKS:
+                del self._tasks[next(iter(self._tasks))]
+        self._tasks[key] = task
+        return task
+
+    def _assembler(self, used: int, pulled: int, **context: Any) -> Assembler:
+        kernel, whole = partial(self._kernels.of, lanes=self._lanes), self._inputs.context()
+        tools = kernel, self._solver, self._spare.take
+        return Assembler(
+            Code(), self._programs.grid, whole._replace(**context), *tools, used, pulled
+        )
+
+    def _solver(self, solve: Solve) -> Solver:
+        inputs = self._inputs
+        weight = solve.stencil.multiple(inputs.clock[1])
+        return solve.system.solver(inputs.P, inputs.on_grid, weight, _LIMITS)
+
+    def _forwards(
+        self,
+        name: str,
+        is_odd: bool,
+        k: int,
+        labels: Labels,
+        blocks: int,
+        u: int,
+        is_sensitive: bool,
+    ) -> Assembler:
+        slots, columns = self._slots, columns_of(k, labels, blocks, u)
+        places, W, D = self._inputs.forcing_of(labels, columns)
+        S = np.zeros((len(self._inputs.shares), columns.r_start))
+        used = columns.width - columns.r_width + u if blocks else k + len(labels)
+        assembler = self._assembler(used, 0, W=W, D=D, S=S, **columns._asdict())
+        X = self._X.slots(slots.starts(), slots.rows, self._lanes)
+        T = self._T.slots(slots.starts(overlaps=True), slots.rows, columns.width)
+        shape = k, len(labels), blocks, u
+        task = Forwards(assembler, self._programs, slots, X, T, shape, places, is_sensitive)
+        if name == "advance":
+            task.advance(is_odd)
+        elif name == "observe":
+            task.observe()
         else:
-            rule = self._programs.explicit_rate if self._is_flow else self._programs.step
-            self._replace(rule, segment, parameters)
+            task.replace_by(getattr(self._programs, name))
+        return assembler
 
-    def velocity(self, segment: Segment, parameters: Parameters) -> None:
-        """As `evaluate`, with the stiff terms."""
-        self._replace(self._programs.rate, segment, parameters)
-
-    def _replace(self, program: Program, segment: Segment, parameters: Parameters) -> None:
-        _weigh(run := self._begin(segment, parameters, None), segment.forcing[0])
-        program.run(run)
-        self._copy(run, segment, program.results, out=True)
-
-    def _objectives_in(self, pool: Array) -> Iterator[tuple[Array, tuple[int, ...], slice]]:
-        """Each one's own points, the axes that it is averaged along, and its entries' place."""
-        shape, start = self.grid.shape, 0
-        for slot, kept in zip(self._programs.objectives.results, self._profiles, strict=True):
-            entries = slice(start, start := start + prod(shape[axis] for axis in kept))
-            others = tuple(axis for axis in range(len(shape)) if axis not in kept)
-            yield self.grid.interior(pool[slot]), others, entries
-
-    def _observe(self, run: Forwards, objectives: Array, sensitivity: Array) -> None:
-        self._programs.objectives.run(run)
-        for own, axes, entries in self._objectives_in(run.X):
-            objectives[entries] = self._share_of_mean(own, axes)[:, 0]
-        for own, axes, entries in self._objectives_in(run.T) if sensitivity.size else ():
-            columns = slice(run.columns.v_start, run.used.stop)
-            sensitivity[entries] += self._share_of_mean(own[..., columns], axes)
-
-    def _share_of_mean(self, own: Array, axes: tuple[int, ...]) -> Array:
-        sums = self.grid.share_of_sum(own, axes)[0].reshape(-1, own.shape[-1])
-        return sums * (len(sums) / prod(self.grid.shape))
-
-    def reverse(self, reversal: Reversal, parameters: Parameters, dt: float | None) -> None:
-        """Each step is taken once more, on a tape, just before it is reversed."""
-        r, programs, k = reversal, self._programs, reversal.eps.shape[1]
-        used, columns = slice(0, k + r.nu.shape[1]), r.nu.shape[1] * bool(r.gradient)
-        A = self._A.take(self._slots, self._rows, whole_lanes(used.stop))
-        A[...], sums = 0.0, self.inputs.zero_sums(columns)
-        for block, first in ((r.eps, 0), (r.nu, k)):
-            copy_block(self.grid, block, A[: self.fields], first)
-        for n, start in reversed([*enumerate(self._starts_of(r, parameters, dt))]):
-            run = self._begin(start, parameters, dt, is_taped=True)
-            run.step, given = n, (A, *sums, A.shape[2], k, r.mu, columns)
-            programs.step.run(run, is_taped=True)
-            programs.step.reverse(Backwards(run, A, given, used))
-            if r.is_forced:
-                programs.objectives.run(run := _for_objectives(run, start), is_taped=True)
-                self._force(A, k)
-                programs.objectives.reverse(Backwards(run, A, given, used))
-        programs.enter.reverse(Backwards(run, A, given, used))
-        for block, first in ((r.eps, 0), (r.nu, k)):
-            copy_block(self.grid, block, A[: self.fields], first, out=True)
-        self.inputs.add_sums(r.gradient, *sums)
-
-    def _starts_of(self, r: Reversal, parameters: Parameters, dt: float | None) -> list[Segment]:
-        """x and e before each step."""
-        none = np.empty((0, 0))
-        starts = [Segment(r.x, r.e, none, np.empty((0, 0, 0)), (), none, none, none)]
-        for n in range(r.steps - 1):
-            (run := self._begin(starts[n], parameters, dt)).step = n
-            self._programs.step.run(run)
-            starts.append(replace(starts[n], x=np.empty_like(r.x), e=np.empty_like(r.e)))
-            self._copy(run, starts[-1], range(self.fields), out=True)
-        return starts
-
-    def _force(self, A: Array, first: int) -> None:
-        """The transpose of the objectives' means, with a column of nu for each entry."""
-        shape = self.grid.shape
-        for own, axes, entries in self._objectives_in(A):
-            entry = np.zeros(own.shape[:-1], dtype=int)
-            for axis, index in enumerate(self.grid.coordinates()):
-                entry = entry if axis in axes else entry * shape[axis] + index
-            share = 1 / prod(shape[axis] for axis in axes)
-            np.put_along_axis(own, first + entries.start + entry[..., None], share, axis=-1)
-
-
-def _weigh(run: Forwards, forcing: Array) -> None:
-    for column, (code, weight) in enumerate(zip(run.plan.codes, forcing, strict=True)):
-        if code >= 0:
-            run.plan.W[code, run.columns.v_start + column] = weight
-
-
-def _for_objectives(run: Forwards, segment: Segment) -> Forwards:
-    """They need the columns of v alone, and those only if a sensitivity is wanted."""
-    c = run.columns._replace(r_blocks=0)
-    if not segment.sensitivity.size:
-        return replace(run, T=run.T[:, :, :0].copy(), columns=c._replace(width=0))
-    return replace(run, columns=c, used=slice(c.forced, c.v_start + len(run.plan.codes)))
+    def _backwards(
+        self, steps: int, shape: tuple[int, int, int], mu: int, is_forced: bool, has_gradient: bool
+    ) -> Assembler:
+        slots, (k, J, u) = self._slots, shape
+        columns, wide = columns_of(u, (), 0, 0), whole_lanes(k + J)
+        sums = self._inputs.zero_sums(J if has_gradient else 0)
+        assembler = self._assembler(u, J, wide=wide, nu=k, mu=mu, **sums, **columns._asdict())
+        on_tape = slots.starts(is_taped=True)
+        X = self._X.slots(on_tape, slots.rows, 1)
+        T = self._T.slots(on_tape, slots.rows, columns.width)
+        A = self._A.slots(slots.starts(), slots.rows, wide)
+        size = slots.fields * slots.rows * (1 + columns.width)
+        starts = self._tape.take(steps * size).reshape(steps, size) if steps > 1 else None
+        task = Backwards(assembler, self._programs, slots, X, T, A, shape, starts)
+        task.reverse(self._is_odd(steps), is_forced)
+        return assembler

@@ -1,1 +1,1 @@
-"""Steps that take several passes over the grid, with solves and means between their stencils."""
+"""A rule's step as a list of operations on whole fields, which both back ends carry out."""

@@ -1,20 +1,26 @@
-"""Putting the operations that some formulas need in order, and finding a slot for each value."""
+"""Putting the operations that some formulas need in order."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from graphlib import TopologicalSorter
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import sympy
 
 from sparsefr.equations.functions import slope
 from sparsefr.equations.grid import Grid
-from sparsefr.equations.model import Model
-from sparsefr.equations.staged.linear import LinearSystem, Solve
-from sparsefr.equations.staged.operations import Fill, Kernels, Mix, Operation, Reduce, Stencil
-from sparsefr.equations.staged.passes import Backwards, Forwards
+from sparsefr.equations.model import Formulas, Model
+from sparsefr.equations.programs.linear import LinearSystem
+from sparsefr.equations.programs.operations import (
+    Fill,
+    Mix,
+    Observation,
+    Operation,
+    Reduce,
+    Solve,
+    Stencil,
+)
 from sparsefr.equations.values import FIELD
 from sparsefr.equations.walls import Walls, holds_points
 from sparsefr.errors import UsageError
@@ -22,48 +28,19 @@ from sparsefr.errors import UsageError
 Known = dict[int, int]  # the value of each field at one stage
 
 
-class Program:
-    """Its first values are the state's fields, filled, and they have the first slots."""
+class Program(NamedTuple):
+    """Its first values are the state's fields, filled."""
 
-    def __init__(
-        self, operations: list[Operation], fields: int, results: list[int], replaces_state: bool
-    ) -> None:
-        self._operations, self._fields, self._results = operations, fields, results
-        self.slot_of = self._slots(set(), replaces_state)
-        self.on_tape = self._slots({value for o in operations for value in o.taped}, False)
-        self.results = self.slot_of[results]
-
-    def _slots(self, kept: set[int], replaces_state: bool) -> Any:
-        """A slot is free again after its value's last use."""
-        operations, slots = self._operations, {field: field for field in range(self._fields)}
-        kept = kept | {*slots, *self._results}
-        slots |= dict(zip(self._results, range(self._fields * replaces_state), strict=False))
-        last = {v: o for o in operations for v in (*o.inputs, *o.outputs)}
-        free, fresh = list[int](), count(self._fields)
-        for o in operations:
-            slots |= {v: free.pop() if free else next(fresh) for v in o.outputs if v not in slots}
-            free += [slots[v] for v in sorted({*o.inputs, *o.outputs} - kept) if last[v] is o]
-        return np.array([slots[value] for value in range(len(slots))])
-
-    def run(self, run: Forwards, is_taped: bool = False) -> None:
-        run.slot_of = self.on_tape if is_taped else self.slot_of
-        for operation in self._operations:
-            operation.forward(run)
-
-    def reverse(self, back: Backwards) -> None:
-        """After a run on the tape."""
-        back.slot_of, back.tape.slot_of = self.slot_of, self.on_tape
-        for operation in reversed(self._operations):
-            operation.backward(back)
+    operations: Sequence[Operation]
+    results: Sequence[int]
 
 
 class Shared:
     """What is costly to make, and is the same in every stage and program."""
 
     def __init__(self, model: Model, grid: Grid) -> None:
-        self.model, self.grid = model, grid
-        self.links = cache(lambda walls: grid.links([walls]))
-        self.kernels = cache(lambda formulas, unknown=(): Kernels(model, formulas, unknown))
+        self.model = model
+        self.formulas = cache(model.stencil_of)
         self.system = cache(lambda equations: LinearSystem(model, grid, dict(equations)))
 
 
@@ -71,21 +48,22 @@ class Builder:
     """Its `time` and `weight` are given to the stencils that are added next."""
 
     def __init__(self, shared: Shared) -> None:
-        self.shared, self.model, self.grid = shared, shared.model, shared.grid
+        self.shared, self.model = shared, shared.model
         self.state = [*range(len(self.model.fields))]
         self._operations: list[Operation] = []
         self._values, self._filled = count(len(self.state)), {*self.state}
-        self.time, self.weight = 0.0, 1.0
+        self.time = 0.0
+        self.weight: float | None = None
 
-    def program(self, results: list[int], replaces_state: bool = False) -> Program:
-        return Program(self._operations, len(self.state), results, replaces_state)
+    def program(self, results: Sequence[int]) -> Program:
+        return Program(self._operations, results)
 
     def _new(self, number: int) -> list[int]:
         return [next(self._values) for _ in range(number)]
 
     def _fill_of(self, walls: Mapping[int, Walls]) -> Fill:
         self._filled |= {*walls}
-        return Fill(self.grid, {value: self.shared.links(own) for value, own in walls.items()})
+        return Fill([*walls], [], [*walls.values()])
 
     def fill(self, walls: Mapping[int, Walls]) -> None:
         """With the walls of each value."""
@@ -93,30 +71,42 @@ class Builder:
             self._operations.append(self._fill_of(walls))
 
     def mix(self, weights: dict[int, float]) -> int:
-        self._operations.append(Mix(weights, output := next(self._values)))
+        output = next(self._values)
+        self._operations.append(Mix([*weights], [output], [*weights.values()]))
         return output
 
     def compute(self, formulas: Sequence[Any], known: Known) -> list[int]:
         """The solved fields and means that they need are added to `known` on the way."""
         self.solve(self._read_by(formulas), self.model.constraints, known)
         self._operations.append(stencil := self._stencil(formulas, known))
-        return stencil.outputs.tolist()
+        return [*stencil.outputs]
+
+    def observe(self, known: Known) -> None:
+        objectives = self.model.objectives
+        self.solve(self._read_by(objectives), self.model.constraints, known)
+        formulas = self.shared.formulas(tuple(objectives))
+        self._operations.append(Observation(self._inputs(formulas, known), [], formulas, 0.0, None))
 
     def _read_by(self, formulas: Iterable[Any]) -> set[int]:
         return set().union(*map(self.model.fields_in, formulas))
 
-    def _stencil(self, formulas: Sequence[Any], known: Known, unknown: Any = ()) -> Stencil:
-        kernels, walls = self.shared.kernels(tuple(formulas), unknown), self.model.walls
+    def _stencil(self, rule: Sequence[Any], known: Known, unknown: tuple[int, ...] = ()) -> Stencil:
+        formulas = self.shared.formulas(tuple(rule), unknown)
+        inputs = self._inputs(formulas, known)
+        return Stencil(inputs, self._new(len(rule)), formulas, self.time, self.weight)
+
+    def _inputs(self, formulas: Formulas, known: Known) -> list[int]:
+        """The values that a stencil reads, which are filled first where it reads their ghosts."""
+        walls = self.model.walls
         self.fill(
             {
                 known[v.index]: walls[v.index]
-                for v in kernels.formulas.variables.values()
+                for v in formulas.variables.values()
                 if v.kind == FIELD and v.index in walls and known[v.index] not in self._filled
                 if any(v.offset) or holds_points(walls[v.index])
             }
         )
-        inputs = [known[field] for field in kernels.fields]
-        return Stencil(kernels, inputs, self._new(len(formulas)), self.time, self.weight)
+        return [known[field] for field in formulas.fields]
 
     def solve(self, wanted: Iterable[int], equations: Mapping[int, Any], known: Known) -> None:
         """Add the wanted fields to `known`. Those that need each other are solved together."""
@@ -134,10 +124,10 @@ class Builder:
                     self._solve_together({i: formulas[i] for i in group}, known)
             if plain:
                 self._operations.append(stencil := self._stencil([*plain.values()], known))
-                known |= zip(plain, stencil.outputs.tolist(), strict=True)
+                known |= zip(plain, stencil.outputs, strict=True)
             for field in sorted({*plain} & {*means}):
                 source, known[field] = known[field], next(self._values)
-                self._operations.append(Reduce(self.grid, means[field].picks, source, known[field]))
+                self._operations.append(Reduce([source], [known[field]], means[field].picks))
             order.done(*ready)
 
     def _explicit(self, field: int, formulas: Mapping[int, Any]) -> Any:
@@ -161,7 +151,10 @@ class Builder:
         known |= zip(unknown, self._new(len(unknown)), strict=True)
         fill = self._fill_of({known[field]: model.walls[field] for field in unknown})
         stencil = self._stencil([-equation for equation in equations.values()], known, unknown)
-        self._operations.append(Solve(system, stencil, fill))
+        given = [value for value in stencil.inputs if value not in fill.inputs]
+        self._operations.append(
+            Solve(given, [*fill.inputs, *stencil.outputs], system, stencil, fill)
+        )
 
 
 def _groups(wanted: set[int], needs: Mapping[int, set[int]]) -> dict[tuple[int, ...], set[Any]]:

@@ -1,56 +1,77 @@
 """The programs for a step, for the rate and for the objectives."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sparsefr.equations.staged.program import Builder, Program, Shared
+from sparsefr.equations.grid import Grid
+from sparsefr.equations.model import Model
+from sparsefr.equations.programs.operations import Solve
+from sparsefr.equations.programs.program import Builder, Program, Shared
 from sparsefr.equations.tableaux import tableau_for
-from sparsefr.equations.values import FIELD, STEP, WEIGHT
+from sparsefr.equations.values import FIELD, WEIGHT
 from sparsefr.equations.walls import homogeneous
 
 Sum = Counter[Any]  # of values, each with its weight
 
 
 class Programs:
-    def __init__(self, shared: Shared, is_flow: bool) -> None:
-        self._shared, self._model = shared, (model := shared.model)
-        # At each stage, the part of every field that is already known.
-        self._bases = [model.tracer.new_field() for _ in model.fields]
-        self.enter = self._ending(builder := Builder(shared), builder.state)
-        self.step = self._runge_kutta() if is_flow else self._map()
+    """`enter` fills a state that is given, which the others need. `rate` and `explicit_rate`, which
+    lacks the stiff terms, are for flows."""
+
+    def __init__(self, model: Model, grid: Grid, is_flow: bool) -> None:
+        self.model, self.grid, self.is_flow = model, grid, is_flow
+        self._shared, tracer = Shared(model, grid), model.tracer
+        # Each stage adds a multiple of the rate to a base, the part that is already known.
+        self._bases = [tracer.new_field() for _ in model.fields]
+        self._pushed = [
+            tracer.symbol(FIELD, base) + tracer.constant(WEIGHT) * rate
+            for base, rate in zip(self._bases, model.rule, strict=True)
+        ]
         builder, known = self._beginning()
-        self.objectives = builder.program(builder.compute(model.objectives, known))
-        self.explicit_rate = self._rate(model.rule)
-        self.rate = self._rate([f + model.stiff.get(i, 0) for i, f in enumerate(model.rule)])
+        self.enter = self._ending(builder, builder.state)
+        builder, known = self._beginning()
+        builder.observe(known)
+        self.objectives = builder.program([])
+        self.step = self._runge_kutta() if is_flow else self._map()
+        self.every = [self.enter, self.objectives, self.step]
+        if is_flow:
+            self.rate, self.explicit_rate = self._rate(model.stiff), self._rate({})
+            self.every += [self.rate, self.explicit_rate]
+
+    def solves(self) -> list[Solve]:
+        operations = (operation for program in self.every for operation in program.operations)
+        return [operation for operation in operations if isinstance(operation, Solve)]
 
     def _beginning(self) -> tuple[Builder, dict[int, int]]:
-        return (builder := Builder(self._shared)), dict(enumerate(builder.state))
+        builder = Builder(self._shared)
+        return builder, dict(enumerate(builder.state))
 
     def _ending(self, builder: Builder, state: list[int]) -> Program:
-        builder.fill({value: self._model.walls[i] for i, value in enumerate(state)})
-        return builder.program(state, replaces_state=True)
-
-    def _rate(self, formulas: Sequence[Any]) -> Program:
-        builder, known = self._beginning()
-        rates = builder.compute(formulas, known)
-        builder.fill({value: homogeneous(self._model.walls[i]) for i, value in enumerate(rates)})
-        return builder.program(rates)
+        builder.fill({value: self.model.walls[i] for i, value in enumerate(state)})
+        return builder.program(state)
 
     def _map(self) -> Program:
-        """Its result is copied, since a stencil cannot write where it reads."""
         builder, known = self._beginning()
-        found = builder.compute(self._model.rule, known)
-        return self._ending(builder, [builder.mix({value: 1.0}) for value in found])
+        return self._ending(builder, builder.compute(self.model.rule, known))
+
+    def _rate(self, stiff: Mapping[int, Any]) -> Program:
+        """It is a stage whose base is the stiff terms, so it needs no kernels of its own."""
+        builder, known = self._beginning()
+        found = builder.compute([*stiff.values()], known) if stiff else []
+        terms = dict(zip(stiff, found, strict=True))
+        known |= {b: terms[i] if i in terms else builder.mix({}) for i, b in enumerate(self._bases)}
+        rates = builder.compute(self._pushed, known)
+        builder.fill({value: homogeneous(self.model.walls[i]) for i, value in enumerate(rates)})
+        return builder.program(rates)
 
     def _runge_kutta(self) -> Program:
         """No rate is stored. Each stage's stencil adds the newest one to a base, so every earlier
         one is a difference of two values."""
-        model, tracer, (builder, known) = self._model, self._model.tracer, self._beginning()
+        model, tracer, (builder, known) = self.model, self.model.tracer, self._beginning()
         scheme, fields = tableau_for(bool(model.stiff)), builder.state
-        h = tracer.constant(WEIGHT) * tracer.constant(STEP)
+        h = tracer.constant(WEIGHT)
         Y, base = ([tracer.symbol(FIELD, i) for i in own] for own in (fields, self._bases))
-        pushed = [base[i] + h * model.rule[i] for i in fields]
         implicit = {i: Y[i] - h * stiff - base[i] for i, stiff in model.stiff.items()}
         rates, stiff_rates = ([list[Sum]() for _ in fields] for _ in range(2))  # each times dt
         for (*earlier, newest), weights in zip(scheme.explicit, scheme.implicit, strict=True):
@@ -58,7 +79,9 @@ class Programs:
                 _mixed(builder, i, (earlier, rates[i]), (weights, stiff_rates[i])) for i in fields
             ]
             builder.weight = newest
-            found = builder.compute(pushed, known | dict(zip(self._bases, bases, strict=True)))
+            found = builder.compute(
+                self._pushed, known | dict(zip(self._bases, bases, strict=True))
+            )
             for i in fields:
                 rates[i].append(Counter({found[i]: 1 / newest, bases[i]: -1 / newest}))
             builder.time, builder.weight = sum(earlier) + newest, scheme.diagonal

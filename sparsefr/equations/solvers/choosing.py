@@ -1,7 +1,9 @@
 """Which solver a matrix gets, and the test that it must pass."""
 
+from collections.abc import Callable
+from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from sparsefr.arrays import Array
 from sparsefr.equations.solvers.matrix import Solver, StencilMatrix
+from sparsefr.equations.solvers.products import by_eigenvectors, by_inverse
 from sparsefr.equations.solvers.transforms import diagonalised
 from sparsefr.errors import RunError
 
@@ -16,7 +19,14 @@ _EXACT = 1e-11  # a relative residual that only a direct solver with the right b
 _RECOVERED = 1e-3  # each direction that the matrix loses leaves an error of about 1 in the test
 
 
-def solver_for(matrix: StencilMatrix, name: str, prefix: str) -> Solver:
+class Limits(NamedTuple):
+    """Up to where a back end takes a solve as products with dense matrices."""
+
+    points: int  # on all the axes together, for eigenvectors along each
+    unknowns: int  # for the whole inverse
+
+
+def solver_for(matrix: StencilMatrix, name: str, prefix: str, limits: Limits) -> Solver:
     """Collective. `name` goes into errors, and `prefix` before PETSc's options for this solver."""
     grid, constant = matrix.grid, _lost_constant(matrix)
     z = np.random.default_rng([part.start for part in grid.part]).normal(size=matrix.shape)
@@ -27,35 +37,49 @@ def solver_for(matrix: StencilMatrix, name: str, prefix: str) -> Solver:
         from sparsefr.parallel import krylov
 
         is_asked = krylov.is_asked_for(prefix)
+    is_whole, is_one_field = not (grid.split or is_asked), matrix.shape[0] == 1
 
-    def by_algebra() -> Solver:
-        counts = grid.split.comm.allgather(z.size) if grid.split else [z.size]
-        first = sum(counts[: grid.split.comm.rank]) if grid.split else 0
-        rows = matrix.numbered(first, sum(counts))
-        if constant is not None:
-            pin = constant * (np.cumsum(constant).reshape(z.shape) == 1) * (first == 0)
-            diagonal = pin.ravel() * abs(rows).sum(axis=1)
-            rows = rows + sparse.diags_array(diagonal, offsets=first, shape=rows.shape)
-        if grid.split or is_asked:
-            solver: Solver = krylov.Krylov(grid.comm, rows, name, prefix)
-        else:
-            solver = _Factorised(rows)
-        return solver if constant is None else _Pinned(solver, matrix, constant, pin)
+    def if_exact(solver: Solver | None) -> Solver | None:
+        found = solver.solve(b[..., None].copy())[..., 0] if solver else np.nan * z
+        return solver if matrix.norm(matrix.times(found) - b) <= _EXACT * matrix.norm(b) else None
 
     with np.errstate(all="ignore"):
-        solver: Solver | None = None if is_asked else diagonalised(matrix, constant is not None)
-        found = solver.solve(b[..., None].copy())[..., 0] if solver else np.nan * z
-        if not (solver and matrix.norm(matrix.times(found) - b) <= _EXACT * matrix.norm(b)):
-            found = (solver := by_algebra()).solve(b[..., None].copy())[..., 0]
-        if not matrix.norm(found - z) < _RECOVERED:
+        solver = None
+        if is_whole and is_one_field and len(grid.shape) > 1 and sum(grid.shape) <= limits.points:
+            solver = if_exact(by_eigenvectors(matrix, constant is not None))
+        if solver is None and is_whole and z.size <= limits.unknowns:
+            solver = by_inverse(matrix, _by_algebra(matrix, constant, _Factorised))
+        if solver is None and not is_asked:
+            solver = if_exact(diagonalised(matrix, constant is not None))
+        if solver is None and is_whole:
+            solver = _by_algebra(matrix, constant, _Factorised)
+        if solver is None:
+            in_petsc = partial(krylov.Krylov, grid.comm, name=name, prefix=prefix)
+            solver = _by_algebra(matrix, constant, in_petsc)
+        if not matrix.norm(solver.solve(b[..., None].copy())[..., 0] - z) < _RECOVERED:
             raise RunError(
                 f"The solve for {name} is singular: its equation leaves more than a constant "
                 "undetermined. Check its walls and coefficients. A divergence and a gradient need "
                 "a staggered grid, since central differences miss a checkerboard."
-                + " Or tighten PETSc's -ksp_rtol."
-                * is_asked
+                + (" Or tighten PETSc's -ksp_rtol." if is_asked else "")
             )
     return solver
+
+
+def _by_algebra(
+    matrix: StencilMatrix, constant: Array | None, make: Callable[[Any], Solver]
+) -> Solver:
+    """`make` takes this rank's rows of a matrix that is not singular."""
+    split, size = matrix.grid.split, prod(matrix.shape)
+    counts = split.comm.allgather(size) if split else [size]
+    first = sum(counts[: split.comm.rank]) if split else 0
+    rows = matrix.numbered(first, sum(counts))
+    if constant is None:
+        return make(rows)
+    pin = constant * (np.cumsum(constant).reshape(matrix.shape) == 1) * (first == 0)
+    diagonal = pin.ravel() * abs(rows).sum(axis=1)
+    rows = rows + sparse.diags_array(diagonal, offsets=first, shape=rows.shape)
+    return _Pinned(make(rows), matrix, constant, pin)
 
 
 def _lost_constant(matrix: StencilMatrix) -> Array | None:

@@ -17,6 +17,7 @@ import scipy.fftpack
 
 from sparsefr.arrays import Array
 from sparsefr.equations.solvers.matrix import StencilMatrix
+from sparsefr.equations.solvers.products import eigenvectors
 from sparsefr.equations.solvers.sweeps import Sweeps, is_tridiagonal
 
 Transform = Callable[[Array], Array]  # along the middle one of three axes; it may spoil its input
@@ -154,14 +155,8 @@ def _is_diagonal_in(basis: Basis, line: Any) -> bool:
 
 
 def _eigenvectors(line: Array) -> tuple[Basis, Basis]:
-    """A stretched grid's matrix is symmetric once its unknowns are scaled by their spacings."""
-    above, below = np.diag(line, 1), np.diag(line, -1)
-    ratios = np.divide(above, below, out=np.ones_like(above), where=above * below > 0)
-    scale = np.sqrt(np.cumprod([1.0, *ratios]))
-    vectors = np.linalg.eigh(scale[:, None] * line / scale)[1]
-    forward, backward = vectors.T * scale, vectors / scale[:, None]
+    forward, backward, is_orthogonal = eigenvectors(line)
     basis = Basis(_product_with(forward), _product_with(backward))
-    is_orthogonal = np.ptp(scale) < 1e-13
     return basis, basis if is_orthogonal else Basis(*map(_product_with, (backward.T, forward.T)))
 
 
