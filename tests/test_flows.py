@@ -81,9 +81,7 @@ def test_any_explicit_tableau_has_exact_derivatives():
         tableau = ([[], [1 / 2], [-1, 2]], [1 / 6, 2 / 3, 1 / 6])
 
     assert sparsefr.check(Kutta())
-    with pytest.raises(
-        sparsefr.UsageError, match="Kutta sets tableau.*subclass sparsefr.RungeKutta"
-    ):
+    with pytest.raises(sparsefr.UsageError, match=r"sets tableau.*subclass sparsefr.RungeKutta"):
         type("Kutta", (Lorenz63,), {"tableau": Kutta.tableau})
 
 

@@ -51,7 +51,7 @@ class Printer:
         if isinstance(formula, Wrapped):
             return "({0} - {1} * maths.floor({0} / {1}))".format(*arguments)
         if isinstance(formula, Where):
-            return "maths.where({0}, {1}, {2})".format(*arguments)
+            return f"maths.where({', '.join(arguments)})"
         if isinstance(formula, Power):
             (base, exponent, _), logs = arguments, int(formula.args[2])
             factors = [self._power(base, formula.args[1]), *[f"maths.log({base})"] * logs]

@@ -71,7 +71,7 @@ class Slots:
 
     @staticmethod
     def _shift(grid: Grid) -> int:
-        """From a result to its field: behind the planes that are read, and clear of the next panel."""
+        """A result lies behind the planes that are read, and clear of the next panel."""
         return (grid.widths[0] + 1) * grid.strides[0] + grid.widths[1] * grid.strides[1]
 
 

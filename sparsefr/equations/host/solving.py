@@ -33,17 +33,21 @@ def _move(given: int) -> None:
 def _multiply(given: int) -> None:
     """C = A B, for a stack of B and C, whose rows are n numbers in whole lanes. A has `a_stride`.
 
-    Four rows of two lanes keep the multipliers busy. At the edges, some are computed twice.
+    Four rows of two lanes keep the multipliers busy. At the edges, some are computed twice. Those
+    lanes of B are first copied to `panel`, since rows that lie far apart crowd the cache.
     """
-    C, A, B, stack, m, k, n, a_stride = words(given, 8)
+    C, A, B, panel, stack, m, k, n, a_stride = words(given, 9)
     for _ in range(stack):
-        for i in range(0, m, 4):
-            i1, i2, i3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
-            for c in range(0, n, 2 * WIDTH):
-                d = min(c + WIDTH, n - WIDTH)
+        for c in range(0, n, 2 * WIDTH):
+            d = min(c + WIDTH, n - WIDTH)
+            for j in range(k):
+                store(panel, 2 * j * WIDTH, load(B, j * n + c))
+                store(panel, (2 * j + 1) * WIDTH, load(B, j * n + d))
+            for i in range(0, m, 4):
+                i1, i2, i3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
                 c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = zero()
                 for j in range(k):
-                    left, right = load(B, j * n + c), load(B, j * n + d)
+                    left, right = load(panel, 2 * j * WIDTH), load(panel, (2 * j + 1) * WIDTH)
                     a0, a1 = load_number(A, i * a_stride + j), load_number(A, i1 * a_stride + j)
                     a2, a3 = load_number(A, i2 * a_stride + j), load_number(A, i3 * a_stride + j)
                     c0, c1, c2, c3 = c0 + a0 * left, c1 + a1 * left, c2 + a2 * left, c3 + a3 * left
@@ -121,7 +125,8 @@ class _Modes:
         *outer, last = products.scale.shape
         self._shape = (*outer, whole_lanes(last) if self._width == 1 else last)
         size = whole_lanes(prod(self._shape) * self._columns) + WIDTH
-        self._now, self._next = room(2 * size).reshape(2, size)
+        memory = room(2 * size + 2 * WIDTH * max(self._shape))
+        self._now, self._next, self._panel = np.split(memory, [size, 2 * size])
 
     def solve(self, transposed: bool) -> None:
         products = self._products
@@ -156,27 +161,16 @@ class _Modes:
             )
 
     def _along_axes(self, matrices: Sequence[Array]) -> None:
-        code, shape = self._code, self._shape
+        shape = self._shape
         for axis, matrix in enumerate(matrices):
             k, before = len(matrix), prod(shape[:axis])
             if self._width == 1 and axis == len(shape) - 1:
-                turned = self._padded(matrix.T, (k, shape[-1]))
-                code.add(
-                    _multiply, self._next, self._now, turned, 1, before, k, shape[-1], shape[-1]
-                )
+                factors = self._now, self._padded(matrix.T, (k, shape[-1]))
+                sizes = 1, before, k, shape[-1], shape[-1]
             else:
-                n = prod(shape[axis + 1 :]) * self._columns
-                code.add(
-                    _multiply,
-                    self._next,
-                    np.ascontiguousarray(matrix),
-                    self._now,
-                    before,
-                    k,
-                    k,
-                    n,
-                    k,
-                )
+                factors = np.ascontiguousarray(matrix), self._now
+                sizes = before, k, k, prod(shape[axis + 1 :]) * self._columns, k
+            self._code.add(_multiply, self._next, *factors, self._panel, *sizes)
             self._now, self._next = self._next, self._now
 
     def _remove_mean(self, transposed: bool) -> None:
