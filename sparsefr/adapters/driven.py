@@ -16,10 +16,9 @@ from sparsefr.components import Field
 from sparsefr.parallel.solver_objects import largest_over, place_in
 from sparsefr.runners.base import Outcome, Runner, Values
 from sparsefr.runners.systems import SystemRunner, runner_of
-from sparsefr.stepping import contract
+from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.extended import Counters, Extended, extended
-from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
@@ -81,11 +80,15 @@ class Driven(Extended):
         self.inner.row_numbers = value
 
     def _offer_operators(self) -> None:
-        inner, own = self.inner, vars(self)
-        own |= {n: partial(self._operator, n) for n in _BY_ROW + _OTHERS if provides(inner, n)}
-        own |= {"observe": self._observe} if provides(inner, "observe") else {}
-        own |= {"advance_segment": self._advance} if contract.has_own_segments(inner) else {}
-        own |= {"reverse_segment": self._reverse} if provides(inner, "reverse_segment") else {}
+        inner, own = abilities_of(self.inner), vars(self)
+        for name in filter(inner.has, _BY_ROW + _OTHERS):
+            own[name] = partial(self._operator, name)
+        if inner.has("observe"):
+            own["observe"] = self._observe
+        if inner.has_own_segments:
+            own["advance_segment"] = self._advance
+        if inner.has("reverse_segment"):
+            own["reverse_segment"] = self._reverse
 
     def prepare_tangents(self) -> None:
         self._at(0, extended(self.inner).prepare_tangents)
@@ -156,7 +159,7 @@ class Driven(Extended):
 
 @runner_of.register(Driven)
 def _runner(system: Driven, stepper: Stepper) -> Runner:
-    is_fused = contract.has_own_segments(system.inner)
+    is_fused = stepper.abilities.has_own_segments
     return _DrivenRunner(system, stepper) if is_fused else SystemRunner(system, stepper)
 
 

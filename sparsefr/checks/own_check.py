@@ -16,7 +16,6 @@ from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.extended import RuleHints
-from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
 
 _MOST_PARAMETERS = 6
@@ -60,7 +59,7 @@ def check_adjoint_on_attractor(
     findings = [
         Finding(
             SHADOWING_ONLY if name.startswith(("apply_hessian", "apply_dX")) else UNRELIABLE,
-            f"{written_as(stepper.system, name)} is off by {error:.1e} in a dot-product test on "
+            f"{stepper.abilities.written_as[name]} is off by {error:.1e} in a dot-product test on "
             "the attractor. Run `sparsefr check` on the system.",
             is_lasting=True,
         )
@@ -77,7 +76,7 @@ def check_adjoint_on_attractor(
 def _changes_what_is_conserved(stepper: Stepper, sample: Sample, entries: Entries) -> list[Finding]:
     """Find a parameter that changes a conserved quantity, which an adjoint would not show."""
     system, x = stepper.system, sample.states[-1]
-    conserves = provides(system, "project_tangents")
+    conserves = stepper.abilities.has("project_tangents")
     numbers = [n for n in entries.shapes if n not in entries.arrays] * conserves
     for name in components.thinned(numbers, _MOST_PARAMETERS):
         ends, value = [], system.parameters[name]
@@ -167,7 +166,7 @@ def _finding(stepper: Stepper, test: SegmentTest, fault: Fault) -> Finding:
     is_second = fault.part == "second order"
     what = "The second derivative of step" if is_second else f"The derivative of {fault.part}"
     cure = "Run `sparsefr check` to find the operator at fault."
-    if not provides(system, "apply_jacobian"):
+    if not stepper.abilities.has("apply_jacobian"):
         cure = "The solver may not be smooth, or its unknowns may need a `scale`."
     text = f"{what}{by} is off by {fault.error:.1e} against differences on the attractor. {cure}"
     return Finding(SHADOWING_ONLY if is_second else UNRELIABLE, text, True)

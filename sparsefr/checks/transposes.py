@@ -7,8 +7,8 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.checks.differencing import STEPS, surest_slope, trial_step, trying
+from sparsefr.stepping.abilities import transpose_of
 from sparsefr.stepping.entries import Entries
-from sparsefr.stepping.markers import provides, transpose_of, transposes
 from sparsefr.stepping.probing import ROUND_OFF
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper
@@ -46,7 +46,7 @@ class TransposeTest:
 
     def errors(self) -> Iterator[tuple[str, float]]:
         """Each transposed operator, in an order in which a fault is first met in its cause."""
-        system, sizes = self.stepper.system, self.entries.typical_sizes()
+        abilities, sizes = self.stepper.abilities, self.entries.typical_sizes()
         operators = ["apply_jacobian_transpose", "objective_gradient", "apply_hessian_transpose"]
         by_state = [self._slopes(v, {}) for v in self.v.T]
         claimed = [self.stepper.group.sum(self.v.T @ claim[0]) for claim in self._claims]
@@ -63,9 +63,9 @@ class TransposeTest:
             claimed = [self.stepper.group.sum(directions.T @ claim[1]) for claim in self._claims]
             worst = np.maximum(worst, self._compare(slopes, claimed))
         for name, error in zip(operators, worst, strict=False):
-            yield transpose_of(name) if transposes(system, name) else name, float(error)
+            yield transpose_of(name) if name in abilities.transposed else name, float(error)
         yield "apply_jacobian", self._against_forward("apply_jacobian")
-        if provides(system, "project_tangents"):
+        if abilities.has("project_tangents"):
             yield "project_tangents_transpose", self._against_forward("project_tangents")
 
     def _against_forward(self, operator: str) -> float:

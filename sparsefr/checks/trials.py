@@ -15,9 +15,7 @@ from sparsefr.checks.transposes import TransposeTest
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries
-from sparsefr.stepping.extended import is_autonomous_flow
 from sparsefr.stepping.guard import fingerprint
-from sparsefr.stepping.markers import provides
 from sparsefr.stepping.operator_loop import select
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
@@ -108,7 +106,7 @@ class Trials:
         )
 
     def segment_against_operators(self) -> float:
-        second_order = all(provides(self.system, name) for name in contract.SECOND_ORDER)
+        second_order = self.stepper.abilities.has(*contract.SECOND_ORDER)
         own, plain = self._segment(second_order), self._segment(second_order)
         self.stepper.advance(own, 0)
         self.stepper.is_fused = False
@@ -256,17 +254,17 @@ class Trials:
         return test.errors()
 
     def fit_for_tangents(self) -> float:
-        contract.require_operators(self.system, contract.FIRST_ORDER)
+        self.stepper.require_operators(contract.FIRST_ORDER)
         return np.nan
 
     def as_a_run_would(self) -> float:
         """Further along the orbit, where digits, jumps and a coarse velocity show."""
-        stepper, system = self.stepper, self.system
+        stepper, abilities = self.stepper, self.stepper.abilities
         steps = min(affordable_steps(stepper, 0) // 100, 2000)
         stepper.advance(segment := stepper.segment(self.x.copy(), steps), 0)
-        is_fused_alone = stepper.is_fused and not provides(system, "apply_jacobian")
-        second_order = is_fused_alone or all(provides(system, n) for n in contract.SECOND_ORDER)
-        is_flow = is_autonomous_flow(system) and provides(system, "velocity")
+        is_fused_alone = stepper.is_fused and not abilities.has("apply_jacobian")
+        second_order = is_fused_alone or abilities.has(*contract.SECOND_ORDER)
+        is_flow = abilities.is_autonomous_flow and abilities.has("velocity")
         sample = scout(stepper, segment.x, steps // 2)
         found = check_on_attractor(stepper, sample, self.labels, second_order, is_flow, steps)
         if findings := found.findings + jumps_on_attractor(stepper, segment.x, steps // 2, steps):

@@ -12,7 +12,6 @@ from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.extended import Counters, Extended, extended
-from sparsefr.stepping.markers import provides
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 
@@ -31,7 +30,7 @@ class Along(Extended):
         self._plain = SystemRunner(system, stepper)
         for name in _SHARED:
             setattr(self, name, getattr(system, name))
-        self.is_driven = extended(system).is_driven
+        self.is_driven = stepper.abilities.is_driven
         hints, sizes = system.segment_hints, entries.typical_sizes()
         self.segment_hints = replace(hints, compiled=hints.compiled and self._plain.is_fused)
         self.parameters = {
@@ -44,7 +43,7 @@ class Along(Extended):
             label: {name: entries.as_held(rows, name) for name in entries.shapes}
             for label, rows in directions.items()
         }
-        if provides(system, "project_tangents"):
+        if stepper.abilities.has("project_tangents"):
             self.project_tangents = system.project_tangents  # type: ignore[method-assign]
 
     def counters(self, rows: int) -> Counters:

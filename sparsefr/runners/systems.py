@@ -9,7 +9,6 @@ from sparsefr.arrays import Array
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.threads import side_by_side
 from sparsefr.stepping.contract import parameters_at
-from sparsefr.stepping.markers import is_as_new, written_as
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import OrbitTask, System
 
@@ -32,8 +31,7 @@ class SystemRunner(Runner):
     def __init__(self, system: System, stepper: Stepper) -> None:
         self.stepper, self.system = stepper, system
         # A RungeKutta's own segments are for tangents, and are slower than its plain steps.
-        is_own = written_as(system, "advance_segment") == "advance_segment"
-        self.is_fused = stepper.is_fused and is_own
+        self.is_fused = stepper.is_fused and not stepper.abilities.is_derived("advance_segment")
         self._steps_left = 0  # in `run`, with the one that is being taken
 
     def start(self, origin: Array, number: int) -> Array:
@@ -52,8 +50,7 @@ class SystemRunner(Runner):
         return side_by_side(runs) if is_long else [run() for run in runs]
 
     def _task_at(self, values: Values) -> OrbitTask | None:
-        # An inherited task does not speak for a subclass with segments of its own.
-        is_current = is_as_new(self.system, "orbit_task", "advance_segment")
+        is_current = self.stepper.abilities.has_orbit_task
         if not (is_current and self.stepper.is_fused) or self.stepper.group.size > 1:
             return None
         with parameters_at(self.system, values):

@@ -1,6 +1,5 @@
-"""What a system provides, and whether its attributes make sense."""
+"""Whether a system has the operators that are needed, and whether its attributes make sense."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,8 +14,8 @@ from sparsefr.arrays import Array
 from sparsefr.components import Field
 from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.layout import Numbers
-from sparsefr.stepping.extended import Extended, RuleHints, extended
-from sparsefr.stepping.markers import provides, transpose_of, transposes, written_as
+from sparsefr.stepping.abilities import Abilities, abilities_of, transpose_of
+from sparsefr.stepping.extended import RuleHints, extended
 from sparsefr.stepping.system import System
 
 TO_DIFFERENCES = 'Differences serve it as it is: run or sweep with method="auto", and no mode.'
@@ -27,47 +26,18 @@ _BY_STATE = {
 }
 _BY_PARAMETER = {transpose_of(name): name for name in ("perturbation", "apply_dX")}
 MOST_LISTED = 4096  # entries of an array that are written out in JSON, and can be taken one by one
-_OUTSIDE_SEGMENTS = {"initial_state", "project_tangents", "advance_segment"}
 
 
-def has_own_segments(system: System) -> bool:
-    """Whether to use the system's `advance_segment` in place of the loop over its operators.
-
-    Not if a subclass or the instance has since replaced a method that it stands in for: the fused
-    code would go on computing the parent's system.
-    """
-    if not provides(system, "advance_segment"):
-        return False
-    if "advance_segment" in vars(system) or not provides(system, "apply_jacobian"):
-        return True
-    author = next(c for c in type(system).__mro__ if "advance_segment" in vars(c))
-    return all(
-        getattr(getattr(system, name), "__func__", getattr(system, name)) is method
-        for name, method in inspect.getmembers(author, inspect.isfunction)
-        if not name.startswith("__")
-        and name not in _OUTSIDE_SEGMENTS
-        and not getattr(method, "is_placeholder", False)
-    )
-
-
-def inherits_kernels(system: System) -> bool:
-    """Whether the fused segments were written for a parent class, and not made from this one."""
-    is_derived = written_as(system, "advance_segment") != "advance_segment"
-    is_own = "advance_segment" in {**vars(type(system)), **vars(system)}
-    return not (is_derived or is_own or isinstance(system, Extended))
-
-
-def require_operators(system: System, names: Sequence[str]) -> None:
-    is_derived = written_as(system, "advance_segment") != "advance_segment"
-    is_covered = has_own_segments(system) and not is_derived
-    covered = ("observe", *FIRST_ORDER, *SECOND_ORDER) if is_covered else ()
+def require_operators(system: System, names: Sequence[str]) -> Abilities:
+    """Prepare an adapter for these operators, and return what the system can do after that."""
     if "apply_jacobian_transpose" in names:
         extended(system).prepare_adjoint()
-    missing = [name for name in names if name not in covered and not _has(system, name)]
+    abilities = abilities_of(system)
+    missing = [name for name in names if not _can_serve(system, abilities, name)]
     if not missing:
         if "apply_jacobian" in names:
             extended(system).prepare_tangents()
-        return
+        return abilities
     cure = "Define it" if len(missing) == 1 else "Define them"
     if set(missing) <= {*SECOND_ORDER, *map(transpose_of, SECOND_ORDER), "apply_velocity_jacobian"}:
         cure += ', use method="shadowing"'
@@ -75,15 +45,20 @@ def require_operators(system: System, names: Sequence[str]) -> None:
         cure += " beside the forward operator for the adjoint, or leave the mode out"
     elif not {"step", "observe", "initial_state"} & set(missing):
         cure += ", or let sparsefr.adapters.from_callbacks fill in by differences"
-    listed = ", ".join(written_as(system, name) for name in missing)
+    listed = ", ".join(abilities.written_as[name] for name in missing)
     raise UsageError(f"{type(system).__name__} has no {listed}. {cure}.")
 
 
-def _has(system: System, name: str) -> bool:
-    if forward := _BY_PARAMETER.get(name):  # which serves, entry by entry, where none are split
-        by_entries = provides(system, forward) and not system.parameter_parts
-        return transposes(system, forward) or by_entries
-    return transposes(system, _BY_STATE[name]) if name in _BY_STATE else provides(system, name)
+def _can_serve(system: System, abilities: Abilities, name: str) -> bool:
+    if name in _BY_STATE:
+        return _BY_STATE[name] in abilities.transposed
+    if name in _BY_PARAMETER:
+        forward = _BY_PARAMETER[name]  # which serves, entry by entry, where none are split
+        by_entries = abilities.has(forward) and not system.parameter_parts
+        return forward in abilities.transposed or by_entries
+    is_in_segments = name in ("observe", *FIRST_ORDER, *SECOND_ORDER)
+    has_kernels = abilities.has_own_segments and not abilities.is_derived("advance_segment")
+    return abilities.has(name) or (is_in_segments and has_kernels)
 
 
 def whole_shape(system: System, name: str) -> tuple[int, ...]:

@@ -24,9 +24,9 @@ class Counters(NamedTuple):
 
 
 class Extended(System):
-    """Each ability has a default, which is what holds for a user's own System."""
+    """Each hook has a default, which is what holds for a user's own System."""
 
-    is_driven = False  # it depends on time, and the very last row of x counts the steps
+    is_driven = False  # see `Abilities`
     given_parameters: Any = None  # the user's own dict, which their functions may still be reading
 
     @placeholder
@@ -89,13 +89,8 @@ _DEFAULTS = Extended()
 
 
 def extended(system: System) -> Extended:
-    """The system's own abilities if it has any, and otherwise the defaults."""
+    """The system's own hooks if it has any, and otherwise the defaults."""
     return system if isinstance(system, Extended) else _DEFAULTS
-
-
-def is_autonomous_flow(system: System) -> bool:
-    """A shift in time then leads to another orbit, so there is a neutral direction."""
-    return system.dt is not None and not extended(system).is_driven
 
 
 @dataclass(frozen=True, kw_only=True)

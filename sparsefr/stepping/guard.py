@@ -8,6 +8,7 @@ from sparsefr.arrays import Array
 from sparsefr.compiled.kernels import kernel
 from sparsefr.compiled.lanes import NO_ALLOCATION, load_number
 from sparsefr.errors import RunError, SparsefrError, UsageError
+from sparsefr.stepping.abilities import Abilities, abilities_of
 
 # Whole numbers are natural for these, as in np.array([0, 1]); elsewhere they mean truncation.
 _MAY_BE_WHOLE = {
@@ -101,13 +102,22 @@ class Guard:
     notes the fault, goes on with zeros, and all raise together at the end of the segment.
     """
 
-    def __init__(self, system: Any, defer: bool = False) -> None:
+    def __init__(self, system: Any, abilities: Abilities, defer: bool = False) -> None:
         self.system = system
+        self.abilities = abilities
         self.defer = defer
         self.step = 0
         self.fault: SparsefrError | None = None
         self.fault_step = 0
         self._trusted: set[str] = set()
+
+    @classmethod
+    def inside(cls, system: Any, defer: bool = False) -> "Guard":
+        """One for a system's own method, with the record of the stepper that called it, if any."""
+        for caller in _entered:
+            if caller.system is system:
+                return cls(system, caller.abilities, defer)
+        return cls(system, abilities_of(system), defer)
 
     def __enter__(self) -> None:
         """Take the faults that operators find in the callbacks that they are made from."""

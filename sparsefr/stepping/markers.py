@@ -1,4 +1,4 @@
-"""Finding out what a user has written: which methods, with how many arguments, under which name."""
+"""Marks on methods and on systems, and the number of arguments that a user's function takes."""
 
 import inspect
 from collections.abc import Callable
@@ -26,40 +26,6 @@ def made_from(source: str) -> Callable[[Method], Method]:
         return method
 
     return mark
-
-
-def written_as(system: object, name: str) -> str:
-    """The method that a system's author writes for an operator: `rhs` for a RungeKutta's `step`."""
-    return getattr(getattr(system, name), "made_from", name)
-
-
-def provides(system: object, name: str) -> bool:
-    method = getattr(system, written_as(system, name))
-    return method is not None and not getattr(method, "is_placeholder", False)
-
-
-def transpose_of(operator: str) -> str:
-    return "objective_gradient" if operator == "apply_gradient" else f"{operator}_transpose"
-
-
-def transposes(system: object, operator: str) -> bool:
-    """Whether the system has this operator's transpose.
-
-    One that a subclass inherits does not count if the subclass has replaced the operator itself.
-    """
-    if not provides(system, transposed := transpose_of(operator)):
-        return False
-    return is_as_new(system, written_as(system, transposed), written_as(system, operator))
-
-
-def is_as_new(system: object, name: str, other: str) -> bool:
-    """Whether no subclass has replaced the `other` method since this one was written."""
-    return _depth(system, name) <= _depth(system, other)
-
-
-def _depth(system: object, name: str) -> int:
-    homes = [system, *type(system).__mro__]
-    return next(depth for depth, home in enumerate(homes) if name in vars(home))
 
 
 def named(system: Named, source: object) -> Named:

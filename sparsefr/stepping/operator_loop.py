@@ -7,7 +7,6 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.stepping.guard import Guard
-from sparsefr.stepping.markers import provides
 from sparsefr.stepping.segment import Segment
 
 
@@ -53,7 +52,7 @@ def advance_by_operators(guard: Guard, segment: Segment) -> None:
 def add_sensitivity(guard: Guard, segment: Segment, v: Array, weights: Array) -> None:
     """Add dPhi . v at the point of linearisation, and the objectives' direct dependence."""
     guard.add(segment.sensitivity, 1.0, "apply_gradient", v)
-    if provides(guard.system, "objective_perturbation"):
+    if guard.abilities.has("objective_perturbation"):
         for j, name in enumerate(segment.parameters):
             if name is not None:
                 select(guard.system, name)

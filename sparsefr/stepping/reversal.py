@@ -8,8 +8,8 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.stepping.abilities import transpose_of
 from sparsefr.stepping.guard import Guard, as_result, refuse
-from sparsefr.stepping.markers import provides, transpose_of, transposes
 from sparsefr.stepping.operator_loop import select
 
 Gradient = dict[str, Array]  # by parameter: a row for each entry that this rank answers for
@@ -56,7 +56,7 @@ def one_step(system: Any, x: Array, w: Array, e: Array | None, names: Iterable[s
 
 
 def add_by_parameter(
-    system: Any,
+    guard: Guard,
     gradient: Gradient,
     operator: str,
     arguments: tuple[Array, ...],
@@ -65,14 +65,16 @@ def add_by_parameter(
     """Add the result of `operator`'s transpose, or else `forward()` for each entry in turn."""
     if not gradient:
         return
-    if not transposes(system, operator):
+    system = guard.system
+    if operator not in guard.abilities.transposed:
         for name, rows in gradient.items():
             labels = components.labels(name, np.shape(system.parameters[name]))
             for row, label in zip(rows, labels, strict=True):
                 select(system, label)
                 row += forward()
         return
-    found = getattr(system, operator := transpose_of(operator))(*arguments)
+    operator = transpose_of(operator)
+    found = getattr(system, operator)(*arguments)
     for name, rows in gradient.items():
         value = found.get(name) if isinstance(found, Mapping) else None
         if value is None or np.size(value) != rows.size:
@@ -91,12 +93,12 @@ def columns_of(gradient: Gradient, start: int, count: int) -> Gradient:
 
 def add_objectives(guard: Guard, nu: Array, gradient: Gradient) -> None:
     """Add the objectives' derivatives at the point of linearisation to the first K columns."""
-    system, count = guard.system, len(guard.system.objectives)
+    count = len(guard.system.objectives)
     nu[:, :count] += guard.value((len(nu), count), "objective_gradient")
     operator = "objective_perturbation"
-    if provides(system, operator) or transposes(system, operator):
+    if guard.abilities.has(operator) or operator in guard.abilities.transposed:
         direct = columns_of(gradient, 0, count)
-        add_by_parameter(system, direct, operator, (), lambda: guard.value((count,), operator))
+        add_by_parameter(guard, direct, operator, (), lambda: guard.value((count,), operator))
 
 
 def tape_of(guard: Guard, reversal: Reversal) -> list[tuple[Array, Array]]:
@@ -119,7 +121,7 @@ def _reverse_step(guard: Guard, reversal: Reversal, x: Array, e: Array) -> None:
     system, eps, nu, gradient = guard.system, reversal.eps, reversal.nu, reversal.gradient
     system.linearize(x)
     add_by_parameter(
-        system, gradient, "perturbation", (nu,), lambda: guard.value(x.shape, "perturbation") @ nu
+        guard, gradient, "perturbation", (nu,), lambda: guard.value(x.shape, "perturbation") @ nu
     )
     if nu.shape[1]:
         guard.store(nu, "apply_jacobian_transpose", nu)
@@ -127,7 +129,7 @@ def _reverse_step(guard: Guard, reversal: Reversal, x: Array, e: Array) -> None:
         dual = np.ascontiguousarray(eps[:, : e.shape[1]])
         nu[:, reversal.mu] += guard.value(x.shape, "apply_hessian_transpose", dual, e)
         add_by_parameter(
-            *(system, columns_of(gradient, reversal.mu, 1), "apply_dX", (dual, e)),
+            *(guard, columns_of(gradient, reversal.mu, 1), "apply_dX", (dual, e)),
             lambda: np.vdot(dual, guard.value(e.shape, "apply_dX", e)),
         )
     if eps.shape[1]:

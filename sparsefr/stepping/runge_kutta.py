@@ -113,7 +113,7 @@ class RungeKutta(System):
     @made_from("rhs")
     def advance_segment(self, segment: Segment) -> None:
         """Integrates x and all its tangents together, so each stage's point is computed once."""
-        guard, k, u = Guard(self, defer=True), segment.e.shape[1], segment.r.shape[2]
+        guard, k, u = Guard.inside(self, defer=True), segment.e.shape[1], segment.r.shape[2]
         v_columns = slice(1 + k, 1 + k + segment.v.shape[1])
         y = np.column_stack([segment.x, segment.e, segment.v, *segment.r])
         for n, weights in enumerate(segment.forcing):
@@ -148,9 +148,9 @@ class RungeKutta(System):
         return self._transposed_at_point(w, e, self.parameters).gradient
 
     def reverse_segment(self, reversal: Reversal) -> None:
-        guard = Guard(self, defer=True)
+        guard = Guard.inside(self, defer=True)
         for x, e in reversed(tape_of(guard, reversal)):
-            self._reverse_step(reversal, x, e)
+            self._reverse_step(guard, reversal, x, e)
             if reversal.is_forced:
                 self.linearize(x)
                 add_objectives(guard, reversal.nu, reversal.gradient)
@@ -159,10 +159,10 @@ class RungeKutta(System):
 
     def _transposed_at_point(self, w: Array, e: Array | None, names: Any) -> Reversal:
         reversal = one_step(self, self.x, w, e, names)
-        self._reverse_step(reversal, self.x, reversal.e)
+        self._reverse_step(Guard.inside(self), reversal, self.x, reversal.e)
         return reversal
 
-    def _reverse_step(self, reversal: Reversal, x: Array, e: Array) -> None:
+    def _reverse_step(self, guard: Guard, reversal: Reversal, x: Array, e: Array) -> None:
         """The scheme's stages in reverse: each slope takes its share of all that it went into."""
         (rows, weights), k, points = self.tableau, reversal.eps.shape[1], list[Array]()
         equations = self._equations(e.shape[1], 0, [], np.ones(0))
@@ -175,22 +175,22 @@ class RungeKutta(System):
         end, pulled = np.column_stack([reversal.eps, reversal.nu]), dict[int, Array]()
         for s in reversed(range(len(weights))):
             w = weights[s] * end + sum(rows[t][s] * later for t, later in pulled.items())
-            pulled[s] = self._reverse_stage(reversal, points[s], (self.dt or 1.0) * w)
+            pulled[s] = self._reverse_stage(guard, reversal, points[s], (self.dt or 1.0) * w)
         reversal.eps[:], reversal.nu[:] = np.split(sum(pulled.values(), end), [k], axis=1)
 
-    def _reverse_stage(self, reversal: Reversal, point: Array, w: Array) -> Array:
+    def _reverse_stage(self, guard: Guard, reversal: Reversal, point: Array, w: Array) -> Array:
         x, e, k = point[:, 0].copy(), point[:, 1:].copy(), reversal.eps.shape[1]
         dual, nu, gradient = w[:, : e.shape[1]].copy(), w[:, k:].copy(), reversal.gradient
         found = self.rhs_jacobian_transpose(x, w)
         pulled = as_result("rhs_jacobian_transpose", found, w.shape).copy()
         add_by_parameter(
-            self, gradient, "rhs_perturbation", (x, nu), lambda: self.rhs_perturbation(x) @ nu
+            guard, gradient, "rhs_perturbation", (x, nu), lambda: self.rhs_perturbation(x) @ nu
         )
         if e.shape[1]:
             bend = self.rhs_hessian_transpose(x, dual, e)
             pulled[:, k + reversal.mu] += as_result("rhs_hessian_transpose", bend, x.shape)
             add_by_parameter(
-                *(self, columns_of(gradient, reversal.mu, 1), "rhs_dX", (x, dual, e)),
+                *(guard, columns_of(gradient, reversal.mu, 1), "rhs_dX", (x, dual, e)),
                 lambda: np.vdot(dual, self.rhs_dX(x, e)),
             )
         return pulled

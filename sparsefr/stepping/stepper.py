@@ -14,9 +14,10 @@ from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.statistics.estimate import json_number
 from sparsefr.stepping import contract
+from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.extended import RuleHints, extended
 from sparsefr.stepping.guard import Guard, as_result, fingerprint, zero_or_nan
-from sparsefr.stepping.markers import name_of, provides
+from sparsefr.stepping.markers import name_of
 from sparsefr.stepping.operator_loop import advance_by_operators
 from sparsefr.stepping.reversal import Reversal, reverse_by_operators
 from sparsefr.stepping.segment import Segment
@@ -38,8 +39,9 @@ class Stepper:
         self.seed = (seed, member)
         with group.agreed():
             contract.validate_attributes(system)
-        self.is_fused = contract.has_own_segments(system)
-        self.guard = Guard(system, defer=group.size > 1)
+        self.abilities = abilities_of(system)
+        self.is_fused = self.abilities.has_own_segments  # until a trial shows them to be wrong
+        self.guard = Guard(system, self.abilities, defer=group.size > 1)
         if self.hints.rows is not None:
             total = int(group.total(self.hints.rows))
             cure = "Spread the run over more nodes."
@@ -67,15 +69,20 @@ class Stepper:
         self._segment_start = np.empty(self.rows)
         self.steps_taken = 0
         self._span, self._is_given = (0, 0), False
-        if self.is_fused and provides(system, "observe"):
+        if self.is_fused and self.abilities.has("observe"):
             # Kernels trust these shapes, and would write out of bounds.
             self.call((len(system.objectives),), "observe", self.origin.copy())
-            if contract.inherits_kernels(system):
+            if self.abilities.inherits_kernels:
                 self.is_fused = self._kernels_match_operators()
 
     @property
     def hints(self) -> Hints:
         return self.system.segment_hints
+
+    def require_operators(self, names: Sequence[str]) -> None:
+        """Raise a UsageError if any is missing. An adapter may gain others as it is prepared."""
+        self.abilities = contract.require_operators(self.system, names)
+        self.guard.abilities = self.abilities
 
     def _kernels_match_operators(self) -> bool:
         """Try both on one step, since a subclass may have changed a helper of the operators."""
@@ -91,7 +98,7 @@ class Stepper:
     def require_own_x_unused(self) -> None:
         """Refuse a system that keeps its own data in self.x, which `linearize` overwrites."""
         system = self.system
-        if "x" not in vars(system) or provides(system, "linearize") or system.x is None:
+        if "x" not in vars(system) or self.abilities.has("linearize") or system.x is None:
             return
 
         def outputs() -> Array:
@@ -190,7 +197,7 @@ class Stepper:
         least = -self.group.max(-float(sizes[~is_zero].min(initial=1.0)))
         moves = np.where(is_zero, least * (nudge[:, 0] + 0.5), x * nudge[:, 0])
         nudge[:, 0] = share * where * moves
-        if provides(self.system, "project_tangents"):
+        if self.abilities.has("project_tangents"):
             nudge = self.call(nudge.shape, "project_tangents", x, nudge)
         return x + nudge[:, 0]
 
@@ -269,7 +276,7 @@ class Stepper:
     def reverse(self, reversal: Reversal) -> None:
         """The adjoint's steps. A NaN in them shows at the next interface."""
         with OPERATORS, self.guard:
-            if self.is_fused and provides(self.system, "reverse_segment"):
+            if self.is_fused and self.abilities.has("reverse_segment"):
                 self.system.reverse_segment(reversal)
             else:
                 reverse_by_operators(self.guard, reversal)
@@ -317,10 +324,10 @@ class Stepper:
         """Name the operator and the step behind a NaN in the last segment, by retracing it."""
         first, last = self._span
         self._require_short_step()
-        if self.is_fused and provides(self.system, "observe"):
+        if self.is_fused and self.abilities.has("observe"):
             segment.x[:] = self._segment_start
             operators = contract.FIRST_ORDER + (contract.SECOND_ORDER if len(segment.r) else ())
-            if all(provides(self.system, name) for name in operators):
+            if self.abilities.has(*operators):
                 self.randomize(segment.e, 0)
                 segment.v.fill(0.0)
                 segment.r.fill(0.0)

@@ -163,14 +163,14 @@ class System:
     @placeholder
     def advance_segment(self, segment: Segment) -> None:
         """Advance a whole segment in place. Optional: the default loops over the operators."""
-        advance_by_operators(Guard(self), segment)
+        advance_by_operators(Guard.inside(self), segment)
 
     # The last two are fast paths for the systems that come with sparsefr, and are not public.
 
     @placeholder
     def reverse_segment(self, reversal: Reversal) -> None:
         """Take the adjoint's steps backwards. The default loops over the transposes."""
-        reverse_by_operators(Guard(self), reversal)
+        reverse_by_operators(Guard.inside(self), reversal)
 
     @placeholder
     def orbit_task(self) -> OrbitTask | None:

@@ -13,8 +13,6 @@ from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.request import Request
 from sparsefr.parallel.opening import open_group
 from sparsefr.stepping import contract
-from sparsefr.stepping.extended import Extended, is_autonomous_flow
-from sparsefr.stepping.markers import provides, written_as
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 
@@ -40,27 +38,29 @@ def check(system: System, *, seed: int = 0) -> CheckReport:
 
 class _Checker:
     def __init__(self, stepper: Stepper) -> None:
-        self.system, self.trials = stepper.system, Trials(stepper)
-        self.has = partial(provides, self.system)
+        self.stepper, self.trials = stepper, Trials(stepper)
         self.wrong: set[str] = set()
+
+    def has(self, operator: str) -> bool:
+        return self.stepper.abilities.has(operator)
 
     def run(self) -> Iterator[Test]:
         trials, attempt = self.trials, self.attempt
         yield attempt("step", "shape and values", trials.warm_up)
         if self.wrong:
             return
-        if isinstance(self.system, Extended):
+        if self.stepper.abilities.is_adapter:
             yield attempt("step", "fit for tangents", trials.fit_for_tangents)
             if self.wrong:
                 return
         yield attempt("step", "bitwise repeatable", trials.repeatable)
         if self.has("observe"):
             yield attempt("observe", "shape and values", trials.observable)
-        if contract.has_own_segments(self.system) and not self.has("apply_jacobian"):
+        if self.stepper.abilities.has_own_segments and not self.has("apply_jacobian"):
             yield attempt("advance_segment", "Taylor", trials.segment_against_step)
         else:
             yield from self.operators()
-        if is_autonomous_flow(self.system):
+        if self.stepper.abilities.is_autonomous_flow:
             yield attempt("velocity", "along the orbit", trials.velocity)
             yield attempt("apply_velocity_jacobian", "Taylor", trials.velocity_jacobian, "velocity")
         if self.has("project_tangents"):
@@ -78,7 +78,7 @@ class _Checker:
         yield attempt("apply_gradient", "Taylor", trials.gradient, "observe")
         yield attempt("apply_hessian", "Taylor", trials.hessian, "apply_jacobian")
         # A RungeKutta builds each of these on the ones before it, and inherits their mistakes.
-        is_derived = written_as(self.system, "step") != "step"
+        is_derived = self.stepper.abilities.is_derived("step")
         before = ["apply_jacobian", "apply_hessian", "perturbation"] if is_derived else []
         for name in trials.labels:
             test = f"Taylor in {name}"
@@ -87,7 +87,7 @@ class _Checker:
             yield from self.direct_dependence(test, partial(trials.objective_perturbation, name))
         for name in filter(self.has, ("apply_jacobian", "apply_gradient", *contract.SECOND_ORDER)):
             yield attempt(name, "linearity", partial(trials.linear, name), name)
-        if contract.has_own_segments(self.system):
+        if self.stepper.abilities.has_own_segments:
             trial = trials.segment_against_operators
             yield attempt("advance_segment", "against operators", trial, *self.wrong)
 
@@ -99,21 +99,21 @@ class _Checker:
         """Dot-product tests, where the system offers an adjoint."""
         for request in (Request(), Request(unstable_dim=0)):
             try:
-                contract.require_operators(self.system, Adjoint.operators(self.system, request))
+                self.stepper.require_operators(Adjoint.operators(self.stepper.system, request))
             except UsageError as refused:
                 refusal = str(refused)
             else:
                 break
         else:
             if self.has("apply_jacobian_transpose"):
-                name = written_as(self.system, "apply_jacobian_transpose")
+                name = self.stepper.abilities.written_as["apply_jacobian_transpose"]
                 yield Test(name, _DOT, "skipped", note=f"there is no adjoint. {refusal}")
             return
         # A RungeKutta's step runs through all of them, so a mistake in one shows in those after it.
-        is_derived = written_as(self.system, "step") != "step"
+        is_derived = self.stepper.abilities.is_derived("step")
         try:
             for operator, error in self.trials.transposes(request.unstable_dim is None):
-                name = written_as(self.system, operator)
+                name = self.stepper.abilities.written_as[operator]
                 note = f"fails a {_DOT} test by {error:.1e}."
                 if self.wrong and (is_derived or operator == "apply_jacobian"):
                     yield Test(name, _DOT, "skipped")
@@ -123,7 +123,7 @@ class _Checker:
                 else:
                     yield Test(name, _DOT, "ok")
         except SparsefrError as fault:
-            self.trials.stepper.group.require_shared(fault)
+            self.stepper.group.require_shared(fault)
             self.wrong.add("transposes")
             named = re.search(r"\w+_transpose|objective_gradient", str(fault))
             yield Test(named[0] if named else "transposes", _DOT, "failed", note=str(fault))
@@ -141,7 +141,7 @@ class _Checker:
 
     def attempt(self, operator: str, test: str, trial: Callable[[], float], *trusted: str) -> Test:
         """Run one test, unless an operator that it takes on trust is itself wrong or missing."""
-        name = written_as(self.system, operator)
+        name = self.stepper.abilities.written_as[operator]
         if not self.has(operator):
             if operator in (*contract.SECOND_ORDER, "apply_velocity_jacobian"):
                 return Test(name, test, "skipped", note='missing, so use method="shadowing".')
@@ -154,7 +154,7 @@ class _Checker:
         except Mismatch as mismatch:
             error, note = mismatch.args
         except SparsefrError as fault:
-            self.trials.stepper.group.require_shared(fault)
+            self.stepper.group.require_shared(fault)
             error, note = np.nan, str(fault)
         if test != "bitwise repeatable":
             self.wrong.add(operator)

@@ -38,7 +38,7 @@ def path_perturbation(
         if isinstance(parameters, Mapping):
             raise UsageError("parameters takes names alone. Set their values in system.parameters.")
         names = labels_of(system.parameters, contract.chosen_parameters(system, parameters))
-        contract.require_operators(system, contract.FIRST_ORDER)
+        stepper.require_operators(contract.FIRST_ORDER)
         start = Start.of(stepper)
         for _ in spin_up(stepper, start, whole_or_none("spinup", spinup, 0)):
             pass

@@ -65,7 +65,7 @@ class TangentTS(TS):
     def advance_segment(self, segment: Segment) -> None:
         """Each column is solved for once a step, where the operators would repeat those of e."""
         x, e, v, r = segment.x, segment.e, segment.v, segment.r
-        k, guard = e.shape[1], Guard(self)
+        k, guard = e.shape[1], Guard.inside(self)
         with self.clock.ahead():
             for n, weights in enumerate(segment.forcing):
                 end = self.step(x)
