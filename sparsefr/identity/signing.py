@@ -15,7 +15,6 @@ from sparsefr.runners.systems import runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.extended import extended
-from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.stepping.stepper import Stepper
 
@@ -91,7 +90,7 @@ class Signer:
             self._attempt(lambda: call("velocity", x.shape, x.copy()))
         if "apply_velocity_jacobian" in self._operators:
             self._attempt(lambda: call("apply_velocity_jacobian", e.shape, e))
-        if self._operators and provides(system, "project_tangents"):
+        if self._operators and self.stepper.abilities.has("project_tangents"):
             self._attempt(lambda: call("project_tangents", e.shape, x.copy(), e))
         return outputs
 
@@ -190,7 +189,7 @@ def origin_before_format_3(seeded: Stepper) -> Array:
         return x
     seeded.randomize(nudge := np.empty((len(x), 1)), 2)
     nudge = 1e-8 * (x[:, None] * nudge if seeded.norm(x) else nudge + 0.5)
-    if provides(seeded.system, "project_tangents"):
+    if seeded.abilities.has("project_tangents"):
         nudge = seeded.call(nudge.shape, "project_tangents", x, nudge)
     return x + nudge[:, 0]
 

@@ -12,7 +12,7 @@ from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.estimator import Tangent, Windowed
 from sparsefr.parallel.group import Group, Team
 from sparsefr.stepping import contract
-from sparsefr.stepping.markers import provides
+from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 from sparsefr.storage.state_files import own_rows
@@ -101,7 +101,9 @@ class Question:
 
     def _is_adjoint_cheaper(self) -> bool:
         system = self.system
-        is_slower = system.segment_hints.compiled and not provides(system, "reverse_segment")
+        is_slower = system.segment_hints.compiled and not abilities_of(system).has(
+            "reverse_segment"
+        )
         even = (_EVEN_IF_SLOWER if is_slower else _EVEN) + len(system.objectives)
         return bool(self._unlisted) or self._count > even
 

@@ -12,7 +12,6 @@ from sparsefr.orbit.rewind import stretches_of
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.tiles import add_product
 from sparsefr.records import Rows, Table
-from sparsefr.stepping.markers import provides
 from sparsefr.stepping.reversal import Gradient, Reversal
 from sparsefr.stepping.stepper import Stepper
 
@@ -93,7 +92,7 @@ class BackInterface(Interface):
     def _keep_admissible(self) -> None:
         stepper, x = self.stepper, self.segment.x
         for block in (self.segment.e, self.segment.v):
-            if block.shape[1] and provides(stepper.system, "project_tangents"):
+            if block.shape[1] and stepper.abilities.has("project_tangents"):
                 block[:] = stepper.call(block.shape, "project_tangents_transpose", x, block)
         if self._is_flow:
             F = self.direction(np.empty((len(x), 0)))[0]

@@ -4,7 +4,6 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
-from sparsefr.stepping.markers import provides
 from sparsefr.stepping.stepper import Stepper
 
 _STEADY = 1e-9  # the relative change in a step
@@ -30,7 +29,7 @@ def pushed_off(stepper: Stepper, x: Array, may_move: bool) -> Array | None:
     sizes = np.where(np.abs(x) > 1e-12 * typical + 1e-50, x, typical if typical > 1e-50 else 1.0)
     push = _PUSH * (push + 0.5) * sizes[:, None]
     push[stepper.counters.rows] = 0.0
-    if provides(stepper.system, "project_tangents"):
+    if stepper.abilities.has("project_tangents"):
         push = stepper.call(push.shape, "project_tangents", x, push)
     y, distances = x + push[:, 0], [stepper.norm(push[:, 0])]
     for steps in (_AT_ONCE, PUSH_STEPS // 2 - _AT_ONCE, PUSH_STEPS // 2):

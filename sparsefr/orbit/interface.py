@@ -13,7 +13,6 @@ from sparsefr.orbit import algebra_fused, algebra_small
 from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.timing import PROJECTION, TSQR
 from sparsefr.stepping.guard import zero_or_nan
-from sparsefr.stepping.markers import provides
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 
@@ -62,7 +61,7 @@ class Interface:
         # A flow's columns all lean towards its own direction, and so are seldom well conditioned.
         self._may_fuse = k > 0 and not flow
         self._has_probe = None in segment.parameters
-        self._projects = provides(stepper.system, "project_tangents")
+        self._projects = stepper.abilities.has("project_tangents")
         self._root_weights = stepper.root_weights
         self._zero = np.zeros((k, columns))
         self.R, self.b = np.zeros((k, k)), np.zeros((k, columns))

@@ -11,7 +11,6 @@ from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.fixed_point import pushed_off
 from sparsefr.parallel.group import Group
 from sparsefr.records import Progress, Rows
-from sparsefr.stepping.extended import is_autonomous_flow
 from sparsefr.stepping.stepper import Stepper
 
 SPIN_UP = "spin-up"
@@ -38,7 +37,7 @@ class Start:
     def of(cls, stepper: Stepper) -> Self:
         x, watched = stepper.group.block(stepper.rows), len(stepper.system.objectives) + 1
         x[:] = stepper.start()
-        is_flow = is_autonomous_flow(stepper.system)
+        is_flow = stepper.abilities.is_autonomous_flow
         samples = np.zeros((_SAMPLES, watched))
         return cls(x, is_flow, samples, np.zeros(watched), np.zeros(watched - 1))
 

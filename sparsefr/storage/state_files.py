@@ -29,7 +29,7 @@ Source = str | PathLike[str] | ArrayLike | Mapping[str, Any]
 def own_rows(stepper: Stepper, source: Source) -> Array:
     """Collective. This rank's rows, from a file with the whole state, an array of them, or a
     dict by field."""
-    has_clock = extended(stepper.system).is_driven and stepper.group.rank == stepper.group.size - 1
+    has_clock = stepper.abilities.is_driven and stepper.group.rank == stepper.group.size - 1
     with stepper.group.agreed():
         is_file = isinstance(source, str | PathLike)
         x = _read(Path(source), stepper) if is_file else _from_memory(source, stepper)  # type: ignore[arg-type]

@@ -25,8 +25,8 @@ from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.rewind import snapshot_count
 from sparsefr.records import Progress, Record
+from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.entries import Entries, sample_labels
-from sparsefr.stepping.extended import is_autonomous_flow
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 
@@ -47,7 +47,7 @@ class Adjoint(FastResponse):
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        is_flow = is_autonomous_flow(system)
+        is_flow = abilities_of(system).is_autonomous_flow
         needed = ["apply_jacobian", "apply_jacobian_transpose", "objective_gradient"]
         needed += ["perturbation_transpose", *["velocity"] * is_flow]
         if request.needs_second_order:

@@ -7,7 +7,6 @@ from sparsefr.estimators.request import Request
 from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps, in_solver_steps, usual_steps
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.pilot import Pilot
-from sparsefr.stepping.extended import is_autonomous_flow
 from sparsefr.stepping.stepper import Stepper
 
 # The least length of an automatic run, cost allowing.
@@ -60,7 +59,7 @@ def most_segments(request: Request, usual: int) -> int:
 def require_room(stepper: Stepper, request: Request, plan: Plan | None, r_blocks: int) -> None:
     """Without a plan, this counts the least that the request can need."""
     k, count = plan.columns if plan else request.unstable_dim or 0, len(request.parameters)
-    width = k + is_autonomous_flow(stepper.system)
+    width = k + stepper.abilities.is_autonomous_flow
     has_legs = plan is not None and (request.segments or plan.usual_segments) > plan.legs.shortest
     blocks = 1 + has_legs + r_blocks * (k > 0)
     series = require_room_for_series(stepper, request, plan, count)

@@ -11,7 +11,7 @@ from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
 from sparsefr.orbit.pilot import Growth, Pilot, require_fitting_block
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.records import Progress, Record
-from sparsefr.stepping.extended import is_autonomous_flow
+from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 
@@ -45,7 +45,7 @@ class Exponents(Estimator):
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        return ["apply_jacobian", *["velocity"] * is_autonomous_flow(system)]
+        return ["apply_jacobian", *["velocity"] * abilities_of(system).is_autonomous_flow]
 
     def run(self) -> Iterator[Progress]:
         state = self.state

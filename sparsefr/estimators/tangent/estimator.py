@@ -23,7 +23,7 @@ from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.replay import Drifted, Replay, must_store
 from sparsefr.records import Progress, Record
 from sparsefr.stepping import contract
-from sparsefr.stepping.extended import is_autonomous_flow
+from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.system import System
 from sparsefr.storage.format1 import OldCheckpoint
 
@@ -35,7 +35,7 @@ class Tangent(FastResponse):
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        is_flow = is_autonomous_flow(system)
+        is_flow = abilities_of(system).is_autonomous_flow
         needed = [*contract.FIRST_ORDER, *["velocity"] * is_flow]
         if request.needs_second_order:
             needed += [*contract.SECOND_ORDER, *["apply_velocity_jacobian"] * is_flow]
@@ -133,7 +133,7 @@ class Windowed(Tangent):
 
     @classmethod
     def operators(cls, system: System, request: Request) -> list[str]:
-        if is_autonomous_flow(system):
+        if abilities_of(system).is_autonomous_flow:
             raise UsageError(
                 'The fast-response estimator is for maps only. Use method="covariance".'
             )
