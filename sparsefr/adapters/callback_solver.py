@@ -10,9 +10,10 @@ import numpy as np
 from sparsefr import components
 from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Adapter, Parameters, Values
 from sparsefr.adapters.calibration import Calibration, calibrated
+from sparsefr.adapters.petsc_matrices import apply_petsc_matrix, is_petsc_matrix
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.parallel.solver_objects import apply_petsc_matrix, is_petsc_matrix, largest_over
+from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping.guard import as_result, refuse
 from sparsefr.stepping.system import Hints
 

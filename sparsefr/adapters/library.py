@@ -16,7 +16,6 @@ from sparsefr.adapters.callback_transposes import CallbackSolver
 from sparsefr.adapters.driven import with_time
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError, unknown
-from sparsefr.parallel.solver_objects import fortran_handle
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.system import System
@@ -93,7 +92,7 @@ class _Library:
             )
         self._context = ctypes.c_void_p()
         self.description = about = _Description()
-        given = (ctypes.byref(self._context), fortran_handle(comm), options.encode())
+        given = (ctypes.byref(self._context), _fortran_handle(comm), options.encode())
         code = self._code.sparsefr_create(*given, ctypes.byref(about))
         self._raise_for("create", code)
         if self._has("destroy"):
@@ -176,3 +175,12 @@ class _Library:
         transposes = (perturbation_transpose, hessian_transpose, objective_gradient)
         found |= {f.__name__: f for f in transposes if self._has(f.__name__)}
         return Callbacks(**found, blocks=True)
+
+
+def _fortran_handle(comm: Any) -> int:
+    """The communicator as an integer that any language can turn back; -1 for none."""
+    if comm is None:
+        return -1
+    from sparsefr.parallel.mpi_group import as_mpi_comm  # which imports MPI
+
+    return as_mpi_comm(comm).py2f()

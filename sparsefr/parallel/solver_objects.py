@@ -1,6 +1,5 @@
-"""Working with a solver's own communicator, and with its PETSc vectors and matrices."""
+"""Working with a solver's own communicator, and with its PETSc vectors."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -46,46 +45,11 @@ def sum_over(comm: Any, values: Array) -> Array:
     return summed(as_mpi_comm(comm), values, "system_reduction")
 
 
-def gathered(comm: Any, value: Any) -> list[Any]:
-    """Every rank's value, on every rank. Collective."""
-    return [value] if comm is None else _ranks(comm).allgather(value)
-
-
 def reason_of(solver: Any, code: int | None = None) -> str:
     """PETSc's name for the way in which a TS, SNES or KSP ended."""
     code = solver.getConvergedReason() if code is None else code
     names = vars(solver.ConvergedReason).items()
     return next((name for name, value in names if name.isupper() and value == code), str(code))
-
-
-def fortran_handle(comm: Any) -> int:
-    """The communicator as an integer that any language can turn back; -1 for none."""
-    return -1 if comm is None else _ranks(comm).py2f()
-
-
-def is_petsc_matrix(candidate: object) -> bool:
-    petsc = sys.modules.get("petsc4py.PETSc")
-    return petsc is not None and isinstance(candidate, petsc.Mat)
-
-
-def apply_petsc_matrix(matrix: Any, e: Array, comm: Any, transposed: bool = False) -> Array:
-    """Collective. Column by column, which is all that a shell matrix can do."""
-    ranks = 1 if comm is None else comm.size
-    if matrix.comm.size != ranks or matrix.getLocalSize() != (len(e), len(e)):
-        raise UsageError(
-            f"A PETSc matrix has local size {matrix.getLocalSize()} on {matrix.comm.size} rank(s), "
-            f"and the state has {len(e)} rows here, on {ranks}. Give the solver's communicator "
-            "as comm, and the initial state in the matrix's own layout."
-        )
-    column, product = matrix.createVecs()
-    result = np.empty_like(e)
-    for j in range(e.shape[1]):
-        column.array_w[:] = e[:, j]
-        (matrix.multTranspose if transposed else matrix.mult)(column, product)
-        result[:, j] = product.array_r
-    column.destroy()
-    product.destroy()
-    return result
 
 
 def petsc_vector(array: Array, comm: Any = None) -> Any:

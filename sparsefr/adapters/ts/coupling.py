@@ -6,11 +6,11 @@ from typing import Any
 from sparsefr.adapters.driven import with_time
 from sparsefr.adapters.objectives import Objectives, timed_objectives
 from sparsefr.adapters.ts import trials
+from sparsefr.adapters.ts.equation import scheme_of
 from sparsefr.adapters.ts.parameters import Shared
 from sparsefr.adapters.ts.solver import SteppingTS
+from sparsefr.adapters.ts.stepping import Stepping, require_ready
 from sparsefr.adapters.ts.transposes import AdjointTS
-from sparsefr.parallel.ts_equations import scheme_of
-from sparsefr.parallel.ts_stepping import Stepping, require_ready
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named, required_arguments
 from sparsefr.stepping.system import Hints, System

@@ -10,7 +10,6 @@ import numpy as np
 
 from sparsefr.adapters.objectives import Parameters
 from sparsefr.errors import UsageError
-from sparsefr.parallel.solver_objects import gathered
 
 
 class Shared:
@@ -57,3 +56,12 @@ def _is_numeric(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "fiu"
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def gathered(comm: Any, value: Any) -> list[Any]:
+    """Every rank's value, on every rank. Collective."""
+    if comm is None:
+        return [value]
+    from sparsefr.parallel.mpi_group import as_mpi_comm  # a serial TS needs no mpi4py
+
+    return as_mpi_comm(comm).allgather(value)

@@ -5,13 +5,13 @@ from typing import Any
 
 from sparsefr.adapters.base import Objectives, Parameters, Values
 from sparsefr.adapters.callback_solver import Callbacks, ForwardCallbacks
+from sparsefr.adapters.ts.equation import Equation
 from sparsefr.adapters.ts.parameters import Shared
+from sparsefr.adapters.ts.stepping import Stepping
 from sparsefr.arrays import Array
 from sparsefr.components import Field
 from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import place_in
-from sparsefr.parallel.ts_equations import Equation
-from sparsefr.parallel.ts_stepping import Stepping
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.segment import Segment

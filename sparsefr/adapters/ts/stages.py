@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsefr.adapters.ts.equation import Equation, Point, Scheme
 from sparsefr.arrays import Array
-from sparsefr.parallel.ts_equations import Equation, Point, Scheme
 
 
 class Change(NamedTuple):

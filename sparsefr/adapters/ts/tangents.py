@@ -10,11 +10,11 @@ from sparsefr import components
 from sparsefr.adapters.base import SNAPSHOT_WEIGHTS, Parameters
 from sparsefr.adapters.calibration import Calibration, scales_at
 from sparsefr.adapters.callback_solver import STEP
+from sparsefr.adapters.ts.equation import Point, Scheme
 from sparsefr.adapters.ts.solver import TS
 from sparsefr.adapters.ts.stages import Change, Stages, stages_of
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
-from sparsefr.parallel.ts_equations import Point, Scheme
 from sparsefr.stepping.guard import Guard
 from sparsefr.stepping.operator_loop import add_sensitivity
 from sparsefr.stepping.segment import Segment

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from sparsefr.adapters.callback_solver import STEP
+from sparsefr.adapters.ts.parameters import gathered
 from sparsefr.adapters.ts.stages import Change, Stages
+from sparsefr.adapters.ts.stepping import as_usage_error
 from sparsefr.adapters.ts.tangents import TangentTS
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
-from sparsefr.parallel.solver_objects import gathered, place_in, rank_in, sum_over
-from sparsefr.parallel.ts_stepping import as_usage_error
+from sparsefr.parallel.solver_objects import place_in, rank_in, sum_over
 from sparsefr.stepping import probing
 
 _FEW_UNKNOWNS = 5000  # up to which the objectives' gradient is taken by a difference in each

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from sparsefr.adapters.callback_solver import STEP
+from sparsefr.adapters.ts.equation import Point
 from sparsefr.adapters.ts.solver import TS
 from sparsefr.adapters.ts.stages import Change, Stages
+from sparsefr.adapters.ts.stepping import as_usage_error
 from sparsefr.adapters.ts.tangents import TangentTS
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
-from sparsefr.parallel.ts_equations import Point
-from sparsefr.parallel.ts_stepping import as_usage_error
 
 _STEPS = 6
 _TIGHTER, _TIGHTEST = 1e-6, 1e-11  # a factor on the tolerances, and what round-off allows

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from sparsefr.adapters.petsc_matrices import apply_petsc_matrix
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.parallel.krylov import solve_columns
-from sparsefr.parallel.solver_objects import apply_petsc_matrix, reason_of, sum_over
+from sparsefr.parallel.solver_objects import reason_of, sum_over
 
 _THETA, _EXPLICIT = ("beuler", "cn", "theta"), ("euler", "rk", "ssp")
 _MOST_STAGES = 64
