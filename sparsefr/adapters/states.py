@@ -4,11 +4,11 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 from math import prod
 from typing import Any
 
 import numpy as np
+import optree
 
 from sparsefr.arrays import Array
 from sparsefr.components import Field, interleaved
@@ -16,15 +16,29 @@ from sparsefr.errors import UsageError
 from sparsefr.stepping.extended import Counters
 from sparsefr.stepping.guard import as_result, refuse
 
+_NAMESPACE = "sparsefr"  # in optree's registry
 _TRIAL_STEPS = 4
 _EXACT = 2**53  # the whole numbers that a double holds
 
 
 @dataclass
-class _Tree:
-    """A node that only JAX can take apart, such as a registered dataclass."""
+class _JaxNode:
+    """Stands for what only JAX can take apart, such as a registered dataclass."""
 
     definition: Any
+
+    def flatten(self) -> tuple[list[None], Any, list[str]]:
+        trees, count = sys.modules["jax"].tree_util, self.definition.num_leaves
+        found = trees.tree_leaves_with_path(self.definition.unflatten(range(count)))
+        return [None] * count, self.definition, [trees.keystr(keys) for keys, _ in found]
+
+
+optree.register_pytree_node(
+    _JaxNode,  # type: ignore[arg-type]
+    _JaxNode.flatten,  # type: ignore[arg-type]
+    lambda definition, leaves: definition.unflatten(leaves),  # type: ignore[union-attr]
+    namespace=_NAMESPACE,
+)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -41,14 +55,17 @@ def _seeds_noise(leaf: Any) -> bool:
 
 
 def _leaves(state: Any, like: Any) -> list[Any]:
-    """The arrays of `state`, which must be nested as `like` is."""
+    """The arrays of `state`, which must be nested as `like` is.
+
+    Unlike optree, it takes any sequence for a tuple and any mapping for a dict, as steps return.
+    """
     if isinstance(like, dict):
         if not isinstance(state, Mapping) or set(state) != set(like):
             raise ValueError
         return [leaf for key in like for leaf in _leaves(state[key], like[key])]
     if isinstance(like, tuple | list):
         return [leaf for pair in zip(state, like, strict=True) for leaf in _leaves(*pair)]
-    if isinstance(like, _Tree):
+    if isinstance(like, _JaxNode):
         return like.definition.flatten_up_to(state)
     return [state]
 
@@ -63,7 +80,7 @@ def _outline(state: Any) -> Any:
     if not isinstance(state, tuple | list):
         jax = sys.modules.get("jax")
         is_node = jax and not jax.tree_util.all_leaves([state])
-        return _Tree(jax.tree.structure(state)) if jax and is_node else None
+        return _JaxNode(jax.tree.structure(state)) if jax and is_node else None
     inner = [_outline(item) for item in state]
     if hasattr(state, "_fields"):
         return type(state)(*inner)
@@ -71,32 +88,16 @@ def _outline(state: Any) -> Any:
         kinds = {(np.shape(item), np.ndim(item) and np.iscomplexobj(item)) for item in state}
         if len(kinds) <= 1:
             return None
-    return type(state)(inner)
+    return inner if isinstance(state, list) else tuple(inner)
 
 
-def _names(outline: Any, path: str = "") -> list[str]:
-    """One for each array, from the keys that lead to it."""
-    if outline is None:
-        return [path.removeprefix(".") or "state"]
-    if isinstance(outline, _Tree):
-        jax, tree = sys.modules["jax"].tree_util, outline.definition
-        found = jax.tree_leaves_with_path(tree.unflatten(range(tree.num_leaves)))
-        return [(path + jax.keystr(keys)).removeprefix(".") for keys, _ in found]
-    is_dict = isinstance(outline, dict)
-    keys = outline if is_dict else getattr(outline, "_fields", range(len(outline)))
-    inner = zip(keys, outline.values() if is_dict else outline, strict=True)
-    return [name for key, part in inner for name in _names(part, f"{path}.{key}")]
-
-
-def _filled(outline: Any, leaves: Any) -> Any:
-    if isinstance(outline, dict):
-        return {key: _filled(inner, leaves) for key, inner in outline.items()}
-    if outline is None:
-        return next(leaves)
-    if isinstance(outline, _Tree):
-        return outline.definition.unflatten(islice(leaves, outline.definition.num_leaves))
-    items = [_filled(inner, leaves) for inner in outline]
-    return type(outline)(*items) if hasattr(outline, "_fields") else type(outline)(items)
+def _name(path: optree.PyTreeAccessor) -> str:
+    """An array's name, from the keys that lead to it."""
+    name = ""
+    for step in path:
+        key = step.field if isinstance(step, optree.NamedTupleEntry) else step.entry
+        name += key if step.type is _JaxNode else f".{key}"
+    return name.removeprefix(".") or "state"
 
 
 class Packing:
@@ -107,6 +108,11 @@ class Packing:
 
     def __init__(self, example: Any) -> None:
         self._outline = _outline(example)
+        # Stored folders hold a dict's arrays in the order in which it was written.
+        with optree.dict_insertion_ordered(True, namespace=_NAMESPACE):
+            self._tree = optree.tree_structure(
+                self._outline, none_is_leaf=True, namespace=_NAMESPACE
+            )
         self._given = _leaves(example, self._outline)
         leaves = [np.asarray(_numbers_of(leaf)) for leaf in self._given]
         if not leaves or any(leaf.dtype.kind not in "fiubc" for leaf in leaves):
@@ -151,7 +157,7 @@ class Packing:
 
     def fields(self) -> list[Field]:
         fields = []
-        for i, name in enumerate(_names(self._outline)):
+        for i, name in enumerate(map(_name, self._tree.accessors())):
             parts = [f"{name}.real", f"{name}.imag"] if self._is_complex[i] else [name]
             fields += interleaved(parts, self._shapes[i], sum(self._sizes[:i]))
         return fields
@@ -166,7 +172,7 @@ class Packing:
             leaves.append((part[0::2] + 1j * part[1::2] if is_complex else part).reshape(shape))
         for i in self._whole:
             leaves[i] = _as_given(leaves[i], self._given[i])
-        return _filled(self._outline, iter(leaves))
+        return self._tree.unflatten(leaves)
 
     def _arrays(self, state: Any, xp: Any) -> list[Any]:
         return [xp.asarray(_numbers_of(leaf)) for leaf in _leaves(state, self._outline)]
