@@ -23,6 +23,7 @@ def test_what_the_wheel_holds(wheel):
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0] for name in names if "dist-info" not in name} == {"sparsefr"}
     assert {"sparsefr/py.typed", "sparsefr/include/sparsefr.h"} <= set(names)
+    assert "sparsefr/__init__.pyi" in names  # the package cannot be imported without it
     sources = [*(ROOT / "sparsefr").rglob("*.py"), *(ROOT / "systems").glob("*.py")]
     assert sum(name.endswith(".py") for name in names) == len(sources)
 
