@@ -25,7 +25,6 @@ def read_state(path):
         b'% MATLAB\r"0.25";"-1500";"3e-120"\r',
         b"temp\xe9rature\n0.25 -1500 3e-120\n",
         "u\n+0.25\n\u22121500\n3e-120\n".encode("utf-8-sig"),
-        "0.25\n-1500\n3e-120\n".encode("utf-16"),
         b" 1*0.25, 1*-1500.0, 3e-120\n",
         b" 2.500E-01-1.500E+03\n 3.000-120\n",
         b"3\n(\n0.25\n-1500\n3e-120\n)\n;\n",
@@ -64,6 +63,15 @@ def test_unclear_states_are_refused(text, words, tmp_path):
     (tmp_path / "x").write_text(text)
     with pytest.raises(sparsefr.UsageError, match=words):
         read_state(tmp_path / "x")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("header", ["", "\n", "# u\n"])
+def test_a_wide_encoding_is_refused_with_its_cure(encoding, header, tmp_path):
+    (tmp_path / "x").write_text(f"{header}1\n2\n3\n", encoding=encoding)
+    for read in (read_state, lambda path: read_history(path, ["u"])):
+        with pytest.raises(sparsefr.UsageError, match=r"UTF-16.*Save it as text in UTF-8"):
+            read(tmp_path / "x")
 
 
 def test_a_pickle_is_never_loaded(tmp_path):

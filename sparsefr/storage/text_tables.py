@@ -1,6 +1,5 @@
 """Tables of numbers as people, spreadsheets, CFD solvers and Fortran programs write them."""
 
-import codecs
 import csv
 import math
 import re
@@ -10,12 +9,6 @@ from typing import NamedTuple
 
 from sparsefr.errors import UsageError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _COMMENT = re.compile(r"#|!|//|^\s*%")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 # Fortran writes D exponents, and drops the letter when the exponent has three digits.
@@ -84,14 +77,14 @@ def read_rows(path: Path) -> Iterator[Row]:
 
 
 def _lines(path: Path) -> Iterator[str]:
-    with open(path, "rb") as file:
-        start = file.read(4)
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in start[:2]:
-        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    # Only comments and headers can hold other bytes than ASCII, so a wrong guess harms no number.
-    with open(path, encoding=encoding, errors="replace") as text:
+    # Only comments and headers can hold other bytes than ASCII, so replacing them harms no number.
+    with open(path, encoding="utf-8-sig", errors="replace") as text:
         for line in text:
+            if "\0" in line:
+                raise UsageError(
+                    f"{path} holds zero bytes, so it is in UTF-16 or UTF-32, or is not text. "
+                    "Save it as text in UTF-8."
+                )
             is_clean = line.isascii() and "\x1a" not in line
             yield (line if is_clean else line.translate(_STRAY_CHARACTERS))
 
