@@ -25,6 +25,10 @@ class BlockFailed(RunError):
     """The block of tangents cannot be carried with these settings, or in this much memory."""
 
 
+class OutOfMemory(RunError):
+    """The device has no room. That is no failure of the solver."""
+
+
 class Stopped(SparsefrError):
     """The run stopped early and left a checkpoint; the same call resumes it. Exit status 75."""
 

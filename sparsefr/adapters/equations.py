@@ -53,7 +53,7 @@ def from_equations(
     # SymPy takes a third of a second to import, which other adapters need not wait for.
     from sparsefr.equations.system import Equations
 
-    on_grid = {"shape": shape, "boundaries": boundaries, "data": data, "comm": comm}
-    terms = {"conserved": conserved, "constraints": constraints, "stiff": stiff}
-    system = Equations(rule, initial_state, parameters, objectives, dt, **on_grid, **terms)
+    more: dict[str, Any] = {"shape": shape, "boundaries": boundaries, "data": data, "comm": comm}
+    more |= {"conserved": conserved, "constraints": constraints, "stiff": stiff}
+    system = Equations(rule, initial_state, parameters, objectives, dt, **more)
     return named(with_time(system, system.clock), rule)

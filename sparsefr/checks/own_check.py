@@ -15,7 +15,7 @@ from sparsefr.checks.transposes import TransposeTest
 from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
 from sparsefr.stepping import contract, probing
 from sparsefr.stepping.entries import Entries
-from sparsefr.stepping.extended import RuleHints
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 _MOST_PARAMETERS = 6
@@ -99,7 +99,7 @@ def kinks_in_chaos(stepper: Stepper) -> list[Finding]:
 
     A steady or periodic answer needs no such caution, since a difference confirms it.
     """
-    if not (isinstance(stepper.hints, RuleHints) and stepper.hints.has_kinks):
+    if not extended(stepper.system).has_kinks:
         return []
     text = (
         "The rule has a kink or a jump (abs, np.maximum or np.where), and the orbit is chaotic. "

@@ -64,7 +64,7 @@ class Grid:
 
     def lines(self) -> tuple[Numbers, int]:
         """The first padded point of each of this rank's lines, and the points in a line."""
-        own = np.atleast_1d(self.interior(np.arange(self.points)))
+        own: Any = np.atleast_1d(self.interior(np.arange(self.points)))
         return own[..., 0].flatten(), own.shape[-1]
 
     def sum(self, values: Any) -> Array:

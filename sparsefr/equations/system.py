@@ -1,31 +1,40 @@
 """The system that `from_equations` makes. Every operator is one call of the rule's programs."""
 
 from collections.abc import Mapping, Sequence
-from math import inf, prod
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.components import Field
 from sparsefr.equations.building import Rule, programs_of
 from sparsefr.equations.given import own_start, require_fitting
 from sparsefr.equations.host.workspace import Workspace
+from sparsefr.equations.runner import RuleRunner
 from sparsefr.equations.stability import longest_step
 from sparsefr.equations.tableaux import tableau_for
 from sparsefr.errors import UsageError, unknown
+from sparsefr.runners.base import Runner
+from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.extended import RuleHints
+from sparsefr.stepping.extended import Extended
 from sparsefr.stepping.reversal import Reversal, one_step
 from sparsefr.stepping.segment import Segment
-from sparsefr.stepping.system import System
+from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.system import Hints, System
+
+_SOLVE_COST = 5.0  # for each point, in the units of `orbit/budget.py`
 
 
-class Equations(System):
+class Equations(Extended):
     """`from_equations` describes the arguments. Making one is collective.
 
     The state has a row for each field at each point, with the points in C order.
     """
+
+    is_on_a_grid = True
 
     def __init__(
         self,
@@ -44,7 +53,7 @@ class Equations(System):
         for name in set(conserved) - set(model.fields):
             raise unknown("field in conserved,", name, model.fields)
         self.conserved = [model.fields.index(name) for name in conserved]
-        self._starts, self._workspace = initial_state, Workspace(self.programs)
+        self._starts, self._workspaces = initial_state, {(1, 0): Workspace(self.programs)}
         self.dt, self.clock = dt, Clock(dt)
         self.clock.is_read = model.reads_time
         profiles = zip(objectives, model.profiles, strict=True)
@@ -56,16 +65,11 @@ class Equations(System):
         if grid.split:
             points = np.ravel_multi_index(grid.coordinates(), grid.shape)
             self.parameter_parts = dict.fromkeys(model.grids, (grid.shape, points))
-        self.segment_hints = RuleHints(
-            compiled=True,
-            scratch=self._workspace.scratch,
-            rows=prod(grid.own_shape) * len(model.fields),
-            fields=tuple(model.fields),
-            shape=grid.shape,
-            has_kinks=model.has_kinks,
-            state_from=self._state_from,
-            longest_step=self._longest_step,
-        )
+        rows = prod(grid.own_shape) * len(model.fields)
+        self.segment_hints = Hints(compiled=True, scratch=self._workspaces[1, 0].scratch, rows=rows)
+        self.has_kinks = model.has_kinks
+        every_step = (self.programs.step, self.programs.objectives)
+        self.assumed_cost = _SOLVE_COST * prod(grid.shape) * len(self.programs.solves(every_step))
         if conserved and type(self).project_tangents is System.project_tangents:
             self.project_tangents = self._without_means  # type: ignore[method-assign]
 
@@ -78,9 +82,12 @@ class Equations(System):
                 )
 
     def initial_state(self, rng: np.random.Generator) -> Array:
-        return self._state_from(self._starts, rng)
+        return self.state_from_fields(self._starts, rng)
 
-    def _state_from(self, given: Mapping[str, Any], rng: np.random.Generator) -> Array:
+    def fields(self) -> list[Field]:
+        return components.interleaved(self.programs.model.fields, self.programs.grid.shape)
+
+    def state_from_fields(self, given: Mapping[str, Any], rng: np.random.Generator) -> Array:
         grid, parts = self.programs.grid, []
         for name in given.keys() - {*self.programs.model.names}:
             raise unknown("field in the initial state,", name, self._starts)
@@ -91,9 +98,7 @@ class Equations(System):
             parts.append(own_start(grid, name, start, rng))
         return np.stack(parts, axis=-1).ravel()
 
-    def _longest_step(self, x: Array) -> float:
-        if not self.dt:
-            return inf
+    def longest_step(self, x: Array) -> float:
         scheme = tableau_for(bool(self.programs.model.stiff))
         return longest_step(
             lambda y: self._run("explicit_rate", y).x, x, self.programs.grid, scheme
@@ -106,15 +111,17 @@ class Equations(System):
         by_point[:, self.conserved] -= grid.sum(sums) / prod(grid.shape)
         return by_point.reshape(e.shape)
 
-    def set_up(self, workspace: Workspace) -> Workspace:
-        """At the present parameters and time."""
-        return workspace.set(self.parameters, self.dt, self.clock.step)
+    def workspace(self, lanes: int = 1, thread: int = 0) -> Workspace:
+        """One for so many orbits side by side, at the present parameters and time."""
+        if (lanes, thread) not in self._workspaces:
+            self._workspaces[lanes, thread] = Workspace(self.programs, lanes)
+        return self._workspaces[lanes, thread].set(self.parameters, self.dt, self.clock.step)
 
     def advance_segment(self, segment: Segment) -> None:
-        self.set_up(self._workspace).run("advance", segment)
+        self.workspace().run("advance", segment)
 
     def reverse_segment(self, reversal: Reversal) -> None:
-        self.set_up(self._workspace).reverse(reversal)
+        self.workspace().reverse(reversal)
 
     def _run(
         self,
@@ -134,7 +141,7 @@ class Equations(System):
         segment = Segment(
             np.array(x, float), e, v, r, (label,) * columns, np.ones((1, columns)), *sums
         )
-        self.set_up(self._workspace).run(name, segment)
+        self.workspace().run(name, segment)
         return segment
 
     def _by_parameter(self, name: str, e: Array | None = None) -> Segment:
@@ -177,7 +184,7 @@ class Equations(System):
         given = np.zeros((len(self.x), len(self.objectives))) if w is None else w
         reversal = one_step(self, self.x, given, e, self.parameters if by_parameter else ())
         reversal.is_forced = w is None
-        self.set_up(self._workspace).reverse(reversal)
+        self.workspace().reverse(reversal)
         return reversal
 
     def apply_jacobian_transpose(self, w: Array) -> Array:
@@ -197,3 +204,9 @@ class Equations(System):
 
     def objective_perturbation_transpose(self) -> dict[str, Array]:
         return self._pulled(None, by_parameter=True).gradient
+
+
+@runner_of.register(Equations)
+def _runner(system: Equations, stepper: Stepper) -> Runner:
+    is_own = stepper.is_fused and type(system).advance_segment is Equations.advance_segment
+    return (RuleRunner if is_own and stepper.group.size == 1 else SystemRunner)(system, stepper)

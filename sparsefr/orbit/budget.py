@@ -38,6 +38,12 @@ def step_cost(stepper: Stepper, columns: int = 0) -> float:
     return max(overhead, in_solver) + _PER_UNKNOWN * stepper.total_rows * (columns + 1)
 
 
+def batch_cost(stepper: Stepper, orbits: int, copies: int) -> float:
+    """Of one step of so many pools. The copies in a pool share the overhead. Collective."""
+    solver, overhead = _cost(stepper)
+    return orbits * (max(overhead, 2 * solver) + _PER_UNKNOWN * stepper.total_rows * copies)
+
+
 def affordable_steps(stepper: Stepper, columns: int) -> int:
     return max(int(_BUDGET / step_cost(stepper, columns)), _LEAST_STEPS)
 
@@ -54,7 +60,7 @@ def in_solver_steps(steps: float, columns: int) -> int:
 
 def _cost(stepper: Stepper) -> _Cost:
     if stepper.is_fused and stepper.hints.compiled:
-        return _Cost(0.0, _COMPILED_STEP)
+        return _Cost(extended(stepper.system).assumed_cost or 0.0, _COMPILED_STEP)
     if assumed := extended(stepper.system).assumed_cost:
         return _Cost(assumed, _PYTHON_STEP)
     if not hasattr(stepper.system, _MEASURED):

@@ -29,9 +29,6 @@ class Abilities:
     inherits_kernels: bool
     """Those segments were written for a parent class, so they are tried before they are trusted."""
 
-    has_orbit_task: bool
-    """It has one, and no subclass has since written other segments."""
-
     is_adapter: bool
     """It is an `Extended`, whose solver may turn out to be unfit for tangents."""
 
@@ -93,7 +90,6 @@ def abilities_of(system: Any) -> Abilities:
         written_as=written_as,
         has_own_segments=has_own_segments,
         inherits_kernels=is_inherited and not is_adapter,
-        has_orbit_task="orbit_task" in operators and depth("orbit_task") <= segments_depth,
         is_adapter=is_adapter,
         is_driven=is_driven,
         is_autonomous_flow=system.dt is not None and not is_driven,

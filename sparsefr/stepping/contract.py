@@ -15,7 +15,7 @@ from sparsefr.components import Field
 from sparsefr.errors import UsageError, unknown
 from sparsefr.parallel.layout import Numbers
 from sparsefr.stepping.abilities import Abilities, abilities_of, transpose_of
-from sparsefr.stepping.extended import RuleHints, extended
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.system import System
 
 TO_DIFFERENCES = 'Differences serve it as it is: run or sweep with method="auto", and no mode.'
@@ -165,8 +165,6 @@ def row_numbers(system: System, rows: int, total: int) -> Numbers | None:
 
 def fields_of(system: System, unknowns: int) -> list[Field]:
     """The named arrays in the whole state. If nothing is known of them, it is one array."""
-    if isinstance(hints := system.segment_hints, RuleHints):
-        return components.interleaved(hints.fields, hints.shape)
     given = (system.field_shapes or {}).items()
     shapes = {str(name): np.atleast_1d(shape).astype(int).tolist() for name, shape in given}
     if (count := sum(map(math.prod, shapes.values()))) == unknowns:

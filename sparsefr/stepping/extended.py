@@ -1,8 +1,8 @@
 """What an adapter can tell the engine about its solver, beyond what any System does."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from sparsefr.components import Field
 from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.stepping.markers import placeholder
-from sparsefr.stepping.system import Hints, System
+from sparsefr.stepping.system import System
 
 
 class Counters(NamedTuple):
@@ -27,6 +27,7 @@ class Extended(System):
     """Each hook has a default, which is what holds for a user's own System."""
 
     is_driven = False  # see `Abilities`
+    assumed_cost: float | None = None  # of a step that is not to be timed; see `orbit/budget.py`
     given_parameters: Any = None  # the user's own dict, which their functions may still be reading
 
     @placeholder
@@ -60,11 +61,25 @@ class Extended(System):
     def prepare_adjoint(self) -> None:
         """The same for its transposes."""
 
+    # These are for a rule on a grid.
+
+    is_on_a_grid = False  # x has all the fields at one point after another
+    has_kinks = False  # it chooses between formulas by the state or by a parameter
+
+    @placeholder
+    def state_from_fields(self, given: Mapping[str, Any], rng: np.random.Generator) -> Array:
+        """This rank's rows of x, from a start for each field."""
+        raise NotImplementedError
+
+    @placeholder
+    def longest_step(self, x: Array) -> float:
+        """The longest dt at which the scheme is stable near x. Collective."""
+        return math.inf
+
     # The rest is for a solver that keeps its state outside the engine, in files or live objects.
 
     # If this is set, a run folder knows the system by it, and does not try its operators.
     identity: Mapping[str, object] | None = None
-    assumed_cost: float | None = None  # of a step, if it cannot be timed; see `orbit/budget.py`
 
     @placeholder
     def require_fit_folder(self, folder: Path) -> None:
@@ -91,17 +106,3 @@ _DEFAULTS = Extended()
 def extended(system: System) -> Extended:
     """The system's own hooks if it has any, and otherwise the defaults."""
     return system if isinstance(system, Extended) else _DEFAULTS
-
-
-@dataclass(frozen=True, kw_only=True)
-class RuleHints(Hints):
-    """What a system from `from_equations` knows of itself.
-
-    As hints, these facts reach the engine through any class that wraps the system.
-    """
-
-    fields: tuple[str, ...]  # the state has a row for each of these at each point, in C order
-    shape: tuple[int, ...]
-    has_kinks: bool  # the rule chooses between formulas by the state or by a parameter
-    state_from: Callable[[Mapping[str, Any], np.random.Generator], Array]  # this rank's rows
-    longest_step: Callable[[Array], float]  # at which the scheme is stable near x. Collective

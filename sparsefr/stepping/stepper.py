@@ -15,7 +15,7 @@ from sparsefr.parallel.timing import OPERATORS
 from sparsefr.statistics.estimate import json_number
 from sparsefr.stepping import contract
 from sparsefr.stepping.abilities import abilities_of
-from sparsefr.stepping.extended import RuleHints, extended
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.guard import Guard, as_result, fingerprint, zero_or_nan
 from sparsefr.stepping.markers import name_of
 from sparsefr.stepping.operator_loop import advance_by_operators
@@ -189,17 +189,22 @@ class Stepper:
 
     def nudged(self, x: Array, share: float, where: Any, stream: int) -> Array:
         """Each entry is moved at random by up to this share of itself. A zero moves up, by that
-        share of the smallest other entry, or of 1. Random keys are drawn anew."""
-        self.layout.randomize(nudge := np.empty((len(x), 1)), [*self.seed, 1, stream])
-        x = np.where(self.counters.keys, np.floor((nudge[:, 0] + 0.5) * 2**32), x)
-        sizes, where = np.abs(x) * ~self.counters.rows, where & ~self.counters.rows
+        share of the smallest other entry, or of 1. Random keys are drawn anew.
+
+        x may have a column for each of several orbits.
+        """
+        states = x if x.ndim == 2 else x[:, None]
+        is_real, is_key = ~self.counters.rows[:, None], self.counters.keys[:, None]
+        self.layout.randomize(nudge := np.empty(states.shape), [*self.seed, 1, stream])
+        states = np.where(is_key, np.floor((nudge + 0.5) * 2**32), states)
+        sizes = np.abs(states) * is_real
         is_zero = sizes <= 1e-14 * self.group.max(float(sizes.max(initial=0.0)))
         least = -self.group.max(-float(sizes[~is_zero].min(initial=1.0)))
-        moves = np.where(is_zero, least * (nudge[:, 0] + 0.5), x * nudge[:, 0])
-        nudge[:, 0] = share * where * moves
+        moves = np.where(is_zero, least * (nudge + 0.5), states * nudge)
+        nudge = share * (where.reshape(states.shape) & is_real) * moves
         if self.abilities.has("project_tangents"):
-            nudge = self.call(nudge.shape, "project_tangents", x, nudge)
-        return x + nudge[:, 0]
+            nudge = self.call(nudge.shape, "project_tangents", states[:, 0].copy(), nudge)
+        return (states + nudge).reshape(x.shape)
 
     def randomize(self, block: Array, stream: int) -> None:
         self.layout.randomize(block, [*self.seed, 1, stream])
@@ -309,11 +314,9 @@ class Stepper:
 
         The origin is tried first, since a state that is about to overflow changes fast anyway.
         """
-        hints, dt = self.hints, self.system.dt
-        if not (isinstance(hints, RuleHints) and dt):
-            return
+        dt = self.system.dt
         for x in (self.origin, self._segment_start):
-            if (longest := hints.longest_step(x[: hints.rows])) < dt:
+            if dt and (longest := extended(self.system).longest_step(x)) < dt:
                 raise RunError(
                     f"The solver blew up by step {self._span[1]}: dt = {dt:.3g} is too long for "
                     f"the Runge-Kutta scheme, which needs dt < {longest:.3g} here. Shorten it, or "

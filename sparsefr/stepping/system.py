@@ -1,6 +1,6 @@
 """The contract between a dynamical system and the engine."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +12,6 @@ from sparsefr.stepping.markers import placeholder
 from sparsefr.stepping.operator_loop import advance_by_operators
 from sparsefr.stepping.reversal import Reversal, reverse_by_operators
 from sparsefr.stepping.segment import Segment
-
-# task(x, history) advances x in place, and writes the objectives after each step into a row. It
-# shares nothing that changes, and frees the interpreter while it computes.
-OrbitTask = Callable[[Array, Array], None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,14 +161,9 @@ class System:
         """Advance a whole segment in place. Optional: the default loops over the operators."""
         advance_by_operators(Guard.inside(self), segment)
 
-    # The last two are fast paths for the systems that come with sparsefr, and are not public.
+    # This is a fast path for the systems that come with sparsefr, and is not public.
 
     @placeholder
     def reverse_segment(self, reversal: Reversal) -> None:
         """Take the adjoint's steps backwards. The default loops over the transposes."""
         reverse_by_operators(Guard.inside(self), reversal)
-
-    @placeholder
-    def orbit_task(self) -> OrbitTask | None:
-        """A plain run at the present parameters and time, which any thread may make."""
-        return None

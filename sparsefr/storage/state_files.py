@@ -14,10 +14,11 @@ from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
 from sparsefr.arrays import Array
+from sparsefr.components import Field
 from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout, Numbers
-from sparsefr.stepping.extended import RuleHints, extended
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.storage.folder import final_state_in
@@ -46,9 +47,9 @@ def own_rows(stepper: Stepper, source: Source) -> Array:
 
 def _from_memory(source: Any, stepper: Stepper) -> Array:
     """This rank's rows, from an array of them or from a state in the solver's own form."""
-    if isinstance(stepper.hints, RuleHints) and isinstance(source, Mapping):
+    if extended(stepper.system).is_on_a_grid and isinstance(source, Mapping):
         rng = np.random.default_rng([*stepper.seed, 0, stepper.group.rank])
-        return stepper.hints.state_from(source, rng)
+        return extended(stepper.system).state_from_fields(source, rng)
     with suppress(ValueError, TypeError):
         if (x := np.array(source)).dtype.kind in "fiub" and x.shape == (stepper.rows,):
             return x.astype(float)
@@ -74,31 +75,32 @@ def _read(path: Path, stepper: Stepper) -> Array:
             f"{path} holds {count} numbers, and the system has {unknowns} unknowns. It "
             "must hold the state alone, row by row, with decimal points and no index column."
         )
-    if isinstance(stepper.hints, RuleHints):
-        _require_point_by_point(path, shape, stepper.hints)
+    if extended(stepper.system).is_on_a_grid:
+        _require_point_by_point(path, shape, extended(stepper.system).fields())
     return x
 
 
 def _read_archive(path: Path, stepper: Stepper) -> Array:
-    if not isinstance(stepper.hints, RuleHints):
+    if not extended(stepper.system).is_on_a_grid:
         raise UsageError(f"{path} is an archive. Save the state alone, as .npy or text.")
     with np.load(path, allow_pickle=False) as by_field:
         return _from_memory(by_field, stepper)
 
 
-def _require_point_by_point(path: Path, shape: tuple[int, ...], hints: RuleHints) -> None:
+def _require_point_by_point(path: Path, shape: tuple[int, ...], fields: list[Field]) -> None:
     """The numbers are read in order, so an array of another shape would be scrambled."""
+    names, grid = [field.name for field in fields], tuple(fields[0].shape)
     found = [n for n in shape if n > 1]
-    orders = (*hints.shape, len(hints.fields)), (len(hints.fields), *hints.shape)
+    orders = (*grid, len(names)), (len(names), *grid)
     by_point, by_field = ([n for n in sizes if n > 1] for sizes in orders)
     # An axis of the array may hold several of ours, as a row of a text file does.
-    may_be_by_field = len(hints.fields) > 1 and {*np.cumprod(found)} <= {*np.cumprod(by_field)}
+    may_be_by_field = len(names) > 1 and {*np.cumprod(found)} <= {*np.cumprod(by_field)}
     is_transposed = found != by_point and sorted(found) == sorted(by_point)
     if len(found) > 1 and (may_be_by_field or is_transposed):
         raise UsageError(
-            f"{path} has shape {shape}, which does not show that it holds {', '.join(hints.fields)}"
-            f" at one point after another, on a grid of shape {hints.shape}. Save each field "
-            f"under its name, as in np.savez(file, {hints.fields[0]}=...)."
+            f"{path} has shape {shape}, which does not show that it holds {', '.join(names)}"
+            f" at one point after another, on a grid of shape {grid}. Save each field "
+            f"under its name, as in np.savez(file, {names[0]}=...)."
         )
 
 

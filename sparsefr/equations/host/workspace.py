@@ -28,7 +28,7 @@ from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 
 # Beyond these, fast transforms and a sparse factorisation repay their calls from Python.
-_LIMITS = Limits(points=256, unknowns=320)
+_LIMITS = Limits(points=80, unknowns=320)
 _KEPT_TASKS = 16
 _NONE = np.empty((0, 0))
 _NO_STACK = np.empty((0, 0, 0))

@@ -1,7 +1,7 @@
 """The programs for a step, for the rate and for the objectives."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sparsefr.equations.grid import Grid
@@ -39,8 +39,9 @@ class Programs:
             self.rate, self.explicit_rate = self._rate(model.stiff), self._rate({})
             self.every += [self.rate, self.explicit_rate]
 
-    def solves(self) -> list[Solve]:
-        operations = (operation for program in self.every for operation in program.operations)
+    def solves(self, programs: Iterable[Program] = ()) -> list[Solve]:
+        """Those of some programs, or of all."""
+        operations = (o for program in programs or self.every for o in program.operations)
         return [operation for operation in operations if isinstance(operation, Solve)]
 
     def _beginning(self) -> tuple[Builder, dict[int, int]]:

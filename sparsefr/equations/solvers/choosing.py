@@ -22,7 +22,7 @@ _RECOVERED = 1e-3  # each direction that the matrix loses leaves an error of abo
 class Limits(NamedTuple):
     """Up to where a back end takes a solve as products with dense matrices."""
 
-    points: int  # on all the axes together, for eigenvectors along each
+    points: int  # on an axis, for eigenvectors along each
     unknowns: int  # for the whole inverse
 
 
@@ -45,7 +45,7 @@ def solver_for(matrix: StencilMatrix, name: str, prefix: str, limits: Limits) ->
 
     with np.errstate(all="ignore"):
         solver = None
-        if is_whole and is_one_field and len(grid.shape) > 1 and sum(grid.shape) <= limits.points:
+        if is_whole and is_one_field and len(grid.shape) > 1 and max(grid.shape) <= limits.points:
             solver = if_exact(by_eigenvectors(matrix, constant is not None))
         if solver is None and is_whole and z.size <= limits.unknowns:
             solver = by_inverse(matrix, _by_algebra(matrix, constant, _Factorised))
