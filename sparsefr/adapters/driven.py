@@ -4,17 +4,17 @@ The engine copies, saves and replays x, so the time goes wherever the orbit does
 that row. The solver itself never sees it, and reads its `Clock` instead.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.components import Field
 from sparsefr.parallel.solver_objects import largest_over, place_in
-from sparsefr.runners.base import Outcome, Runner, Values
+from sparsefr.runners.base import Failure, Outcome, Pooled, Runner, Values
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.clock import Clock
@@ -24,6 +24,7 @@ from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 
+T = TypeVar("T")
 # The operators whose result has a row for each unknown, and the others.
 _BY_ROW = (
     *("perturbation", "apply_jacobian", "apply_hessian", "apply_dX", "objective_gradient"),
@@ -58,7 +59,8 @@ class Driven(Extended):
     def __init__(self, inner: System, clock: Clock) -> None:
         self.inner, self.clock, self._linearised_at = inner, clock, 0
         self._rows = inner.segment_hints.rows or len(inner.initial_state(np.random.default_rng(0)))
-        self.given_parameters = extended(inner).given_parameters
+        for name in ("given_parameters", "assumed_cost", "is_on_a_grid", "has_kinks"):
+            setattr(self, name, getattr(extended(inner), name))
         self._total, is_last = place_in(inner.comm, self._rows)
         self._spare = int(is_last)  # rows of this rank beyond the solver's
         self._offer_operators()
@@ -103,13 +105,19 @@ class Driven(Extended):
     def state_from(self, given: Any) -> Array:
         return extended(self.inner).state_from(given)
 
+    def state_from_fields(self, given: Mapping[str, Any], rng: np.random.Generator) -> Array:
+        return extended(self.inner).state_from_fields(given, rng)
+
+    def longest_step(self, x: Array) -> float:
+        return extended(self.inner).longest_step(self.own_rows(x))
+
     def _joined(self, own: Any, last: Any) -> Any:
         own = np.asarray(own)
         return np.concatenate([own, np.full((self._spare, *own.shape[1:]), last)])
 
     def step_of(self, x: Array) -> int:
         """Collective."""
-        return round(largest_over(self.comm, x[-1] if self._spare else -np.inf))
+        return round(largest_over(self.comm, x.flat[-1] if self._spare else -np.inf))
 
     def _at(self, step: int, function: Callable[..., Any], *arguments: Any) -> Any:
         with self.clock.ahead(step - self.clock.step):
@@ -171,17 +179,34 @@ class _DrivenRunner(SystemRunner):
         self._inner = runner_of(system.inner, Stepper(system.inner, stepper.group))
         self.lanes = self._inner.lanes
 
+    def pool_size(self, most: int, pools: int) -> int:
+        return self._inner.pool_size(most, pools)
+
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
+        return self._by_time(self._inner.advance, orbits, values, steps)
+
+    def advance_pools(
+        self, pools: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Pooled | Failure]:
+        return self._by_time(self._inner.advance_pools, pools, values, steps)
+
+    def _by_time(
+        self,
+        advance: Callable[..., list[T]],
+        orbits: Sequence[Array],
+        values: Sequence[Values],
+        steps: int,
+    ) -> list[T]:
         """Orbits that are at the same time go together."""
-        system, clock, outcomes = self.system, self.system.clock, dict[int, Outcome]()
+        system, clock, outcomes = self.system, self.system.clock, dict[int, T]()
         times = [system.step_of(x) for x in orbits]
         for time in dict.fromkeys(times):
             alike = [i for i, own in enumerate(times) if own == time]
             states = [system.own_rows(orbits[i]) for i in alike]
             with clock.ahead(time - clock.step):
-                found = self._inner.advance(states, [values[i] for i in alike], steps)
+                found = advance(states, [values[i] for i in alike], steps)
             outcomes |= zip(alike, found, strict=True)
         for x in orbits:
             x[len(system.own_rows(x)) :] += steps

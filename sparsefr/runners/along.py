@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.runners.base import Outcome, Values
+from sparsefr.runners.base import Failure, Outcome, Pooled, Values
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping import contract
 from sparsefr.stepping.entries import Entries
@@ -31,6 +31,7 @@ class Along(Extended):
         for name in _SHARED:
             setattr(self, name, getattr(system, name))
         self.is_driven = stepper.abilities.is_driven
+        self.assumed_cost = extended(system).assumed_cost
         hints, sizes = system.segment_hints, entries.typical_sizes()
         self.segment_hints = replace(hints, compiled=hints.compiled and self._plain.is_fused)
         self.parameters = {
@@ -77,8 +78,18 @@ class _AlongRunner(SystemRunner):
         super().__init__(system, stepper)
         self._inner = runner_of(system.inner, Stepper(system.inner, stepper.group))
 
+    def pool_size(self, most: int, pools: int) -> int:
+        return self._inner.pool_size(most, pools)
+
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
-        moved = [self.system.moved({**self.system.parameters, **own}) for own in values]
-        return self._inner.advance(orbits, moved, steps)
+        return self._inner.advance(orbits, self._moved(values), steps)
+
+    def advance_pools(
+        self, pools: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Pooled | Failure]:
+        return self._inner.advance_pools(pools, self._moved(values), steps)
+
+    def _moved(self, values: Sequence[Values]) -> list[Values]:
+        return [self.system.moved({**self.system.parameters, **own}) for own in values]

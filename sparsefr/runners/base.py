@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sparsefr.arrays import Array
-from sparsefr.errors import SparsefrError, UsageError
+from sparsefr.errors import OutOfMemory, SparsefrError, UsageError
 
 Values = Mapping[str, Any]
 _HUGE = 1e100
@@ -18,8 +20,9 @@ class Failure(NamedTuple):
 
     @classmethod
     def of(cls, error: Exception) -> "Failure":
-        """Any exception is a failure of the solver, unless it says that the system is malformed."""
-        if isinstance(error, UsageError):
+        """Any exception is a failure of the solver, unless it says that the system is malformed
+        or the device full."""
+        if isinstance(error, UsageError | OutOfMemory):
             raise error
         text = (str(error).splitlines() or [""])[0]
         if not isinstance(error, SparsefrError):
@@ -29,6 +32,28 @@ class Failure(NamedTuple):
 
 BLEW_UP = Failure("the state or an objective grew to NaN or infinity")
 Outcome = Array | Failure  # the (steps, K) objectives, if all went well
+
+
+class Pooled(NamedTuple):
+    """The objectives of a pool, which is several orbits at the same values of the parameters."""
+
+    history: Array  # (steps, K): their mean over the orbits
+    means: Array  # (K, orbits): their mean over the steps
+
+    @classmethod
+    def of(cls, objectives: Array) -> "Pooled":
+        """From those of each orbit, as (steps, K, orbits)."""
+        return cls(np.einsum("nkc->nk", objectives) / objectives.shape[2], objectives.mean(axis=0))
+
+    @classmethod
+    def joined(cls, parts: "Sequence[Pooled | Failure]") -> "Pooled | Failure":
+        """From the parts of one pool, over the same steps. It fails if any of them does."""
+        pooled = [part for part in parts if isinstance(part, Pooled)]
+        if len(pooled) < len(parts):
+            return next(part for part in parts if isinstance(part, Failure))
+        means = np.hstack([part.means for part in pooled])
+        total = np.sum([part.history * part.means.shape[1] for part in pooled], axis=0)
+        return cls(total / means.shape[1], means)
 
 
 def has_blown_up(*arrays: Array) -> bool:
@@ -47,7 +72,8 @@ class Runner(ABC):
 
     @abstractmethod
     def start(self, origin: Array, number: int) -> Array:
-        """A new orbit from `origin`. In chaos, orbits with different numbers must part ways."""
+        """A new orbit from `origin`, or a pool from its columns. In chaos, orbits with different
+        numbers must part ways."""
 
     @abstractmethod
     def advance(
@@ -57,6 +83,26 @@ class Runner(ABC):
 
         One orbit's failure must not disturb the others. It may leave that orbit's array spoilt.
         """
+
+    def pool_size(self, most: int, pools: int) -> int:
+        """How many orbits, up to `most`, should go into each of so many pools that run together.
+
+        More than one gain only if they are cheaper side by side than in turn.
+        """
+        return 1
+
+    def advance_pools(
+        self, pools: Sequence[Array], values: Sequence[Values], steps: int
+    ) -> list[Pooled | Failure]:
+        """As `advance`, for pools of one size. Each is an array with a column for each orbit."""
+        found = []
+        for pool, own in zip(pools, values, strict=True):
+            orbits = [column.copy() for column in pool.T]
+            outcomes = self.advance(orbits, [own] * len(orbits), steps)
+            pool[...] = np.transpose(orbits)
+            parts = [o if isinstance(o, Failure) else Pooled.of(o[:, :, None]) for o in outcomes]
+            found.append(Pooled.joined(parts))
+        return found
 
     def twin(self, origin: Array) -> Array:
         """Like `start`, but with no nudge, so that two brief runs differ only by parameters."""

@@ -1,19 +1,17 @@
 """The runner of a System."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial, singledispatch
+from functools import singledispatch
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
-from sparsefr.runners.threads import side_by_side
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.stepping.system import OrbitTask, System
+from sparsefr.stepping.system import System
 
 _NUDGE = 1e-9
-_WORTH_A_THREAD = 20_000  # updates of one unknown
 
 
 @singledispatch
@@ -23,7 +21,7 @@ def runner_of(system: System, stepper: Stepper) -> Runner:
 
 
 class SystemRunner(Runner):
-    """Takes the orbits in turn, or in threads if the system offers that.
+    """Takes the orbits in turn.
 
     A subclass replaces `run` for one of them, or `advance` for all.
     """
@@ -35,33 +33,14 @@ class SystemRunner(Runner):
         self._steps_left = 0  # in `run`, with the one that is being taken
 
     def start(self, origin: Array, number: int) -> Array:
-        x = self.stepper.group.block(len(origin))
+        x = self.stepper.group.block(*origin.shape)
         x[:] = self.stepper.nudged(origin, _NUDGE, origin != np.rint(origin), 100 + number)
         return x
 
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
-        tasks = [*filter(None, map(self._task_at, values))]
-        if len(tasks) < len(orbits):
-            return [self._attempt(x, own, steps) for x, own in zip(orbits, values, strict=True)]
-        runs = [partial(self._run_task, *pair, steps) for pair in zip(tasks, orbits, strict=True)]
-        is_long = steps * self.stepper.rows > _WORTH_A_THREAD
-        return side_by_side(runs) if is_long else [run() for run in runs]
-
-    def _task_at(self, values: Values) -> OrbitTask | None:
-        is_current = self.stepper.abilities.has_orbit_task
-        if not (is_current and self.stepper.is_fused) or self.stepper.group.size > 1:
-            return None
-        with parameters_at(self.system, values):
-            return self.system.orbit_task()
-
-    def _run_task(self, task: OrbitTask, x: Array, steps: int) -> Outcome:
-        try:
-            task(x, history := np.empty((steps, len(self.system.objectives))))
-        except Exception as error:
-            return Failure.of(error)
-        return BLEW_UP if has_blown_up(x, history) else history
+        return [self._attempt(x, own, steps) for x, own in zip(orbits, values, strict=True)]
 
     def run(self, x: Array, history: Array) -> None:
         """Advance x in place at the system's parameters, and write this rank's objectives."""

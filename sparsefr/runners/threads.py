@@ -11,9 +11,13 @@ from sparsefr.parallel.launch import is_one_of_many, usable_cores
 T = TypeVar("T")
 
 
+def thread_count() -> int:
+    return 1 if is_one_of_many() else usable_cores()
+
+
 def side_by_side(tasks: Sequence[Callable[[], T]]) -> list[T]:
     """Run independent tasks in threads, and return their results in order."""
-    cores = 1 if is_one_of_many() else usable_cores()
+    cores = thread_count()
     if min(cores, len(tasks)) < 2:
         return [task() for task in tasks]
     share = -(-len(tasks) // cores)  # this thread's, which spares it a wait to be woken

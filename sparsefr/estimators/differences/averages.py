@@ -32,7 +32,7 @@ class Averages(NamedTuple):
 
     mean: Array  # (n, K)
     variance: Array  # (n, K), of the mean
-    steps: Array  # (n,) that were averaged over
+    steps: Array  # (n,) that were averaged over, in all the copies
     is_regular: Any  # (n,) steady or periodic
 
 
@@ -75,7 +75,10 @@ def averages_of(orbits: Sequence[Orbit], transient: int) -> Averages:
         floor = (_ROUND_OFF * mean) ** 2
         is_regular = bell <= _REGULAR * plain + floor
         mean, variance = np.where(is_regular, [bell_mean, bell], [mean, plain])
-        rows.append((mean, variance + floor, len(hats) * orbit.block, is_regular.all()))
+        if orbit.scatter:  # copies that have settled into different states have no other noise
+            variance = variance + is_regular * np.array(orbit.scatter) / orbit.copies
+        steps = len(hats) * orbit.block * orbit.copies
+        rows.append((mean, variance + floor, steps, is_regular.all()))
     return Averages(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -160,6 +163,19 @@ def has_long_memory(orbits: Sequence[Orbit], transient: int, scale: Array) -> bo
     slow, fast = _power(modes, 1, 6).mean(axis=0), _power(modes, 13, _MODES).mean(axis=0)
     chance = fdtri(6 * len(orbits), 20 * len(orbits), 1 - _FALSE_ALARM / len(slow))
     return bool((slow > max(chance, 4.0) * fast + (_NEGLIGIBLE * scale) ** 2).any())
+
+
+def have_parted(orbits: Sequence[Orbit], transient: int, scale: Array) -> bool:
+    """Whether the copies in these pools lie further apart than their noise in time explains. They
+    then keep to states of their own, which their mean does not show."""
+    if not (pools := [orbit for orbit in orbits if orbit.scatter]):
+        return False
+    seen, steps = averages_of(pools, transient), np.array([[o.scatter_steps] for o in pools])
+    expected = (seen.variance * seen.steps[:, None] / steps).mean(axis=0)
+    between = np.mean([orbit.scatter for orbit in pools], axis=0)
+    freedom = sum(orbit.copies - 1 for orbit in pools), _NOISE_MODES * len(pools)
+    chance = fdtri(*freedom, 1 - _FALSE_ALARM / len(between))
+    return bool((between > max(chance, 4.0) * expected + (_NEGLIGIBLE * scale) ** 2).any())
 
 
 def has_rare_events(orbits: Sequence[Orbit], transient: int, scale: Array) -> bool:

@@ -45,6 +45,7 @@ class Portion(NamedTuple):
     least: float
     most: int
     shortest_orbit: int
+    copies: int  # in each orbit's pool
 
 
 def next_rounds(
@@ -68,12 +69,12 @@ def next_rounds(
     wanted = []
     for places, share, spent in zip(roles, shares, bundle.steps, strict=True):
         lacking = portion.shortest_orbit - min(lengths.get(place, 0) for place in places)
-        wanted.append(max(share * total - spent, len(places) * lacking, 0))
+        wanted.append(max(share * total - spent, len(places) * portion.copies * lacking, 0))
     affordable = min(portion.most / (sum(wanted) + 1), 1.0)
     asked = zip(roles, wanted, strict=True)
-    rounds = [(p, int(affordable * steps) // len(p)) for p, steps in asked]
+    rounds = [(p, int(affordable * steps) // (len(p) * portion.copies)) for p, steps in asked]
     for role, (places, steps) in enumerate(rounds):
-        bundle.steps[role] += steps * len(places)
+        bundle.steps[role] += steps * len(places) * portion.copies
     return rounds
 
 

@@ -14,7 +14,7 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
-from sparsefr.estimators.differences import design, format2, small_maps
+from sparsefr.estimators.differences import design, format2, pools, small_maps
 from sparsefr.estimators.differences.averages import SHORTEST
 from sparsefr.estimators.differences.bundles import bundle_for, joined, with_first_reach
 from sparsefr.estimators.differences.fleet import DifferencesState, Fleet, Plan, Round
@@ -67,7 +67,8 @@ class Differences(Estimator):
         self._fleet.end_the_lost()
         while True:
             for turn in state.rounds[:1]:  # a resumed run may have a smaller budget
-                turn.steps = min(turn.steps, (budget - state.spent()) // max(len(turn.orbits), 1))
+                orbits = max(len(turn.orbits), 1) * state.copies
+                turn.steps = min(turn.steps, (budget - state.spent()) // orbits)
             if state.rounds and not (state.rounds[0].orbits and state.rounds[0].steps > 0):
                 del state.rounds[0]
                 continue
@@ -93,7 +94,21 @@ class Differences(Estimator):
         pushes = 2 * PUSH_STEPS * (not state.start.spread.any())  # at most, by the spin-up
         state.other_steps += world.broadcast(stepper.steps_taken - before + pushes)
         state.bundles = state.bundles or self._first_bundles(self._horizon(self._budget(usual)))
-        return world.broadcast(Plan(usual, self._runner.lanes * self.team.groups, *troubles))
+        plan = world.broadcast(Plan(usual, self._runner.lanes * self.team.groups, *troubles))
+        if not plan.rounding:
+            self._gather_crowd(plan)
+        return plan
+
+    def _gather_crowd(self, plan: Plan) -> None:
+        state, world, crowd = self.state, self.team.world, pools.Crowd()
+        ends = [max(2 * len(bundle.directions), plan.lanes) for bundle in state.bundles]
+        budget, at_once = self._horizon(self._budget(plan.usual_steps)), max(ends) // plan.lanes
+        with world.agreed():
+            if world.rank == 0 and self.stepper.group.size == 1 and self.stepper.hints.has_state:
+                count = len(ends) * max(ends)
+                crowd = pools.crowd_for(self._runner, state.start, budget, count, at_once)
+        state.crowd, plan.settling, steps = world.broadcast(crowd)
+        state.other_steps += steps
 
     def _require_room(self) -> None:
         stepper, count = self.stepper, len(components.flattened(self._values, self._values))
@@ -141,7 +156,7 @@ class Differences(Estimator):
         horizon, count = self._horizon(budget), len(state.bundles)
         with world.agreed():
             if world.rank == 0:
-                is_met, note = self._review(horizon)
+                is_met, note = self._review(plan, horizon)
                 steps = (horizon - state.spent()) // count
                 shortest = [0 if is_met else self._steer(n, steps) for n in range(count)]
                 decision = [*map(described, state.bundles)], shortest, note
@@ -151,18 +166,21 @@ class Differences(Estimator):
             vars(bundle).update(decided)
         for number in (unfinished := np.flatnonzero(shortest).tolist()):
             first = horizon * _FIRST_PORTION / count
-            portion = design.Portion(first, left // len(unfinished), shortest[number])
+            portion = design.Portion(first, left // len(unfinished), shortest[number], state.copies)
             self._queue(number, plan, portion)
         return str(note)
 
-    def _review(self, horizon: int) -> tuple[bool, str]:
+    def _review(self, plan: Plan, horizon: int) -> tuple[bool, str]:
         """Whether the tolerance is met, and the one forecast of the error."""
         tolerance, share = self.request.tolerance, self.state.spent() / horizon
         wants_forecast = not self.state.has_forecast and 1 / 16 < share < 1 / 2
         if not (self.state.orbits and (tolerance or wants_forecast)):
             return False, ""
         result = from_differences([self.record()], is_brief=True)
-        is_met = bool(tolerance and meets_tolerance(result, tolerance))
+        is_long = (
+            max(orbit.length for orbit in self.state.orbits) >= pools.SETTLING_TIMES * plan.settling
+        )
+        is_met = bool(tolerance and is_long and meets_tolerance(result, tolerance))
         is_telling = wants_forecast and result.verdict == RELIABLE and not is_met
         return is_met, forecast(result, share, tolerance) if is_telling else ""
 
@@ -178,7 +196,7 @@ class Differences(Estimator):
         reading, reach = Reading(bundle, own, span, state.start.spread), bundle.reach
         least = max(least, reading.least_length())
         # A new range must have the steps to make up for this one, and for its own transients.
-        if steps > max(sum(bundle.steps) / 2, 12 * least * len(bundle.directions)):
+        if steps > max(sum(bundle.steps) / 2, 12 * least * len(bundle.directions) * state.copies):
             goal = min(self.request.tolerance or _GOAL, _GOAL) / 2  # the rest is for the bend
             design.steer(reading, design.Outlook(steps, goal))
         is_still = all(orbit.is_steady for orbit in reading.ends) and not reading.doubt_of_length

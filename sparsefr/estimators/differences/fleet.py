@@ -14,7 +14,7 @@ from sparsefr.estimators.differences import orbits
 from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.group import Team
-from sparsefr.records import DealtRows
+from sparsefr.records import DealtRows, Rows
 from sparsefr.runners.base import Failure, Runner
 from sparsefr.statistics.text import parameters_text
 from sparsefr.stepping.guard import fingerprint
@@ -27,6 +27,7 @@ class Plan:
     lanes: int  # orbits that the job which began the run could advance at once
     has_folds: bool
     rounding: float
+    settling: int = 0  # the steps in which a pool's orbits forget their start
 
 
 @dataclass
@@ -50,9 +51,14 @@ class DifferencesState:
     failures: list[dict[str, Any]] = field(default_factory=list)
     other_steps: int = 0  # of trials, and lost in failures
     has_forecast: bool = False
+    crowd: Rows | None = None  # if orbits run in pools, a start for each of a pool's
+
+    @property
+    def copies(self) -> int:
+        return 1 if self.crowd is None else self.crowd.shape[1]
 
     def spent(self) -> int:
-        return self.start.steps + self.other_steps + sum(orbit.length for orbit in self.orbits)
+        return self.start.steps + self.other_steps + sum(orbit.steps for orbit in self.orbits)
 
 
 @dataclass
@@ -94,9 +100,10 @@ class Fleet:
     def begin(self, bundle: int, line: int, shift: float) -> int:
         state, number = self.state, len(self.state.orbits)
         is_mine = number % self.team.groups == self.team.place
-        state.orbits.append(Orbit(bundle, line, float(shift)))
+        state.orbits.append(Orbit(bundle, line, float(shift), copies=state.copies))
         state.other_steps += state.start.steps * self.runner.repeats_spin_up
-        state.states.append(self.runner.start(state.start.x, number) if is_mine else None)
+        origin = state.start.x if state.crowd is None else state.crowd
+        state.states.append(self.runner.start(origin, number) if is_mine else None)
         return number
 
     def end(self, number: int) -> None:
@@ -123,7 +130,9 @@ class Fleet:
     def advance(self, turn: Round) -> list[str]:
         """Take the next piece of a round. Returns a sentence for each orbit that failed."""
         state, world, endings = self.state, self.team.world, list[str]()
-        count = ceil(turn.steps / orbits.longest_piece(self.stepper, len(turn.orbits)))
+        count = ceil(
+            turn.steps / orbits.longest_piece(self.stepper, len(turn.orbits), state.copies)
+        )
         steps = ceil(turn.steps / count)
         mine = {i: x for i in turn.orbits if (x := state.states[i]) is not None}
         own, done = [state.orbits[i] for i in mine], {}

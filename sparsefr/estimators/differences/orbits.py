@@ -7,15 +7,16 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.state import Orbit
-from sparsefr.orbit.budget import step_cost
+from sparsefr.orbit.budget import batch_cost
 from sparsefr.parallel.timing import OPERATORS
-from sparsefr.runners.base import Failure, Runner, Values
+from sparsefr.runners.base import Failure, Pooled, Runner, Values
 from sparsefr.stepping.stepper import Stepper
 
 _TRIES = 4
 _PIECE_COST = 1e9  # of the work between two chances to save
 _RESTART_COST = 60  # times that, where each piece starts a program
 _MOST_NUMBERS = 1 << 22  # of the objectives in a piece
+_SEEN = 8  # orbits of a pool whose objectives a runner may hold for a whole piece
 _STILL = 1e-12  # the relative change of a state that is steady
 
 
@@ -27,12 +28,12 @@ class Piece(NamedTuple):
     is_done: bool
 
 
-def longest_piece(stepper: Stepper, orbits: int) -> int:
+def longest_piece(stepper: Stepper, orbits: int, copies: int = 1) -> int:
     """The steps that each of so many orbits may take between two chances to save."""
     restarts = stepper.hints.restarts
-    steps = _PIECE_COST * (_RESTART_COST if restarts else 1) / step_cost(stepper)
-    steps = min(steps, _MOST_NUMBERS / len(stepper.system.objectives))
-    return max(int(steps / orbits), 64 if restarts else 4)
+    steps = _PIECE_COST * (_RESTART_COST if restarts else 1) / batch_cost(stepper, orbits, copies)
+    steps = min(steps, _MOST_NUMBERS / len(stepper.system.objectives) / orbits / min(copies, _SEEN))
+    return max(int(steps), 64 if restarts else 4)
 
 
 def advance(
@@ -46,37 +47,53 @@ def advance(
     """Advance the states, and record the objectives. An orbit that is not done stays as it was."""
     ends, pieces = [x.copy() for x in states], []
     with OPERATORS:
-        outcomes = runner.advance(ends, values, steps) if ends else []
+        outcomes = _run(runner, ends, values, steps) if ends else []
     for orbit, x, end, own, outcome in zip(orbits, states, ends, values, outcomes, strict=True):
-        piece = Piece([], 0, True)
+        piece, parts = Piece([], 0, True), [outcome]
         if isinstance(outcome, Failure):
             end[:] = x
             with OPERATORS:
-                piece, outcome = _retried(runner, end, own, steps, outcome)
+                piece, parts = _retried(runner, end, own, steps, outcome)
         if piece.is_done:
-            moves = np.abs(end - x) > _STILL * np.abs(x) + 1e-100
-            orbit.is_steady = stepper.hints.has_state and not stepper.group.any(moves)
-            orbit.record(outcome)
-            if not orbit.shift:
-                stepper.latest = x.copy(), outcome
+            _record(stepper, orbit, x, end, [part for part in parts if isinstance(part, Pooled)])
             x[:] = end
-        pieces.append(piece)
+        pieces.append(piece._replace(lost_steps=piece.lost_steps * orbit.copies))
     return pieces
+
+
+def _run(
+    runner: Runner, states: Sequence[Array], values: Sequence[Values], steps: int
+) -> Sequence[Pooled | Failure]:
+    """A single orbit counts as a pool of one."""
+    if states[0].ndim == 2:
+        return runner.advance_pools(states, values, steps)
+    outcomes = runner.advance(states, values, steps)
+    return [o if isinstance(o, Failure) else Pooled(o, np.empty((0, 1))) for o in outcomes]
+
+
+def _record(stepper: Stepper, orbit: Orbit, x: Array, end: Array, parts: list[Pooled]) -> None:
+    moves = np.abs(end - x) > _STILL * np.abs(x) + 1e-100
+    orbit.is_steady = stepper.hints.has_state and not stepper.group.any(moves)
+    history = parts[0].history if len(parts) == 1 else np.concatenate([p.history for p in parts])
+    orbit.record(history)
+    orbit.compare_copies(parts[-1].means, len(parts[-1].history))
+    if not orbit.shift:
+        stepper.latest = (x if x.ndim == 1 else x[:, 0]).copy(), history
 
 
 def _retried(
     runner: Runner, x: Array, values: Values, steps: int, failure: Failure
-) -> tuple[Piece, Array]:
+) -> tuple[Piece, list[Pooled | Failure]]:
     """In ever shorter parts, so that a solver which fails now and then still gets through."""
-    causes, lost, parts, size = [failure.cause], steps, [np.empty((0, 0))], steps
+    causes, lost, parts, size = [failure.cause], steps, list[Pooled | Failure](), steps
     while steps and len(causes) < _TRIES:
         count = min(-(-size // 4 ** len(causes)), steps)
-        (outcome,) = runner.advance([end := x.copy()], [values], count)
+        (outcome,) = _run(runner, [end := x.copy()], [values], count)
         if isinstance(outcome, Failure):
             causes, lost = [*causes, outcome.cause], lost + count
         else:
             x[:], steps = end, steps - count
             parts.append(outcome)
     if steps:
-        return Piece(causes, lost + size - steps, False), parts[0]
-    return Piece(causes, lost, True), np.concatenate(parts[1:])
+        return Piece(causes, lost + size - steps, False), []
+    return Piece(causes, lost, True), parts

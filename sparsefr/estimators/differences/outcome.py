@@ -147,7 +147,7 @@ def _described(settings: Settings, fitted: Fitted) -> dict[str, Any]:
             derivative.setdefault(objective, {})[parameter] = estimate.to_dict()
     return {
         "ranges": ranges,
-        "steps": sum(orbit.length for orbit in fitted.reading.orbits),
+        "steps": sum(orbit.steps for orbit in fitted.reading.orbits),
         "smooth": all(c.chance_of_roughness() + c.chance_of_kink() < 0.5 for c in fitted.curves),
         "derivative": derivative,
     }

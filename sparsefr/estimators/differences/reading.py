@@ -106,7 +106,8 @@ class Reading:
     def least_length(self) -> int:
         """The steps that a new orbit needs: two transients, and enough to tell a cycle."""
         has_transient = self.has_transient and self.doubt_of_length in (None, Doubt.DRIFT)
-        unresolved = self.own.steps[~self.own.is_regular].max(initial=0) * self.is_regular
+        lengths = self.own.steps // [orbit.copies for orbit in self.orbits]
+        unresolved = lengths[~self.own.is_regular].max(initial=0) * self.is_regular
         return int(min(2 * max(self.transient * has_transient, unresolved), self.ends[0].length))
 
     def points(self, objective: int) -> Points:
@@ -131,7 +132,8 @@ class Reading:
             return Doubt.RARE_EVENTS
         if not self.has_settled:
             return Doubt.DRIFT
-        if is_noisy and averages.has_long_memory(self.ends, self.transient, scale):
+        tests = averages.has_long_memory, averages.have_parted
+        if is_noisy and any(test(self.ends, self.transient, scale) for test in tests):
             return Doubt.MEMORY
         return None
 

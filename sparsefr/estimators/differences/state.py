@@ -21,6 +21,8 @@ class Orbit:
 
     Its objectives are kept in blocks of steps, which double in size as it grows. Each block has
     their mean, and their first moment in time about its middle. The last may be unfinished.
+
+    It may stand for a pool of several `copies`, and then has the mean of their objectives.
     """
 
     bundle: int = 0
@@ -31,6 +33,20 @@ class Orbit:
     is_running: bool = True
     is_steady: bool = False  # its whole state stood still over its latest steps
     blocks: Table = field(default_factory=Table)  # (blocks, 2, K)
+    copies: int = 1
+    # The variance between the copies' means, over one recent stretch of so many steps.
+    scatter: list[float] = field(default_factory=list)
+    scatter_steps: int = 0
+
+    @property
+    def steps(self) -> int:
+        """Those that it has cost."""
+        return self.length * self.copies
+
+    def compare_copies(self, means: Array, steps: int) -> None:
+        """Note their (K, copies) means over the latest steps, unless those are far fewer."""
+        if self.copies > 1 and 2 * steps >= self.scatter_steps:
+            self.scatter, self.scatter_steps = means.var(axis=1, ddof=1).tolist(), steps
 
     def record(self, objectives: Array) -> None:
         """Add the (steps, K) objectives that follow."""
