@@ -163,42 +163,48 @@ class Packing:
         return fields
 
     def unpack(self, x: Any) -> Any:
-        """Real arrays are views of x."""
+        """Real arrays are views of x. If it has a column for each orbit, they get that last axis."""
+        orbits = x.shape[1:]
         if self.is_plain:
-            return x.reshape(self._shapes[0])
+            return x.reshape(self._shapes[0] + orbits)
         leaves, start = [], 0
         for shape, is_complex in zip(self._shapes, self._is_complex, strict=True):
             part = x[start : (start := start + prod(shape) * (1 + is_complex))]
-            leaves.append((part[0::2] + 1j * part[1::2] if is_complex else part).reshape(shape))
+            numbers = part[0::2] + 1j * part[1::2] if is_complex else part
+            leaves.append(numbers.reshape(shape + orbits))
         for i in self._whole:
             leaves[i] = _as_given(leaves[i], self._given[i])
         return self._tree.unflatten(leaves)
 
+    def mapped(self, function: Callable[[Any], Any], state: Any) -> Any:
+        """The state with this function of each of its arrays."""
+        return self._tree.unflatten([function(leaf) for leaf in _leaves(state, self._outline)])
+
     def _arrays(self, state: Any, xp: Any) -> list[Any]:
         return [xp.asarray(_numbers_of(leaf)) for leaf in _leaves(state, self._outline)]
 
-    def pack(self, name: str, state: Any, xp: Any = np) -> Array:
-        """What `name` returned, in a new vector."""
+    def pack(self, name: str, state: Any, xp: Any = np, orbits: tuple[int, ...] = ()) -> Array:
+        """What `name` returned, in a new vector. `orbits` is the shape of any last axis."""
         if self.is_plain and xp is np:
-            return as_result(name, state, self._shapes[0]).flatten()
+            return as_result(name, state, self._shapes[0] + orbits).reshape(-1, *orbits).copy()
+        flat = (self.size, *orbits)
         try:
             leaves = self._arrays(state, xp)
         except (ValueError, TypeError):
-            text = f"{name} must return a state that is laid out like the initial one."
-            return refuse(text, (self.size,))
+            return refuse(
+                f"{name} must return a state that is laid out like the initial one.", flat
+            )
         if xp is np and any(np.abs(leaves[i] * 1.0).max(initial=0) > _EXACT for i in self._whole):
             text = f"{name} returned a whole number beyond 2**53. Couple it with from_model."
-            return refuse(text, (self.size,))
+            return refuse(text, flat)
         parts = []
         for leaf, shape, is_complex in zip(leaves, self._shapes, self._is_complex, strict=True):
-            if leaf.shape != shape or (leaf.dtype.kind == "c" and not is_complex):
+            if leaf.shape != shape + orbits or (leaf.dtype.kind == "c" and not is_complex):
                 text = f"{name} returned shape {leaf.shape} of {leaf.dtype}; it must return shape "
-                return refuse(
-                    f"{text}{shape}{'' if is_complex else ', and be real like the initial state'}.",
-                    (self.size,),
-                )
-            parts.append(xp.stack([leaf.real, leaf.imag], axis=-1) if is_complex else leaf)
-        return xp.concatenate([part.reshape(-1).astype(float) for part in parts])
+                real = "" if is_complex else ", and be real like the initial state"
+                return refuse(f"{text}{shape + orbits}{real}.", flat)
+            parts.append(xp.stack([leaf.real, leaf.imag], axis=len(shape)) if is_complex else leaf)
+        return xp.concatenate([part.reshape(-1, *orbits).astype(float) for part in parts])
 
     def start(self, state: Any) -> Array:
         """An initial state may also hold whole numbers, or be a bare number."""
@@ -223,4 +229,8 @@ def _as_given(numbers: Any, given: Any) -> Any:
     if (numbers != np.rint(numbers)).any():  # it was real after all, and had not yet moved
         return numbers
     kind = np.asarray(given).dtype
-    return type(given)(numbers) if isinstance(given, int) else numbers.astype(kind)
+    return (
+        type(given)(numbers)
+        if isinstance(given, int) and not numbers.ndim
+        else numbers.astype(kind)
+    )
