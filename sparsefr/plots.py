@@ -67,9 +67,8 @@ def _orbits(result: Result) -> list[Samples]:
 
 
 def _window(result: Result, objective: str, label: str) -> int:
-    samples = result.series[0].settings.get("samples", {})
-    name = next((name for name, labels in samples.items() if label in labels), label)
-    windows = result.settings["windows"][objective]
+    name = result.series[0].about.parameter_of(label)
+    windows = result.about.windows[objective]
     return windows[label if label in windows else name]
 
 
@@ -83,8 +82,8 @@ def running_estimate(
 ) -> Any:
     """The estimates against the length of orbit used, with bands of two errors."""
     orbits = _orbits(result)
-    k, objective = _place("objective", objective, orbits[0].settings["objectives"])
-    p, parameter = _place("parameter", parameter, orbits[0].settings["wrt"])
+    k, objective = _place("objective", objective, orbits[0].about.objectives)
+    p, parameter = _place("parameter", parameter, orbits[0].about.wrt)
     curves = {"shadowing part": [orbit.shadowing[:, k, p] for orbit in orbits]}
     # Where the unstable part diverges, its curve would only flatten the one that is reported.
     is_reported = result.verdict == RELIABLE and not result.averages
@@ -106,8 +105,8 @@ def window_curve(
 ) -> Any:
     """The unstable part against the window W, which should level off before the one used."""
     orbits = _orbits(result)
-    k, objective = _place("objective", objective, orbits[0].settings["objectives"])
-    p, parameter = _place("parameter", parameter, orbits[0].settings["wrt"])
+    k, objective = _place("objective", objective, orbits[0].about.objectives)
+    p, parameter = _place("parameter", parameter, orbits[0].about.wrt)
     if orbits[0].has_psi or not orbits[0].has_trace:
         raise UsageError('Only method="covariance" on a chaotic orbit gives this curve.')
     curve, used = Curve(orbits, k), _window(result, objective, parameter)
@@ -141,7 +140,7 @@ def spectrum(result: Result | Spectrum, ax: Any) -> Any:
     ax.axhline(0, color=_GREY, lw=0.8)
     ax.set_xlim(0.3, len(index) + 0.7)
     ax.set_xticks(index[:: len(index) // 10 + 1])
-    unit = "step" if result.settings["dt"] is None else "unit time"
+    unit = "step" if result.about.dt is None else "unit time"
     return _label(ax, "Lyapunov spectrum", "index", f"exponent per {unit}")
 
 
@@ -172,7 +171,7 @@ def shadowing_length(result: Result, ax: Any, parameter: str | None = None) -> A
 def trace(result: Result, ax: Any, parameter: str | None = None) -> Any:
     """The trace in each segment. Isolated spikes mean that the unstable part will not converge."""
     orbit = _orbits(result)[0]
-    p, parameter = _place("parameter", parameter, orbit.settings["wrt"])
+    p, parameter = _place("parameter", parameter, orbit.about.wrt)
     if not orbit.has_trace:
         raise UsageError("This run did not compute the unstable part, so it has no trace.")
     values = orbit.series.trace[:, p]
@@ -201,14 +200,14 @@ def averages(
 
     Where several parameters were moved at once, the others' share is taken off each average.
     """
-    if not result.averages:
+    if not result.about.differences:
         raise UsageError("This result is not from differences, so it has no averages to draw.")
-    settings = result.averages[0].settings
-    k, objective = _place("objective", objective, settings["objectives"])
-    labels = list(components.labels_of(settings["parameters"], settings["wrt"]))
+    about = result.averages[0].about
+    k, objective = _place("objective", objective, about.objectives)
+    labels = list(components.labels_of(about.parameters, about.wrt))
     p, parameter = _place("parameter", parameter, labels)
-    value = components.value_of(settings["parameters"], parameter)
-    fits = final_fits(result.averages, result.settings.get("expects_roughness", False))[0]
+    value = components.value_of(about.parameters, parameter)
+    fits = final_fits(result.averages, result.about.differences.expects_roughness)[0]
     for fitted in [f for f in fits if f.interval()[:, p].any()][:1]:
         directions = fitted.reading.bundle.directions[:]
         gradient, curve = fitted.gradient()[0, k], fitted.curves[k]
@@ -242,7 +241,7 @@ def profile(
     With `errors`, the map is of its standard error.
     """
     objective = _place("objective", objective, list(result.mean))[1]
-    parameter = _place("parameter", parameter, result.settings["wrt"])[1]
+    parameter = _place("parameter", parameter, result.about.wrt)[1]
     estimate, title = result.derivative[objective, parameter], f"d {objective} / d {parameter}"
     values, sizes = (np.atleast_1d(np.squeeze(part)) for part in (estimate.value, estimate.error))
     if values.ndim == 1:
@@ -276,8 +275,8 @@ def field(values: Array, ax: Any, name: str) -> Any:
 
 def history(result: Result, ax: Any, objective: str) -> Any:
     series = result.series[0]
-    steps = min(len(series.objectives), 30 * series.settings["segment_steps"], _MOST_POINTS)
-    column = series.settings["objectives"].index(objective)
+    steps = min(len(series.objectives), 30 * series.about.segment_steps, _MOST_POINTS)
+    column = series.about.objectives.index(objective)
     ax.plot(series.objectives[-steps:, column], color=_BLUE, lw=1)
     return _label(ax, f"{objective} over the orbit's last {steps:,} steps", "step", objective)
 

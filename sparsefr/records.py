@@ -5,8 +5,10 @@ dataclasses, and the types below. Its annotations are all that a checkpoint need
 """
 
 import mmap
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields
 from math import prod
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -100,11 +102,78 @@ class Progress(NamedTuple):
     note: str = ""  # something to tell the user
 
 
-class Record(NamedTuple):
-    """The same for every estimator, so that one can be read from any checkpoint."""
+@dataclass(kw_only=True)
+class Settings:
+    """Typed settings, which users and files see as one flat dict."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """An optional field is left out while it is empty."""
+        flat: dict[str, Any] = {}
+        for each in fields(self):
+            value = getattr(self, each.name)
+            default = each.default if each.default_factory is MISSING else each.default_factory()
+            if isinstance(value, Settings):
+                flat |= value.to_dict()
+            elif value or value != default:
+                flat[each.name] = value
+        return flat
+
+    @classmethod
+    def from_dict(cls, flat: Mapping[str, Any]) -> Self:
+        """It takes its own keys, and ignores the others."""
+        return cls(**{each.name: flat[each.name] for each in fields(cls) if each.name in flat})
+
+
+@dataclass(kw_only=True)
+class SystemSettings(Settings):
+    """What every record says of its system."""
+
+    name: str
+    parameters: dict[str, Any]  # their values; a large array has only a summary
+    objectives: list[str]  # a label for each entry
+    objective_shapes: dict[str, list[int]] | None
+    dt: float | None
+    unknowns: int
+    driven: bool = False
+    hides_state: bool = False
+    ranks: int
+    device: str = "cpu"
+    precision: float
+    notes: list[str]
+
+
+@dataclass(kw_only=True)
+class ResponseSettings(SystemSettings):
+    """What every record of derivatives says."""
+
+    wrt: list[str]
+    seed: int
+    spinup: int
+
+
+About = TypeVar("About", bound=Settings)
+
+
+@dataclass(frozen=True)
+class Record(Generic[About]):
+    """An estimator's work, as the statistics read it. One can be read from any checkpoint."""
+
+    about: About
+    tables: dict[str, Table]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.about.to_dict()
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: table[:] for name, table in self.tables.items()}
+
+
+class StoredRecord(NamedTuple):
+    """A record as a file has it, before its reader says which estimator's it is."""
 
     settings: dict[str, Any]
     tables: dict[str, Table]
 
-    def arrays(self) -> dict[str, Array]:
-        return {name: table[:] for name, table in self.tables.items()}
+    def typed(self, kind: type[About]) -> Record[About]:
+        return Record(kind.from_dict(self.settings), self.tables)

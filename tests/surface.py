@@ -1,4 +1,4 @@
-"""Lists the public surface. At a release: python tests/surface.py > tests/data/surface-X.json."""
+"""Lists the documented surface. At a release: python tests/surface.py > tests/data/surface.json."""
 
 import argparse
 import contextlib
@@ -13,6 +13,9 @@ from pathlib import Path
 import sparsefr
 from sparsefr.cli.arguments import build_parser
 from sparsefr.systems.solenoid import Solenoid
+
+ROOT = Path(__file__).parent.parent
+ONLY_RETURNED = ("sparsefr.Result",)  # the manual never makes one
 
 
 def arguments_of(function):
@@ -70,12 +73,45 @@ def surface(folder):
     declared = re.findall(
         r"typedef struct \{.*?\}|\w+ \*?sparsefr_\w+\(.*?\)|#define \w+ \S+", header
     )
-    engines_own = (".from_dict", ".reverse_segment", ".orbit_task")
-    names = [name for name in names if not name.endswith(engines_own)]
     lists = {"names": names, "flags": flags, "keys": keys, "header": declared}
     return {kind: sorted(set(items)) for kind, items in lists.items()} | {"arguments": arguments}
 
 
+def documented(found):
+    """The part of a surface that the manual shows. Only that is promised."""
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    text = "\n".join(page.read_text() for page in pages if page.name != "code-map.md")
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, flags=re.DOTALL))
+    words, flags = set(re.findall(r"\w+", code)), set(re.findall(r"(?<!\w)--?[\w-]+", code))
+    words |= {flag.lstrip("-").replace("-", "_") for flag in flags}  # each has its keyword
+    settings = set(re.findall(r'settings\["(\w+)"\]', text))
+    settings |= set(re.findall(r"`(\w+)`", (ROOT / "docs/results.md").read_text()))
+
+    def is_shown(name):
+        return re.split(r"[.:]", name)[-1] in words
+
+    def is_shown_key(path):
+        is_setting_shown = set(re.findall(r"\.settings\.(\w+)", path)) <= settings
+        return is_setting_shown and set(path.split(".")) <= words
+
+    arguments = {
+        name: {
+            "positional": [n if is_shown(n) else None for n in given["positional"]],  # by place
+            "keywords": list(filter(is_shown, given["keywords"])),
+            "required": given["required"],
+        }
+        for name, given in found["arguments"].items()
+        if is_shown(name) and name not in ONLY_RETURNED
+    }
+    return {
+        "names": list(filter(is_shown, found["names"])),
+        "flags": [flag for flag in found["flags"] if flag.split()[1] in flags],
+        "keys": list(filter(is_shown_key, found["keys"])),
+        "header": found["header"],
+        "arguments": arguments,
+    }
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        json.dump(surface(Path(scratch)), sys.stdout, indent=1)
+        json.dump(documented(surface(Path(scratch))), sys.stdout, indent=1)

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from models import TWO_PI, Henon, Relaxation, compiled_map, lorenz96, rk4
+from models import TWO_PI, Doubling, Henon, Relaxation, compiled_map, lorenz96, rk4
 from support import CIRCLE, KURAMOTO, assert_matches, cli, cli_json, numbers, resumed_until_done
 
 import sparsefr
@@ -269,3 +269,11 @@ def test_a_run_that_turned_to_differences_starts_another(tmp_path):
     state = np.load(tmp_path / "differences/final_state.npy")
     given, stored = (differences(Henon(), steps=5000, initial_state=x) for x in (state, tmp_path))
     assert numbers(given) == numbers(stored)
+
+
+def test_settings_hold_only_what_the_run_measured(tmp_path):
+    result = sparsefr.linear_response(Doubling(), method="differences", steps=20_000, out=tmp_path)
+    settings = result.settings
+    assert (settings["name"], settings["device"]) == ("Doubling", "cpu")
+    assert not {"system", "mode", "unstable_dim", "segments", "window"} & set(settings)
+    assert sparsefr.load(tmp_path).about == result.about

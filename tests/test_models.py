@@ -122,10 +122,10 @@ def test_a_sweep_and_an_objective_that_reads_the_time():
     assert swept["mean"]["y2"][1]["value"] == pytest.approx(2 * BY_F, rel=1e-4)
 
 
-def test_a_sweep_with_tangents_says_which_method_it_needs():
+def test_a_sweep_takes_its_tangents_by_differences_unless_told_not_to():
     with pytest.raises(sparsefr.UsageError, match='sweep with method="auto"'):
-        sparsefr.sweep(pond(0.0), "F", [1.0, 2.0], steps=3000, tangents=1)
-    options = {"steps": 3000, "tangents": 1, "method": "auto", "tolerance": 0.01}
+        sparsefr.sweep(pond(0.0), "F", [1.0, 2.0], steps=3000, tangents=1, method="covariance")
+    options = {"steps": 3000, "tangents": 1, "tolerance": 0.01}
     swept = sparsefr.sweep(pond(0.0), "F", [1.0, 2.0], **options)
     assert swept.tangents[2.0].derivative["y2", "F"].value == pytest.approx(2 * BY_F, rel=1e-3)
 

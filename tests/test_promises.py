@@ -14,23 +14,18 @@ from surface import surface
 import sparsefr
 from sparsefr.cli.main import main
 from sparsefr.presenting.report import page
-
-RELEASES = sorted((TESTS / "data").glob("surface-*.json"))
-
-
-@pytest.fixture(scope="module")
-def today(tmp_path_factory):
-    return surface(tmp_path_factory.mktemp("surface"))
+from sparsefr.version import FORMAT_VERSION
 
 
-@pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
-def test_the_released_surface_is_still_there(path, today):
-    released = json.loads(path.read_text())
+def test_the_released_surface_is_still_there(tmp_path):
+    released, today = json.loads((TESTS / "data/surface.json").read_text()), surface(tmp_path)
     for kind in ("names", "flags", "keys", "header"):
         assert not set(released[kind]) - set(today[kind])
     for name, arguments in released["arguments"].items():
         now = today["arguments"][name]
-        assert now["positional"][: len(arguments["positional"])] == arguments["positional"], name
+        assert len(now["positional"]) >= len(arguments["positional"]), name
+        for was, stays in zip(arguments["positional"], now["positional"], strict=False):
+            assert was in (None, stays), name
         assert set(arguments["keywords"]) <= set(now["keywords"]), name
         assert set(now["required"]) <= set(arguments["required"]), name
 
@@ -129,7 +124,7 @@ def test_unfinished_differences_of_format_2_keep_their_averages(tmp_path):
         np.testing.assert_array_equal(result.averages[0].arrays()[name], blocks)
     assert result.verdict == "reliable"
     assert result.derivative["x", "g"].error < 0.005  # the new steps alone would give 0.008
-    assert json.loads((folder / "run.json").read_text())["format_version"] == 3
+    assert json.loads((folder / "run.json").read_text())["format_version"] == FORMAT_VERSION
 
 
 def test_two_parameters_and_a_seed_of_format_2_resume(tmp_path):
@@ -150,3 +145,42 @@ def test_an_unfinished_sweep_of_format_2_keeps_its_averages(tmp_path):
     fresh = sparsefr.sweep(Doubling(), "g", [0.1, 0.5], **settings)
     for one, other in zip(resumed.mean["x"], fresh.mean["x"], strict=True):
         assert_matches(one, (other.value, other.error), 0.002)
+
+
+def edit_description(folder, part, **changes):
+    description = json.loads((folder / "run.json").read_text())
+    description[part] |= changes
+    (folder / "run.json").write_text(json.dumps(description))
+
+
+def test_a_sweep_of_format_3_opens_as_it_was_stored():
+    folder = TESTS / "data/format-3/sweep"
+    assert sparsefr.load(folder).to_dict() == json.loads(folder.with_suffix(".json").read_text())
+
+
+def test_an_old_sweep_keeps_its_default_method_once_it_is_of_todays_format(tmp_path):
+    folder = shutil.copytree(TESTS / "data/format-3/unfinished-sweep", tmp_path / "sweep")
+    kind, call, _ = RUNS["sweep"]
+    with pytest.raises(sparsefr.Stopped):
+        call(kind(), out=folder, walltime=0)
+    description = json.loads((folder / "run.json").read_text())
+    assert description["format_version"] == FORMAT_VERSION
+    assert description["request"]["method"] == "covariance"
+    assert values_in(call(kind(), out=folder)) == pytest.approx(values_in(call(kind())), rel=1e-6)
+
+
+def test_an_old_request_without_damping_must_be_repeated(samples):
+    edit_description(folder := samples / "unfinished", "request", undamped=True)
+    with pytest.raises(sparsefr.UsageError, match="damping is False there and True here"):
+        sparsefr.linear_response(Doubling(), out=folder, **Doubling.settings)
+    assert sparsefr.linear_response(Doubling(), out=folder, damping=False, **Doubling.settings).mean
+
+
+@pytest.mark.parametrize("name", ["EquationFlow", "EquationMap", "StagedFlow"])
+def test_the_former_classes_of_a_rule_match_the_one_that_took_their_place(name, tmp_path):
+    folder = shutil.copytree(TESTS / "data/format-3/unfinished", tmp_path / "run")
+    edit_description(folder, "system", name=name)
+    with pytest.raises(sparsefr.UsageError, match="another system"):
+        sparsefr.linear_response(Doubling(), out=folder, **Doubling.settings)
+    system = type("Equations", (Doubling,), {})()
+    assert sparsefr.linear_response(system, out=folder, **Doubling.settings).mean

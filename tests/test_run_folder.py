@@ -29,6 +29,7 @@ from sparsefr.storage import files
 from sparsefr.storage.checkpoint_files import committed
 from sparsefr.systems.lorenz63 import Lorenz63
 from sparsefr.systems.solenoid import Solenoid
+from sparsefr.version import FORMAT_VERSION
 
 SMALL = {"segments": 40, "segment_steps": 4, "unstable_dim": 2, "spinup": 10}
 
@@ -140,9 +141,13 @@ def test_foreign_folders_and_newer_formats_are_refused(tmp_path):
     assert list(tmp_path.iterdir()) == [tmp_path / "thesis.tex"]
     run(newer := tmp_path / "newer")
     description = json.loads((newer / "run.json").read_text())
-    (newer / "run.json").write_text(json.dumps({**description, "format_version": 4}))
+    (newer / "run.json").write_text(
+        json.dumps({**description, "format_version": FORMAT_VERSION + 1})
+    )
     for attempt in (run, sparsefr.load):
-        with pytest.raises(sparsefr.UsageError, match="format version 4, newer"):
+        with pytest.raises(
+            sparsefr.UsageError, match=f"format version {FORMAT_VERSION + 1}, newer"
+        ):
             attempt(newer)
 
 

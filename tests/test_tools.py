@@ -26,6 +26,20 @@ def test_a_sweep_is_the_same_on_any_number_of_ranks(tmp_path):
     assert "<svg" in (tmp_path / "s.svg").read_text()
 
 
+@pytest.mark.ranks
+def test_a_sweep_takes_differences_at_its_own_values_on_copies_of_a_distributed_system():
+    command = ["sweep", "plate", "--set", "n=8", "rotors=1", "--wrt=heat", "--range", "2", "3"]
+    command += ["--points=2", "--steps=200", "--tangents=1", "--method=differences"]
+    (tangent,) = cli_json(*command, "--tolerance=0.2", ranks=2)["tangents"]
+    low, high = tangent["settings"]["ranges"]["heat"]
+    assert low < tangent["settings"]["parameters"]["heat"] == 3 < high
+
+
+def test_a_sweep_takes_only_the_keywords_of_a_run():
+    with pytest.raises(TypeError, match="undamped"):
+        sparsefr.sweep(Relaxation(), "p", [1, 2], undamped=True)
+
+
 def test_a_sweep_restores_the_parameter():
     system = Relaxation()
     swept = sparsefr.sweep(system, "p", [1, 2, 3], steps=100, tangents=3, segments=40)

@@ -104,7 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
     runs = (_system, _json, _orbit, _queue)
     flags = command("run", "compute derivatives, with error bars and a verdict", *runs)
     flags.several("--wrt", "NAME", "parameters to differentiate by (default: all)")
-    _method(flags, "auto")
+    _method(flags)
     steps = "what differences spend over all orbits, unless --tolerance is met first"
     flags.whole("--steps", "STEPS", f"{steps} (default: by the cost)")
     furthest = "the furthest that differences may move a parameter (default: from the data)"
@@ -130,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
     groups = "groups of ranks that share the values (default: 1, or all for a serial system)"
     flags.whole("--groups", "K", groups)
     flags.value("--plot", "FILE", "draw the sweep, as .png, .svg or .pdf")
-    _method(flags, "covariance")
+    _method(flags)
 
     flags = command("merge", "pool finished runs that differ in their seed", _json)
     flags.add("folders", nargs="+", metavar="DIR")
@@ -175,9 +175,9 @@ def _system(flags: _Flags) -> None:
     case.whole("--workers", "N", "runs side by side (default: as the cores allow)")
 
 
-def _method(flags: _Flags, default: str) -> None:
-    methods = f"auto, differences, covariance, fast-response or shadowing (default: {default})"
-    flags.value("--method", "M", methods, default=default)
+def _method(flags: _Flags) -> None:
+    methods = "auto, differences, covariance, fast-response or shadowing (default: auto)"
+    flags.value("--method", "M", methods, default="auto")
     flags.value("--mode", "D", "tangent or adjoint (default: the cheaper that the system has)")
     goal = "run until every error is below this share of its derivative"
     flags.value("--tolerance", "SHARE", goal, float)

@@ -18,6 +18,7 @@ from sparsefr.cli.loading import build, factory_for, installed_systems, keywords
 from sparsefr.errors import UsageError, whole_number
 from sparsefr.estimators.result import Result
 from sparsefr.job.question import SERIAL_COPY, skips_tangents
+from sparsefr.job.results import description_of
 from sparsefr.job.stopping import parse_walltime
 from sparsefr.parallel.launch import ensemble_comm, launched_world, this_rank_alone
 from sparsefr.parallel.opening import open_group
@@ -70,7 +71,7 @@ def _show(answer: Any, as_json: bool, output: TextIO) -> None:
     if as_json:
         text = json.dumps(answer if isinstance(answer, dict) else answer.to_dict(), allow_nan=False)
     elif isinstance(answer, Result):
-        text = result_text(answer.to_dict(brief=True), with_warnings=False)
+        text = result_text(answer.to_dict(brief=True), answer.about, with_warnings=False)
     else:
         text = str(answer)
     print(text, file=output, flush=True)
@@ -204,8 +205,9 @@ def _result_in(arguments: Namespace, partial: bool) -> Result:
 def _report(arguments: Namespace) -> str:
     from sparsefr.presenting.report import page
 
-    text = page(_result_in(arguments, partial=True), final_fields(arguments.folder))
-    path = arguments.output or arguments.folder / "report.html"
+    result, folder = _result_in(arguments, partial=True), arguments.folder
+    text = page(result, final_fields(folder, description_of(folder)))
+    path = arguments.output or folder / "report.html"
     with writing_to(path):
         path.write_text(text, encoding="utf-8")
     return str(path)
@@ -216,7 +218,8 @@ def _export(arguments: Namespace) -> str:
 
     result, folder = _result_in(arguments, partial=False), arguments.folder
     _warn_of(result)
-    return "\n".join(map(str, export(result, final_fields(folder), arguments.output or folder)))
+    state = final_fields(folder, description_of(folder))
+    return "\n".join(map(str, export(result, state, arguments.output or folder)))
 
 
 def _status(arguments: Namespace) -> Any:

@@ -1,15 +1,16 @@
 """The one way from records to a Result, for a run, for `merge` and for `load`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from sparsefr.estimators.adjoint.gradients import without_samples
 from sparsefr.estimators.differences.outcome import from_differences
+from sparsefr.estimators.differences.state import DifferencesRecord
 from sparsefr.estimators.fast.analysis import lasting_reasons, slowest_decay
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result
-from sparsefr.records import Record
 
 _FAR_WORSE = 10.0  # times the error of the fast response that was given up
 _OF_THE_FAST_RESPONSE = ("shadowing", "unstable", "series", "lyapunov", "lyapunov_error")
@@ -17,7 +18,7 @@ _OF_THE_FAST_RESPONSE = ("shadowing", "unstable", "series", "lyapunov", "lyapuno
 
 def answer(
     series: Sequence[Series],
-    averages: Sequence[Record],
+    averages: Sequence[DifferencesRecord],
     window: int | None = None,
     obstacles: Sequence[str] = (),
 ) -> Result:
@@ -26,21 +27,26 @@ def answer(
     Differences were run only where the fast response does not hold, so they give the derivatives
     wherever they are present. `obstacles` say why the fast response was never tried.
     """
-    tangent, reasons = lasting_reasons(series, window) if series else (None, list(obstacles))
-    tangent = tangent and without_samples(tangent)
-    if tangent is None:
-        result = from_differences(averages)
-    elif not averages:
+    if not series:
+        return from_differences(averages, reasons=obstacles)
+    tangent, reasons = lasting_reasons(series, window)
+    tangent = without_samples(tangent)
+    if not averages:
         return tangent
-    else:
-        # Many unstable directions smooth an average out. One alone, with tangencies, does not.
-        is_suspect = tangent.settings["unstable_dim"] == 1 and bool(tangent.settings["relaxed"])
-        result = from_differences(averages, is_suspect, max(map(slowest_decay, series)))
-        for name in _OF_THE_FAST_RESPONSE:
-            setattr(result, name, getattr(tangent, name))
-        own = {name: result.settings[name] for name in ("method", "estimator", "spread")}
-        result.settings |= tangent.settings | own
-    result.settings |= {"reasons": reasons, "orbits": len(series)}
+    # Many unstable directions smooth an average out. One alone, with tangencies, does not.
+    seen = tangent.about.fast or series[0].about
+    is_suspect = seen.unstable_dim == 1 and bool(seen.relaxed)
+    memory = max(map(slowest_decay, series))
+    result = from_differences(averages, is_suspect, memory, reasons=reasons)
+    for name in _OF_THE_FAST_RESPONSE:
+        setattr(result, name, getattr(tangent, name))
+    result.about = replace(
+        tangent.about,
+        method=result.about.method,
+        estimator=result.about.estimator,
+        spread=result.about.spread,
+        differences=result.about.differences,
+    )
     return result
 
 

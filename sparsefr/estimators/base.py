@@ -12,7 +12,6 @@ from sparsefr.parallel.layout import Layout
 from sparsefr.records import Progress, Record
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
-from sparsefr.storage.format1 import OldCheckpoint
 
 
 class Estimator(ABC):
@@ -40,7 +39,7 @@ class Estimator(ABC):
         """Carry on from `state` to the end."""
 
     @abstractmethod
-    def record(self) -> Record:
+    def record(self) -> Record[Any]:
         """The work so far, as the statistics read it. Its tables must be part of `state`."""
 
     def is_past_fork(self) -> bool:
@@ -53,16 +52,6 @@ class Estimator(ABC):
 
     def resume(self, on_other_ranks: bool) -> None:  # noqa: B027
         """Fit a restored state to the request, and to ranks that round differently."""
-
-    def adopt(self, old: OldCheckpoint) -> None:
-        """Take the state from a checkpoint of format 1."""
-        raise UsageError("This folder holds another kind of run. Give another --out.")
-
-    def adopt_record(self, old: Record) -> None:  # noqa: B027
-        """Rebuild the state from a record of format 2.
-
-        The fields that the state lists in `kept_from_format_2` have been restored already.
-        """
 
     def moved_parameters(self) -> list[dict[str, Any]]:
         """The other values of the parameters that were run at, so that a folder can test them."""

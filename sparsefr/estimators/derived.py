@@ -16,11 +16,13 @@ from sparsefr.errors import UsageError
 from sparsefr.estimators.differences.averages import averages_of
 from sparsefr.estimators.differences.reading import Reading, readable
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits
+from sparsefr.estimators.differences.state import DifferencesRecord
 from sparsefr.estimators.fast.samples import Samples, known_bias, parts_of
 from sparsefr.estimators.fast.series import Series
-from sparsefr.records import Record, Table
+from sparsefr.records import Table
 from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import Estimate, estimate_of
+from sparsefr.statistics.summary import Summary
 
 
 class Function:
@@ -48,13 +50,13 @@ class Function:
 
 
 def by_differences(
-    function: Function, records: Sequence[Record], is_suspect: bool
+    function: Function, records: Sequence[DifferencesRecord], is_suspect: bool
 ) -> dict[str, Estimate]:
     """The function is taken of each orbit's own averages, and a curve is fitted through those."""
     fits = final_fits(records, is_suspect)[0]
     gradients = [Fitted.of(_of_function(f.reading, function), is_suspect).gradient() for f in fits]
     values, errors = by_information(gradients)
-    shapes = grouping.parameter_shapes(records[0].settings)
+    shapes = grouping.parameter_shapes(records[0].about)
     return {
         name: estimate_of(values[:, place], errors[:, place], (*function.shape, *shapes[name]))
         for name, place in components.slices(shapes).items()
@@ -75,39 +77,37 @@ def by_fast_response(
     function: Function,
     records: Sequence[Series],
     derivative: Mapping[tuple[str, str], Estimate],
-    settings: dict[str, Any],
+    summary: Summary,
     part: int,
 ) -> dict[str, Estimate]:
     """`part` is the one of `parts_of` that the result reports as its `derivative`."""
-    about, jacobian = records[0].settings, function.jacobian(function.mean)
-    samples = about.get("samples", {})
-    names = {label: name for name, labels in samples.items() for label in labels}
-    used = [name for name, row in zip(about["objectives"], jacobian, strict=True) if row.any()]
+    about, jacobian = records[0].about, function.jacobian(function.mean)
+    used = [name for name, row in zip(about.objectives, jacobian, strict=True) if row.any()]
     # A difference of two objectives is exact only if both have the same window.
     longest = {
-        label: max((settings["windows"][o][names.get(label, label)] for o in used), default=0)
-        for label in about["wrt"]
+        label: max((summary.windows[o][about.parameter_of(label)] for o in used), default=0)
+        for label in about.wrt
     }
 
     def estimates(of: Sequence[Series]) -> Array:
         orbits = [Samples(series) for series in of]
-        windows = {(o, p): w for o in of[0].settings["objectives"] for p, w in longest.items()}
-        parts = parts_of(orbits, windows, about["window"] is None)
+        windows = {(o, p): w for o in of[0].about.objectives for p, w in longest.items()}
+        parts = parts_of(orbits, windows, about.window is None)
         return np.array([parts[part, 0], np.hypot(parts[part, 1], known_bias(orbits, parts))])
 
     plain = estimates(records)
     values, errors = estimates([_along(series, function, jacobian, plain[0]) for series in records])
     kept = errors / (np.abs(jacobian).T @ plain[1] + 1e-300)  # the share that does not cancel
     found, objectives = {}, dict.fromkeys(objective for objective, _ in derivative)
-    for name in settings["wrt"]:
+    for name in summary.wrt:
         first = next(iter(objectives))
         own_axes = len(grouping.objective_shapes(about)[first])
         shape = np.shape(derivative[first, name].value)[own_axes:]
         columns = [
-            about["wrt"].index(c) for c in samples.get(name) or components.labels(name, shape)
+            about.wrt.index(c) for c in about.samples.get(name) or components.labels(name, shape)
         ]
         value, error = values[:, columns], errors[:, columns]
-        if name in samples or len(records) < settings["ensemble"]:
+        if name in about.samples or len(records) < summary.ensemble:
             # The series of each entry, or of each orbit, are not at hand. Those that are show how
             # much of the objectives' errors is left.
             own = [derivative[objective, name] for objective in objectives]
@@ -121,7 +121,7 @@ def by_fast_response(
 
 def _along(series: Series, function: Function, jacobian: Array, derivative: Array) -> Series:
     """The series of the function's linear part. `derivative` is (K, P), of the objectives."""
-    settings, (count, entries) = dict(series.settings), jacobian.shape
+    about, (count, entries) = replace(series.about), jacobian.shape
     sensitivity, orbit = np.einsum("akp,kf->afp", series.sensitivity, jacobian), Samples(series)
     # This averages to zero, and carries the uncertainty of the Jacobian into the error bar.
     swings = orbit.steps * orbit.centred_by_segment[: len(sensitivity)]
@@ -129,17 +129,17 @@ def _along(series: Series, function: Function, jacobian: Array, derivative: Arra
         if h := 0.1 * np.linalg.norm(function.error) / (np.linalg.norm(direction) or np.inf):
             above, below = (function.jacobian(function.mean + s * direction) for s in (h, -h))
             sensitivity[:, :, p] += swings @ (above - below) / (2 * h) * (not orbit.is_regular)
-    settings["objectives"] = [str(entry) for entry in range(entries)]
-    if settings.get("level") is not None:
-        settings["level"] = np.array(settings["level"]) @ jacobian
-    if "discrepancy" in settings:
-        settings["discrepancy"] = np.abs(jacobian).T @ np.abs(settings["discrepancy"])
+    about.objectives = [str(entry) for entry in range(entries)]
+    if about.level is not None:
+        about.level = (np.array(about.level) @ jacobian).tolist()
+    if about.discrepancy is not None:
+        about.discrepancy = (np.abs(jacobian).T @ np.abs(about.discrepancy)).tolist()
     trace = series.trace
     if orbit.has_psi and orbit.has_trace:
         trace = np.einsum("akp,kf->afp", trace.reshape(len(trace), count, -1), jacobian)
     return replace(
         series,
-        settings=settings,
+        about=about,
         objectives=series.objectives @ jacobian,
         sensitivity=sensitivity,
         trace=trace.reshape(len(trace), trace[:1].size),

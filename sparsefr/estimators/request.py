@@ -40,7 +40,7 @@ class Request:
     store_orbit: bool = False
     ensemble: int = 1
     tolerance: float | None = None
-    undamped: bool | None = None
+    damping: bool = True
     steps: int | None = None
     ranges: Mapping[str, Any] | None = None
 
@@ -49,6 +49,7 @@ class Request:
         checked["seed"] = whole_number("seed", self.seed, 0)
         checked["ensemble"] = whole_number("ensemble", self.ensemble, 1)
         checked["store_orbit"] = bool(self.store_orbit)
+        checked["damping"] = bool(self.damping)
         if self.method not in METHODS:
             raise unknown("method", self.method, METHODS)
         if self.mode not in (None, *MODES):

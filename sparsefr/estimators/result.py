@@ -10,10 +10,12 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.estimators import derived
+from sparsefr.estimators.differences.state import DifferencesRecord
 from sparsefr.estimators.fast.series import Series
-from sparsefr.records import Record
+from sparsefr.records import ResponseSettings
 from sparsefr.statistics.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.statistics.findings import RELIABLE
+from sparsefr.statistics.summary import Summary
 from sparsefr.statistics.text import result_html, result_text
 from sparsefr.version import FORMAT_VERSION
 
@@ -34,12 +36,18 @@ class Result:
     change: dict[tuple[str, str], Estimate] = field(default_factory=dict)
     lyapunov: Array
     lyapunov_error: Array
-    settings: dict[str, Any]
+    about: Summary
     timing: dict[str, float] = field(default_factory=dict)
     series: tuple[Series, ...] = ()  # one for each orbit of the fast response
-    averages: tuple[Record, ...] = ()  # one for each run of differences
+    averages: tuple[DifferencesRecord, ...] = ()  # one for each run of differences
     format_version: int = FORMAT_VERSION
     held_in_parts: tuple[str, ...] = ()  # the arrays whose estimates have only this rank's entries
+    stored_settings: dict[str, Any] | None = None  # as the folder has them, if it was read from one
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was used. A key that this run did not measure is absent."""
+        return self.stored_settings or self.about.to_dict()
 
     def derived(self, function: Callable[[dict[str, Any]], Any]) -> dict[str, Estimate]:
         """The derivatives of a function of the averages, by the name of each parameter.
@@ -51,11 +59,11 @@ class Result:
         if not all(np.isfinite(e.value).all() for e in self.mean.values()) or not self.derivative:
             raise UsageError("This run has no derivatives yet. Resume it, or make it longer.")
         of_means = derived.Function(function, self.mean)
-        if self.averages:
-            is_suspect = self.settings.get("expects_roughness", False)
+        if self.about.differences:
+            is_suspect = self.about.differences.expects_roughness
             return derived.by_differences(of_means, self.averages, is_suspect)
         part = reported_part(self)
-        return derived.by_fast_response(of_means, self.series, self.derivative, self.settings, part)
+        return derived.by_fast_response(of_means, self.series, self.derivative, self.about, part)
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:
         """What `--json` prints. An adjoint's arrays are null if `brief` or held in parts."""
@@ -71,7 +79,7 @@ class Result:
         for table in _TABLES + ("change",) * bool(self.change):
             document[table] = {}
             for (objective, parameter), estimate in getattr(self, table).items():
-                norms = self.settings.get("norms", {}).get(table, {})
+                norms = self.about.norms.get(table, {})
                 has_norm = parameter in norms.get(objective, ())
                 if has_norm and (brief or parameter in self.held_in_parts):
                     estimate = Estimate(np.nan, np.nan)
@@ -79,10 +87,10 @@ class Result:
         return {**document, "timing": self.timing}
 
     def __repr__(self) -> str:
-        return result_text(self.to_dict(brief=True))
+        return result_text(self.to_dict(brief=True), self.about)
 
     def _repr_html_(self) -> str:
-        return result_html(self.to_dict(brief=True))
+        return result_html(self.to_dict(brief=True), self.about)
 
 
 def reported_part(result: Result) -> int:
@@ -91,7 +99,10 @@ def reported_part(result: Result) -> int:
 
 
 def result_from_dict(
-    document: dict[str, Any], series: tuple[Series, ...], averages: tuple[Record, ...]
+    document: dict[str, Any],
+    about: Summary,
+    series: tuple[Series, ...],
+    averages: tuple[DifferencesRecord, ...],
 ) -> Result:
     tables: dict[str, Any] = {
         table: {
@@ -107,7 +118,8 @@ def result_from_dict(
         mean={name: estimate_from_dict(entry) for name, entry in document["mean"].items()},
         lyapunov=np.array(document["lyapunov"], dtype=float),
         lyapunov_error=np.array(document["lyapunov_error"], dtype=float),
-        settings=document["settings"],
+        about=about,
+        stored_settings=document["settings"],
         timing=document["timing"],
         series=series,
         averages=averages,
@@ -116,18 +128,27 @@ def result_from_dict(
     )
 
 
-def empty_result(settings: dict[str, Any]) -> Result:
-    """One with no estimates yet, and every setting that all results have."""
-    defaults: dict[str, Any] = {
-        flag: True for flag in ("driven", "hides_state") if flag in settings
-    }
-    defaults |= dict.fromkeys(("unstable_dim", "columns", "segments", "segment_steps"), 0)
-    defaults |= {"flow": settings["dt"] is not None and "driven" not in settings}
-    defaults |= {"store_orbit": False, "relaxed": [], "mode": None, "name": settings["system"]}
-    given = ("system", "parameters", "method", "spinup", "seed", "dt", "unknowns", "ranks")
-    reported = {key: {**defaults, **settings}[key] for key in (*given, *defaults)}
-    names = (components.locate(settings["parameters"], label)[0] for label in settings["wrt"])
-    reported |= {"wrt": list(dict.fromkeys(names)), "ensemble": 1}
+def empty_result(
+    about: ResponseSettings, method: str, is_flow: bool, mode: str | None = None
+) -> Result:
+    """One with no estimates yet."""
+    names = (components.locate(about.parameters, label)[0] for label in about.wrt)
+    summary = Summary(
+        name=about.name,
+        parameters=about.parameters,
+        wrt=list(dict.fromkeys(names)),
+        method=method,
+        mode=mode,
+        spinup=about.spinup,
+        seed=about.seed,
+        dt=about.dt,
+        flow=is_flow,
+        unknowns=about.unknowns,
+        driven=about.driven,
+        hides_state=about.hides_state,
+        ranks=about.ranks,
+        device=about.device,
+    )
     return Result(
         verdict="unreliable",
         warnings=[],
@@ -137,5 +158,5 @@ def empty_result(settings: dict[str, Any]) -> Result:
         mean={},
         lyapunov=np.empty(0),
         lyapunov_error=np.empty(0),
-        settings={**reported, "window": 0, "windows": {}, "discarded": [0, 0]},
+        about=summary,
     )

@@ -16,10 +16,10 @@ def errors_over_tolerance(result: Result, tolerance: float) -> float:
     for (objective, parameter), estimate in result.derivative.items():
         size, error = (float(np.linalg.norm(part)) for part in (estimate.value, estimate.error))
         if size <= 3 * error:
-            given = result.settings["parameters"][parameter]
+            given = result.about.parameters[parameter]
             ends = [given["least"], given["greatest"]] if isinstance(given, dict) else given
             value = np.abs(ends).max() or 1.0
-            size = max(size, _NEGLIGIBLE * (result.settings["spread"][objective] or 0) / value)
+            size = max(size, _NEGLIGIBLE * (result.about.spread[objective] or 0) / value)
         if error != 0:
             ratios.append(float(error / (tolerance * size)) if size and error > 0 else np.inf)
     return max(ratios)

@@ -21,16 +21,18 @@ KEYWORDS = "_sparsefr_keywords"  # the attribute in which the command line leave
 
 def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Description:
     about = stepper.description()
-    about["parameters"] |= stepper.summaries
     return {
         "command": command,
         "system": {
-            "name": about["system"],
-            **{key: about[key] for key in ("parameters", "objectives", "unknowns", "dt")},
+            "name": type(stepper.system).__name__,
+            "parameters": about.parameters | stepper.summaries,
+            "objectives": about.objectives,
+            "unknowns": about.unknowns,
+            "dt": about.dt,
             **(extended(stepper.system).identity or {}),
         },
         "request": settings,
-        "fields": [*map(list, fields_of(stepper.system, about["unknowns"]))],
+        "fields": [*map(list, fields_of(stepper.system, about.unknowns))],
         "keywords": getattr(stepper.system, KEYWORDS, None),
     }
 
@@ -38,9 +40,8 @@ def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Descri
 def require_same_run(folder: Path, stored: Description, given: Description) -> None:
     if stored["command"] != given["command"]:
         raise UsageError(f"{folder} is from `sparsefr {stored['command']}`. Give another --out.")
-    known = {key: value for key, value in given["system"].items() if key in stored["system"]}
     for other, changes in (
-        ("another system", differences(stored["system"], known)),
+        ("another system", differences(stored["system"], given["system"])),
         ("another system", other_keywords(stored, given)),
         ("other settings", differences(stored["request"], given["request"])),
     ):
@@ -83,7 +84,7 @@ def require_same_system(
             "or resume on the number of ranks that it had. If it was edited, give another --out."
         )
     if name:
-        raise _another_system(folder, name)
+        raise another_system(folder, name)
 
 
 def _changed_since(there: signatures.Signature, here: signatures.Signature) -> str | None:
@@ -94,18 +95,7 @@ def _changed_since(there: signatures.Signature, here: signatures.Signature) -> s
     return signatures.changed_along_trail(there, here)
 
 
-def require_same_first_step(
-    folder: Path, stored: Description, signer: Signer, seeded: Stepper
-) -> None:
-    """Collective. The check of format 1."""
-    there = stored["signature"]
-    if there and stored["request"]["rows"] == seeded.layout.counts:
-        here = signer.of_format_1(seeded)
-        if not np.allclose(there, here, rtol=0, atol=1e-7 * abs(there[0])):
-            raise _another_system(folder, "initial state, step or observe")
-
-
-def _another_system(folder: Path, name: str) -> UsageError:
+def another_system(folder: Path, name: str) -> UsageError:
     return UsageError(
         f"{folder} holds a run with another system: the names match, but its {name} gives other "
         "numbers. Undo the change, or give another --out."

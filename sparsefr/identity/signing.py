@@ -170,29 +170,6 @@ class Signer:
                 return  # a solver that does not repeat leaves no trail
             signature["objectives"] += segment.objectives[:, :_MOST_OBJECTIVES].tolist()
 
-    def of_format_1(self, seeded: Stepper) -> list[float]:
-        """A few sums over the run's first step, which is all that format 1 kept."""
-        x = origin_before_format_3(seeded) * bool(seeded.norm(seeded.origin))  # zero stayed zero
-        seeded.advance(segment := seeded.segment(x.copy(), 1), 0)
-        mix = np.empty(seeded.rows)
-        seeded.randomize(mix, 3)
-        weights = 1.0 if seeded.root_weights is None else seeded.root_weights
-        sums = seeded.group.sum(np.array([mix @ x, mix @ (weights * segment.x)]))
-        numbers = np.concatenate([sums, segment.objectives[0]])
-        return [seeded.norm(segment.x) + float(np.abs(numbers).max()), *numbers.tolist()]
-
-
-def origin_before_format_3(seeded: Stepper) -> Array:
-    """The start as formats 1 and 2 had it, where seeds other than 0 nudged it. Collective."""
-    x = seeded.origin
-    if seeded.seed == (0, 0) or not seeded.hints.has_state or seeded.has_random_origin():
-        return x
-    seeded.randomize(nudge := np.empty((len(x), 1)), 2)
-    nudge = 1e-8 * (x[:, None] * nudge if seeded.norm(x) else nudge + 0.5)
-    if seeded.abilities.has("project_tangents"):
-        nudge = seeded.call(nudge.shape, "project_tangents", x, nudge)
-    return x + nudge[:, 0]
-
 
 def _sized(values: Array) -> Array:
     return np.column_stack([values, np.abs(values)])

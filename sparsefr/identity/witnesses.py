@@ -55,7 +55,7 @@ class Witnesses:
     """Collective over one group."""
 
     def __init__(self, folder: Path, team: Team, signer: Signer) -> None:
-        self._signer, self._kept = signer, Kept()
+        self.signer, self._kept = signer, Kept()
         self._checkpoints = Checkpoints(folder / "witnesses", team, signer.stepper.layout)
         self._count = 1 if signer.stepper.total_rows > _LARGE else _WATCHED_OBJECTIVES
         self.on_other_ranks = False
@@ -74,7 +74,7 @@ class Witnesses:
         return None
 
     def _is_ours(self, stepper: Stepper) -> bool:
-        return stepper.system is self._signer.stepper.system
+        return stepper.system is self.signer.stepper.system
 
     def notice(self, stepper: Stepper, is_settled: bool) -> None:
         """Look at the latest segment. Until the spin-up is over, one state is kept."""
@@ -95,10 +95,10 @@ class Witnesses:
     def _reading(self, witness: Witness) -> Reading:
         moved = self._kept.moved * (witness is self._kept.witnesses[0])
         values = [{n: np.array(v) if np.ndim(v) else v for n, v in own.items()} for own in moved]
-        return self._signer.reading(witness.x, values)
+        return self.signer.reading(witness.x, values)
 
     def save(self, estimator: Estimator) -> None:
-        stepper, kept = self._signer.stepper, self._kept
+        stepper, kept = self.signer.stepper, self._kept
         moved = [
             {name: np.asarray(value).tolist() for name, value in values.items()}
             for values in estimator.moved_parameters()[:_MOST_MOVED]

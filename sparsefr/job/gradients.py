@@ -40,7 +40,7 @@ class Gradient:
         self._lengths = [len(each.sensitivity) for each in series]
         self.objectives = list(self.entries.system.objectives)
         known = result and (
-            result.settings["windows"],
+            result.about.windows,
             gradients.shares_of([each] for each in series),
             _of_numbers(result),
         )
@@ -95,7 +95,7 @@ class Gradient:
             if job.folder is not None and job.team.world.rank == 0:
                 try:
                     is_stale = files.read_json(job.folder / _ALONG) != self._lengths
-                except files.DAMAGE:  # format 2 kept no note
+                except files.DAMAGE:  # with no note, only an unfinished run's orbits count
                     is_stale = is_finished(job.folder.parent)
                 with files.writing_to(job.folder):
                     if is_stale and job.folder.exists():  # renamed, so that half of it never counts
@@ -160,9 +160,9 @@ class Gradient:
 
 def _of_numbers(result: Result) -> dict[str, Array]:
     """The rows of the table for the parameters that are numbers."""
-    about, rows = result.series[0].settings, {}
-    for name in [name for name, shape in about["shapes"].items() if not shape and result.shadowing]:
-        rows[name] = np.zeros((len(gradients.PARTS), 2, len(about["objectives"])))
+    about, rows = result.series[0].about, {}
+    for name in [name for name, shape in about.shapes.items() if not shape and result.shadowing]:
+        rows[name] = np.zeros((len(gradients.PARTS), 2, len(about.objectives)))
         for row, part in zip(rows[name], gradients.PARTS, strict=True):
             if table := getattr(result, part):
                 row[:] = directional.by_objective(table, result, name)

@@ -14,6 +14,7 @@ from sparsefr.job.progress import NOTICE, Notice, shown
 from sparsefr.job.results import RESULT
 from sparsefr.job.stopping import Clock
 from sparsefr.job.stopwatch import Account, Stopwatch
+from sparsefr.migration.checkpoints import AnyCheckpoints, AnyStoredOrbit
 from sparsefr.orbit.spinup import SPIN_UP
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.signals import BrokenOff
@@ -21,17 +22,14 @@ from sparsefr.parallel.timing import IO
 from sparsefr.records import Progress, Record
 from sparsefr.stepping.extended import extended
 from sparsefr.storage import files
-from sparsefr.storage.checkpoints import Checkpoints, Restored
 from sparsefr.storage.folder import FINAL_STATE, try_writing
-from sparsefr.storage.format1 import OldCheckpoint
 from sparsefr.storage.state_files import write_whole
-from sparsefr.storage.stored_orbit import StoredOrbit
 
 T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
-    record: Record
+    record: Record[Any]
     timing: dict[str, float]
 
 
@@ -110,7 +108,7 @@ class Job:
         for _ in shown(updates, self.shows_progress, bool(estimator.request.tolerance)):
             pass
         record = estimator.record()
-        self.ledger.account.add(timing := watch.timing(record.settings))
+        self.ledger.account.add(timing := watch.timing(record.about))
         return Outcome(record, timing)
 
 
@@ -129,8 +127,8 @@ class _InFolder:
     def __init__(self, job: Job, folder: Path, estimator: Estimator, watch: Stopwatch) -> None:
         self.job, self.folder, self.estimator, self.watch = job, folder, estimator, watch
         stepper = estimator.stepper
-        self.checkpoints = Checkpoints(folder, job.team, stepper.layout, estimator.entry_layout)
-        estimator.store = self.orbit = StoredOrbit(folder, stepper.group, stepper.rows)
+        self.checkpoints = AnyCheckpoints(folder, job.team, estimator)
+        estimator.store = self.orbit = AnyStoredOrbit(folder, stepper.group, stepper.rows)
 
     def updates(self) -> Iterator[Progress]:
         job, world, ledger = self.job, self.job.team.world, self.job.ledger
@@ -172,19 +170,11 @@ class _InFolder:
         if (restored := self.checkpoints.load(kind, self.job.warn)) is None:
             return False
         self.watch.restore(restored.manifest["seconds"])
-        self._take(restored)
+        estimator.state = restored.state
         if estimator.is_past_fork() and (fork := self.checkpoints.load_fork(kind, self.job.warn)):
-            self._take(restored := fork)
+            estimator.state, restored = fork.state, fork
         estimator.resume(restored.on_other_ranks)
-        return restored.manifest.get("is_finished", False)
-
-    def _take(self, restored: Restored) -> None:
-        if isinstance(restored.state, OldCheckpoint):
-            self.estimator.adopt(restored.state)
-        else:
-            self.estimator.state = restored.state
-        if restored.old_record:
-            self.estimator.adopt_record(restored.old_record)
+        return restored.manifest["is_finished"]
 
     def _save(self, is_fork: bool = False, is_finished: bool = False) -> None:
         estimator, ledger = self.estimator, self.job.ledger
@@ -201,7 +191,7 @@ class _InFolder:
                 is_finished=is_finished,
                 oldest_replayed=estimator.oldest_replayed(),
             )
-            needed = [kept.get("oldest_replayed", 0) for kept in self.checkpoints.kept.values()]
+            needed = [kept["oldest_replayed"] for kept in self.checkpoints.kept.values()]
             self.orbit.remove_before(min(needed, default=0))
             if ledger.witnesses:
                 ledger.witnesses.save(estimator)

@@ -9,18 +9,26 @@ from typing import Any
 
 from sparsefr.errors import UsageError
 from sparsefr.identity import claims
-from sparsefr.identity.signing import Signer, origin_before_format_3
+from sparsefr.identity.signing import Signer
 from sparsefr.identity.witnesses import Witnesses
 from sparsefr.job.job import Job, Ledger
 from sparsefr.job.progress import is_watched
 from sparsefr.job.stopping import Clock, parse_walltime
+from sparsefr.migration import documents, signatures
 from sparsefr.parallel.opening import open_team
 from sparsefr.parallel.signals import catching_signals
 from sparsefr.stepping import contract
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
-from sparsefr.storage.folder import give_up_claim, locked, stored_description, write_description
+from sparsefr.storage.folder import (
+    Description,
+    give_up_claim,
+    locked,
+    stored_description,
+    write_description,
+)
+from sparsefr.version import FORMAT_VERSION
 
 
 @dataclass(frozen=True)
@@ -80,8 +88,8 @@ def claiming(
             if world.rank == 0:
                 stored_description(folder)  # a foreign folder gets no lock file
                 stack.enter_context(locked(folder, job.warn))
-                if stored := stored_description(folder):
-                    claims.require_same_run(folder, stored, given)
+                if stored := _description_in(folder):
+                    claims.require_same_run(folder, documents.comparable(stored, given), given)
         stored = world.broadcast(stored)
         with world.agreed():
             if job.team.place == 0:
@@ -98,8 +106,8 @@ def claiming(
 def _check_and_sign(
     job: Job,
     folder: Path,
-    stored: dict[str, Any] | None,
-    given: dict[str, Any],
+    stored: Description | None,
+    given: Description,
     seeded: Stepper,
     operators: Sequence[str],
 ) -> None:
@@ -117,24 +125,22 @@ def _check_and_sign(
 
     if stored is None:
         write()
-    elif stored["format_version"] == 1:
-        claims.require_same_first_step(folder, stored, signer, seeded)
-        given = {**given, "from_format_1": True}
+        return
+    signatures.require_same_system(folder, stored, signature, witnesses, seeded, job.warn)
+    if stored["format_version"] < FORMAT_VERSION:
+        given = documents.rewritten(stored, given)
         job.ledger.before_work = write  # a folder that is only read stays as it is
-    else:
-        known = signature
-        if stored["format_version"] == 2:
-            origin = signature["origin"] and signer.mark(origin_before_format_3(seeded))
-            known, job.ledger.before_work = {**signature, "origin": origin}, write
-            given = {**stored, **given}
-        claims.require_same_system(folder, known, witnesses, seeded, job.warn)
 
 
-def was_begun_in_format_1(job: Job) -> bool:
-    """Whether the folder holds a covariance run from when that method was the default."""
+def _description_in(folder: Path) -> Description | None:
+    stored = stored_description(folder)
+    return stored and documents.upgraded_description(stored)
+
+
+def method_for(job: Job, method: str) -> str:
+    """The method that was asked for, unless "auto" stands for the folder's own default."""
     world, stored = job.team.world, None
     with world.agreed():
-        if job.folder is not None and world.rank == 0:
-            stored = stored_description(job.folder)
-    is_old = stored is not None and (stored["format_version"] == 1 or "from_format_1" in stored)
-    return world.broadcast(bool(stored and is_old and stored["request"]["method"] == "covariance"))
+        if job.folder is not None and world.rank == 0 and method == "auto":
+            stored = _description_in(job.folder)
+    return world.broadcast(documents.method_meant(method, stored))

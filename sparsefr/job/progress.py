@@ -36,10 +36,10 @@ def shown(updates: Iterator[Progress], enabled: bool, may_end_early: bool) -> It
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{seconds:.0f} s"
+    """As [H:]MM:SS."""
+    from tqdm import tqdm
+
+    return str(tqdm.format_interval(seconds))
 
 
 class _Forecast:

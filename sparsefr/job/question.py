@@ -1,5 +1,7 @@
 """A request, checked against its system, and the estimators that will answer it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -138,13 +140,18 @@ class Question:
         names = components.labels_of(self.system.parameters, self.request.parameters)
         return replace(self.request, parameters=names)
 
-    def for_differences(self) -> tuple[Stepper, Team]:
+    @contextmanager
+    def for_differences(self) -> Iterator[tuple[Stepper, Team]]:
         """Each rank takes whole orbits of a small system, if it can have a copy of its own."""
         world, make = self.team.world, getattr(self.system, SERIAL_COPY, None)
         if make is None or self.team.groups == world.size or self.stepper.total_rows > _SMALL:
-            return self.stepper_of(0), self.team
-        team = Team(world, Group(), world.rank, world.size)
-        return self._make_stepper(make(), team.group, 0), team
+            yield self.stepper_of(0), self.team
+            return
+        team, copy = Team(world, Group(), world.rank, world.size), make()
+        # A sweep has moved its parameter from the value that a copy is made with.
+        values = {name: self.system.parameters[name] for name in self.request.parameters}
+        with contract.parameters_at(copy, values):
+            yield self._make_stepper(copy, team.group, 0), team
 
     def settings(self) -> dict[str, Any]:
         start = None if self._initial_state is None else "given"

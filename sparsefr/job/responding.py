@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 from sparsefr.errors import RunError
 from sparsefr.estimators.adjoint.estimator import Adjoint
@@ -11,7 +10,6 @@ from sparsefr.estimators.adjoint.gradients import without_samples
 from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.differences.estimator import Confirmation, Differences
-from sparsefr.estimators.differences.outcome import DIFFERENCES
 from sparsefr.estimators.fast.analysis import lasting_reasons
 from sparsefr.estimators.fast.confirming import confirm
 from sparsefr.estimators.fast.series import Series
@@ -24,6 +22,7 @@ from sparsefr.job.job import Job, Outcome
 from sparsefr.job.question import Question
 from sparsefr.orbit.budget import in_solver_steps
 from sparsefr.statistics.findings import RELIABLE
+from sparsefr.statistics.summary import DIFFERENCES, Summary
 from sparsefr.stepping.contract import is_held_in_parts
 from sparsefr.storage import files
 from sparsefr.storage.folder import member_name
@@ -58,7 +57,7 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
     with world.agreed():
         if result is not None:
             result.timing = job.ledger.account.timing(timing.get("seconds_per_step"))
-            result.settings["asked"] = request.lengths()
+            result.about.asked = request.lengths()
             flag = "--steps" if result.averages else "--segments"
             note_tolerance(result, request.tolerance, flag)
             note_precision(result)
@@ -99,14 +98,19 @@ def _fast_response(job: Job, question: Question) -> _Fast:
         if world.rank == 0:
             result, reasons = lasting_reasons(everyones)
     gradient = Gradient(job, adjoints, result, everyones) if adjoints else None
-    is_regular = result and result.verdict == RELIABLE and not result.settings["unstable_dim"]
-    if world.broadcast(bool(is_regular)):
+    if world.broadcast(result is not None and _is_regular(result)):
         is_compared = _confirm(job, question, result, everyones, gradient)
         if result is not None:
-            everyones[0].settings["compared_with_difference"] = is_compared
+            everyones[0].about.compared_with_difference = is_compared
             result, reasons = lasting_reasons(everyones)
     result, timing = result and without_samples(result), next(iter(mine.values())).timing
     return _Fast(result, everyones, (*series.values(),), world.broadcast(reasons), timing, gradient)
+
+
+def _is_regular(result: Result) -> bool:
+    """Whether it is a reliable answer on a steady or periodic orbit."""
+    fast = result.about.fast
+    return result.verdict == RELIABLE and fast is not None and fast.unstable_dim == 0
 
 
 def _confirm(
@@ -131,16 +135,16 @@ def _confirm(
 def _run_differences(
     job: Job, question: Question, kind: type[Differences], request: Request, tangent: Result | None
 ) -> Outcome:
-    stepper, team = question.for_differences()
-    tangent_steps = team.world.broadcast(_cost_in_steps(tangent, request) if tangent else None)
-    return replace(job, team=team).drive(kind(stepper, request, team, tangent_steps))
+    tangent_steps = job.team.world.broadcast(_cost_in_steps(tangent, request) if tangent else None)
+    with question.for_differences() as (stepper, team):
+        return replace(job, team=team).drive(kind(stepper, request, team, tangent_steps))
 
 
 def _cost_in_steps(tangent: Result, request: Request) -> int:
     """What the whole fast response would have cost, in steps of the solver alone."""
-    settings = tangent.series[0].settings
-    columns = settings["columns"] + len(settings["wrt"])
-    steps = settings["planned_segments"] * settings["segment_steps"] * request.ensemble
+    about = tangent.series[0].about
+    columns = about.columns + len(about.wrt)
+    steps = about.planned_segments * about.segment_steps * request.ensemble
     return in_solver_steps(steps, columns)
 
 
@@ -160,12 +164,12 @@ def _stored_result(job: Job, question: Question) -> Result | None:
         if world.rank == 0 and results.is_finished(folder):
             try:
                 result = results.read_result(folder)
-                if "norms" in result.settings:
+                if result.about.norms:
                     results.gradient_table(folder)
             except files.DAMAGE:
                 result = None
                 job.warn(f"The result in {folder} is damaged. Restoring it.")
-            if result and not _is_enough(result.settings, request):
+            if result and not _is_enough(result.about, request):
                 result = None
     if not world.broadcast(result is not None):
         return None
@@ -186,12 +190,13 @@ def _stored_result(job: Job, question: Question) -> Result | None:
     return result
 
 
-def _is_enough(settings: dict[str, Any], request: Request) -> bool:
-    asked = settings.get("asked", {})
-    if asked == request.lengths():
+def _is_enough(about: Summary, request: Request) -> bool:
+    if about.asked == request.lengths():
         return True
-    refuse_to_shorten("segments", settings["segments"], request.segments)
-    refuse_to_shorten("steps", settings.get("steps", 0), request.steps)
-    is_longer = (request.segments or 0) > settings["segments"]
-    is_longer |= request.steps is not None and "steps" in settings
+    segments = about.fast.segments if about.fast else 0
+    refuse_to_shorten("segments", segments, request.segments)
+    is_longer = (request.segments or 0) > segments
+    if about.differences:
+        refuse_to_shorten("steps", about.differences.steps, request.steps)
+        is_longer |= request.steps is not None
     return not is_longer and request.tolerance is None

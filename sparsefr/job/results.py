@@ -13,17 +13,18 @@ from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
 from sparsefr.estimators.adjoint import gradients
 from sparsefr.estimators.answer import answer, note_precision
-from sparsefr.estimators.differences.format2 import upgraded
-from sparsefr.estimators.differences.outcome import DIFFERENCES
+from sparsefr.estimators.differences.state import DifferencesRecord, DifferencesSettings
 from sparsefr.estimators.differences.sweep import Sweep
 from sparsefr.estimators.fast.analysis import analyse_unfinished
-from sparsefr.estimators.fast.series import FEWEST_SEGMENTS, Series
-from sparsefr.estimators.lyapunov.spectrum import Spectrum, spectrum_of
+from sparsefr.estimators.fast.series import FEWEST_SEGMENTS, FastSettings, Series
+from sparsefr.estimators.lyapunov.spectrum import ExponentsSettings, Spectrum, spectrum_of
 from sparsefr.estimators.result import Result, result_from_dict
-from sparsefr.records import Record, Table
-from sparsefr.storage import files, format1
-from sparsefr.storage.checkpoint_files import newest_record
-from sparsefr.storage.folder import member_name, read_description
+from sparsefr.migration import documents
+from sparsefr.migration.checkpoints import newest_record
+from sparsefr.records import StoredRecord, Table
+from sparsefr.statistics.summary import DIFFERENCES, Summary
+from sparsefr.storage import files
+from sparsefr.storage.folder import Description, member_name, read_description
 
 RESULT, _SERIES = "result.json", "series.npz"
 GRADIENTS, VECTORS = "gradients.npy", "vectors.npy"
@@ -32,22 +33,27 @@ GRADIENTS, VECTORS = "gradients.npy", "vectors.npy"
 def save_result(folder: Path, result: Result) -> None:
     """result.json goes last. Until it is replaced, the result of a shorter run stands."""
     homes = _homes(folder, len(result.series)) + [folder / DIFFERENCES] * len(result.averages)
-    records: list[Series | Record] = [*result.series, *result.averages]
+    records: list[Series | DifferencesRecord] = [*result.series, *result.averages]
     for home, record in zip(homes, records, strict=True):
         arrays = {"settings": np.array(json.dumps(record.settings)), **record.arrays()}
         files.write_arrays(home / _SERIES, arrays)
     files.write_json(folder / RESULT, result.to_dict(brief=True))
 
 
-def _read_record(folder: Path) -> Record:
+def description_of(folder: Path) -> Description:
+    return documents.upgraded_description(read_description(folder))
+
+
+def _read_record(folder: Path) -> StoredRecord:
     arrays = files.read_arrays(folder / _SERIES)
     settings = json.loads(str(arrays.pop("settings")))
-    return Record(settings, {name: Table(rows) for name, rows in arrays.items()})
+    tables = {name: Table(rows) for name, rows in arrays.items()}
+    return documents.upgraded_record(StoredRecord(settings, tables))
 
 
 def read_series(folder: Path) -> Series:
-    record = _read_record(folder)
-    return Series(format1.upgraded_settings(record.settings), **record.arrays())
+    record = _read_record(folder).typed(FastSettings)
+    return Series(record.about, **record.arrays())
 
 
 def is_finished(folder: Path) -> bool:
@@ -56,10 +62,11 @@ def is_finished(folder: Path) -> bool:
 
 def read_result(folder: Path) -> Result:
     document = files.read_json(folder / RESULT)
-    settings = document["settings"]
-    series = tuple(map(read_series, _homes(folder, settings.get("orbits", settings["ensemble"]))))
-    averages = (upgraded(_read_record(folder / DIFFERENCES)),) if "steps" in settings else ()
-    return result_from_dict(document, series, averages)
+    about = Summary.from_dict(documents.result_settings(document))
+    series = tuple(map(read_series, _homes(folder, about.orbits)))
+    homes = [folder / DIFFERENCES] if about.differences else []
+    averages = tuple(_read_record(home).typed(DifferencesSettings) for home in homes)
+    return result_from_dict(document, about, series, averages)
 
 
 def _mapped(path: Path) -> Array:
@@ -73,7 +80,7 @@ def gradient_table(folder: Path) -> Array:
 
 def add_gradients(folder: Path, result: Result, parts: Mapping[str, Any] | None = None) -> None:
     """Fill in an adjoint's arrays. Of those in `parts`, take only the flat indices given there."""
-    if "norms" not in result.settings:
+    if not result.about.norms:
         return
     for name, table in gradients.whole_tables(result, gradient_table(folder)).items():
         if parts and name in parts:
@@ -112,7 +119,7 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
     unfinished, or being extended, gives the derivatives and the verdict of its last checkpoint.
     """
     folder = Path(folder)
-    description = read_description(folder)
+    description = description_of(folder)
     command = description["command"]
     if window is not None and command != "run":
         raise UsageError(f"{folder} is from `sparsefr {command}`, which has no window to change.")
@@ -122,7 +129,7 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
     if not is_finished(folder):
         found = newest_record(folder) if partial and command == "lyapunov" else None
         if found and len(found[0].tables["growth"]) >= FEWEST_SEGMENTS:
-            return spectrum_of(found[0])
+            return spectrum_of(found[0].typed(ExponentsSettings))
         cure = "Run its command again to resume it"
         if command == "run":
             cure += ", or look at it with `sparsefr report` or load(..., partial=True)"
@@ -143,27 +150,31 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
         return stored
     if not stored.series:
         raise UsageError(f"The result in {folder} is from differences, which have no window.")
-    if "arrays" in stored.settings:
+    if stored.about.arrays:
         raise UsageError(
             "An adjoint keeps no series for the entries of an array, so its window cannot be "
             "changed afterwards. Give --window to a new run."
         )
     result = answer(stored.series, stored.averages, window)
     note_precision(result)
-    result.timing, result.settings = stored.timing, stored.settings | result.settings
+    result.timing = stored.timing
+    result.about.asked, result.about.descent = stored.about.asked, stored.about.descent
     return result
 
 
 def _load_unfinished(folder: Path, ensemble: int, window: int | None) -> Result | None:
     found = [pair for pair in map(newest_record, _homes(folder, ensemble)) if pair]
-    series, later = [Series.of(record) for record, _ in found], newest_record(folder / DIFFERENCES)
-    manifests = [manifest for _, manifest in (*found, *[later] * bool(later))]  # type: ignore[misc]
-    are_finished = all(m.get("is_finished", True) for m in manifests)
+    series = [Series.of(record.typed(FastSettings)) for record, _ in found]
+    manifests = [manifest for _, manifest in found]
+    later = newest_record(folder / DIFFERENCES)
+    if later:
+        manifests.append(later[1])
+    are_finished = all(manifest["is_finished"] for manifest in manifests)
     if not manifests or (is_finished(folder) and are_finished):
         return None
     if later:
-        result = answer(series, [upgraded(later[0])], window)
-        steps = result.settings["steps"]
+        averages = later[0].typed(DifferencesSettings)
+        result, steps = answer(series, [averages], window), averages.about.steps
         result.warnings.insert(
             0,
             f"The run is unfinished: its last checkpoint is {steps:,} steps into the differences.",
@@ -172,6 +183,7 @@ def _load_unfinished(folder: Path, ensemble: int, window: int | None) -> Result 
         result = analyse_unfinished(series, window)
     seconds = manifests[-1]["seconds"]
     result.timing = {n.removeprefix("in "): s for n, s in seconds.items() if n.startswith("in ")}
-    if "elapsed" in result.timing:  # it includes the set-up, as a finished run's total does
-        result.timing["total"] = result.timing.pop("elapsed")
+    result.timing["total"] = result.timing.pop(
+        "elapsed"
+    )  # with the set-up, as when it has finished
     return result

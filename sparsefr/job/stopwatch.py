@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator
 from time import perf_counter
-from typing import Any
 
+from sparsefr.estimators.differences.state import DifferencesSettings
+from sparsefr.estimators.fast.series import FastSettings
+from sparsefr.estimators.lyapunov.spectrum import ExponentsSettings
 from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, job_start, seconds_by_section
-from sparsefr.records import Progress
+from sparsefr.records import Progress, Settings
 
 
 class Account:
@@ -34,7 +36,7 @@ class Stopwatch:
         self._readings = self._read() | {"elapsed": since}
 
     def restore(self, seconds: dict[str, float]) -> None:
-        self.seconds |= {"in elapsed": seconds.get("in total", 0.0), **seconds}
+        self.seconds |= seconds
 
     def timed(self, updates: Iterator[Progress]) -> Iterator[Progress]:
         """Time each segment. The first of a stage also allocates and compiles, so is set apart."""
@@ -62,22 +64,23 @@ class Stopwatch:
             seconds[f"in {name}"] = seconds.get(f"in {name}", 0.0) + reading - self._readings[name]
         self._readings = readings
 
-    def timing(self, settings: dict[str, Any]) -> dict[str, float]:
+    def timing(self, about: Settings) -> dict[str, float]:
         self.note()
         seconds = self.seconds
         timing = {name: seconds[f"in {name}"] for name in (s.name for s in SECTIONS)}
         timing["total"] = seconds["in elapsed"]
-        if "steps" in settings:
+        if isinstance(about, DifferencesSettings):
             in_orbits = seconds["in total"] - timing["io"]
-            return {"seconds_per_step": in_orbits / max(settings["steps"], 1), **timing}
-        if not settings.get("segments"):
+            return {"seconds_per_step": in_orbits / max(about.steps, 1), **timing}
+        if not (isinstance(about, FastSettings | ExponentsSettings) and about.segments):
             return timing
-        per_segment = timing[SMALL_PROBLEM.name] / settings["segments"]
-        if settings.get("mode") == "adjoint":  # its sweeps also cover margins, and repeat stretches
+        per_segment = timing[SMALL_PROBLEM.name] / about.segments
+        if isinstance(about, FastSettings) and about.mode == "adjoint":
+            # Its sweeps also cover margins, and repeat stretches.
             spent = sum(seconds.get(stage, 0.0) for stage in ("orbit", "sweep 1", "sweep 2"))
-            per_segment += spent / settings["segments"]
-            return {"seconds_per_step": per_segment / settings["segment_steps"], **timing}
+            per_segment += spent / about.segments
+            return {"seconds_per_step": per_segment / about.segment_steps, **timing}
         for stage in [name.removesuffix(" first") for name in seconds if name.endswith(" first")]:
             count = seconds.get(f"{stage} segments")
             per_segment += seconds[stage] / count if count else seconds[f"{stage} first"]
-        return {"seconds_per_step": per_segment / settings["segment_steps"], **timing}
+        return {"seconds_per_step": per_segment / about.segment_steps, **timing}

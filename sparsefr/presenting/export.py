@@ -11,8 +11,8 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.differences.outcome import ranges_of
 from sparsefr.estimators.result import Result
-from sparsefr.statistics.text import name_in
 from sparsefr.storage.files import writing_to
 
 _PARTS = ("derivative", "shadowing", "unstable", "change")
@@ -46,15 +46,15 @@ def _as_text(name: str) -> str:
 
 def _rows(result: Result) -> Iterator[list[Any]]:
     """One for each entry of an objective, with each entry of a parameter."""
-    method = result.settings["method"]
+    method = result.about.method
     for (objective, parameter), derivative in result.derivative.items():
         mean, shape = result.mean[objective], np.shape(derivative.value)
         parts = [getattr(result, part).get((objective, parameter)) for part in _PARTS]
         axes, names = np.ndim(mean.value), (_as_text(objective), _as_text(parameter))
-        ends = np.array(result.settings.get("ranges", {}).get(parameter, []), float)
+        ends = np.array(ranges_of(result).get(parameter, []), float)
         for index in np.ndindex(shape):
             own, other = (str(list(i)) if i else "" for i in (index[:axes], index[axes:]))
-            row = [names[0], own, names[1], other, result.verdict, method]
+            row: list[Any] = [names[0], own, names[1], other, result.verdict, method]
             for estimate, place in [(mean, index[:axes]), *((part, index) for part in parts)]:
                 pair = (estimate.value, estimate.error) if estimate else ()
                 row += [float(np.asarray(number)[place]) for number in pair] or ["", ""]
@@ -74,7 +74,7 @@ def _write_netcdf(path: Path, fields: list[tuple[str, Array]], result: Result) -
     shapes = dict.fromkeys(array.shape for _, array in fields if array.ndim)
     with netcdf_file(path, "w", version=2) as file:
         file.Conventions, file.verdict = "CF-1.8", result.verdict
-        file.title = name_in(result.settings).encode()
+        file.title = result.about.name.encode()
         axes = {shape: _new_axes(file, shape, number) for number, shape in enumerate(shapes)}
         for name, array in fields:
             variable = file.createVariable(_free_name(file, name), "d", axes.get(array.shape, ()))

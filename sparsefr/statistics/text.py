@@ -1,13 +1,16 @@
-"""A result's JSON document in words and tables, for a terminal and for HTML."""
+"""A result's estimates and its summary in words and tables, for a terminal and for HTML."""
 
-import re
 from collections.abc import Sequence
-from html import escape
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sparsefr.statistics.estimate import Estimate, estimate_from_dict
+from sparsefr.statistics.summary import FastSummary, Summary
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 Document = dict[str, Any]
 
@@ -30,20 +33,8 @@ def text_table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def html_table(rows: Sequence[Sequence[str]]) -> str:
-    lines = [
-        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
-    ]
-    return f"<table>{''.join(lines)}</table>"
-
-
-def _is_from_differences(result: Document) -> bool:
-    return "ranges" in result["settings"]
-
-
-def meaning(result: Document) -> str:
-    is_smooth = result["verdict"] == "reliable" and _is_from_differences(result)
+def _meaning(result: Document, about: Summary) -> str:
+    is_smooth = result["verdict"] == "reliable" and about.differences is not None
     return _SMOOTH if is_smooth else _MEANINGS[result["verdict"]]
 
 
@@ -57,25 +48,25 @@ def _span(values: Any) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}" if high > low else f"{low:.6g}"
 
 
-def _estimates(result: Document) -> list[list[str]]:
+def _estimates(result: Document, about: Summary) -> list[list[str]]:
     def cell(table: str, objective: str, parameter: str) -> Estimate | None:
         entry = result.get(table, {}).get(objective, {}).get(parameter)
         return entry and estimate_from_dict(entry)
 
     columns = ["shadowing", "unstable"]
-    if _is_from_differences(result):
+    if about.differences:
         columns = ["range", *["change over it"] * ("change" in result)]
     rows = [["objective", "mean", "parameter", "derivative", *columns]]
     for objective, mean in result["mean"].items():
-        for parameter in result["settings"]["wrt"]:
+        for parameter in about.wrt:
             cells: dict[str, Any] = {
                 table: cell(table, objective, parameter)
                 for table in ("derivative", "shadowing", "unstable")
             }
-            if ends := result["settings"].get("ranges", {}).get(parameter):
+            if about.differences and (ends := about.differences.ranges.get(parameter)):
                 cells["range"] = _span(ends)
             cells["change over it"] = cell("change", objective, parameter)
-            for table, norms in result["settings"].get("norms", {}).items():
+            for table, norms in about.norms.items():
                 if norm := norms[objective].get(parameter):
                     cells[table] = f"norm {estimate_from_dict(norm)}"
             shown = [str(cells.get(column) or "-") for column in rows[0][3:]]
@@ -94,62 +85,56 @@ def parameters_text(values: dict[str, Any]) -> str:
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
 
 
-def name_in(settings: dict[str, Any]) -> str:
-    return settings.get("name", settings["system"])
-
-
-def _facts(result: Document) -> list[list[str]]:
-    s = result["settings"]
-    size = "" if s.get("hides_state") else f", {_counted(s['unknowns'], 'unknown')}"
+def _facts(result: Document, about: Summary) -> list[list[str]]:
+    size = "" if about.hides_state else f", {_counted(about.unknowns, 'unknown')}"
     facts = [
-        ["system", f"{name_in(s)}{size} on {_counted(s['ranks'], 'rank')}"],
-        ["parameters", parameters_text(s["parameters"])],
+        ["system", f"{about.name}{size} on {_counted(about.ranks, 'rank')}"],
+        ["parameters", parameters_text(about.parameters)],
     ]
-    if _is_from_differences(result):
-        steps = f"{s['steps']:,} steps, less a transient of {s['transient']:,} in each orbit"
-        facts.append(["method", f"differences, {steps}, seed {s['seed']}"])
-        facts += [["assumed", _ASSUMED.format(**s)]] if s.get("averaged") else []
-    else:
-        facts += _tangent_facts(result) if s["segments"] else []
-        method = s["method"] + " by the adjoint" * (s.get("mode") == "adjoint")
-        facts.append(
-            ["method", f"{method}, window {_counted(s['window'], 'step')}, seed {s['seed']}"]
-        )
-    if s["dt"] is not None and not (s["flow"] or "driven" in s):
+    method = f"{about.method} by the adjoint" if about.mode == "adjoint" else about.method
+    if about.differences:
+        steps, transient = about.differences.steps, about.differences.transient
+        method = f"differences, {steps:,} steps, less a transient of {transient:,} in each orbit"
+    elif about.fast:
+        facts += _tangent_facts(result, about, about.fast)
+        method += f", window {_counted(about.fast.window, 'step')}"
+    facts.append(["method", f"{method}, seed {about.seed}"])
+    if about.differences and about.differences.averaged:
+        facts.append(["assumed", _ASSUMED.format(averaged=about.differences.averaged)])
+    if about.dt is not None and not (about.flow or about.driven):
         facts.append(["motion", "steady: the state has stopped changing"])
     if "seconds_per_step" in result["timing"]:
         facts.append(["cost", f"{result['timing']['seconds_per_step']:.2g} s a step"])
     return facts
 
 
-def _tangent_facts(result: Document) -> list[list[str]]:
-    s = result["settings"]
+def _tangent_facts(result: Document, about: Summary, fast: FastSummary) -> list[list[str]]:
     rates = ["nan" if rate is None else f"{rate:.4g}" for rate in result["lyapunov"]]
     if len(rates) > 6:
         rates[3:-2] = ["..."]
-    unit = "step" if s["dt"] is None else "unit time"
-    ends = f" (less {sum(s['discarded'])} at the ends)" * any(s["discarded"])
-    spare = s["columns"] - s["unstable_dim"]
-    orbits = f"{s['ensemble']} orbits of " if s["ensemble"] > 1 else ""
+    unit = "step" if about.dt is None else "unit time"
+    ends = f" (less {sum(fast.discarded)} at the ends)" if any(fast.discarded) else ""
+    spare = fast.columns - fast.unstable_dim
+    orbits = f"{about.ensemble} orbits of " if about.ensemble > 1 else ""
     return [
-        ["unstable dimension", f"{s['unstable_dim']}" + (f" (+ {spare} spare)" if spare else "")],
+        ["unstable dimension", f"{fast.unstable_dim}" + (f" (+ {spare} spare)" if spare else "")],
         ["Lyapunov exponents", f"{' '.join(rates)} per {unit}" if rates else "none computed"],
         [
             "orbit",
-            f"{orbits}{s['segments']} segments of {_counted(s['segment_steps'], 'step')}{ends}, "
-            f"after a spin-up of {s['spinup']} steps",
+            f"{orbits}{fast.segments} segments of {_counted(fast.segment_steps, 'step')}{ends}, "
+            f"after a spin-up of {about.spinup} steps",
         ],
     ]
 
 
-def given_up(result: Document) -> list[list[str]]:
+def given_up(result: Document, about: Summary) -> list[list[str]]:
     """What became of the fast response, if differences took its place. It is no part of the
     verdict."""
-    s = result["settings"]
-    if not (_is_from_differences(result) and s.get("reasons")):
+    if not (about.differences and about.differences.reasons):
         return []
-    rows = [["fast response", f"given up. {s['reasons'][0]}"]]
-    rows += _tangent_facts(result) if s["segments"] else []
+    rows = [["fast response", f"given up. {about.differences.reasons[0]}"]]
+    if about.fast:
+        rows += _tangent_facts(result, about, about.fast)
     for objective, row in result["shadowing"].items():
         for parameter, entry in row.items():
             entries = entry, result["derivative"][objective][parameter]
@@ -160,25 +145,40 @@ def given_up(result: Document) -> list[list[str]]:
     return rows
 
 
-def result_text(result: Document, with_warnings: bool = True) -> str:
-    lines = [f"Verdict: {result['verdict']}. {meaning(result)}"]
+def result_text(result: Document, about: Summary, with_warnings: bool = True) -> str:
+    lines = [f"Verdict: {result['verdict']}. {_meaning(result, about)}"]
     if with_warnings:
         lines += [f"Warning: {warning}" for warning in result["warnings"]]
-    sections = (_estimates(result) if result["mean"] else [], _facts(result), given_up(result))
+    estimates = _estimates(result, about) if result["mean"] else []
+    sections = (estimates, _facts(result, about), given_up(result, about))
     tables = [text_table(rows) for rows in sections if rows]
     return "\n\n".join(["\n".join(lines), *tables])
 
 
-def _with_code(text: str) -> str:
-    return re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(text))
+@cache
+def _templates() -> "Environment":
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    return Environment(
+        loader=PackageLoader("sparsefr"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
 
 
-def result_html(result: Document) -> str:
-    verdict = result["verdict"]
-    warnings = "".join(f"<li>{_with_code(warning)}</li>" for warning in result["warnings"])
-    return (
-        f'<div class="verdict {escape(verdict)}"><strong>Verdict: {escape(verdict)}.</strong> '
-        f"{meaning(result)}{f'<ul>{warnings}</ul>' if warnings else ''}</div>"
-        + html_table(_estimates(result)) * bool(result["mean"])
-        + html_table([["setting", "value"], *_facts(result)])
+def result_html(
+    result: Document, about: Summary, template: str = "result.html", **more: Any
+) -> str:
+    """The verdict and the tables, alone or within a template that includes them."""
+    page = _templates().get_template(template)
+    return page.render(
+        verdict=result["verdict"],
+        meaning=_meaning(result, about),
+        warnings=result["warnings"],
+        estimates=_estimates(result, about) if result["mean"] else [],
+        facts=[["setting", "value"], *_facts(result, about)],
+        **more,
     )

@@ -12,6 +12,7 @@ from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
 from sparsefr.parallel.timing import OPERATORS
+from sparsefr.records import SystemSettings
 from sparsefr.statistics.estimate import json_number
 from sparsefr.stepping import contract
 from sparsefr.stepping.abilities import abilities_of
@@ -120,27 +121,27 @@ class Stepper:
                 "the current state there. Give your attribute another name, such as self.grid."
             )
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> SystemSettings:
         """What every result says of its system."""
         system = self.system
-        return {
-            "system": type(system).__name__,
-            "name": name_of(system),
-            "parameters": {
+        shapes = {name: list(shape) for name, shape in (system.objective_shapes or {}).items()}
+        return SystemSettings(
+            name=name_of(system),
+            parameters={
                 name: self.summaries[name] if name in self._unlisted else json_number(value)
                 for name, value in system.parameters.items()
             },
-            "objectives": list(system.objectives),
-            "objective_shapes": system.objective_shapes
-            and {name: list(shape) for name, shape in system.objective_shapes.items()},
-            "dt": None if system.dt is None else float(system.dt),
-            "unknowns": self.total_rows - extended(system).is_driven,
-            **({"driven": True} if extended(system).is_driven else {}),
-            **({} if self.hints.has_state else {"hides_state": True}),
-            "ranks": self.group.size,
-            "precision": self.hints.precision,
-            "notes": list(system.notes),
-        }
+            objectives=list(system.objectives),
+            objective_shapes=shapes or None,
+            dt=None if system.dt is None else float(system.dt),
+            unknowns=self.total_rows - extended(system).is_driven,
+            driven=extended(system).is_driven,
+            hides_state=not self.hints.has_state,
+            ranks=self.group.size,
+            device="cpu",
+            precision=self.hints.precision,
+            notes=list(system.notes),
+        )
 
     def initial_state(self, seed: tuple[int, int] | None = None) -> Array:
         rng = np.random.default_rng([*(seed or self.seed), 0, self.group.rank])

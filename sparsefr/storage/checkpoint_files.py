@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.records import Record, Table
-from sparsefr.storage import files, format1
+from sparsefr.records import StoredRecord, Table
+from sparsefr.storage import files
 
 Manifest = dict[str, Any]
 PIECES = "pieces"
@@ -67,7 +67,7 @@ def write_tables(
 
 
 def pieces_of(manifest: Manifest) -> set[str]:
-    return {p["file"] for entry in manifest.get("tables", {}).values() for p in entry[PIECES]}
+    return {p["file"] for entry in manifest["tables"].values() for p in entry[PIECES]}
 
 
 def read_tables(
@@ -86,17 +86,7 @@ def read_tables(
     return tables, {path: array for path, array in stored.items() if path not in manifest["tables"]}
 
 
-def newest_record(folder: Path) -> tuple[Record, Manifest] | None:
-    """What the newest whole checkpoint has recorded."""
-    for checkpoint in committed(folder):
-        try:
-            manifest = read_manifest(checkpoint)
-            if format1.is_format_1(manifest):
-                old = format1.read_checkpoint(checkpoint, manifest, None)
-                return format1.record_of(old), manifest
-            paths = manifest["record"]
-            tables, _ = read_tables(checkpoint, manifest, paths.values())
-            return Record(manifest["settings"], {n: tables[p] for n, p in paths.items()}), manifest
-        except files.DAMAGE:  # or removed just now, by the job that is still running
-            continue
-    return None
+def read_record(checkpoint: Path, manifest: Manifest) -> StoredRecord:
+    paths = manifest["record"]
+    tables, _ = read_tables(checkpoint, manifest, paths.values())
+    return StoredRecord(manifest["settings"], {name: tables[path] for name, path in paths.items()})

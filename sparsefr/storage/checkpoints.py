@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sparsefr.errors import RunError, UsageError
+from sparsefr.errors import RunError
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.layout import Layout
 from sparsefr.records import DEALT, ENTRIES, ROOT, ROWS, Record, Table
-from sparsefr.storage import checkpoint_files, files, format1, row_files
+from sparsefr.storage import checkpoint_files, files, row_files
 from sparsefr.storage.checkpoint_files import PIECES, Manifest, committed
 from sparsefr.storage.state_tree import Parts, paths_of, put_together, take_apart
 from sparsefr.version import FORMAT_VERSION
@@ -25,10 +25,9 @@ class Damaged(RunError):
 
 
 class Restored(NamedTuple):
-    state: Any  # an OldCheckpoint, if the checkpoint is of format 1
+    state: Any
     manifest: Manifest
     on_other_ranks: bool
-    old_record: Record | None = None  # from which to rebuild a state whose form has changed
 
 
 class Checkpoints:
@@ -50,7 +49,9 @@ class Checkpoints:
         self.kept: dict[str, Manifest] = {}
         self._superseded: set[str] = set()
 
-    def save(self, state: Any, record: Record | None, is_fork: bool = False, **more: Any) -> None:
+    def save(
+        self, state: Any, record: Record[Any] | None, is_fork: bool = False, **more: Any
+    ) -> None:
         world, parts = self.team.world, Parts()
         tree = take_apart(state, type(state), parts)
         with world.agreed(), files.writing_to(self._home):
@@ -127,8 +128,7 @@ class Checkpoints:
             fallback = "the one before" if place + 1 < len(names) else "the start"
             if restored := self._try(name, kind, warn, fallback):
                 self._superseded = set(names[place + 1 :])
-                is_old = format1.is_format_1(restored.manifest)
-                self._fork = name if is_old else restored.manifest["fork"]
+                self._fork = restored.manifest["fork"]
                 with self.team.world.agreed(), suppress(*files.DAMAGE):
                     if self._is_root and self._fork not in (None, name):
                         fork = self._home / str(self._fork)
@@ -159,7 +159,7 @@ class Checkpoints:
         return restored
 
     @contextmanager
-    def _checking(self) -> Iterator[None]:
+    def checking(self) -> Iterator[None]:
         with self.team.world.agreed():
             try:
                 yield
@@ -167,18 +167,15 @@ class Checkpoints:
                 raise Damaged(str(error)) from None
 
     def _read(self, checkpoint: Path, kind: type) -> Restored:
-        world = self.team.world
-        with self._checking():
+        with self.checking():
             manifest = checkpoint_files.read_manifest(checkpoint) if self._is_root else {}
-        manifest = world.broadcast(manifest)
-        if format1.is_format_1(manifest):
-            return Restored(self._read_format_1(checkpoint, manifest), manifest, False)
+        return self.restore(checkpoint, self.team.world.broadcast(manifest), kind)
 
-        tree, arrays = manifest["state"], dict[str, Any]()
-        kept = () if "format_version" in manifest else getattr(kind, "kept_from_format_2", ())
-        tree = {name: tree[name] for name in kept} or tree
+    def restore(self, checkpoint: Path, manifest: Manifest, kind: type) -> Restored:
+        """Read the state that a manifest describes. Raises `Damaged` on every rank, or on none."""
+        world, tree, arrays = self.team.world, manifest["state"], dict[str, Any]()
         sources = self._sources(manifest, tree, kind)
-        with self._checking():
+        with self.checking():
             read = partial(row_files.read_rows, team=self.team)
             rows, has_moved = read(
                 checkpoint / "rank", manifest["ranks"], sources, layout=self.layout
@@ -194,9 +191,7 @@ class Checkpoints:
         shared = world.broadcast({p: Table() if p in on_root else a for p, a in arrays.items()})
         arrays = {**(arrays if self._is_root else shared), **rows}
         state = put_together(tree, kind, lambda _, path: arrays.get(path))
-        old = {name: arrays[path] for name, path in manifest["record"].items()} if kept else {}
-        record = Record(manifest["settings"], old) if kept else None
-        return Restored(state, manifest, bool(world.max(has_moved)), record)
+        return Restored(state, manifest, bool(world.max(has_moved)))
 
     def _sources(self, manifest: Manifest, tree: Any, kind: type) -> dict[str, int]:
         """The distributed arrays that this group needs, and the group that wrote each."""
@@ -212,17 +207,8 @@ class Checkpoints:
         put_together(tree, kind, note)
         return sources
 
-    def _read_format_1(self, checkpoint: Path, manifest: Manifest) -> format1.OldCheckpoint:
-        if (ranks := len(manifest["row_checksums"])) != self.team.world.size:
-            raise UsageError(
-                f"{checkpoint} is of format 1, which only its own {ranks} rank(s) can read. Resume "
-                "it on those once. From its next checkpoint on, any number will do."
-            )
-        with self._checking():
-            return format1.read_checkpoint(checkpoint, manifest, self.team.world.rank)
 
-
-def _located(record: Record | None, parts: Parts) -> Manifest:
+def _located(record: Record[Any] | None, parts: Parts) -> Manifest:
     """Where a reader finds the record, without knowing the state's type."""
     if record is None:
         return {}

@@ -36,20 +36,19 @@ def final_state_in(folder: Path) -> Path:
     return next(filter(Path.exists, paths), paths[0])
 
 
-def final_fields(folder: Path) -> dict[str, Array]:
+def final_fields(folder: Path, description: Description) -> dict[str, Array]:
     """The final state as named arrays. There are none if the solver keeps its state to itself."""
     if not (path := final_state_in(folder)).exists():
         return {}
     try:
         x = np.load(path, mmap_mode="r", allow_pickle=False)
-        stored = read_description(folder).get("fields", [["state", [len(x)], 0]])
-        return {field[0]: Field(*field).of(x) for field in stored}
+        return {field[0]: Field(*field).of(x) for field in description["fields"]}
     except files.DAMAGE as error:
         raise RunError(f"{path} is damaged ({error}). Remove it to go on without it.") from None
 
 
 def read_description(folder: Path) -> Description:
-    """run.json, if this release can read the folder."""
+    """run.json as it was written, if this release can read the folder."""
     try:
         description = files.read_json(folder / "run.json")
         is_ours, found = description["format"] == "sparsefr-run", int(description["format_version"])
@@ -62,7 +61,7 @@ def read_description(folder: Path) -> Description:
             f"{folder} has format version {found}, newer than this sparsefr reads "
             f"({FORMAT_VERSION}). Upgrade sparsefr."
         )
-    return {"command": "run", **description}
+    return description
 
 
 def write_description(folder: Path, description: Description, signature: Any) -> None:
@@ -114,19 +113,12 @@ def locked(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
         with files.writing_to(folder):
             folder.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context(open(folder / _LOCK, "a"))
-        # Jobs of format 1 hold a flock, which GPFS keeps to one node. A POSIX lock spans them all.
-        for call, operation in (
-            (fcntl.flock, fcntl.LOCK_EX | fcntl.LOCK_NB),
-            (fcntl.flock, fcntl.LOCK_UN),
-            (fcntl.lockf, fcntl.LOCK_EX | fcntl.LOCK_NB),
-        ):
-            try:
-                call(lock, operation)
-            except OSError as error:
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    raise busy from None
-                if call is fcntl.lockf:
-                    warn(f"The file system of {folder} has no locks. Never start two jobs in it.")
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # GPFS would keep a flock to one node
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise busy from None
+            warn(f"The file system of {folder} has no locks. Never start two jobs in it.")
         _held.add(key)
         stack.callback(_held.discard, key)
         yield

@@ -70,7 +70,7 @@ def _read(path: Path, stepper: Stepper) -> Array:
     except (OSError, ValueError, BadZipFile) as error:
         raise UsageError(f"Cannot read the initial state {path}: {error}") from None
     count = prod(shape)
-    if count not in (stepper.total_rows, unknowns := stepper.description()["unknowns"]):
+    if count not in (stepper.total_rows, unknowns := stepper.description().unknowns):
         raise UsageError(
             f"{path} holds {count} numbers, and the system has {unknowns} unknowns. It "
             "must hold the state alone, row by row, with decimal points and no index column."

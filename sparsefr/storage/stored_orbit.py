@@ -43,10 +43,6 @@ class StoredOrbit:
         size, record = 8 * self._rows, b""
         with IO, suppress(OSError):
             record = self._open_at(k).read(size)
-            if not any(record[:64]) and not record.strip(b"\0"):
-                with open(self._home / f"{self._prefix}.bin", "rb") as of_format_1:
-                    of_format_1.seek(k * (size + 4))
-                    record = of_format_1.read(size)
         return np.frombuffer(record.ljust(size, b"\0"), "<f8").astype(float)
 
     def sync(self) -> None:

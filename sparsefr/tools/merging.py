@@ -13,15 +13,10 @@ from sparsefr.estimators.adjoint import gradients
 from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.result import Result
 from sparsefr.identity import signatures
-from sparsefr.job.results import gradient_table, load
+from sparsefr.job.results import description_of, gradient_table, load
+from sparsefr.migration.documents import comparable
 from sparsefr.storage import files
-from sparsefr.storage.folder import (
-    SIGNATURE,
-    Description,
-    differences,
-    other_keywords,
-    read_description,
-)
+from sparsefr.storage.folder import SIGNATURE, Description, differences, other_keywords
 
 
 class _Run(NamedTuple):
@@ -42,8 +37,9 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
         _require_alike(one, other, window)
     series = [series for run in runs for series in run.result.series]
     averages = [record for run in runs for record in run.result.averages]
-    result = answer(series, averages, window, runs[0].result.settings.get("reasons", ()))
-    if all("norms" in run.result.settings for run in runs):
+    first = runs[0].result.about.differences
+    result = answer(series, averages, window, first.reasons if first else ())
+    if all(run.result.about.norms for run in runs):
         result = _with_gradients(result, runs)
     note_precision(result)
     if unconfirmed := [run for run in runs[1:] if not _are_comparable(runs[0], run)]:
@@ -67,7 +63,7 @@ def _with_gradients(result: Result, runs: list[_Run]) -> Result:
 
 
 def _read(path: Path) -> _Run:
-    description = read_description(path)
+    description = description_of(path)
     if description["command"] != "run":
         raise UsageError(
             f"{path} is from `sparsefr {description['command']}`, and cannot be merged."
@@ -85,17 +81,17 @@ def _are_comparable(one: _Run, other: _Run) -> bool:
 
 
 def _require_alike(one: _Run, other: _Run, window: int | None) -> None:
-    def shared(run: _Run) -> dict[str, Any]:
+    def shared(run: _Run, beside: _Run) -> dict[str, Any]:
         series, request = run.result.series, run.description["request"]
         return {
-            **run.description["system"],
+            **comparable(run.description, beside.description)["system"],
             "wrt": request["wrt"],
-            "method": series[0].settings["method"] if series else run.result.settings["method"],
-            "mode": run.result.settings.get("mode", "tangent") if series else None,
-            "window": series[0].settings["window"] if series and window is None else None,
+            "method": series[0].about.method if series else run.result.about.method,
+            "mode": series[0].about.mode if series else None,
+            "window": series[0].about.window if series and window is None else None,
         }
 
-    changes = differences(shared(one), shared(other))
+    changes = differences(shared(one, other), shared(other, one))
     changes = changes or other_keywords(one.description, other.description)
     if not changes and one.signature and other.signature:
         name = signatures.changed_along_trail(one.signature, other.signature)

@@ -8,6 +8,7 @@ from sparsefr.components import labels_of
 from sparsefr.errors import UsageError, whole_number, whole_or_none
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.parallel.opening import open_group
+from sparsefr.records import ResponseSettings
 from sparsefr.statistics.averages import average
 from sparsefr.statistics.estimate import Estimate
 from sparsefr.statistics.grouping import by_pair
@@ -52,4 +53,6 @@ def path_perturbation(
                 stepper.advance(approach, start.steps + index * window)
             stepper.advance(last, start.steps + (index + 1) * window - 1)
             response[:] = last.sensitivity
-    return by_pair({**stepper.description(), "wrt": names}, *average(responses))
+    described = vars(stepper.description())
+    about = ResponseSettings(**described, wrt=list(names), seed=seed, spinup=start.steps)
+    return by_pair(about, *average(responses))

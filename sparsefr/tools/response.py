@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sparsefr.errors import UsageError
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
-from sparsefr.job.opening import Queueing, claiming, open_job, was_begun_in_format_1
+from sparsefr.job.opening import Queueing, claiming, method_for, open_job
 from sparsefr.job.question import Question
 from sparsefr.job.responding import respond
 from sparsefr.stepping import contract
@@ -86,7 +86,7 @@ def linear_response(
             contract.validate_attributes(system)
         request = Request(
             parameters=names,
-            method="covariance" if method == "auto" and was_begun_in_format_1(job) else method,
+            method=method_for(job, method),
             mode=mode,
             tolerance=tolerance,
             steps=steps,
@@ -96,7 +96,7 @@ def linear_response(
             segment_steps=segment_steps,
             window=window,
             spinup=spinup,
-            undamped=None if damping else True,
+            damping=damping,
             seed=seed,
             store_orbit=store_orbit,
             ensemble=ensemble,

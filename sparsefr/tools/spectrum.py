@@ -7,7 +7,12 @@ import numpy as np
 
 from sparsefr.errors import whole_or_none
 from sparsefr.estimators.lyapunov.exponents import Exponents
-from sparsefr.estimators.lyapunov.spectrum import Spectrum, spectrum_of, with_angles
+from sparsefr.estimators.lyapunov.spectrum import (
+    ExponentsSettings,
+    Spectrum,
+    spectrum_of,
+    with_angles,
+)
 from sparsefr.estimators.lyapunov.vectors import Vectors
 from sparsefr.estimators.request import Request
 from sparsefr.job.job import Job
@@ -59,10 +64,12 @@ def lyapunov(
     return spectrum
 
 
-def _with_vectors(job: Job, exponents: Exponents, record: Record, spectrum: Spectrum) -> Spectrum:
-    stepper, settings, growth = exponents.stepper, record.settings, record.arrays()["growth"]
+def _with_vectors(
+    job: Job, exponents: Exponents, record: Record[ExponentsSettings], spectrum: Spectrum
+) -> Spectrum:
+    stepper, about, growth = exponents.stepper, record.about, record.arrays()["growth"]
     rates = -np.sort(-growth[len(growth) // 10 :].mean(axis=0))
-    orbit = (settings["segment_steps"] // settings["pieces"], len(growth))
+    orbit = (about.segment_steps // about.pieces, len(growth))
     estimator = Vectors(stepper, exponents.request, exponents.state.start, rates, *orbit)
     spectrum = with_angles(spectrum, job.within("vectors").drive(estimator).record)
     block = estimator.state.vectors

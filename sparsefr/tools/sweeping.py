@@ -1,18 +1,19 @@
 """`sweep`: long-time averages over a range of a parameter, to check a derivative against."""
 
-from dataclasses import fields, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
+from sparsefr.errors import UsageError, whole_number, whole_or_none
 from sparsefr.estimators.differences.means import Means
 from sparsefr.estimators.differences.sweep import Sweep, sweep_of
 from sparsefr.estimators.request import Request
 from sparsefr.job.job import Job
-from sparsefr.job.opening import Queueing, claiming, open_job
+from sparsefr.job.opening import Queueing, claiming, method_for, open_job
 from sparsefr.job.question import Question
 from sparsefr.job.responding import respond
 from sparsefr.job.results import tangent_name
@@ -28,21 +29,31 @@ def sweep(
     *,
     steps: int | None = None,
     tangents: int = 3,
+    method: str = "auto",
+    mode: str | None = None,
+    tolerance: float | None = None,
+    ranges: Mapping[str, Any] | None = None,
+    unstable_dim: int | None = None,
+    segments: int | None = None,
+    segment_steps: int | None = None,
+    window: int | None = None,
     spinup: int | None = None,
+    damping: bool = True,
     seed: int = 0,
+    initial_state: str | PathLike[str] | ArrayLike | Mapping[str, Any] | None = None,
+    store_orbit: bool = False,
+    ensemble: int = 1,
     groups: int = 1,
     out: str | PathLike[str] | None = None,
     checkpoint_every: float = 300.0,
     walltime: float | str | None = None,
     progress: bool | None = None,
-    **options: Any,
 ) -> Sweep:
     """Average the objectives over `steps` steps at each of `values`, and fit a line. Collective.
 
-    At `tangents` of the values, `linear_response` also runs, with `options`. Its method is
-    "covariance" unless they give another, and a system that is not hyperbolic needs "auto". With
-    `groups`, the values are shared out among systems built on `ensemble_comm(groups)`, or serial
-    ones. The other arguments are as for `linear_response`.
+    At `tangents` of the values, `linear_response` also runs. With `groups`, the values are shared
+    out among systems built on `ensemble_comm(groups)`, or serial ones. The other arguments are as
+    for `linear_response`, but `steps` does not limit the differences that a tangent may take.
     """
     points = np.array(values, dtype=float)
     if points.ndim != 1 or not np.isfinite(points).all() or len(set(points)) < 2:
@@ -50,16 +61,27 @@ def sweep(
     steps = whole_or_none("steps", steps, 2)
     count = min(whole_number("tangents", tangents, 0), len(points))
     touching = [int((i + 0.5) * len(points) / count) for i in range(count)]
-    initial_state = options.pop("initial_state", None)
-    options["undamped"] = None if options.pop("damping", True) else True
-    for name in options.keys() - (known := [field.name for field in fields(Request)]):
-        raise unknown("option", name, known)
 
     with open_job(system, groups, Queueing(out, checkpoint_every, walltime, progress)) as job:
         names = contract.chosen_parameters(system, parameter)
         if np.ndim(system.parameters[parameter]):
             raise UsageError(f"{parameter} is an array, and a sweep varies one number.")
-        request = Request(parameters=names, spinup=spinup, seed=seed, **options)
+        request = Request(
+            parameters=names,
+            method=method_for(job, method),
+            mode=mode,
+            tolerance=tolerance,
+            ranges=ranges,
+            unstable_dim=unstable_dim,
+            segments=segments,
+            segment_steps=segment_steps,
+            window=window,
+            spinup=spinup,
+            damping=damping,
+            seed=seed,
+            store_orbit=store_orbit,
+            ensemble=ensemble,
+        )
 
         def stepper_at(i: int) -> Stepper:
             return Stepper(system, job.team.group, request.seed, member=i + 1)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.differences.outcome import ranges_of
 from sparsefr.estimators.fast.confirming import disagreement, doubt_about, note_doubt
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result
@@ -32,29 +33,29 @@ def confirm_along(
         for objective, mean in other.mean.items():
             ours = claimed[:, start : (start := start + np.size(mean.value))]
             estimate = Estimate(*(part.reshape(np.shape(mean.value))[()] for part in ours))
-            pair, is_flow = (objective, *other.settings["wrt"]), records[0].settings["flow"]
+            pair, is_flow = (objective, *other.about.wrt), records[0].about.flow
             widening, found = disagreement(estimate, other, pair, allowed, is_flow)
             share = max(share, float(np.max(widening) / (np.abs(ours[0]).max() or np.inf)))
             doubt = doubt or found.replace(f"/ {pair[1]}", "along a direction in the parameters")
     note_doubt(records, doubt)
     for series in records:
-        series.settings["unconfirmed_share"] = share or 0.0
+        series.about.unconfirmed_share = share or 0.0
     return share
 
 
 def note_descent(result: Result, other: Result, predicted: Mapping[str, float]) -> None:
     """`other` has a parameter for each objective: the distance along its unit gradient."""
-    objectives, result.settings["descent"] = result.series[0].settings["objectives"], {}
+    objectives, result.about.descent = result.series[0].about.objectives, {}
     for name, length in predicted.items():
         rows = by_objective(other.derivative, other, name)
         slope = Estimate(*rows[:, objectives.index(name)].tolist())
         is_clear = other.verdict == RELIABLE and abs(slope.value) > _CLEAR * slope.error
         is_descent = bool(slope.value > 0) if is_clear else None
-        result.settings["descent"][name] = {
+        result.about.descent[name] = {
             "is_descent": is_descent,
             "slope": slope.to_dict(),
             "predicted": length,
-            "distance": float(np.ptp(other.settings["ranges"].get(name, 0.0))) / 2,
+            "distance": float(np.ptp(ranges_of(other).get(name, 0.0))) / 2,
         }
         outcome = {
             True: f"so a step against that gradient does lower {name}",

@@ -16,7 +16,7 @@ from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.fast import planning
 from sparsefr.estimators.fast.estimator import FastResponse
 from sparsefr.estimators.fast.samples import ENOUGH_E_FOLDS
-from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.fast.series import FastSettings, Series
 from sparsefr.estimators.fast.state import Plan
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
@@ -153,25 +153,25 @@ class Adjoint(FastResponse):
 
     def for_tolerance(self, result: Result | None) -> Result | None:
         """The result with each array's norm, which is what a tolerance applies to."""
-        windows = self.stepper.group.broadcast(result and result.settings["windows"])
+        windows = self.stepper.group.broadcast(result and result.about.windows)
         table = self.gradient_table(windows) if self.request.tolerance and windows else None
         if table is None:
             return result and gradients.without_samples(result)
         norms = self.entries.norms(table)
         return result and gradients.with_norms(result, norms)
 
-    def record(self) -> Record:
+    def record(self) -> Record[FastSettings]:
         record, backward = super().record(), self.state.backward
-        samples = [label for name in self.entries.arrays for label in sample_labels(name)]
-        record.settings["parameters"] |= dict.fromkeys(samples, 0.0)
-        sums = backward and backward.sums
-        record.settings.update(
-            wrt=self.entries.labels,
-            shapes={name: list(shape) for name, shape in self.entries.shapes.items()},
-            samples={name: sample_labels(name) for name in self.entries.arrays},
-            margin=backward.margin if backward else 0,
-            e_folds=backward.e_folds if backward else 0.0,
-            level=backward.level.tolist() if backward and backward.level is not None else None,
-            longest_window=sums.windows[-1] if sums and sums.windows else None,
-        )
+        about = record.about
+        about.wrt = list(self.entries.labels)
+        about.shapes = {name: list(shape) for name, shape in self.entries.shapes.items()}
+        about.samples = {name: sample_labels(name) for name in self.entries.arrays}
+        for labels in about.samples.values():
+            about.parameters |= dict.fromkeys(labels, 0.0)
+        if backward:
+            about.margin, about.e_folds = backward.margin, backward.e_folds
+            if backward.level is not None:
+                about.level = backward.level.tolist()
+            if backward.sums and backward.sums.windows:
+                about.longest_window = backward.sums.windows[-1]
         return record

@@ -25,11 +25,11 @@ PARTS = ("shadowing", "unstable", "derivative")
 def table_of(
     sums: RunningSums, series: Series, windows: Mapping[str, Any], places: Mapping[str, slice]
 ) -> Array:
-    orbit, settings = Samples(series), series.settings
-    table = np.zeros((len(sums.total), len(PARTS), 2, len(settings["objectives"])))
-    for name, labels in settings["samples"].items():
-        columns = [settings["wrt"].index(label) for label in labels]
-        for k, objective in enumerate(settings["objectives"]):
+    orbit, about = Samples(series), series.about
+    table = np.zeros((len(sums.total), len(PARTS), 2, len(about.objectives)))
+    for name, labels in about.samples.items():
+        columns = [about.wrt.index(label) for label in labels]
+        for k, objective in enumerate(about.objectives):
             wanted = max(windows[objective][label] for label in labels)
             rung = min(int(np.searchsorted(sums.windows, wanted)), len(sums.windows) - 1)
             values, errors = _estimates(sums, places[name], orbit, k, rung)
@@ -44,8 +44,8 @@ def table_of(
 
 def _estimates(sums: RunningSums, rows: slice, orbit: Samples, k: int, rung: int) -> Array:
     """(2, 3, entries): the values, and their errors by short batches."""
-    count, steps = len(orbit.settings["objectives"]), sums.segments * orbit.steps
-    offset = orbit.mean[0][k] - orbit.settings["level"][k]
+    count, steps = len(orbit.about.objectives), sums.segments * orbit.steps
+    offset = orbit.mean[0][k] - np.array(orbit.about.level)[k]
     total = (sums.total[rows, k] + sums.batch[rows, k] - offset * sums.slip[rows, 0]) / steps
     zero = np.zeros_like(total)
     if sums.is_regular:
@@ -89,7 +89,7 @@ def _relative_bias(orbit: Samples, k: int, columns: list[int]) -> float:
     shadowing = orbit.average(orbit.shadowing)[0]
     parts = (orbit.known_bias(shadowing), shadowing)
     bias, size = (np.linalg.norm(part[k, columns]) for part in parts)
-    return float(np.hypot(bias / (size or np.inf), 100 * orbit.settings["precision"]))
+    return float(np.hypot(bias / (size or np.inf), 100 * orbit.about.precision))
 
 
 def pooled(
@@ -113,30 +113,38 @@ def shares_of(runs: Iterable[Iterable[Series]]) -> Array:
 
 def without_samples(result: Result) -> Result:
     """An adjoint's result by the parameters' own names, with nothing yet for the arrays."""
-    about = result.series[0].settings
-    if not about.get("samples") or "arrays" in result.settings:
+    about = result.series[0].about
+    if not about.samples or result.about.arrays:
         return result
-    labels = {label for group in about["samples"].values() for label in group}
+    labels = about.sample_labels()
 
     def kept(table: Mapping[Any, Any]) -> dict[Any, Any]:
         return {k: v for k, v in table.items() if (k[1] if type(k) is tuple else k) not in labels}
 
-    settings = {**result.settings, "wrt": list(about["shapes"])}
-    settings["parameters"] = kept(settings["parameters"])
-    settings["arrays"] = {name: about["shapes"][name] for name in about["samples"]}
-    for key in ("windows", "estimator"):
-        settings[key] = {
+    def by_name(table: Mapping[str, Any]) -> dict[str, Any]:
+        """Each array takes the largest value among its samples."""
+        return {
             objective: kept(row)
-            | {n: max(row[s] for s in group) for n, group in about["samples"].items()}
-            for objective, row in settings.get(key, {}).items()
+            | {name: max(row[s] for s in group) for name, group in about.samples.items()}
+            for objective, row in table.items()
         }
+
+    summary = replace(
+        result.about,
+        wrt=list(about.shapes),
+        parameters=kept(result.about.parameters),
+        arrays={name: about.shapes[name] for name in about.samples},
+        estimator=by_name(result.about.estimator),
+    )
+    if summary.fast:
+        summary.fast = replace(summary.fast, windows=by_name(summary.fast.windows))
     tables: dict[str, Any] = {part: kept(getattr(result, part)) for part in PARTS}
-    return replace(result, settings=settings, **tables)
+    return replace(result, about=summary, **tables)
 
 
 def _sources(result: Result) -> dict[str, int]:
     """Which of PARTS each of the result's own tables takes."""
-    has_unstable = result.series[0].settings["has_unstable_part"]
+    has_unstable = result.series[0].about.has_unstable_part
     sources = {"shadowing": 0, **({"unstable": 1} if has_unstable else {})}
     return sources if result.averages else {**sources, "derivative": reported_part(result)}
 
@@ -144,20 +152,20 @@ def _sources(result: Result) -> dict[str, int]:
 def with_norms(result: Result, norms: Mapping[str, Array]) -> Result:
     """Each array's estimates as their norms, which are also noted in the settings."""
     result = without_samples(result)
-    shapes, noted = grouping.objective_shapes(result.series[0].settings), dict[str, Any]()
+    shapes, noted = grouping.objective_shapes(result.series[0].about), dict[str, Any]()
     for part, source in _sources(result).items():
         for objective, place in components.slices(shapes).items():
-            for name in result.settings["arrays"]:
+            for name in result.about.arrays:
                 norm = Estimate(*np.linalg.norm(norms[name][source, :, place], axis=1).tolist())
                 getattr(result, part)[objective, name] = norm
                 noted.setdefault(part, {}).setdefault(objective, {})[name] = norm.to_dict()
-    result.settings["norms"] = noted
+    result.about.norms = noted
     return result
 
 
 def fill_in(result: Result, name: str, table: Array) -> None:
     """Put in one array's estimates, from its rows of a table, which have the array's own axes."""
-    shapes = grouping.objective_shapes(result.series[0].settings)
+    shapes = grouping.objective_shapes(result.series[0].about)
     for part, source in _sources(result).items():
         for objective, place in components.slices(shapes).items():
             value, error = np.moveaxis(table[..., source, :, place], (-2, -1), (0, 1))
@@ -168,6 +176,6 @@ def fill_in(result: Result, name: str, table: Array) -> None:
 
 def whole_tables(result: Result, table: Array) -> dict[str, Array]:
     """Each array's rows of a table that has every entry."""
-    shapes = result.series[0].settings["shapes"]
+    shapes = result.series[0].about.shapes
     places = components.slices(shapes).items()
     return {n: table[at].reshape(*shapes[n], *table.shape[1:]) for n, at in places if shapes[n]}

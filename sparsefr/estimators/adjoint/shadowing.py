@@ -53,7 +53,7 @@ def solve_leg(sweeps: BackSweeps, leg: BackLeg) -> Array | None:
     if group.rank == 0:
         with SMALL_PROBLEM:
             a = shadowing_coefficients(leg.R[:], leg.b[:])[0]
-            may_damp = names * (not sweeps.request.undamped)
+            may_damp = names if sweeps.request.damping else ()
             review_if_due(passes, lengths(a), may_damp, leg.start, leg.stop, leg.stop, False)
             if passes.choices.damped:  # the slip and mu go with any objective that is damped
                 is_damped = np.ones(sweeps.width, dtype=bool)

@@ -14,13 +14,20 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
-from sparsefr.estimators.differences import design, format2, pools, small_maps
+from sparsefr.estimators.differences import design, pools, small_maps
 from sparsefr.estimators.differences.averages import SHORTEST
 from sparsefr.estimators.differences.bundles import bundle_for, joined, with_first_reach
 from sparsefr.estimators.differences.fleet import DifferencesState, Fleet, Plan, Round
 from sparsefr.estimators.differences.outcome import from_differences
 from sparsefr.estimators.differences.reading import Reading, has_both_ends
-from sparsefr.estimators.differences.state import MOST_BLOCKS, Bundle, described, record_of
+from sparsefr.estimators.differences.state import (
+    MOST_BLOCKS,
+    Bundle,
+    DifferencesRecord,
+    DifferencesSettings,
+    described,
+    tables_of,
+)
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.tolerance import forecast, meets_tolerance
 from sparsefr.orbit.budget import usual_steps
@@ -220,12 +227,6 @@ class Differences(Estimator):
         # Retries and new spin-ups can take a run a little beyond its budget.
         refuse_to_shorten("steps", self.state.spent() - self.state.other_steps, self.request.steps)
 
-    def adopt_record(self, old: Record) -> None:
-        state = self.state
-        state.bundles, state.orbits = format2.contents(old)
-        state.states = [None] * len(state.orbits)
-        state.other_steps = max(old.settings["steps"] - state.spent(), 0)
-
     def moved_parameters(self) -> list[dict[str, Any]]:
         ends = [(b, end) for b in self.state.bundles for span in b.spans[-1:] for end in span]
         return [self._fleet.parameters(bundle, 0, end) for bundle, end in ends]
@@ -234,20 +235,22 @@ class Differences(Estimator):
         """The end of the spin-up, which is on the attractor of the parameters' own values."""
         return self.state.start.x if self.stepper.hints.has_state else None
 
-    def record(self) -> Record:
-        state = self.state
-        settings = {
-            **self.stepper.description(),
-            "ranks": self.team.world.size,
-            "wrt": list(self.request.parameters),
-            "seed": self.request.seed,
-            "spinup": state.start.steps,
-            "steps": state.spent(),
-            "spread": state.start.spread.tolist(),
-            "has_folds": bool(state.plan and state.plan.has_folds),
-            "failures": state.failures,
-        }
-        return record_of(settings, state.bundles, state.orbits)
+    def record(self) -> DifferencesRecord:
+        state, system = self.state, self.stepper.description()
+        system.ranks = self.team.world.size
+        about = DifferencesSettings(
+            **vars(system),
+            wrt=list(self.request.parameters),
+            seed=self.request.seed,
+            spinup=state.start.steps,
+            steps=state.spent(),
+            spread=state.start.spread.tolist(),
+            has_folds=bool(state.plan and state.plan.has_folds),
+            failures=state.failures,
+            bundles=[*map(described, state.bundles)],
+            orbits=[*map(described, state.orbits)],
+        )
+        return Record(about, tables_of(state.bundles, state.orbits))
 
 
 class Confirmation(Differences):

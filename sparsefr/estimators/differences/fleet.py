@@ -40,8 +40,6 @@ class Round:
 
 @dataclass
 class DifferencesState:
-    kept_from_format_2 = ("start",)
-
     start: Start
     plan: Plan | None = None
     bundles: list[Bundle] = field(default_factory=list)

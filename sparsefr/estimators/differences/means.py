@@ -3,12 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from sparsefr.errors import RunError
 from sparsefr.estimators.base import Estimator
 from sparsefr.estimators.differences import orbits
-from sparsefr.estimators.differences.state import Orbit, record_of
+from sparsefr.estimators.differences.state import (
+    DifferencesRecord,
+    DifferencesSettings,
+    Orbit,
+    described,
+    tables_of,
+)
 from sparsefr.estimators.request import Request
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.spinup import Start, spin_up
@@ -17,13 +21,9 @@ from sparsefr.runners.systems import runner_of
 from sparsefr.statistics.text import parameters_text
 from sparsefr.stepping.stepper import Stepper
 
-_SAMPLES_IN_FORMAT_2 = 240
-
 
 @dataclass
 class MeansState:
-    kept_from_format_2 = ("start",)
-
     start: Start
     orbit: Orbit = field(default_factory=Orbit)
 
@@ -45,15 +45,23 @@ class Means(Estimator):
             (piece,) = orbits.advance(runner, stepper, [orbit], [start.x], [{}], steps)
             if not piece.is_done:
                 raise RunError(
-                    f"The orbit at {parameters_text(stepper.description()['parameters'])} failed "
+                    f"The orbit at {parameters_text(stepper.description().parameters)} failed "
                     f"after {orbit.length:,} steps: {piece.causes[0]}. Leave that value out."
                 )
             yield Progress("averages", orbit.length, self.steps, orbit.length / self.steps)
 
-    def adopt_record(self, old: Record) -> None:
-        stretch = max(self.steps // _SAMPLES_IN_FORMAT_2, 1)
-        for mean in old.arrays()["samples"]:
-            self.state.orbit.record(np.tile(mean, (stretch, 1)))
-
-    def record(self) -> Record:
-        return record_of(self.stepper.description(), [], [self.state.orbit])
+    def record(self) -> DifferencesRecord:
+        start, orbit = self.state.start, self.state.orbit
+        about = DifferencesSettings(
+            **vars(self.stepper.description()),
+            wrt=[],
+            seed=self.request.seed,
+            spinup=start.steps,
+            steps=start.steps + orbit.length,
+            spread=start.spread.tolist(),
+            has_folds=False,
+            failures=[],
+            bundles=[],
+            orbits=[described(orbit)],
+        )
+        return Record(about, tables_of([], [orbit]))

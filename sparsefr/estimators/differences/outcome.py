@@ -9,16 +9,14 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.reading import Doubt, Reading
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits, ranges_in
-from sparsefr.estimators.differences.state import bundles_in
+from sparsefr.estimators.differences.state import DifferencesRecord, DifferencesSettings, bundles_in
 from sparsefr.estimators.result import Result, empty_result
-from sparsefr.records import Record
 from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import estimate_of, json_number
 from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, never_read
-from sparsefr.statistics.grouping import Settings
+from sparsefr.statistics.summary import DIFFERENCES, DifferencesSummary
 from sparsefr.statistics.text import parameters_text
 
-DIFFERENCES = "differences"
 _E_FOLDS = 5.0  # of the slowest known decay, that the longest orbits must span
 _MOST_NAMED = 3  # failures in the warning; the settings have them all
 
@@ -48,59 +46,70 @@ _WORDS = {
 
 
 def from_differences(
-    records: Sequence[Record], is_suspect: bool = False, memory: float = 0.0, is_brief: bool = False
+    records: Sequence[DifferencesRecord],
+    is_suspect: bool = False,
+    memory: float = 0.0,
+    is_brief: bool = False,
+    reasons: Sequence[str] = (),
 ) -> Result:
     """Pool independent runs.
 
     `is_suspect` says that the system is of a kind whose averages are seldom smooth, and `memory`
     is the time, in steps, of its slowest known decay. `is_brief` leaves out the earlier ranges.
+    `reasons` say why the fast response was not used.
     """
-    settings = records[0].settings
-    is_suspect = is_suspect or settings["has_folds"]
+    about = records[0].about
+    is_suspect = is_suspect or about.has_folds
     fits, repeats = final_fits(records, is_suspect)
     readings, doubts = [f.reading for f in fits], [_doubt_about(f, memory) for f in fits]
     tried = [] if is_brief or not fits else [ranges for r in records for ranges in ranges_in(r)]
     slopes = [Fitted.of(reading) for ranges in tried for reading in ranges]
 
-    result = empty_result({**settings, "method": DIFFERENCES})
+    result = empty_result(about, DIFFERENCES, is_flow=about.dt is not None and not about.driven)
     result.averages = tuple(records)
-    _fill_in(result, settings, fits)
+    interval = _fill_in(result, about, fits)
     distinct = {doubt for doubt in doubts if doubt} if fits else {Doubt.SHORT}
     found = sorted(distinct, key=lambda d: d.value)
     longest = min((reading.ends[0].length for reading in readings), default=0)
     result.verdict = UNRELIABLE if found else RELIABLE
     result.warnings = [_WORDS[doubt].format(memory=memory, longest=longest) for doubt in found]
     if found and slopes:
-        result.warnings[0] += _slopes_seen(settings, slopes, fits[doubts.index(found[0])].reading)
+        result.warnings[0] += _slopes_seen(about, slopes, fits[doubts.index(found[0])].reading)
     if fits and found and found[0].value <= Doubt.SLOW_EXPONENT.value:
         result.warnings[0] += " The mean and the change may be further off than their errors say."
-    failures = [failure for record in records for failure in record.settings["failures"]]
-    result.warnings += [] if found else _sharp_bends(settings, fits)
-    result.warnings += [*_unread(records[0], result), *_failed(failures), *settings["notes"]]
+    failures = [failure for record in records for failure in record.about.failures]
+    result.warnings += [] if found else _sharp_bends(about, fits)
+    result.warnings += [*_unread(records[0], result), *_failed(failures), *about.notes]
     if repeats:
         result.warnings.append(
             f"{repeats} orbits repeat those of another run, and were counted once. If the solver "
             "draws random numbers of its own, give it another seed in each run."
         )
-    result.settings |= {
-        "estimator": grouping.for_each_pair(settings, DIFFERENCES),
-        "slopes": [_described(settings, fitted) for fitted in slopes],
-        "steps": sum(record.settings["steps"] for record in records),
-        "transient": max((reading.transient for reading in readings), default=0),
-        "averaged": min((reading.steps_averaged for reading in readings), default=0),
-        "doubts": [doubt.name.lower() for doubt in found],
-        "failures": failures,
-        "expects_roughness": is_suspect,
-        "spread": grouping.norms_by_objective(settings, np.array(settings["spread"])),
-        "reasons": [],
-        "orbits": 0,
-    }
+    result.about.estimator = grouping.for_each_pair(about, DIFFERENCES)
+    result.about.spread = grouping.norms_by_objective(about, np.array(about.spread))
+    result.about.differences = DifferencesSummary(
+        ranges=_ranges(about, interval),
+        slopes=[_described(about, fitted) for fitted in slopes],
+        steps=sum(record.about.steps for record in records),
+        transient=max((reading.transient for reading in readings), default=0),
+        averaged=min((reading.steps_averaged for reading in readings), default=0),
+        doubts=[doubt.name.lower() for doubt in found],
+        failures=failures,
+        expects_roughness=is_suspect,
+        reasons=list(reasons),
+    )
     return result
 
 
 def is_rough(result: Result) -> bool:
     """Whether the averages were seen not to be smooth, by orbits that were long enough."""
-    return result.settings["doubts"][:1] in (["tooth"], ["rough"], ["kink"])
+    doubts = result.about.differences.doubts if result.about.differences else []
+    return doubts[:1] in (["tooth"], ["rough"], ["kink"])
+
+
+def ranges_of(result: Result) -> dict[str, Any]:
+    """The two ends of each parameter that differences moved."""
+    return result.about.differences.ranges if result.about.differences else {}
 
 
 def _doubt_about(fitted: Fitted, memory: float) -> Doubt | None:
@@ -110,9 +119,10 @@ def _doubt_about(fitted: Fitted, memory: float) -> Doubt | None:
     return reading.doubt_of_length or of_exponent or fitted.doubt_of_shape
 
 
-def _fill_in(result: Result, settings: Settings, fits: Sequence[Fitted]) -> None:
-    count = len(components.flattened(settings["parameters"], settings["wrt"]))
-    gradient = change = np.full((2, len(settings["objectives"]), count), np.nan)
+def _fill_in(result: Result, about: DifferencesSettings, fits: Sequence[Fitted]) -> Array:
+    """Put in the estimates. Returns the interval that each entry's change was measured over."""
+    count = len(components.flattened(about.parameters, about.wrt))
+    gradient = change = np.full((2, len(about.objectives), count), np.nan)
     mean, interval = gradient[:, :, 0], np.zeros((2, count))
     if fits:
         gradients = np.array([fitted.gradient() for fitted in fits])
@@ -121,16 +131,16 @@ def _fill_in(result: Result, settings: Settings, fits: Sequence[Fitted]) -> None
         best, entries = gradients[:, 1, 0].argmin(axis=0), np.arange(count)
         change = np.array([f.change() for f in fits])[best, :, :, entries].transpose(1, 2, 0)
         interval = np.array([f.interval() for f in fits])[best, :, entries].T
-    result.derivative = grouping.by_pair(settings, *gradient)
-    result.change = grouping.by_pair(settings, *change)
-    result.mean = grouping.by_objective(settings, *mean)
-    result.settings["ranges"] = _ranges(settings, interval)
+    result.derivative = grouping.by_pair(about, *gradient)
+    result.change = grouping.by_pair(about, *change)
+    result.mean = grouping.by_objective(about, *mean)
+    return interval
 
 
-def _ranges(settings: Settings, interval: Array) -> dict[str, Any]:
+def _ranges(about: DifferencesSettings, interval: Array) -> dict[str, Any]:
     """For each parameter that was moved, its least and greatest value."""
-    shapes = grouping.parameter_shapes(settings)
-    ends = components.flattened(settings["parameters"], shapes) + interval
+    shapes = grouping.parameter_shapes(about)
+    ends = components.flattened(about.parameters, shapes) + interval
     return {
         name: json_number(ends[:, place].reshape(2, *shapes[name]))
         for name, place in components.slices(shapes).items()
@@ -138,11 +148,11 @@ def _ranges(settings: Settings, interval: Array) -> dict[str, Any]:
     }
 
 
-def _described(settings: Settings, fitted: Fitted) -> dict[str, Any]:
+def _described(about: DifferencesSettings, fitted: Fitted) -> dict[str, Any]:
     """A range, as `settings["slopes"]` lists it. Arrays are left out, for their size."""
-    ranges = {n: r for n, r in _ranges(settings, fitted.interval()).items() if np.ndim(r) == 1}
+    ranges = {n: r for n, r in _ranges(about, fitted.interval()).items() if np.ndim(r) == 1}
     derivative: dict[str, Any] = {}
-    for (objective, parameter), estimate in grouping.by_pair(settings, *fitted.gradient()).items():
+    for (objective, parameter), estimate in grouping.by_pair(about, *fitted.gradient()).items():
         if parameter in ranges and not np.ndim(estimate.value):
             derivative.setdefault(objective, {})[parameter] = estimate.to_dict()
     return {
@@ -153,38 +163,38 @@ def _described(settings: Settings, fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def _slopes_seen(settings: Settings, slopes: Sequence[Fitted], doubted: Reading) -> str:
+def _slopes_seen(about: DifferencesSettings, slopes: Sequence[Fitted], doubted: Reading) -> str:
     """A sentence with the first objective's slope over a few ranges, from the widest on."""
     directions = doubted.bundle.directions
     own = [fitted for fitted in slopes if fitted.reading.bundle.directions is directions]
     own.sort(key=lambda fitted: -np.ptp(fitted.reading.span))
     seen = []
     for fitted in own[:: len(own) // 5 + 1]:
-        ranges = _ranges(settings, fitted.interval())
-        estimates = grouping.by_pair(settings, *fitted.gradient())
+        ranges = _ranges(about, fitted.interval())
+        estimates = grouping.by_pair(about, *fitted.gradient())
         pair = next(pair for pair in estimates if pair[1] in ranges)
         low, high = np.min(ranges[pair[1]]), np.max(ranges[pair[1]])
         seen.append(f"{estimates[pair]} from {low:.6g} to {high:.6g}")
     return f" The slope of {pair[0]} in {pair[1]} was {'; '.join(seen)}."
 
 
-def _sharp_bends(settings: Settings, fits: Sequence[Fitted]) -> list[str]:
-    labels = components.labels_of(settings["parameters"], settings["wrt"])
+def _sharp_bends(about: DifferencesSettings, fits: Sequence[Fitted]) -> list[str]:
+    labels = components.labels_of(about.parameters, about.wrt)
     return [
         f"The average of {objective} bends sharply in {labels[p]}. A kink cannot be ruled out, "
         "which makes up much of the error. If you know that there is none, the derivative is "
         f"{estimate_of(*curve.if_smooth())}."
         for fitted in fits
         for p, direction in enumerate(fitted.reading.bundle.directions[0])
-        for objective, curve in zip(settings["objectives"], fitted.curves, strict=True)
+        for objective, curve in zip(about.objectives, fitted.curves, strict=True)
         if direction == 1 and curve.is_too_bent()
     ][:_MOST_NAMED]
 
 
-def _unread(record: Record, result: Result) -> list[str]:
+def _unread(record: DifferencesRecord, result: Result) -> list[str]:
     """Warn of each parameter that no brief run felt, unless it has a slope all the same."""
     unread = [bundle.directions[0] for bundle, _ in bundles_in(record) if not bundle.is_read]
-    places = components.slices(grouping.parameter_shapes(record.settings))
+    places = components.slices(grouping.parameter_shapes(record.about))
     derivatives = result.derivative.items()
     sloping = {name for (_, name), e in derivatives if np.any(abs(e.value) > 4 * e.error)}
     idle = [name for name, at in places.items() if any(direction[at].any() for direction in unread)]

@@ -8,8 +8,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.curve import Curve
 from sparsefr.estimators.differences.reading import Doubt, Reading, has_both_ends, readable
-from sparsefr.estimators.differences.state import Bundle, Orbit, Span, bundles_in
-from sparsefr.records import Record
+from sparsefr.estimators.differences.state import Bundle, DifferencesRecord, Orbit, Span, bundles_in
 
 
 @dataclass
@@ -79,9 +78,9 @@ class Fitted:
         return Doubt.KINK if any(curve.chance_of_kink() > 0.7 for _, curve in curves) else None
 
 
-def ranges_in(record: Record, last_only: bool = False) -> list[list[Reading]]:
+def ranges_in(record: DifferencesRecord, last_only: bool = False) -> list[list[Reading]]:
     """For each bundle, the ranges that it has run over, in order."""
-    swings, wanted = np.array(record.settings["spread"]), slice(-1 if last_only else 0, None)
+    swings, wanted = np.array(record.about.spread), slice(-1 if last_only else 0, None)
     return [
         [Reading(bundle, orbits, span, swings) for span in _whole_spans(bundle, orbits)[wanted]]
         for bundle, orbits in bundles_in(record)
@@ -99,7 +98,7 @@ def _whole_spans(bundle: Bundle, orbits: Sequence[Orbit]) -> list[Span]:
     return [span for span in latest if has_both_ends(bundle, orbits, span)]
 
 
-def final_fits(records: Sequence[Record], is_suspect: bool) -> tuple[list[Fitted], int]:
+def final_fits(records: Sequence[DifferencesRecord], is_suspect: bool) -> tuple[list[Fitted], int]:
     """Over each bundle's last range, for independent runs together. Also returns how many orbits
     were left out because they repeat another."""
     by_run = [ranges_in(record, last_only=True) for record in records]

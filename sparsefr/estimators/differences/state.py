@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.records import Record, Table
+from sparsefr.records import Record, ResponseSettings, Table
 
 MOST_BLOCKS = 256
 UNLIMITED = 1e150  # JSON has no infinity
@@ -136,22 +136,33 @@ def described(item: Orbit | Bundle) -> dict[str, Any]:
     return {name: value for name, value in values.items() if not isinstance(value, Table)}
 
 
-def record_of(settings: dict[str, Any], bundles: list[Bundle], orbits: list[Orbit]) -> Record:
-    tables = {f"directions-{i}": bundle.directions for i, bundle in enumerate(bundles)}
-    tables |= {f"blocks-{i}": orbit.blocks for i, orbit in enumerate(orbits)}
-    listed = {"bundles": [*map(described, bundles)], "orbits": [*map(described, orbits)]}
-    return Record(settings | listed, tables)
+@dataclass(kw_only=True)
+class DifferencesSettings(ResponseSettings):
+    steps: int  # all that were spent
+    spread: list[float]  # how much each objective varies in time
+    has_folds: bool
+    failures: list[dict[str, Any]]
+    bundles: list[dict[str, Any]]  # each as it is `described`
+    orbits: list[dict[str, Any]]
 
 
-def orbits_in(record: Record) -> list[Orbit]:
-    listed = enumerate(record.settings["orbits"])
+DifferencesRecord = Record[DifferencesSettings]
+
+
+def tables_of(bundles: list[Bundle], orbits: list[Orbit]) -> dict[str, Table]:
+    directions = {f"directions-{i}": bundle.directions for i, bundle in enumerate(bundles)}
+    return directions | {f"blocks-{i}": orbit.blocks for i, orbit in enumerate(orbits)}
+
+
+def orbits_in(record: DifferencesRecord) -> list[Orbit]:
+    listed = enumerate(record.about.orbits)
     return [Orbit(**orbit, blocks=record.tables[f"blocks-{i}"]) for i, orbit in listed]
 
 
-def bundles_in(record: Record) -> list[tuple[Bundle, list[Orbit]]]:
+def bundles_in(record: DifferencesRecord) -> list[tuple[Bundle, list[Orbit]]]:
     """Each with its orbits."""
-    (settings, tables), orbits = record, orbits_in(record)
+    tables, orbits = record.tables, orbits_in(record)
     return [
         (Bundle(tables[f"directions-{i}"], **bundle), [o for o in orbits if o.bundle == i])
-        for i, bundle in enumerate(settings["bundles"])
+        for i, bundle in enumerate(record.about.bundles)
     ]

@@ -8,9 +8,8 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.averages import averages_of
-from sparsefr.estimators.differences.state import orbits_in
+from sparsefr.estimators.differences.state import DifferencesRecord, orbits_in
 from sparsefr.estimators.result import Result
-from sparsefr.records import Record
 from sparsefr.statistics.estimate import Estimate, estimate_from_dict
 from sparsefr.statistics.text import text_table
 from sparsefr.version import FORMAT_VERSION
@@ -23,10 +22,11 @@ class Sweep:
     mean: dict[str, list[Estimate]]  # by objective, one for each value
     slope: dict[str, Estimate]  # of the least-squares line through them
     tangents: dict[float, Result]  # by value
+    format_version: int = FORMAT_VERSION
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.format_version,
             "parameter": self.parameter,
             "values": self.values.tolist(),
             "mean": {name: [mean.to_dict() for mean in means] for name, means in self.mean.items()},
@@ -42,7 +42,8 @@ class Sweep:
             np.array(document["values"]),
             {name: [*map(estimate_from_dict, means)] for name, means in document["mean"].items()},
             {name: estimate_from_dict(slope) for name, slope in document["slope"].items()},
-            {result.settings["parameters"][parameter]: result for result in tangents},
+            {result.about.parameters[parameter]: result for result in tangents},
+            document["format_version"],
         )
 
     def __repr__(self) -> str:
@@ -57,13 +58,16 @@ class Sweep:
 
 
 def sweep_of(
-    parameter: str, values: Array, records: Sequence[Record], tangents: dict[float, Result]
+    parameter: str,
+    values: Array,
+    records: Sequence[DifferencesRecord],
+    tangents: dict[float, Result],
 ) -> Sweep:
     seen = averages_of([orbit for record in records for orbit in orbits_in(record)], 0)
     averages = np.stack([seen.mean, np.sqrt(seen.variance)], axis=1)
     weights = (values - values.mean()) / np.sum((values - values.mean()) ** 2)
     mean, slope = {}, {}
-    names, by_objective = records[0].settings["objectives"], np.transpose(averages, (2, 1, 0))
+    names, by_objective = records[0].about.objectives, np.transpose(averages, (2, 1, 0))
     for name, (means, errors) in zip(names, by_objective, strict=True):
         mean[name] = list(map(Estimate, means.tolist(), errors.tolist()))
         slope[name] = Estimate(float(weights @ means), float(np.linalg.norm(weights * errors)))

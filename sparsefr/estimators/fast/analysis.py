@@ -7,7 +7,12 @@ import numpy as np
 
 from sparsefr.errors import UsageError, whole_or_none
 from sparsefr.estimators.fast.samples import Samples, known_bias, pairs, parts_of
-from sparsefr.estimators.fast.series import FEWEST_SEGMENTS, Series, require_long_enough
+from sparsefr.estimators.fast.series import (
+    FEWEST_SEGMENTS,
+    FastSettings,
+    Series,
+    require_long_enough,
+)
 from sparsefr.estimators.fast.verdict import examine
 from sparsefr.estimators.fast.window import Curve
 from sparsefr.estimators.result import Result, empty_result
@@ -15,6 +20,7 @@ from sparsefr.statistics import grouping
 from sparsefr.statistics.averages import BATCHES, average, pool, regular_average
 from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, Finding, worst
 from sparsefr.statistics.grouping import Pair
+from sparsefr.statistics.summary import FastSummary
 
 _TRY_DIFFERENCES = (
     'The fast response does not hold for this system. Use method="auto" or "differences", which do '
@@ -40,17 +46,15 @@ def lasting_reasons(
     records: Sequence[Series], window: int | None = None
 ) -> tuple[Result, list[str]]:
     """The result, and what is wrong with it that a longer run would not mend."""
-    usable = [
-        s for s in records if len(s.sensitivity) >= FEWEST_SEGMENTS or not s.settings["gave_up"]
-    ]
-    result, findings = assess(usable, window) if usable else (empty_result(records[0].settings), [])
-    result.series = tuple(records)
-    if (is_compared := records[0].settings.get("compared_with_difference")) is not None:
-        result.settings["compared_with_difference"] = is_compared
-    reasons = [text for s in records for _, text, is_lasting in s.settings["doubts"] if is_lasting]
+    usable = [s for s in records if len(s.sensitivity) >= FEWEST_SEGMENTS or not s.about.gave_up]
+    result, findings = assess(usable, window) if usable else (_unmeasured(records[0].about), [])
+    result.series, result.about.orbits = tuple(records), len(records)
+    if result.about.fast:
+        result.about.fast.compared_with_difference = records[0].about.compared_with_difference
+    reasons = [text for s in records for _, text, is_lasting in s.about.doubts if is_lasting]
     lasting = [finding.message for finding in findings if finding.is_lasting]
     reasons += sorted(lasting, key=len)  # the plainest is shown
-    if not reasons and any(series.settings["gave_up"] for series in records):
+    if not reasons and any(series.about.gave_up for series in records):
         reasons = ["Some orbits of the ensemble showed that the system is not hyperbolic."]
     return result, list(dict.fromkeys(reasons))
 
@@ -60,23 +64,23 @@ def slowest_decay(series: Series) -> float:
     if len(series.growth) < 4 * FEWEST_SEGMENTS:
         return 0.0
     growth = np.column_stack([series.growth, series.next_growth])
-    growth = growth[len(growth) // 4 :] / series.settings["segment_steps"]
+    growth = growth[len(growth) // 4 :] / series.about.segment_steps
     # A column's length also swings about its trend, and a smooth weight takes that out.
     plain, smooth = average(growth), regular_average(growth)
     rates, errors = np.where(3 * smooth[1] < plain[1], smooth, plain)
     # A direction that is exactly neutral has a rate that is only the tangents' round-off.
-    is_clear = rates < -5 * errors - max(10 * series.settings["precision"], 1e-10)
+    is_clear = rates < -5 * errors - max(10 * series.about.precision, 1e-10)
     return float(-1 / rates[is_clear].max(initial=-np.inf))
 
 
 def assess(records: Sequence[Series], window: int | None = None) -> tuple[Result, list[Finding]]:
     _require_independent(records)
     orbits = [Samples(series) for series in records]
-    settings, findings = orbits[0].settings, examine(orbits)
+    about, findings = orbits[0].about, examine(orbits)
     windows = _windows(orbits, window, findings)
     verdict = worst(findings)
 
-    parts = parts_of(orbits, windows, window is None and settings["window"] is None)
+    parts = parts_of(orbits, windows, window is None and about.window is None)
 
     # What is known of the bias goes into the error bar, and is a fault where it is most of that.
     bias, (values, errors) = known_bias(orbits, parts), parts[2]
@@ -86,19 +90,19 @@ def assess(records: Sequence[Series], window: int | None = None) -> tuple[Result
     parts[::2, 1] = np.hypot(parts[::2, 1], bias)
 
     result = _summarise(orbits, windows)
-    result.shadowing = grouping.by_pair(settings, *parts[0])
-    result.unstable = grouping.by_pair(settings, *parts[1]) if settings["has_unstable_part"] else {}
-    result.derivative = grouping.by_pair(settings, *parts[2 if verdict == RELIABLE else 0])
-    result.settings["estimator"] = grouping.for_each_pair(settings, settings["method"])
+    result.shadowing = grouping.by_pair(about, *parts[0])
+    result.unstable = grouping.by_pair(about, *parts[1]) if about.has_unstable_part else {}
+    result.derivative = grouping.by_pair(about, *parts[2 if verdict == RELIABLE else 0])
+    result.about.estimator = grouping.for_each_pair(about, about.method)
     result.verdict, result.warnings = verdict, [finding.message for finding in findings]
-    result.warnings += settings["notes"]
+    result.warnings += about.notes
     result.warnings += [_TRY_DIFFERENCES] * any(finding.is_lasting for finding in findings)
     return result, findings
 
 
 def _require_independent(records: Sequence[Series]) -> None:
     """Copies of one chaotic orbit would shrink the error bar falsely."""
-    chaotic = [series for series in records if series.settings["unstable_dim"]]
+    chaotic = [series for series in records if series.about.unstable_dim]
     starts = [s.objectives[:8].tobytes() for s in chaotic if np.ptp(s.objectives[:8], axis=0).any()]
     if len(set(starts)) < len(starts):
         raise UsageError(
@@ -109,58 +113,71 @@ def _require_independent(records: Sequence[Series]) -> None:
 
 def analyse_unfinished(records: Sequence[Series], window: int | None = None) -> Result:
     """What can be said of a run so far. Pass 1 gives means and exponents, pass 2 derivatives."""
-    settings = records[0].settings
-    is_adjoint = settings.get("mode") == "adjoint"  # which records nothing but whole legs
-    where = "the first segments" if settings["segments"] else "the spin-up or the pilot"
+    about = records[0].about
+    is_adjoint = about.mode == "adjoint"  # which records nothing but whole legs
+    where = "the first segments" if about.segments else "the spin-up or the pilot"
     begun = [s for s in records if len(s.growth) >= FEWEST_SEGMENTS and not is_adjoint]
     if ready := [series for series in records if len(series.sensitivity) >= FEWEST_SEGMENTS]:
         result = analyse(ready, window)
-        where = f"pass 2, segment {len(ready[0].sensitivity)} of {settings['segments']}"
+        where = f"pass 2, segment {len(ready[0].sensitivity)} of {about.segments}"
     elif begun:
         result = _summarise([Samples(_first_pass_only(series)) for series in begun], {})
-        where = f"pass 1, segment {len(begun[0].growth)} of {settings['segments']}"
+        where = f"pass 1, segment {len(begun[0].growth)} of {about.segments}"
     else:
-        result = empty_result(settings)
-    if is_adjoint and settings["segments"]:
+        result = _unmeasured(about)
+    if is_adjoint and about.segments:
         done = len(records[0].sensitivity)
-        where = f"the leg that starts at segment {done} of {settings['segments']}"
+        where = f"the leg that starts at segment {done} of {about.segments}"
     result.warnings.insert(0, f"The run is unfinished: its last checkpoint is in {where}.")
-    if labels := {label for group in settings.get("samples", {}).values() for label in group}:
+    if labels := about.sample_labels():
         result.warnings[1:1] = [_ARRAYS_SO_FAR] if result.derivative else []
-        values = settings["parameters"].items()
-        result.settings["parameters"] = {name: v for name, v in values if name not in labels}
+        values = about.parameters.items()
+        result.about.parameters = {name: v for name, v in values if name not in labels}
     return result
 
 
 def _first_pass_only(series: Series) -> Series:
     rates = series.growth[len(series.growth) // 4 :].mean(axis=0)
-    settings = {**series.settings, "unstable_dim": int(np.sum(rates > 0))}
-    return replace(series, settings=settings, sensitivity=series.sensitivity[:0])
+    about = replace(series.about, unstable_dim=int(np.sum(rates > 0)))
+    return replace(series, about=about, sensitivity=series.sensitivity[:0])
 
 
 def _summarise(orbits: Sequence[Samples], windows: dict[Pair, int]) -> Result:
     """A Result with the means, the exponents and the settings filled in."""
     first, lengths = orbits[0], [orbit.length for orbit in orbits]
-    result = empty_result(first.settings)
+    result = _unmeasured(first.about)
     result.series = tuple(orbit.series for orbit in orbits)
-    result.mean = grouping.by_objective(first.settings, *pool([o.mean for o in orbits], lengths))
+    result.mean = grouping.by_objective(first.about, *pool([o.mean for o in orbits], lengths))
 
-    k = min(orbit.settings["columns"] for orbit in orbits)
+    k = min(orbit.about.columns for orbit in orbits)
     spectra = [orbit.exponents[:, :k] for orbit in orbits]
-    rates, errors = np.array(pool(spectra, lengths)) / (first.settings["dt"] or 1.0)
+    rates, errors = np.array(pool(spectra, lengths)) / (first.about.dt or 1.0)
     order = np.argsort(-rates, kind="stable")
     result.lyapunov, result.lyapunov_error = rates[order], errors[order]
 
-    settings = result.settings
-    settings["window"] = max(windows.values(), default=0)
+    by_objective: dict[str, dict[str, int]] = {}
     for (objective, parameter), window in windows.items():
-        settings["windows"].setdefault(objective, {})[parameter] = window
-    settings["discarded"] = [first.kept.start, first.total - first.kept.stop]
+        by_objective.setdefault(objective, {})[parameter] = window
+    result.about.fast = FastSummary(
+        unstable_dim=first.about.unstable_dim,
+        columns=first.about.columns,
+        segments=first.about.segments,
+        segment_steps=first.about.segment_steps,
+        store_orbit=first.about.store_orbit,
+        relaxed=first.about.relaxed,
+        window=max(windows.values(), default=0),
+        windows=by_objective,
+        discarded=[first.kept.start, first.total - first.kept.stop],
+    )
     spreads = np.sqrt(np.mean([(orbit.centred**2).mean(axis=0) for orbit in orbits], axis=0))
-    settings["spread"] = grouping.norms_by_objective(first.settings, spreads)
-    settings["ensemble"] = len(orbits)
-    settings["ranks"] = sum(orbit.settings["ranks"] for orbit in orbits)
+    result.about.spread = grouping.norms_by_objective(first.about, spreads)
+    result.about.ensemble = len(orbits)
+    result.about.ranks = sum(orbit.about.ranks for orbit in orbits)
     return result
+
+
+def _unmeasured(about: FastSettings) -> Result:
+    return empty_result(about, about.method, about.flow, about.mode)
 
 
 def _windows(
@@ -168,7 +185,7 @@ def _windows(
 ) -> dict[Pair, int]:
     """The window of each objective and parameter. Doubts about it join the `findings`."""
     first = orbits[0]
-    built_in = first.settings["window"]
+    built_in = first.about.window
     if whole_or_none("window", window, 0) is None:
         window = built_in
     elif first.has_psi and window != built_in:
@@ -181,14 +198,14 @@ def _windows(
     if not any(orbit.has_trace for orbit in orbits):
         return {pair: window or 0 for _, _, pair in pairs(first)}
 
-    curves = [Curve(orbits, k) for k in range(len(first.settings["objectives"]))]
+    curves = [Curve(orbits, k) for k in range(len(first.about.objectives))]
     could_be_reliable = worst(findings) == RELIABLE
     windows, doubts = {}, []
     for k, p, pair in pairs(first):
         if window is None:
             windows[pair], is_level = curves[k].choose(p)
-            longest = first.settings.get("longest_window") or windows[pair]
-            if pair[1] not in first.settings.get("shapes", ()) and windows[pair] > 2 * longest:
+            longest = first.about.longest_window or windows[pair]
+            if pair[1] not in first.about.shapes and windows[pair] > 2 * longest:
                 doubts.append(
                     f"{pair[0]} stays correlated for longer than the adjoint's sums reach. Start a "
                     f"new run with --window {windows[pair]}."

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimators.differences.outcome import from_differences, is_rough
+from sparsefr.estimators.differences.outcome import from_differences, is_rough, ranges_of
+from sparsefr.estimators.differences.state import DifferencesRecord
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result
-from sparsefr.records import Record
 from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import Estimate
 from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, Finding
@@ -19,20 +19,22 @@ _ON_CYCLES = 1e-4  # of the derivative: the most that a rough difference adds to
 _NEGLIGIBLE = 1e-7  # of an objective's size, over the difference's range
 
 
-def confirm(tangent: Result, records: Sequence[Series], averages: Record, allowed: float) -> bool:
+def confirm(
+    tangent: Result, records: Sequence[Series], averages: DifferencesRecord, allowed: float
+) -> bool:
     """Note the outcome in the series' settings, and return whether anything was compared.
 
     A disagreement of up to `allowed` of the derivative only widens the error bar.
     """
-    other, settings = from_differences([averages], is_brief=True), records[0].settings
-    discrepancy = np.zeros((len(settings["objectives"]), len(settings["wrt"])))
+    other, about = from_differences([averages], is_brief=True), records[0].about
+    discrepancy = np.zeros((len(about.objectives), len(about.wrt)))
     doubt = doubt_about(other)
-    for pair, place, _ in grouping.blocks(settings) if other.verdict == RELIABLE else ():
+    for pair, place, _ in grouping.blocks(about) if other.verdict == RELIABLE else ():
         ours = tangent.derivative[pair]
-        widening, found = disagreement(ours, other, pair, allowed, settings["flow"])
+        widening, found = disagreement(ours, other, pair, allowed, about.flow)
         discrepancy[place], doubt = np.reshape(widening, discrepancy[place].shape), found or doubt
     for series in records:
-        series.settings["discrepancy"] = discrepancy.tolist()
+        series.about.discrepancy = discrepancy.tolist()
     note_doubt(records, doubt)
     return other.verdict == RELIABLE
 
@@ -47,7 +49,7 @@ def disagreement(
 ) -> tuple[Array, str]:
     """What the error bar must take in, and a doubt if that is more than is allowed."""
     theirs, floor = other.derivative[pair], _NEGLIGIBLE * np.abs(other.mean[pair[0]].value).max()
-    floor /= np.ptp(other.settings["ranges"][pair[1]], axis=0).min()
+    floor /= np.ptp(ranges_of(other)[pair[1]], axis=0).min()
     gap = np.abs(ours.value - theirs.value)
     # Steps are not quite a flow, so on a cycle the tangent is only as good as it is confirmed.
     unconfirmed = np.minimum(gap + theirs.error, _ON_CYCLES * np.abs(ours.value))
@@ -63,4 +65,4 @@ def disagreement(
 def note_doubt(records: Sequence[Series], doubt: str) -> None:
     for series in records if doubt else ():
         gravest = list(Finding(UNRELIABLE, doubt, True))
-        series.settings["doubts"] = [gravest, *series.settings["doubts"]]
+        series.about.doubts = [gravest, *series.about.doubts]

@@ -10,7 +10,7 @@ from sparsefr.errors import BlockFailed, NotSmooth
 from sparsefr.estimators.base import Estimator
 from sparsefr.estimators.fast import planning
 from sparsefr.estimators.fast.analysis import assess
-from sparsefr.estimators.fast.series import SERIES_ARRAYS, Series, require_long_enough
+from sparsefr.estimators.fast.series import SERIES_ARRAYS, FastSettings, Series, require_long_enough
 from sparsefr.estimators.fast.state import FastState, Passes, Plan
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
@@ -195,38 +195,38 @@ class FastResponse(Estimator):
         """How many reviews in a row may find a lasting fault before the run gives up."""
         if hyperbolicity.changes_sign(series.growth[len(series.growth) // 10 :].T):
             return 1
-        if series.settings["relaxed"]:
+        if series.about.relaxed:
             return _STRIKES_IF_DAMPED
         # Tails are all that is left, and those are judged on a fair share of the run.
         enough = max(plan.usual_segments / 4, (self.request.segments or 0) / 8)
         return _STRIKES if len(series.growth) >= enough else math.inf
 
-    def record(self) -> Record:
+    def record(self) -> Record[FastSettings]:
         state, request, passes = self.state, self.request, self.state.passes
         plan, choices = state.plan, passes.choices
-        settings = {
-            **self.stepper.description(),
-            "wrt": list(request.parameters),
-            "method": "covariance" if request.method == "auto" else request.method,
-            "mode": self.mode,
-            "has_unstable_part": request.has_unstable_part,
-            "has_psi": False,
-            "seed": request.seed,
-            "flow": state.start.is_flow,
-            "spinup": state.start.steps,
-            "store_orbit": passes.trail.is_stored,
-            "columns": plan.columns if plan else 0,
-            "segments": (passes.done if state.has_ended_early() else plan.segments) if plan else 0,
-            "planned_segments": (request.segments or plan.usual_segments) if plan else 0,
-            "doubts": state.doubts,
-            "velocity_error": state.velocity_error,
-            "gave_up": state.gave_up,
-            "segment_steps": plan.segment_steps if plan else 0,
-            "window": plan.window if plan else request.window,
-            "requested_unstable_dim": request.unstable_dim,
-            "unstable_dim": choices.unstable_dim,
-            "relaxed": choices.damped,
-            "settled_from": choices.settled_from,
-            "overturned": choices.overturned,
-        }
-        return Record(settings, {name: getattr(passes, name) for name in SERIES_ARRAYS})
+        about = FastSettings(
+            **vars(self.stepper.description()),
+            wrt=list(request.parameters),
+            method="covariance" if request.method == "auto" else request.method,
+            mode=self.mode,
+            has_unstable_part=request.has_unstable_part,
+            has_psi=False,
+            seed=request.seed,
+            flow=state.start.is_flow,
+            spinup=state.start.steps,
+            store_orbit=passes.trail.is_stored,
+            columns=plan.columns if plan else 0,
+            segments=(passes.done if state.has_ended_early() else plan.segments) if plan else 0,
+            planned_segments=(request.segments or plan.usual_segments) if plan else 0,
+            doubts=state.doubts,
+            velocity_error=state.velocity_error,
+            gave_up=state.gave_up,
+            segment_steps=plan.segment_steps if plan else 0,
+            window=plan.window if plan else request.window,
+            requested_unstable_dim=request.unstable_dim,
+            unstable_dim=choices.unstable_dim,
+            relaxed=choices.damped,
+            settled_from=choices.settled_from,
+            overturned=choices.overturned,
+        )
+        return Record(about, {name: getattr(passes, name) for name in SERIES_ARRAYS})

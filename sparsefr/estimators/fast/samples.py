@@ -24,13 +24,13 @@ class Samples:
     """Samples cover the `kept` segments, away from the ends where e, v and r have not converged."""
 
     def __init__(self, series: Series) -> None:
-        self.series, self.settings = series, series.settings
-        self.steps: int = self.settings["segment_steps"]
-        self.unstable_dim: int = self.settings["unstable_dim"]
-        self.is_adjoint = self.settings["mode"] == "adjoint"
+        self.series, self.about = series, series.about
+        self.steps = self.about.segment_steps
+        self.unstable_dim = self.about.unstable_dim
+        self.is_adjoint = self.about.mode == "adjoint"
         # What each shadowing direction belongs to.
-        self.directions: list[str] = self.settings["objectives" if self.is_adjoint else "wrt"]
-        self.has_psi = self.settings["has_psi"]
+        self.directions = self.about.objectives if self.is_adjoint else self.about.wrt
+        self.has_psi = self.about.has_psi
         self.has_trace = series.trace.shape[1] > 0
         self.total = len(series.sensitivity) or len(series.growth)
         self.is_regular = self.unstable_dim == 0
@@ -39,7 +39,7 @@ class Samples:
         self.end_effect = 0.0  # the share of v that is still missing, on average
         self.kept, self.ends_converged = self._discard_ends(columns)
         # Legs that ran on choices since overturned are left out, if most of the run remains.
-        unsettled = 0 if self.settings["relaxed"] else self.settings["settled_from"]
+        unsettled = 0 if self.about.relaxed else self.about.settled_from
         self.is_settled = 2 * unsettled <= self.total
         if unsettled and self.is_settled:
             self.kept = slice(min(self.kept.start + unsettled, self.kept.stop - 1), self.kept.stop)
@@ -60,8 +60,8 @@ class Samples:
     def _discard_ends(self, growth: list[Array]) -> tuple[slice, bool]:
         total = self.total
         if self.is_adjoint:  # its margins lie outside the series
-            self.end_effect = float(np.exp(-self.settings["e_folds"]))
-            return slice(0, total), self.settings["e_folds"] >= ENOUGH_E_FOLDS
+            self.end_effect = float(np.exp(-self.about.e_folds))
+            return slice(0, total), self.about.e_folds >= ENOUGH_E_FOLDS
         rates = np.array([each[len(each) // 4 :].mean() for each in growth])  # per segment
         decay = max(-rates[rates <= 0].max(initial=-np.inf), 1e-9)
         if self.is_regular:
@@ -69,9 +69,9 @@ class Samples:
             return slice(head, max(total - 1, 1)), head * decay > _E_FOLDS
         rise = rates[rates > 0].min(initial=np.inf)
         # A random column holds only 1 / sqrt(M) of any one direction.
-        to_decay = (_E_FOLDS + np.log(self.settings["unknowns"]) / 2) / decay
+        to_decay = (_E_FOLDS + np.log(self.about.unknowns) / 2) / decay
         wanted = np.array([to_decay, _E_FOLDS / rise])
-        window = -(-self.settings["window"] // self.steps) if self.has_psi else 0
+        window = -(-(self.about.window or 0) // self.steps) if self.has_psi else 0
         head, tail = np.minimum(np.ceil(wanted) + np.array([window + 1, 0]), total // 6).astype(int)
         self.end_effect = float(np.exp(-head * decay) / max(decay * (total - head - tail), 1.0))
         converged = min(head * decay, tail * rise if rise < np.inf else rise) > _E_FOLDS / 3
@@ -86,10 +86,10 @@ class Samples:
     def shadowing(self) -> Array:
         """(n, K, P)"""
         samples = self.series.sensitivity[self.kept]
-        if self.settings["flow"] and self.total > 1:
+        if self.about.flow and self.total > 1:
             slip = self.series.slip[self.kept]
             if self.is_adjoint:  # it has done the rest itself, with a stand-in for mean Phi
-                level = (self.settings["level"] - self.mean[0])[None]
+                level = (np.array(self.about.level) - self.mean[0])[None]
             else:
                 level = self._at_interfaces(_STENCIL)
             samples = samples + level[:, :, None] * slip[:, None, :]
@@ -103,9 +103,9 @@ class Samples:
     def known_bias(self, shadowing: Array) -> Array:
         """(K, P): a bound on the bias from the run's ends, from a flow's long steps, and from
         any disagreement with the difference that was to confirm the answer."""
-        share = self.end_effect + self.settings.get("unconfirmed_share", 0.0)
-        bias = np.abs(shadowing) * share + np.abs(self.settings.get("discrepancy", 0.0))
-        if not (self.settings["flow"] and self.total > 1):
+        share = self.end_effect + self.about.unconfirmed_share
+        bias = np.abs(shadowing) * share + np.abs(self.about.discrepancy or 0.0)
+        if not (self.about.flow and self.total > 1):
             return bias
         slip = self.series.slip[self.kept]
         coarser = self._at_interfaces(_STENCIL) - self._at_interfaces(_STENCIL - 2)
@@ -113,7 +113,7 @@ class Samples:
         # A slip along a wrong velocity moves v off the orbit. In chaos most of that cancels.
         pace = np.diff(self.centred[self.kept.start * self.steps :], axis=0).std(axis=0)
         typical_slip = np.sqrt((slip**2).mean(axis=0))
-        off_course = self.settings["velocity_error"] * np.outer(pace, typical_slip)
+        off_course = self.about.velocity_error * np.outer(pace, typical_slip)
         factor = 2.0 if self.is_regular else _CANCELLING
         return bias + 2 * np.abs(quadrature) + off_course * factor
 
@@ -125,14 +125,14 @@ class Samples:
         if self.has_psi:
             return trace[:, objective * count : (objective + 1) * count] / self.steps
         place = (self.kept.start * self.steps, len(self.segments), self.steps)
-        psi = window_sums(self._running_sums[objective], *place, window, self.settings["flow"])
+        psi = window_sums(self._running_sums[objective], *place, window, self.about.flow)
         # Centring on sample means takes the window's share of the orbit out of a covariance.
         psi = psi / max(1 - self.span(window) / self.length, 0.5)
         return (trace - trace.mean(axis=0)) * psi[:, None] / self.steps
 
     def span(self, window: int) -> float:
         """The steps that psi is a sum over."""
-        return self.steps + (4 / 3 if self.settings["flow"] else 2) * window
+        return self.steps + (4 / 3 if self.about.flow else 2) * window
 
     @cached_property
     def _running_sums(self) -> Array:
@@ -180,31 +180,31 @@ def at_interfaces(centred: Array, ends: Any, reach: int = _STENCIL) -> Array:
 
 
 def pairs(orbit: Samples) -> list[tuple[int, int, Pair]]:
-    objectives, parameters = (enumerate(orbit.settings[key]) for key in ("objectives", "wrt"))
+    objectives, parameters = enumerate(orbit.about.objectives), enumerate(orbit.about.wrt)
     return [(k, p, (phi, gamma)) for (k, phi), (p, gamma) in product(objectives, parameters)]
 
 
 def parts_of(orbits: Sequence[Samples], windows: Mapping[Pair, int], were_chosen: bool) -> Array:
     """(3, 2, K, P): the shadowing part, the unstable part and their difference, each as a value and
     an error. `were_chosen` says that the windows came from these same samples."""
-    settings, lengths = orbits[0].settings, [orbit.length for orbit in orbits]
+    about, lengths = orbits[0].about, [orbit.length for orbit in orbits]
 
     def estimate(samples: Sequence[Array]) -> Array:
         parts = [orbit.average(s) for orbit, s in zip(orbits, samples, strict=True)]
         value, error = pool(parts, lengths)
         # Tangents from differences have a bias, which shows where there is no noise to hide it.
-        return np.array([value, np.hypot(error, 100 * settings["precision"] * value)])
+        return np.array([value, np.hypot(error, 100 * about.precision * value)])
 
     def with_unstable(along: list[Array], k: int, p: int, steps: int) -> Array:
         across = [orbit.unstable(k, steps)[:, p] for orbit in orbits]
         remainders = [s - u for s, u in zip(along, across, strict=True)]
         return np.array([estimate(across), estimate(remainders)])
 
-    parts = np.zeros((3, 2, len(settings["objectives"]), len(settings["wrt"])))
+    parts = np.zeros((3, 2, len(about.objectives), len(about.wrt)))
     for k, p, pair in pairs(orbits[0]):
         along = [orbit.shadowing[:, k, p] for orbit in orbits]
         parts[0, :, k, p] = estimate(along)
-        if settings["has_unstable_part"]:
+        if about.has_unstable_part:
             parts[1:, :, k, p] = with_unstable(along, k, p, windows[pair])
             if were_chosen:
                 # That spreads the estimate about as much as the next longer window would.

@@ -34,8 +34,8 @@ def examine(orbits: Sequence[Samples]) -> list[Finding]:
         findings += [*_agreement(orbits), *_shadowing_part(orbits), *_unstable_part(orbits)]
     for check in (_columns, _overturned, _idle_parameters):
         findings += gravest(check)
-    findings[:0] = gravest(lambda orbit: (Finding(*doubt) for doubt in orbit.settings["doubts"]))
-    if not orbits[0].settings["has_unstable_part"]:
+    findings[:0] = gravest(lambda orbit: (Finding(*doubt) for doubt in orbit.about.doubts))
+    if not orbits[0].about.has_unstable_part:
         text = "The unstable part was not asked for, so the derivative has an unknown bias."
         findings.append(Finding(SHADOWING_ONLY, text))
     return list(dict.fromkeys(findings))
@@ -55,7 +55,7 @@ def _length(orbit: Samples) -> Iterator[Finding]:
 
 
 def _columns(orbit: Samples) -> Iterator[Finding]:
-    asked, found = orbit.settings["requested_unstable_dim"], orbit.unstable_dim
+    asked, found = orbit.about.requested_unstable_dim, orbit.unstable_dim
     if asked is not None and found < asked:
         yield Finding(
             RELIABLE,
@@ -65,8 +65,8 @@ def _columns(orbit: Samples) -> Iterator[Finding]:
 
 
 def _overturned(orbit: Samples) -> Iterator[Finding]:
-    segment, how = orbit.settings["settled_from"], orbit.settings["overturned"]
-    if segment and not orbit.settings["relaxed"]:
+    segment, how = orbit.about.settled_from, orbit.about.overturned
+    if segment and not orbit.about.relaxed:
         text = f"The longer orbit overturned an early choice: before segment {segment}, {how}."
         if orbit.is_settled:
             yield Finding(RELIABLE, f"{text} Those segments were left out of the averages.")
@@ -78,9 +78,9 @@ def _idle_parameters(orbit: Samples) -> Iterator[Finding]:
     # An adjoint cannot tell a parameter that is never read from one that has no effect.
     if orbit.is_adjoint:
         return
-    series, values = orbit.series, orbit.settings["parameters"]
+    series, values = orbit.series, orbit.about.parameters
     is_felt = series.shadowing_length.any(axis=0) | series.sensitivity.any(axis=(0, 1))
-    names = np.array([components.locate(values, label)[0] for label in orbit.settings["wrt"]])
+    names = np.array([components.locate(values, label)[0] for label in orbit.about.wrt])
     for name in sorted(set(names) - set(names[is_felt | series.slip.any(axis=0)])):
         yield Finding(RELIABLE, never_read(name))
 
@@ -91,7 +91,7 @@ def _flat_objectives(orbit: Samples) -> Iterator[Finding]:
     varies = np.ptp(kept, axis=0) > 1e-6 * np.abs(kept).max(axis=0)
     has_few_values = [len(np.unique(column[:: len(kept) // 4000 + 1])) < 12 for column in kept.T]
     is_flat = varies & has_few_values & ~series.sensitivity.any(axis=(0, 2))
-    for name in np.array(orbit.settings["objectives"])[is_flat & (not orbit.is_regular)][:1]:
+    for name in np.array(orbit.about.objectives)[is_flat & (not orbit.is_regular)][:1]:
         text = f"{name} changes along the orbit though its gradient is always zero, so it jumps."
         yield Finding(UNRELIABLE, text, is_lasting=True)
 
@@ -113,10 +113,10 @@ def _spin_up(orbit: Samples) -> Iterator[Finding]:
         thirds = [orbit.average(part)[0] for part in np.array_split(values, 3)]
         change = np.abs(thirds[2] - thirds[0])
         drifts |= change > 0.3 * np.ptp(values, axis=0) + 1e-6 * scale
-    for name in np.array(orbit.settings["objectives"])[drifts][:1]:
+    for name in np.array(orbit.about.objectives)[drifts][:1]:
         yield Finding(
             UNRELIABLE,
-            f"The spin-up is too short: {name} is still drifting after {orbit.settings['spinup']} "
+            f"The spin-up is too short: {name} is still drifting after {orbit.about.spinup} "
             "steps. Raise --spinup, or start from this run's final state.",
         )
 
@@ -125,10 +125,10 @@ def _spectrum(orbit: Samples) -> Iterator[Finding]:
     rates, errors = orbit.exponents
     is_neutral = hyperbolicity.are_neutral(rates, errors, orbit.length)
     if is_neutral.any():
-        unit = orbit.settings["dt"] or 1.0
+        unit = orbit.about.dt or 1.0
         j = int(np.flatnonzero(is_neutral)[0])
         cause = "a symmetry, or a conserved quantity (see project_tangents)"
-        if orbit.settings["dt"] is None:
+        if orbit.about.dt is None:
             cause = f"a flow passed off as a map (set dt and velocity), {cause}"
         is_exact = any(map(hyperbolicity.keeps_its_length, compress(orbit.growth, is_neutral)))
         yield Finding(
@@ -158,8 +158,8 @@ def _spectrum(orbit: Samples) -> Iterator[Finding]:
 
 
 def _damping(orbit: Samples) -> Iterator[Finding]:
-    if relaxed := orbit.settings["relaxed"]:
-        segment = orbit.settings["settled_from"]
+    if relaxed := orbit.about.relaxed:
+        segment = orbit.about.settled_from
         since = f" The choices in force date from segment {segment}." if segment else ""
         yield Finding(
             SHADOWING_ONLY,
@@ -183,7 +183,7 @@ def _wandering(orbit: Samples) -> Iterator[Finding]:
 
 
 def _by_parameter(orbit: Samples, samples: Array) -> Iterator[tuple[str, Array]]:
-    names = orbit.settings["wrt"]
+    names = orbit.about.wrt
     columns = samples.reshape(len(samples), -1).T
     return ((names[j % len(names)], column) for j, column in enumerate(columns))
 
@@ -191,7 +191,7 @@ def _by_parameter(orbit: Samples, samples: Array) -> Iterator[tuple[str, Array]]
 def _agreement(orbits: Sequence[Samples]) -> Iterator[Finding]:
     if len(orbits) < 2:
         return
-    k = min(orbit.settings["columns"] for orbit in orbits)
+    k = min(orbit.about.columns for orbit in orbits)
     leading = [orbit.exponents[:, :k] for orbit in orbits]
     for name, estimates, floor in (
         ("mean objectives", np.array([orbit.mean for orbit in orbits]), 1e-7),
@@ -240,7 +240,7 @@ def _unstable_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
     if first.has_psi:
         return
     mean, error = pool([average(trace) for trace in traces], [orbit.length for orbit in orbits])
-    for name, value, bound in zip(first.settings["wrt"], mean, error, strict=True):
+    for name, value, bound in zip(first.about.wrt, mean, error, strict=True):
         if abs(value) > 5 * bound + 1e-6:
             yield Finding(
                 SHADOWING_ONLY,

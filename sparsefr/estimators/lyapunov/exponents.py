@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
+from sparsefr.estimators.lyapunov.spectrum import ExponentsSettings
 from sparsefr.estimators.request import Request
 from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps
 from sparsefr.orbit.pilot import Growth, Pilot, require_fitting_block
@@ -82,12 +83,17 @@ class Exponents(Estimator):
             refuse_to_shorten("segments", plan.segments, self.request.segments)
             plan.segments = self.request.segments or plan.segments
 
-    def record(self) -> Record:
+    def record(self) -> Record[ExponentsSettings]:
         state = self.state
-        settings = {**self.stepper.description(), "seed": self.request.seed, "count": self.count}
-        settings |= {"flow": state.start.is_flow, "spinup": state.start.steps}
-        plan = state.plan or SpectrumPlan(0, 0, 0, 1)
-        return Record(settings | vars(plan), {"growth": state.growth.logs})
+        about = ExponentsSettings(
+            **vars(self.stepper.description()),
+            **vars(state.plan or SpectrumPlan(0, 0, 0, 1)),
+            seed=self.request.seed,
+            count=self.count,
+            flow=state.start.is_flow,
+            spinup=state.start.steps,
+        )
+        return Record(about, {"growth": state.growth.logs})
 
 
 def _sum_is_positive(pilot: Pilot) -> bool:

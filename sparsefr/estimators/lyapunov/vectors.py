@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.base import Estimator
+from sparsefr.estimators.lyapunov.spectrum import VectorsSettings
 from sparsefr.estimators.request import Request
 from sparsefr.orbit.back_sweep import BackInterface, Columns, Track, most_segments, reverse_segment
 from sparsefr.orbit.rewind import Rewind, Snapshots
@@ -108,5 +109,5 @@ class Vectors(Estimator):
                 mix[:j, j] = np.linalg.lstsq(products[:j, :j], -products[:j, j])[0]
             self.state.vectors = np.column_stack([x, e @ (mix / np.linalg.norm(mix, axis=0))])
 
-    def record(self) -> Record:
-        return Record({"e_folds": self._e_folds}, {"angles": self.state.angles})
+    def record(self) -> Record[VectorsSettings]:
+        return Record(VectorsSettings(e_folds=self._e_folds), {"angles": self.state.angles})

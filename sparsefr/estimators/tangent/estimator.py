@@ -11,10 +11,9 @@ from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.fast import planning
 from sparsefr.estimators.fast.analysis import analyse
 from sparsefr.estimators.fast.estimator import FastResponse
-from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.fast.series import FastSettings, Series
 from sparsefr.estimators.fast.state import Plan
 from sparsefr.estimators.request import Request
-from sparsefr.estimators.tangent import format1
 from sparsefr.estimators.tangent.algorithm import run_leg
 from sparsefr.estimators.tangent.psi import Psi, WindowedPsi
 from sparsefr.estimators.tangent.shadowing import filters_at
@@ -25,7 +24,6 @@ from sparsefr.records import Progress, Record
 from sparsefr.stepping import contract
 from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.system import System
-from sparsefr.storage.format1 import OldCheckpoint
 
 
 class Tangent(FastResponse):
@@ -117,9 +115,6 @@ class Tangent(FastResponse):
         if on_other_ranks and self.state.passes.done < plan.segments:
             self._drop_look_ahead(plan)
 
-    def adopt(self, old: OldCheckpoint) -> None:
-        format1.convert(old, self.stepper, self.request, self.state)
-
     def oldest_replayed(self) -> int:
         return self.state.passes.done
 
@@ -151,12 +146,13 @@ class Windowed(Tangent):
         if plan.window is None:
             yield from super().run_legs(plan)
             # The covariance estimator's window lies outside a segment's own steps.
-            window = analyse([Series.of(self.record())]).settings["window"]
-            plan.window = window + plan.segment_steps // 2
+            chosen = analyse([Series.of(self.record())]).about.fast
+            assert chosen is not None
+            plan.window = chosen.window + plan.segment_steps // 2
             self.start_over()
         yield from super().run_legs(plan)
 
-    def record(self) -> Record:
+    def record(self) -> Record[FastSettings]:
         record = super().record()
-        record.settings["has_psi"] = record.settings["window"] is not None
+        record.about.has_psi = record.about.window is not None
         return record

@@ -45,7 +45,7 @@ def _solve(sweeps: Sweeps, start: int, stop: int, ahead: int) -> tuple[Array, Fi
     R, b, count = passes.R[start:ahead], passes.b[start:ahead], stop - start
     a, exact = shadowing_coefficients(R, b, passes.filters.exact, count)
     lengths = _lengths(passes, a[:, :, plain], start)
-    may_damp = names * (not sweeps.request.undamped)
+    may_damp = names if sweeps.request.damping else ()
     review_if_due(passes, lengths, may_damp, start, stop, ahead, stop == ahead)
     if not passes.choices.damped:
         return a, Filters(exact)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.records import Record, Table
+from sparsefr.records import StoredRecord, Table
 from sparsefr.storage import files
 
 
@@ -16,17 +16,19 @@ def is_format_1(manifest: dict[str, Any]) -> bool:
 
 
 def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """A series' settings, with the keys that format 1 left to the method's name."""
-    method = settings["method"]
-    implied = {"has_unstable_part": method != "shadowing", "has_psi": method == "fast-response"}
+    """A series' settings, with the keys that format 1 lacked or left to the method's name."""
     return {
-        **implied,
+        "name": settings["system"],
+        "objective_shapes": None,
+        "notes": [],
         "mode": "tangent",
+        "has_unstable_part": settings["method"] != "shadowing",
+        "has_psi": settings["method"] == "fast-response",
+        "planned_segments": settings["segments"],
         "settled_from": 0,
         "overturned": "",
         "doubts": [],
         "gave_up": False,
-        "notes": [],
         "velocity_error": 0.0,
         **settings,
     }
@@ -76,5 +78,7 @@ def series_arrays(old: OldCheckpoint) -> dict[str, Array]:
     }
 
 
-def record_of(old: OldCheckpoint) -> Record:
-    return Record(old.settings, {name: Table(rows) for name, rows in series_arrays(old).items()})
+def record_of(old: OldCheckpoint) -> StoredRecord:
+    return StoredRecord(
+        old.settings, {name: Table(rows) for name, rows in series_arrays(old).items()}
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.estimators.fast.state import Choices, FastState, Filters, Leg, Passes, Plan
 from sparsefr.estimators.request import Request
+from sparsefr.migration.format1 import OldCheckpoint, series_arrays
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.pilot import Growth, Pilot
@@ -15,7 +16,6 @@ from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Trail
 from sparsefr.records import Table
 from sparsefr.stepping.stepper import Stepper
-from sparsefr.storage.format1 import OldCheckpoint, series_arrays
 
 
 def convert(old: OldCheckpoint, stepper: Stepper, request: Request, state: FastState) -> None:

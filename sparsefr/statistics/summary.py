@@ -1,0 +1,81 @@
+"""What a result says of how it was made. `Result.settings` shows it as one flat dict."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from sparsefr.records import Settings
+
+DIFFERENCES = "differences"
+
+
+@dataclass(kw_only=True)
+class FastSummary(Settings):
+    unstable_dim: int
+    columns: int
+    segments: int
+    segment_steps: int
+    store_orbit: bool
+    relaxed: list[str]  # the shadowing directions that were damped
+    window: int  # the largest of the windows
+    windows: dict[str, dict[str, int]]  # by objective and parameter
+    discarded: list[int]  # segments at each end
+    compared_with_difference: bool | None = None
+
+
+@dataclass(kw_only=True)
+class DifferencesSummary(Settings):
+    ranges: dict[str, Any]
+    slopes: list[dict[str, Any]]
+    steps: int
+    transient: int
+    averaged: int
+    doubts: list[str]
+    failures: list[dict[str, Any]]
+    expects_roughness: bool
+    reasons: list[str]  # that the fast response was given up, or never tried
+
+
+@dataclass(kw_only=True)
+class Summary(Settings):
+    name: str
+    parameters: dict[str, Any]
+    wrt: list[str]
+    method: str
+    mode: str | None = None  # of the fast response, if that was tried
+    spinup: int
+    seed: int
+    dt: float | None
+    flow: bool
+    unknowns: int
+    driven: bool = False
+    hides_state: bool = False
+    ranks: int
+    device: str
+    ensemble: int = 1
+    orbits: int = 0  # that the fast response began, of which `ensemble` were pooled
+    estimator: dict[str, dict[str, str]] = field(default_factory=dict)
+    spread: dict[str, float | None] = field(default_factory=dict)  # of each objective, in time
+    asked: dict[str, Any] = field(default_factory=dict)  # the lengths in the request
+
+    # Each estimator has its part once it has measured something.
+    fast: FastSummary | None = None
+    differences: DifferencesSummary | None = None
+
+    # An adjoint's: the shapes of the arrays, the norms of their estimates, and the test of descent.
+    arrays: dict[str, list[int]] = field(default_factory=dict)
+    norms: dict[str, Any] = field(default_factory=dict)
+    descent: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def windows(self) -> dict[str, dict[str, int]]:
+        return self.fast.windows if self.fast else {}
+
+    @classmethod
+    def from_dict(cls, flat: Mapping[str, Any]) -> Self:
+        summary = super().from_dict(flat)
+        if flat.get("windows"):
+            summary.fast = FastSummary.from_dict(flat)
+        if summary.method == DIFFERENCES:
+            summary.differences = DifferencesSummary.from_dict(flat)
+        return summary
