@@ -22,7 +22,7 @@ import numpy as np
 import psutil
 
 from sparsefr.cli.main import main as sparsefr_main
-from sparsefr.migration.checkpoints import newest_record
+from sparsefr.migration.documents import newest_record
 from sparsefr.storage.checkpoint_files import committed
 
 RUN = [sys.executable, "-m", "sparsefr", "run", "plate", "--json", "--set", "n=12"]

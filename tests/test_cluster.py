@@ -13,7 +13,7 @@ import psutil
 import pytest
 from support import EXAMPLES, SHARING_CORES, TESTS, cli_json, finish, numbers, start, wait_for
 
-from sparsefr.migration.checkpoints import newest_record
+from sparsefr.migration.documents import newest_record
 
 pytestmark = pytest.mark.cluster
 SPARSEFR = [sys.executable, "-m", "sparsefr"]

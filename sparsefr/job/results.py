@@ -19,8 +19,12 @@ from sparsefr.estimators.fast.analysis import analyse_unfinished
 from sparsefr.estimators.fast.series import FEWEST_SEGMENTS, FastSettings, Series
 from sparsefr.estimators.lyapunov.spectrum import ExponentsSettings, Spectrum, spectrum_of
 from sparsefr.estimators.result import Result, result_from_dict
-from sparsefr.migration import documents
-from sparsefr.migration.checkpoints import newest_record
+from sparsefr.migration.documents import (
+    newest_record,
+    result_settings,
+    upgraded_description,
+    upgraded_record,
+)
 from sparsefr.records import StoredRecord, Table
 from sparsefr.statistics.summary import DIFFERENCES, Summary
 from sparsefr.storage import files
@@ -41,14 +45,14 @@ def save_result(folder: Path, result: Result) -> None:
 
 
 def description_of(folder: Path) -> Description:
-    return documents.upgraded_description(read_description(folder))
+    return upgraded_description(read_description(folder))
 
 
 def _read_record(folder: Path) -> StoredRecord:
     arrays = files.read_arrays(folder / _SERIES)
     settings = json.loads(str(arrays.pop("settings")))
     tables = {name: Table(rows) for name, rows in arrays.items()}
-    return documents.upgraded_record(StoredRecord(settings, tables))
+    return upgraded_record(StoredRecord(settings, tables))
 
 
 def read_series(folder: Path) -> Series:
@@ -62,7 +66,7 @@ def is_finished(folder: Path) -> bool:
 
 def read_result(folder: Path) -> Result:
     document = files.read_json(folder / RESULT)
-    about = Summary.from_dict(documents.result_settings(document))
+    about = Summary.from_dict(result_settings(document))
     series = tuple(map(read_series, _homes(folder, about.orbits)))
     homes = [folder / DIFFERENCES] if about.differences else []
     averages = tuple(_read_record(home).typed(DifferencesSettings) for home in homes)

@@ -9,36 +9,20 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator
 from sparsefr.estimators.differences.estimator import Differences
-from sparsefr.estimators.differences.means import Means
+from sparsefr.estimators.differences.fleet import DifferencesState
+from sparsefr.estimators.differences.means import Means, MeansState
 from sparsefr.estimators.tangent.estimator import Tangent
 from sparsefr.migration import format1, format1_state, format2
-from sparsefr.migration.documents import upgraded_record
+from sparsefr.migration.documents import with_elapsed_time
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.timing import IO
 from sparsefr.records import StoredRecord
-from sparsefr.storage import checkpoint_files, files
+from sparsefr.storage import checkpoint_files
 from sparsefr.storage.checkpoint_files import Manifest
 from sparsefr.storage.checkpoints import Checkpoints, Restored
 from sparsefr.storage.stored_orbit import StoredOrbit
 
-
-def newest_record(folder: Path) -> tuple[StoredRecord, Manifest] | None:
-    """What the newest whole checkpoint has recorded. This needs neither MPI nor the system."""
-    for checkpoint in checkpoint_files.committed(folder):
-        with suppress(*files.DAMAGE):  # or removed just now, by the job that is still running
-            manifest = _with_elapsed_time(checkpoint_files.read_manifest(checkpoint))
-            if format1.is_format_1(manifest):
-                old = format1.read_checkpoint(checkpoint, manifest, None)
-                # It does not say. Such a run was never extended, so result.json decides.
-                return format1.record_of(old), {**manifest, "is_finished": True}
-            return upgraded_record(checkpoint_files.read_record(checkpoint, manifest)), manifest
-    return None
-
-
-def _with_elapsed_time(manifest: Manifest) -> Manifest:
-    """Formats 1 and 2 did not time the set-up."""
-    seconds = manifest["seconds"]
-    return {**manifest, "seconds": {"in elapsed": seconds.get("in total", 0.0), **seconds}}
+_SAMPLES_OF_A_MEAN = 240  # in a sweep of format 2
 
 
 class AnyCheckpoints(Checkpoints):
@@ -49,7 +33,7 @@ class AnyCheckpoints(Checkpoints):
         self._estimator = estimator
 
     def restore(self, checkpoint: Path, manifest: Manifest, kind: type) -> Restored:
-        manifest, estimator = _with_elapsed_time(manifest), self._estimator
+        manifest, estimator = with_elapsed_time(manifest), self._estimator
         if format1.is_format_1(manifest):
             return self._restore_format_1(checkpoint, manifest)
         if "format_version" in manifest or not isinstance(estimator, Differences | Means):
@@ -64,9 +48,9 @@ class AnyCheckpoints(Checkpoints):
         record = self.team.world.broadcast(record)
         assert record is not None
         if isinstance(estimator, Means):
-            format2.restore_means(restored.state, record, estimator.steps)
+            _restore_means(restored.state, record, estimator.steps)
         else:
-            format2.restore_differences(restored.state, record)
+            _restore_differences(restored.state, record)
         return restored
 
     def _restore_format_1(self, checkpoint: Path, manifest: Manifest) -> Restored:
@@ -88,6 +72,18 @@ class AnyCheckpoints(Checkpoints):
             "tables": {},
         }
         return Restored(estimator.state, manifest | implied, on_other_ranks=False)
+
+
+def _restore_differences(state: DifferencesState, record: StoredRecord) -> None:
+    state.bundles, state.orbits = format2.contents(record)
+    state.states = [None] * len(state.orbits)
+    state.other_steps = max(record.settings["steps"] - state.spent(), 0)
+
+
+def _restore_means(state: MeansState, record: StoredRecord, steps: int) -> None:
+    stretch = max(steps // _SAMPLES_OF_A_MEAN, 1)
+    for mean in record.tables["samples"][:]:
+        state.orbit.record(np.tile(mean, (stretch, 1)))
 
 
 class AnyStoredOrbit(StoredOrbit):

@@ -1,9 +1,16 @@
-"""run.json, result.json and the records of any format, with the keys that today's have."""
+"""run.json, result.json and the records of any format, with the keys that today's have.
 
+`load` reads through this, so it must need neither MPI, nor Numba, nor the system.
+"""
+
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from sparsefr.migration import format1, format2
 from sparsefr.records import StoredRecord
+from sparsefr.storage import checkpoint_files, files
+from sparsefr.storage.checkpoint_files import Manifest
 from sparsefr.storage.folder import Description
 
 _NOW_EQUATIONS = ("EquationFlow", "EquationMap", "StagedFlow")
@@ -72,3 +79,22 @@ def upgraded_record(record: StoredRecord) -> StoredRecord:
     if "rungs" in record.settings:
         return format2.upgraded(record)
     return record
+
+
+def newest_record(folder: Path) -> tuple[StoredRecord, Manifest] | None:
+    """What the newest whole checkpoint has recorded."""
+    for checkpoint in checkpoint_files.committed(folder):
+        with suppress(*files.DAMAGE):  # or removed just now, by the job that is still running
+            manifest = with_elapsed_time(checkpoint_files.read_manifest(checkpoint))
+            if format1.is_format_1(manifest):
+                old = format1.read_checkpoint(checkpoint, manifest, None)
+                # It does not say. Such a run was never extended, so result.json decides.
+                return format1.record_of(old), {**manifest, "is_finished": True}
+            return upgraded_record(checkpoint_files.read_record(checkpoint, manifest)), manifest
+    return None
+
+
+def with_elapsed_time(manifest: Manifest) -> Manifest:
+    """Formats 1 and 2 did not time the set-up."""
+    seconds = manifest["seconds"]
+    return {**manifest, "seconds": {"in elapsed": seconds.get("in total", 0.0), **seconds}}

@@ -2,35 +2,17 @@
 
 import numpy as np
 
-from sparsefr.estimators.differences.fleet import DifferencesState
-from sparsefr.estimators.differences.means import MeansState
 from sparsefr.estimators.differences.state import Bundle, Orbit, described, tables_of
 from sparsefr.records import StoredRecord, Table
 
-_SAMPLES_OF_A_MEAN = 240
-
 
 def upgraded(record: StoredRecord) -> StoredRecord:
-    bundles, orbits = _contents(record)
+    bundles, orbits = contents(record)
     listed = {"bundles": [*map(described, bundles)], "orbits": [*map(described, orbits)]}
     return StoredRecord({**record.settings, "failures": [], **listed}, tables_of(bundles, orbits))
 
 
-def restore_differences(state: DifferencesState, record: StoredRecord) -> None:
-    """`state` has its start already."""
-    state.bundles, state.orbits = _contents(record)
-    state.states = [None] * len(state.orbits)
-    state.other_steps = max(record.settings["steps"] - state.spent(), 0)
-
-
-def restore_means(state: MeansState, record: StoredRecord, steps: int) -> None:
-    """The same for one value of a sweep, whose orbit is to be `steps` long."""
-    stretch = max(steps // _SAMPLES_OF_A_MEAN, 1)
-    for mean in record.tables["samples"][:]:
-        state.orbit.record(np.tile(mean, (stretch, 1)))
-
-
-def _contents(record: StoredRecord) -> tuple[list[Bundle], list[Orbit]]:
+def contents(record: StoredRecord) -> tuple[list[Bundle], list[Orbit]]:
     """With every average. The orbits are no longer running."""
     arrays = {name: table[:] for name, table in record.tables.items()}
     bundles, orbits = list[Bundle](), list[Orbit]()

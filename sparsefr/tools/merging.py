@@ -45,7 +45,7 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
     if unconfirmed := [run for run in runs[1:] if not _are_comparable(runs[0], run)]:
         result.warnings.append(
             f"Only the names and averages of {runs[0].path} and {unconfirmed[0].path} could be "
-            "compared, not their operators: they are of format 1, or their systems start from "
+            "compared, not their operators: one has no signature, or their systems start from "
             "different states. Make sure that both ran the same code."
         )
     return result
