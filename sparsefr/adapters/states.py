@@ -163,7 +163,7 @@ class Packing:
         return fields
 
     def unpack(self, x: Any) -> Any:
-        """Real arrays are views of x. If it has a column for each orbit, they get that last axis."""
+        """Real arrays are views of x. If it has a column for each orbit, so do they."""
         orbits = x.shape[1:]
         if self.is_plain:
             return x.reshape(self._shapes[0] + orbits)

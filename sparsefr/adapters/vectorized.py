@@ -69,7 +69,7 @@ class VectorizedSolver(StepSolver):
     def run(
         self, x: Array, p: Parameters, steps: int, observed: bool = True
     ) -> tuple[Array, Array]:
-        """The end of each column of x, and the (steps, K, orbits) objectives. It moves the clock."""
+        """Each column's end, and the (steps, K, orbits) objectives. It moves the clock."""
         history = np.empty((steps * observed, len(self.objectives), x.shape[1]))
         with parameters_at(self, p):
             for n in range(steps):
