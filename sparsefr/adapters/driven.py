@@ -23,6 +23,7 @@ from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
+from sparsefr.stepping.traced import Traced
 
 T = TypeVar("T")
 # The operators whose result has a row for each unknown, and the others.
@@ -98,6 +99,9 @@ class Driven(Extended):
     def prepare_adjoint(self) -> None:
         self._at(0, extended(self.inner).prepare_adjoint)
         self._offer_operators()  # it may have gained one
+
+    def traced(self) -> Traced:
+        return extended(self.inner).traced().with_time_in_x
 
     def fields(self) -> list[Field]:
         return extended(self.inner).fields()

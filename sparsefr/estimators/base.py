@@ -50,7 +50,7 @@ class Estimator(ABC):
         """
         return False
 
-    def resume(self, on_other_ranks: bool) -> None:  # noqa: B027
+    def resume(self, has_moved: bool) -> None:  # noqa: B027
         """Fit a restored state to the request, and to ranks that round differently."""
 
     def moved_parameters(self) -> list[dict[str, Any]]:

@@ -81,16 +81,17 @@ class Witnesses:
         kept = self._kept
         if not (self._is_ours(stepper) and stepper.latest) or (kept.witnesses and not is_settled):
             return
-        (x, objectives), stepper.latest = stepper.latest, None
+        (start, objectives), stepper.latest = stepper.latest, None
         if not kept.is_settled:
             count = 2 * min(self._count, objectives.shape[1]) * is_settled
-            kept.witnesses = [Witness(x.copy(), -1e308) for _ in range(1 + count)]
+            kept.witnesses = [Witness(start().copy(), -1e308) for _ in range(1 + count)]
             kept.is_settled = is_settled
         watched = len(kept.witnesses) // 2
         for j, witness in enumerate(kept.witnesses[1:]):
             value, step = _extreme(objectives, j % watched, -1.0 if j >= watched else 1.0)
             if value > witness.value:
-                witness.x[:], witness.value, witness.steps, witness.reading = x, value, step, None
+                witness.x[:] = start()
+                witness.value, witness.steps, witness.reading = value, step, None
 
     def _reading(self, witness: Witness) -> Reading:
         moved = self._kept.moved * (witness is self._kept.witnesses[0])
@@ -98,12 +99,13 @@ class Witnesses:
         return self.signer.reading(witness.x, values)
 
     def save(self, estimator: Estimator) -> None:
-        stepper, kept = self.signer.stepper, self._kept
+        kept, is_ours = self._kept, self._is_ours(estimator.stepper)
+        stepper = estimator.stepper if is_ours else self.signer.stepper
         moved = [
             {name: np.asarray(value).tolist() for name, value in values.items()}
             for values in estimator.moved_parameters()[:_MOST_MOVED]
         ]
-        if moved and kept.witnesses and moved != kept.moved and self._is_ours(estimator.stepper):
+        if moved and kept.witnesses and moved != kept.moved and is_ours:
             kept.moved, kept.witnesses[0].reading = moved, None
         unread = [witness for witness in self._kept.witnesses if witness.reading is None]
         for witness in unread:

@@ -143,9 +143,8 @@ class _InFolder:
             if ledger.witnesses:
                 ledger.witnesses.notice(self.estimator.stepper, is_settled=update.stage != SPIN_UP)
             # A run that stopped at its fork would come to it again, and never get past it.
-            due = (
-                Clock.CHECKPOINT if update.is_fork else world.max(ledger.clock.due(world.rank == 0))
-            )
+            must_save = update.is_fork or update.is_urgent
+            due = Clock.CHECKPOINT if must_save else world.max(ledger.clock.due(world.rank == 0))
             notice.post(update, is_urgent=due != Clock.GO_ON)
             if due != Clock.GO_ON:
                 self._save(is_fork=update.is_fork)
@@ -173,7 +172,8 @@ class _InFolder:
         estimator.state = restored.state
         if estimator.is_past_fork() and (fork := self.checkpoints.load_fork(kind, self.job.warn)):
             estimator.state, restored = fork.state, fork
-        estimator.resume(restored.on_other_ranks)
+        on_other_device = restored.manifest.get("device", "cpu") != estimator.stepper.device
+        estimator.resume(has_moved=restored.on_other_ranks or on_other_device)
         return restored.manifest["is_finished"]
 
     def _save(self, is_fork: bool = False, is_finished: bool = False) -> None:
@@ -189,6 +189,7 @@ class _InFolder:
                 is_fork,
                 seconds=self.watch.seconds,
                 is_finished=is_finished,
+                device=estimator.stepper.device,
                 oldest_replayed=estimator.oldest_replayed(),
             )
             needed = [kept["oldest_replayed"] for kept in self.checkpoints.kept.values()]

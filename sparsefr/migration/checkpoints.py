@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import Estimator
 from sparsefr.estimators.differences.estimator import Differences
@@ -31,6 +32,9 @@ class AnyCheckpoints(Checkpoints):
     def __init__(self, folder: Path, team: Team, estimator: Estimator) -> None:
         super().__init__(folder, team, estimator.stepper.layout, estimator.entry_layout)
         self._estimator = estimator
+
+    def holding(self, rows: Array) -> Block:
+        return self._estimator.stepper.holding(rows)
 
     def restore(self, checkpoint: Path, manifest: Manifest, kind: type) -> Restored:
         manifest, estimator = with_elapsed_time(manifest), self._estimator

@@ -54,8 +54,8 @@ def _blocks(old: OldCheckpoint, stage: str, stepper: Stepper) -> Blocks | None:
     blocks = Blocks.at(stepper, x, 0, done=old.counts[stage])
     for name in "evr":
         if (rows := old.rows.get(f"{stage}.{name}")) is not None:
-            setattr(blocks, name, stepper.group.block(*rows.shape))
-            getattr(blocks, name)[...] = rows
+            setattr(blocks, name, stepper.block(*rows.shape))
+            getattr(blocks, name).set(rows)
     return blocks
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
 from sparsefr.errors import BlockFailed
 from sparsefr.orbit.interface import Interface
 from sparsefr.orbit.rewind import stretches_of
 from sparsefr.orbit.spinup import Start
-from sparsefr.parallel.tiles import add_product
 from sparsefr.records import Rows, Table
 from sparsefr.stepping.reversal import Gradient, Reversal
 from sparsefr.stepping.stepper import Stepper
@@ -66,13 +66,13 @@ class Track:
 class Columns:
     """What a sweep backwards carries. It stands at the start of segment `place` of its track."""
 
-    eps: Rows
-    nu: Rows
+    eps: Block
+    nu: Block
     place: int
 
     @classmethod
     def at(cls, stepper: Stepper, place: int, width: int, nu_columns: int) -> "Columns":
-        block = stepper.group.block
+        block = stepper.block
         return cls(block(stepper.rows, width), block(stepper.rows, nu_columns), place)
 
 
@@ -83,7 +83,8 @@ class BackInterface(Interface):
         self, stepper: Stepper, columns: Columns, steps: int, is_flow: bool, has_probe: bool
     ):
         names = [*[""] * (columns.nu.shape[1] - has_probe), *[None] * has_probe]
-        segment = stepper.segment(stepper.origin, steps, columns.eps, columns.nu, None, names)
+        x = stepper.block(stepper.rows)
+        segment = stepper.carried(x, steps, columns.eps, columns.nu, None, names)
         super().__init__(stepper, segment, flow=False)
         self._is_flow, self.along_flow = is_flow, np.zeros(len(names))  # F . nu
         if stepper.root_weights is not None:
@@ -93,14 +94,11 @@ class BackInterface(Interface):
         stepper, x = self.stepper, self.segment.x
         for block in (self.segment.e, self.segment.v):
             if block.shape[1] and stepper.abilities.has("project_tangents"):
-                block[:] = stepper.call(block.shape, "project_tangents_transpose", x, block)
+                block.set(stepper.apply("project_tangents_transpose", x, block))
         if self._is_flow:
-            F = self.direction(np.empty((len(x), 0)))[0]
-            # The multiple of F that is shortest in the adjoint's own norm.
-            dual = F if stepper.root_weights is None else F * stepper.root_weights**2
+            F, dual = self.direction()  # the dual is shortest in the adjoint's own norm
             for block, wanted in ((self.segment.e, 0.0), (self.segment.v, self.along_flow)):
-                change = (wanted - stepper.group.sum(F @ block)) / self.speed**2
-                add_product(block, dual[:, None], change[None])
+                block.add_product(dual, (wanted - F.inner(block)) / self.speed**2)
 
     def _explain_overflow(self) -> None:
         raise BlockFailed(
@@ -113,11 +111,12 @@ def reverse_segment(
     stepper: Stepper, x: Array, steps: int, columns: Columns, is_forced: bool, gradient: Gradient
 ) -> None:
     """Through the segment that starts at x, without the second-order terms. Collective."""
-    stretches, starts = stretches_of(stepper, steps, 0), [x]
+    stretches, starts = stretches_of(stepper, steps, 0), [stepper.holding(x)]
     for count in stretches[:-1]:
-        stepper.advance(ahead := stepper.segment(starts[-1].copy(), count), 0)
-        starts.append(ahead.x)
-    none = np.empty((len(x), 0))
+        starts.append(ahead := stepper.block(stepper.rows))
+        ahead.set(starts[-2])
+        stepper.carry(stepper.carried(ahead, count), 0)
+    none = stepper.block(stepper.rows, 0)
     for start, count in zip(starts[::-1], stretches[::-1], strict=True):
         reversal = Reversal(start, none, columns.eps, columns.nu, count, is_forced, 0, gradient)
-        stepper.reverse(reversal)
+        stepper.carry_back(reversal)

@@ -10,14 +10,11 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from sparsefr.stepping.extended import extended
-from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.stepper import HOST_PACE, Pace, Stepper
 
 # Costs are in updates of one number, which take about a nanosecond.
 _BUDGET = 2e10
 _PYTHON_STEP = 1e5
-_COMPILED_STEP = 5e3
-INTERFACE_COST = 1.3e5
-_PER_UNKNOWN = 10
 _PER_CALL = 300  # of a Python function, with the NumPy work that goes with it
 _TIMED_FROM, _TIMED_EXCESS = 1e6, 16
 _LEAST_STEPS = 8000
@@ -31,17 +28,20 @@ class _Cost(NamedTuple):
     overhead: float
 
 
-def step_cost(stepper: Stepper, columns: int = 0) -> float:
-    """Of one step with a block of so many columns. Collective."""
-    solver, overhead = _cost(stepper)
+def step_cost(stepper: Stepper, columns: int = 0, pace: Pace = HOST_PACE) -> float:
+    """Of one step with a block of so many columns. Collective.
+
+    A run's length is set at the host's pace, so that it is the same on every device.
+    """
+    solver, overhead = _cost(stepper, pace)
     in_solver = solver * (3 * columns + 8 if columns else 2)
-    return max(overhead, in_solver) + _PER_UNKNOWN * stepper.total_rows * (columns + 1)
+    return max(overhead, in_solver) + pace.unknown * stepper.total_rows * (columns + 1)
 
 
-def batch_cost(stepper: Stepper, orbits: int, copies: int) -> float:
-    """Of one step of so many pools. The copies in a pool share the overhead. Collective."""
-    solver, overhead = _cost(stepper)
-    return orbits * (max(overhead, 2 * solver) + _PER_UNKNOWN * stepper.total_rows * copies)
+def pool_cost(stepper: Stepper, copies: int) -> float:
+    """Of one step of a pool, whose copies share the overhead. Collective."""
+    pace = stepper.pace
+    return step_cost(stepper, 0, pace) + pace.unknown * stepper.total_rows * (copies - 1)
 
 
 def affordable_steps(stepper: Stepper, columns: int) -> int:
@@ -58,9 +58,10 @@ def in_solver_steps(steps: float, columns: int) -> int:
     return int(steps * (2 + 1.3 * columns))
 
 
-def _cost(stepper: Stepper) -> _Cost:
+def _cost(stepper: Stepper, pace: Pace) -> _Cost:
     if stepper.is_fused and stepper.hints.compiled:
-        return _Cost(extended(stepper.system).assumed_cost or 0.0, _COMPILED_STEP)
+        on_host = extended(stepper.system).assumed_cost or 0.0
+        return _Cost(on_host * pace.unknown / HOST_PACE.unknown, pace.step)
     if assumed := extended(stepper.system).assumed_cost:
         return _Cost(assumed, _PYTHON_STEP)
     if not hasattr(stepper.system, _MEASURED):
@@ -99,7 +100,7 @@ def _measure(stepper: Stepper) -> float:
     seconds(1)  # imports and compiles
     counted = 3 * _PER_CALL * max(calls(1 + _TRIAL_STEPS) - calls(1), 0) / _TRIAL_STEPS
     counted = stepper.group.max(2.0 ** round(math.log2(counted + 1)))
-    limit = max(_TIMED_FROM, _TIMED_EXCESS * (counted + _PER_UNKNOWN * stepper.total_rows))
+    limit = max(_TIMED_FROM, _TIMED_EXCESS * (counted + HOST_PACE.unknown * stepper.total_rows))
     timed = math.inf
     for _ in range(3):
         once = 1e9 * (seconds(1 + _TRIAL_STEPS) - seconds(1)) / _TRIAL_STEPS

@@ -1,16 +1,15 @@
 """What happens between two segments: QR, projection, the trace, and a flow's slip in time."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
+from sparsefr.blocks.small import invert
 from sparsefr.compiled.kernels import kernel
 from sparsefr.compiled.lanes import NO_ALLOCATION
 from sparsefr.errors import BlockFailed
-from sparsefr.orbit import algebra_fused, algebra_small
-from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.timing import PROJECTION, TSQR
 from sparsefr.stepping.guard import zero_or_nan
 from sparsefr.stepping.segment import Segment
@@ -53,11 +52,9 @@ class Interface:
     the first Lyapunov exponent that the block leaves out.
     """
 
-    def __init__(self, stepper: Stepper, segment: Segment, flow: bool) -> None:
+    def __init__(self, stepper: Stepper, segment: Segment[Block], flow: bool) -> None:
         self.stepper, self.segment, self.flow = stepper, segment, flow
-        (rows, k), columns = segment.e.shape, segment.v.shape[1]
-        is_small = stepper.group.size == 1 and rows * (k + 1) <= algebra_small.LARGEST_BLOCK
-        self.algebra: Any = algebra_small if is_small else BlockAlgebra(stepper.group)
+        k, columns = segment.e.shape[1], segment.v.shape[1]
         # A flow's columns all lean towards its own direction, and so are seldom well conditioned.
         self._may_fuse = k > 0 and not flow
         self._has_probe = None in segment.parameters
@@ -66,20 +63,21 @@ class Interface:
         self._zero = np.zeros((k, columns))
         self.R, self.b = np.zeros((k, k)), np.zeros((k, columns))
         self.growth = np.zeros(k - flow)
-        self.trace = np.zeros(len(segment.r))
+        self.trace = np.zeros(segment.r.shape[0])
+        self._no_r = stepper.block(0, stepper.rows, 0)
         self.slip = np.zeros(columns)
         self.speed = 0.0
         self.across_flow = slice(int(flow), None)
 
     def start(self, a: Array | None = None, keep_e: bool = False) -> None:
         """Draw the first tangents. The same seed gives the same Q in both passes."""
-        e, v = self.segment.e, self.segment.v
+        stepper, e, v = self.stepper, self.segment.e, self.segment.v
         if not keep_e:
-            self.stepper.randomize(e, 0)
+            with e.editing() as columns:
+                stepper.randomize(columns, 0)
         if self._has_probe:
-            probe = np.empty(len(v))
-            self.stepper.randomize(probe, 1)
-            v[:, -1] = probe
+            stepper.randomize(probe := np.empty(stepper.rows), 1)
+            v.set_columns(v.shape[1] - 1, stepper.holding(probe))
         self._renormalize(a, with_r=False)
 
     def cross(self, a: Array | None = None, strict: bool = True) -> None:
@@ -98,82 +96,94 @@ class Interface:
             )
 
     def _explain_overflow(self) -> None:
-        self.stepper.explain_overflow(self.segment)
+        self.stepper.explain_overflow(self.segment.on_host())
 
     def _renormalize(self, a: Array | None, with_r: bool) -> None:
-        segment, algebra, first = self.segment, self.algebra, int(self.flow)
-        e, v, r = segment.e, segment.v, segment.r
+        e, v, r = self.segment.e, self.segment.v, self.segment.r if with_r else self._no_r
+        a, first = self._zero if a is None else a, int(self.flow)
         self._keep_admissible()
-        if self.flow:
-            arrived = self._align_with_flow(with_r)
-        weights = self._root_weights
-        if weights is not None:
-            for block in (e, v, r):
-                block *= weights[:, None]
-
-        a = self._zero if a is None else a
+        arrived = self._align_with_flow(with_r) if self.flow else None
+        if self._root_weights is not None:
+            for block in filter(None, (e, v, r, arrived)):
+                block.scale_rows(self._root_weights)
         with TSQR:
-            is_done = self._may_fuse and algebra_fused.renormalize(
-                self.stepper.group, e, v, r if with_r else r[:0], a, self.R, self.b, self.trace
-            )
+            is_done = self._may_fuse and e.renormalize(v, r, a, self.R, self.b, self.trace)
             if not is_done:
-                self.R = algebra.orthonormalize(e)
+                self.R = e.orthonormalize()
         with PROJECTION:
             if not is_done:
-                self.b = algebra.set_coefficients(e, v, a)
+                self.b = self._set_coefficients(a)
             if self._has_probe and len(self.growth) and self.R[first, first] > _REPROJECT:
-                self.b += algebra.set_coefficients(e, v, self._zero)
+                self.b += self._set_coefficients(self._zero)
             if with_r and not is_done:
-                u = r.shape[2]
-                R = self.R[:u, :u].copy()
-                if self.flow:  # the trace needs Q^T e of the block as it arrived
-                    arrived = arrived if weights is None else weights * arrived
-                    R[:, 0] = self.stepper.group.sum(arrived @ e[:, :u])
-                for j in range(len(r)):
-                    self.trace[j] = algebra.rescale(e, r[j], R)
+                self._rescale(arrived)
             if self._has_probe:
-                self.lengths = algebra.lengths(v)
-                if self.lengths[-1] > 0:
-                    v[:, -1] /= self.lengths[-1]
-
-        if weights is not None:
+                self.lengths, factors = v.lengths(), np.ones(v.shape[1])
+                factors[-1] = 1 / (self.lengths[-1] or 1.0)
+                v.scale_columns(factors)
+        if self._root_weights is not None:
             for block in (e, v, r):
-                block /= weights[:, None]
+                block.scale_rows(1 / self._root_weights)
+
+    def _set_coefficients(self, a: Array) -> Array:
+        """v <- v - Q Q^T v + Q a, returning b = Q^T v."""
+        Q, v = self.segment.e, self.segment.v
+        b = Q.inner(v)
+        v.add_product(Q, a - b)
+        return b
+
+    def _rescale(self, arrived: Block | None) -> None:
+        """r <- (r - Q Q^T r) R^-1 on the leading columns, and the trace of R^-1 Q^T r."""
+        Q, r = self.segment.e, self.segment.r
+        u = r.shape[2]
+        R = self.R[:u, :u].copy()
+        if arrived is not None:  # the trace needs Q^T e of the block as it arrived
+            R[:, 0] = arrived.inner(Q)[0, :u]
+        r.multiply(invert(R))
+        along = Q.inner(r)[:, :u]
+        r.add_product(Q, -along)
+        self.trace = along.trace(axis1=1, axis2=2)
 
     def _keep_admissible(self) -> None:
         """Project out what is conserved. Round-off there would outlast every stable column."""
-        x, e, v = self.segment.x, self.segment.e, self.segment.v
+        stepper, x, e, v = self.stepper, self.segment.x, self.segment.e, self.segment.v
         if self._projects and e.shape[1]:
-            e[:] = self.stepper.call(e.shape, "project_tangents", x, e)
+            e.set(stepper.apply("project_tangents", x, e))
         if self._projects and self._has_probe:
-            v[:, -1:] = self.stepper.call((len(v), 1), "project_tangents", x, v[:, -1:].copy())
+            last = v.shape[1] - 1
+            v.set_columns(last, stepper.apply("project_tangents", x, v.columns(last, last + 1)))
 
-    def direction(self, block: Array) -> tuple[Array, Array]:
-        """The flow's F, and its inner product with each column. This sets `speed`."""
+    def direction(self) -> tuple[Block, Block]:
+        """The flow's F, and F times the weights of the inner product. This sets `speed`."""
         stepper, x = self.stepper, self.segment.x
-        F = stepper.call(x.shape, "velocity", x)
-        wF, wx = (F, x) if stepper.root_weights is None else stepper.root_weights**2 * (F, x)
-        products = np.empty(2 + block.shape[1])
-        products[0], products[1], products[2:] = wF.dot(F), wx.dot(x), wF.dot(block)
-        products = stepper.group.sum(products)
-        self.speed, least = math.sqrt(products[0]), max(_AT_REST, 0.01 * stepper.hints.precision)
-        if self.speed * (stepper.system.dt or 1.0) <= least * math.sqrt(products[1]):
+        F = stepper.apply("velocity", x)
+        weighted_F, weighted_x = self._weighted(F), self._weighted(x)
+        self.speed, size = (
+            math.sqrt(weighted_F.inner(F)[0, 0]),
+            math.sqrt(weighted_x.inner(x)[0, 0]),
+        )
+        least = max(_AT_REST, 0.01 * stepper.hints.precision)
+        if self.speed * (stepper.system.dt or 1.0) <= least * size:
             raise CameToRest
-        return F, products[2:]
+        return F, weighted_F
 
-    def _align_with_flow(self, with_r: bool) -> Array:
+    def _weighted(self, column: Block) -> Block:
+        if self.stepper.root_weights is not None:
+            column = column.columns(0, 1)
+            column.scale_rows(self.stepper.root_weights**2)
+        return column
+
+    def _align_with_flow(self, with_r: bool) -> Block:
         """Slip each shadowing orbit in time, and swap F for the first column, which is returned."""
         stepper, segment = self.stepper, self.segment
         x, e, v, r = segment.x, segment.e, segment.v, segment.r
-        F, products = self.direction(v)
-        tau = products / -(self.speed**2)
+        F, weighted_F = self.direction()
+        tau = weighted_F.inner(v)[0] / -(self.speed**2)
         self.slip = tau / (stepper.system.dt or 1.0)
         if with_r:
-            leading = np.ascontiguousarray(e[:, : r.shape[2]])
-            stepper.system.linearize(x)
-            turned = stepper.call(leading.shape, "apply_velocity_jacobian", leading)
-            for j in range(len(r)):
-                r[j] += tau[j] * turned
-        arrived = e[:, 0].copy()
-        e[:, 0] = F
+            blocks, _, u = r.shape
+            turned = stepper.apply("apply_velocity_jacobian", x, e.columns(0, u))
+            r.add_product(turned, tau[:blocks, None, None] * np.eye(u))
+        arrived = e.columns(0, 1)
+        e.set_columns(0, F)
         return arrived

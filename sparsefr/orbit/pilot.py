@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import BlockFailed, RunError, UsageError
-from sparsefr.orbit.budget import INTERFACE_COST, LEAST_SEGMENTS, affordable_steps, step_cost
+from sparsefr.orbit.budget import LEAST_SEGMENTS, affordable_steps, step_cost
 from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.qr_sweep import Blocks, QrSweep, require_moving
 from sparsefr.orbit.spinup import Start
@@ -101,7 +101,9 @@ class Pilot:
         # Where steps are dear, the least number of segments should not force a long orbit.
         thrifty = max(affordable_steps(stepper, columns) / LEAST_SEGMENTS, 0.5 / leading)
         # An interface has a fixed cost too, which can outweigh a few compiled steps.
-        to_pay = max(columns / 4, INTERFACE_COST / step_cost(stepper, columns))
+        to_pay = max(
+            columns / 4, stepper.pace.interface / step_cost(stepper, columns, stepper.pace)
+        )
         return max(round(min(max(min(2.5 / leading, thrifty, longest), to_pay), safe)), 1)
 
     def run(
@@ -125,7 +127,7 @@ class Pilot:
                 yield Progress("pilot", done, _TRIAL_SEGMENTS)
             self.rates, self.errors = average(self.trial.logs[_UNCONVERGED:] / steps)
             if moves_start and self.trial.blocks:
-                start.x[:] = self.trial.blocks.x
+                start.x[:] = self.trial.blocks.x.host()
                 start.steps += _TRIAL_SEGMENTS * steps
             self.trial.restart()
 

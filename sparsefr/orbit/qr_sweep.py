@@ -10,9 +10,10 @@ from typing import Self
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
 from sparsefr.orbit.interface import CameToRest, Interface
 from sparsefr.orbit.spinup import Start
-from sparsefr.records import Rows, Table
+from sparsefr.records import Table
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 
@@ -21,22 +22,20 @@ from sparsefr.stepping.stepper import Stepper
 class Blocks:
     """What a sweep carries, after `done` segments. `Segment` defines x, e, v and r."""
 
-    x: Rows
-    e: Rows
-    v: Rows
-    r: Rows
+    x: Block
+    e: Block
+    v: Block
+    r: Block
     done: int = 0
 
     @classmethod
-    def at(cls, stepper: Stepper, x: Array, width: int, v_columns: int = 0, done: int = 0) -> Self:
-        block, m = stepper.group.block, stepper.rows
+    def at(
+        cls, stepper: Stepper, x: Block | Array, width: int, v_columns: int = 0, done: int = 0
+    ) -> Self:
+        block, m = stepper.block, stepper.rows
         blocks = cls(block(m), block(m, width), block(m, v_columns), block(0, m, 0), done)
-        blocks.x[:] = x
+        blocks.x.set(x)
         return blocks
-
-    def keep_state_only(self) -> None:
-        m = len(self.x)
-        self.e, self.v, self.r = np.empty((m, 0)), np.empty((m, 0)), np.empty((0, m, 0))
 
 
 class QrSweep:
@@ -52,7 +51,7 @@ class QrSweep:
         sensitive: bool = False,
     ) -> None:
         self.stepper, self.start, self.blocks = stepper, start, blocks
-        self.segment = stepper.segment(
+        self.segment = stepper.carried(
             blocks.x, steps, blocks.e, blocks.v, blocks.r, parameters, sensitive
         )
         self.interface = Interface(stepper, self.segment, start.is_flow)
@@ -60,7 +59,7 @@ class QrSweep:
     def segments(
         self,
         stop: int,
-        advance: Callable[[Segment, int], object] | None = None,
+        advance: Callable[[Segment[Block], int], object] | None = None,
         a: Table | None = None,
         strict: bool = True,
     ) -> Iterator[int]:
@@ -75,8 +74,8 @@ class QrSweep:
             self.blocks.done = k + 1
             yield k
 
-    def _advance(self, segment: Segment, k: int) -> None:
-        self.stepper.advance(segment, self.start.steps + k * segment.steps)
+    def _advance(self, segment: Segment[Block], k: int) -> None:
+        self.stepper.carry(segment, self.start.steps + k * segment.steps)
 
 
 def require_moving(speed: Array) -> None:

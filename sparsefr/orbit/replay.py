@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
 from sparsefr.errors import NotSmooth
 from sparsefr.orbit.spinup import Start
 from sparsefr.records import Table
@@ -55,24 +56,24 @@ class Replay:
         self.objectives = objectives
         self._drift: Drifted | None = None
 
-    def advance(self, segment: Segment, k: int) -> None:
+    def advance(self, segment: Segment[Block], k: int) -> None:
         """Advance over segment k, recording it if it is new and checking it otherwise."""
         if self._drift:
             raise self._drift
         fingerprints, store = self.trail.fingerprints, self.store if self.trail.is_stored else None
-        mark = self.stepper.advance(segment, self.start.steps + k * segment.steps)
+        mark = self.stepper.carry(segment, self.start.steps + k * segment.steps)
         if k >= len(fingerprints):
             self.objectives.extend(segment.objectives)
             fingerprints.append(mark)
             if store:
-                store.write(k, segment.x)
+                store.write(k, segment.x.host())
             return
         self.stepper.latest = None  # a replay shows nothing new
         if store:
             x = store.read(k)
             mark = int(self.stepper.group.total(fingerprint(x)))
             if mark == fingerprints[k]:
-                segment.x[:] = x
+                segment.x.set(x)
         if mark != fingerprints[k]:
             # This segment is still a true piece of orbit, so a run that can go on finishes it.
             self._drift = Drifted(f"The replay drifted from the orbit in segment {k}. {_CURE}")

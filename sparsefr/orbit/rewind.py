@@ -15,9 +15,8 @@ from math import comb
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
 from sparsefr.orbit.interface import Interface
-from sparsefr.parallel.tiles import multiply
-from sparsefr.records import Rows
 from sparsefr.stepping.stepper import Stepper
 
 _FEWEST_SNAPSHOTS, _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 3, 10, 256
@@ -77,8 +76,8 @@ def first_move(places: int, snapshots: int) -> int:
 
 @dataclass
 class Snapshot:
-    x: Rows
-    e: Rows
+    x: Block
+    e: Block
     place: int  # in stretches
     goal: int  # the place that it is on its way to
 
@@ -111,7 +110,9 @@ class Rewind:
         (segments, self._margin), self._spare = span or (len(states),) * 2, list[Snapshot]()
         room = _fitting(stepper, columns)
         self._count, self._window = schedule_for(segments, len(self.stretches), self._margin, room)
-        self._segment = stepper.segment(states[0].copy(), 0, np.empty((stepper.rows, columns)))
+        self._segment = stepper.carried(
+            stepper.block(stepper.rows), 0, stepper.block(stepper.rows, columns)
+        )
         self._interface = Interface(stepper, self._segment, flow=False)
         self._objectives = np.empty((steps, len(stepper.system.objectives)))
 
@@ -135,7 +136,7 @@ class Rewind:
         first, places = self._spare.pop() if self._spare else self._new(), len(self.stretches)
         segment = place // places // self._window * self._window
         first.place, first.goal = max(segment - self._margin, 0) * places, segment * places
-        first.x[:] = self._states[first.place // places]
+        first.x.set(self._states[first.place // places])
         self._segment.x, self._segment.e = first.x, first.e
         self._interface.start()
         return first
@@ -143,7 +144,7 @@ class Rewind:
     def last(self) -> Snapshot:
         return self._kept.stack[-1]
 
-    def end_of_segment(self) -> Array:
+    def end_of_segment(self) -> Block:
         """e at the end of the last snapshot's segment. It lasts until the next move."""
         self._spare.append(end := self.copy_of(self.last()))
         self._step(end, 1)
@@ -155,16 +156,17 @@ class Rewind:
         kept.scale, kept.scaled_segment = scale, self.last().place // count
         for snapshot in kept.stack:
             if snapshot.place // count == kept.scaled_segment:
-                multiply(snapshot.e, scale)
+                snapshot.e.multiply(scale)
 
     def copy_of(self, snapshot: Snapshot) -> Snapshot:
         copy = self._spare.pop() if self._spare else self._new()
-        copy.x[:], copy.e[:] = snapshot.x, snapshot.e
+        copy.x.set(snapshot.x)
+        copy.e.set(snapshot.e)
         copy.place = copy.goal = snapshot.place
         return copy
 
     def _new(self) -> Snapshot:
-        block, rows = self.stepper.group.block, self.stepper.rows
+        block, rows = self.stepper.block, self.stepper.rows
         return Snapshot(block(rows), block(rows, self._columns), 0, 0)
 
     def _step(self, snapshot: Snapshot, most: int) -> None:
@@ -173,14 +175,14 @@ class Rewind:
         segment, steps = self._segment, sum(stretches)
         segment.x, segment.e = snapshot.x, snapshot.e
         segment.objectives, segment.forcing = self._objectives[:steps], np.empty((steps, 0))
-        self.stepper.advance(segment, 0)
+        self.stepper.carry(segment, 0)
         snapshot.place += len(stretches)
 
     def _advance(self, snapshot: Snapshot) -> None:
         self._step(snapshot, snapshot.goal - snapshot.place)
         segment, inside = divmod(snapshot.place, len(self.stretches))
         if not inside:
-            snapshot.x[:] = self._states[segment]
+            snapshot.x.set(self._states[segment])
             self._interface.cross(strict=False)
             if segment == self._kept.scaled_segment and self._kept.scale is not None:
-                multiply(snapshot.e, self._kept.scale)
+                snapshot.e.multiply(self._kept.scale)

@@ -11,6 +11,10 @@ from sparsefr.errors import UsageError, whole_number
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID")
+_RANKS_ON_NODE = (
+    *("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "MV2_COMM_WORLD_LOCAL_RANK"),
+    *("PALS_LOCAL_RANKID", "SLURM_LOCALID"),
+)
 _SET_BY_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE")
 # What a launcher tells its own ranks. An MPI program that inherits these tries to join their job.
 _OF_ONE_RANK = (
@@ -58,6 +62,11 @@ def launched_rank() -> int:
     if rank is None and "SLURM_STEP_NUM_TASKS" in os.environ:
         rank = _from_environment(("SLURM_PROCID",))
     return rank or 0
+
+
+def rank_on_node() -> int:
+    """This process's number among those that the launcher has started on its node."""
+    return _from_environment(_RANKS_ON_NODE) or 0
 
 
 def is_one_of_many() -> bool:

@@ -12,10 +12,10 @@ from sparsefr.parallel.tiles import gram, multiply, solve, tiles
 
 _EPS = np.finfo(float).eps
 # One Cholesky round loses eps * condition^2 of orthogonality: under 1e-13 up to this condition.
-_WELL_CONDITIONED = 16.0
+WELL_CONDITIONED = 16.0
 # A product with the inverse is faster than a solve, but leaves a residual of eps * condition.
-_INVERTIBLE = 200.0
-_MOST_ROUNDS = 4
+INVERTIBLE = 200.0
+MOST_ROUNDS = 4
 
 
 def local_qr(block: Array) -> tuple[Array, Array]:
@@ -24,19 +24,19 @@ def local_qr(block: Array) -> tuple[Array, Array]:
     R = np.eye(columns)
     if rows >= 8 * columns:
         products = gram(block)
-        for _ in range(_MOST_ROUNDS):
-            factor, condition = _cholesky(products, rows)
+        for _ in range(MOST_ROUNDS):
+            factor, condition = cholesky(products, rows)
             if factor is None:
                 break
             R = factor @ R
-            if condition <= _WELL_CONDITIONED:
-                return R, _inverse(factor)
-            products = _divide(block, factor, may_invert=condition <= _INVERTIBLE)
+            if condition <= WELL_CONDITIONED:
+                return R, inverse(factor)
+            products = _divide(block, factor, may_invert=condition <= INVERTIBLE)
     factor, pending = householder_qr(block)
     return factor @ R, pending
 
 
-def _cholesky(products: Array, rows: int) -> tuple[Array | None, float]:
+def cholesky(products: Array, rows: int) -> tuple[Array | None, float]:
     """The Gram matrix's factor, and the block's condition once its columns have unit length."""
     squares = np.diagonal(products)
     if not (np.isfinite(products).all() and squares.min() > 1e-280):
@@ -54,18 +54,18 @@ def _cholesky(products: Array, rows: int) -> tuple[Array | None, float]:
 
 def _divide(block: Array, factor: Array, may_invert: bool) -> Array:
     """block <- block / factor, and the new Gram matrix."""
-    inverse, factor = _inverse(factor), np.ascontiguousarray(factor)
+    inverted, factor = inverse(factor), np.ascontiguousarray(factor)
     products = np.zeros(factor.shape)
     for tile in tiles(*block.shape):
         if may_invert:
-            multiply(block[tile], inverse)
+            multiply(block[tile], inverted)
         else:
             solve(block[tile], factor)
         products += gram(block[tile])
     return products
 
 
-def _inverse(triangle: Array) -> Array:
+def inverse(triangle: Array) -> Array:
     return np.ascontiguousarray(lapack.dtrtri(triangle)[0])
 
 

@@ -14,6 +14,7 @@ from sparsefr.stepping.entries import Entries
 from sparsefr.stepping.extended import Counters, Extended, extended
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
+from sparsefr.stepping.traced import Traced
 
 _SHARED = ("objectives", "objective_shapes", "comm", "dt", "weights", "row_numbers")
 
@@ -57,6 +58,12 @@ class Along(Extended):
             shift = distances[label] - self._origin[label]
             values = {name: value + shift * direction[name] for name, value in values.items()}
         return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
+
+    def traced(self) -> Traced:
+        inner = extended(self.inner).traced()
+        return replace(
+            inner, theta_at=lambda own: inner.theta_at({**self.inner.parameters, **self.moved(own)})
+        )
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         return self.inner.initial_state(rng)

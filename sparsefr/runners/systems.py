@@ -20,6 +20,12 @@ def runner_of(system: System, stepper: Stepper) -> Runner:
     return SystemRunner(system, stepper)
 
 
+@singledispatch
+def runner_for(stepper: Stepper) -> Runner:
+    """That of its system, unless it is on a device."""
+    return runner_of(stepper.system, stepper)
+
+
 class SystemRunner(Runner):
     """Takes the orbits in turn.
 

@@ -14,6 +14,7 @@ from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.stepping.markers import placeholder
 from sparsefr.stepping.system import System
+from sparsefr.stepping.traced import Traced
 
 
 class Counters(NamedTuple):
@@ -60,6 +61,13 @@ class Extended(System):
     @placeholder
     def prepare_adjoint(self) -> None:
         """The same for its transposes."""
+
+    @placeholder
+    def traced(self) -> Traced:
+        """What runs on a device. Raise a UsageError with the cause and the cure if nothing can."""
+        raise UsageError(
+            "JAX must be able to trace its step, so write it with from_equations or from_jax."
+        )
 
     # These are for a rule on a grid.
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
 from sparsefr import components
-from sparsefr.arrays import Array
+from sparsefr.arrays import Array, Held
 from sparsefr.stepping.abilities import transpose_of
 from sparsefr.stepping.guard import Guard, as_result, refuse
 from sparsefr.stepping.operator_loop import select
@@ -16,7 +16,7 @@ Gradient = dict[str, Array]  # by parameter: a row for each entry that this rank
 
 
 @dataclass(slots=True)
-class Reversal:
+class Reversal(Generic[Held]):
     """From the last step to the first, with every derivative taken at that step's x and e:
 
         gradient += the derivative by the parameters of nu^T f + forcing
@@ -27,14 +27,19 @@ class Reversal:
     trace(eps[:, :u]^T Df e) is the forcing of column `mu`.
     """
 
-    x: Array  # (m,) before the first step; it is left as it is, and so is e
-    e: Array  # (m, u)
-    eps: Array  # (m, k)
-    nu: Array  # (m, J)
+    x: Held  # (m,) before the first step; it is left as it is, and so is e
+    e: Held  # (m, u)
+    eps: Held  # (m, k)
+    nu: Held  # (m, J)
     steps: int
     is_forced: bool
     mu: int
     gradient: Gradient  # with J columns, for the parameters that are wanted
+
+    def on_host(self: "Reversal[Any]") -> "Reversal":
+        """The engine's own, whose blocks are handles, as a system sees it."""
+        x, e, eps, nu = self.x.host(), self.e.host(), self.eps.host(), self.nu.host()
+        return Reversal(x, e, eps, nu, self.steps, self.is_forced, self.mu, self.gradient)
 
 
 def own_size(system: Any, name: str) -> int:

@@ -1,16 +1,18 @@
 """A stretch of orbit, with the tangents that it carries."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Generic
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsefr.arrays import Array
+from sparsefr.arrays import Array, Held
 from sparsefr.errors import unknown
 
 
 @dataclass(slots=True)
-class Segment:
+class Segment(Generic[Held]):
     """A stretch of orbit for `System.advance_segment` to advance in place.
 
     Each step n does the following, with w_j = forcing[n, j] and every derivative taken at x:
@@ -25,15 +27,14 @@ class Segment:
     Any of k, J, L and u may be 0. The new x must not depend on them, to the last bit.
     """
 
-    x: Array  # (m,)
-    e: Array  # (m, k)
-    v: Array  # (m, J)
-    r: Array  # (L, m, u) with L <= J and u <= k
+    x: Held  # (m,)
+    e: Held  # (m, k)
+    v: Held  # (m, J)
+    r: Held  # (L, m, u) with L <= J and u <= k
     parameters: tuple[str | None, ...]  # J names; None where nothing forces the column
     forcing: Array  # (steps, J)
     objectives: Array  # (steps, K)
     sensitivity: Array  # (K, J) and zero on entry, or (K, 0)
-    _codes: dict[tuple[str, ...], NDArray[np.int64]] = field(default_factory=dict, init=False)
 
     @property
     def steps(self) -> int:
@@ -41,9 +42,16 @@ class Segment:
 
     def parameter_codes(self, names: tuple[str, ...]) -> NDArray[np.int64]:
         """For compiled kernels: the place in `names` of each column's parameter, -1 for none."""
-        if names not in self._codes:
-            for name in set(self.parameters) - {*names, None}:
-                raise unknown("parameter for this system's kernels,", name, names)
-            codes = [names.index(name) if name in names else -1 for name in self.parameters]
-            self._codes[names] = np.array(codes, dtype=np.int64)
-        return self._codes[names]
+        return _codes(tuple(self.parameters), tuple(names))
+
+    def on_host(self: "Segment[Any]") -> "Segment":
+        """The engine's own, whose blocks are handles, as a system sees it."""
+        x, e, v, r = self.x.host(), self.e.host(), self.v.host(), self.r.host()
+        return Segment(x, e, v, r, self.parameters, self.forcing, self.objectives, self.sensitivity)
+
+
+@lru_cache(maxsize=64)
+def _codes(parameters: tuple[str | None, ...], names: tuple[str, ...]) -> NDArray[np.int64]:
+    for name in set(parameters) - {*names, None}:
+        raise unknown("parameter for this system's kernels,", name, names)
+    return np.array([names.index(name) if name in names else -1 for name in parameters], np.int64)

@@ -1,11 +1,16 @@
-"""A system on its ranks: makes segments, advances them, and raises faults on every rank."""
+"""A system on its ranks: makes segments, advances them, and raises faults on every rank.
 
-from collections.abc import Sequence
-from typing import Any, NoReturn
+This is the host's back end. That of a device replaces the methods that make or take handles.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
+from sparsefr.blocks.host import HostBlock
 from sparsefr.compiled.kernels import kernel
 from sparsefr.compiled.lanes import NO_ALLOCATION
 from sparsefr.errors import RunError, UsageError
@@ -32,8 +37,21 @@ def _all_finite(x: Array, objectives: Array, sensitivity: Array) -> bool:
     return zero_or_nan(x) + zero_or_nan(objectives) + zero_or_nan(sensitivity) == 0.0
 
 
+class Pace(NamedTuple):
+    """What a back end's work costs, in the units of `orbit/budget.py`."""
+
+    step: float  # a compiled one, whatever its size
+    unknown: float  # in each column of a step
+    interface: float
+
+
+HOST_PACE = Pace(step=5e3, unknown=10, interface=1.3e5)
+
+
 class Stepper:
     """Making one, and every method, is collective."""
+
+    device, pace = "cpu", HOST_PACE
 
     def __init__(self, system: System, group: Group, seed: int = 0, member: int = 0) -> None:
         self.system, self.group = system, group
@@ -66,8 +84,10 @@ class Stepper:
         arrays = [name for name, value in system.parameters.items() if np.ndim(value)]
         self.summaries = {name: summary_of(system, group, name) for name in arrays}
         self._unlisted = {name for name in arrays if not contract.is_listed(system, name)}
-        self.latest: tuple[Array, Array] | None = None  # a segment's start and objectives
-        self._segment_start = np.empty(self.rows)
+        # A way to a segment's start, and its objectives.
+        self.latest: tuple[Callable[[], Array], Array] | None = None
+        self._copy_of_start = np.empty(self.rows)
+        self._started_from: Callable[[], Array] = self.origin.view
         self.steps_taken = 0
         self._span, self._is_given = (0, 0), False
         if self.is_fused and self.abilities.has("observe"):
@@ -138,7 +158,7 @@ class Stepper:
             driven=extended(system).is_driven,
             hides_state=not self.hints.has_state,
             ranks=self.group.size,
-            device="cpu",
+            device=self.device,
             precision=self.hints.precision,
             notes=list(system.notes),
         )
@@ -218,12 +238,60 @@ class Stepper:
     def require_room(self, widest: int, columns: int, more: float = 0.0) -> None:
         """Refuse `columns` columns in all, and `more` numbers, if they will not fit."""
         scratch = self.hints.scratch * columns if self.is_fused else 2 * widest
-        self.group.require_room(
-            self.rows * (columns + scratch + 4) + more,
+        self.require_room_for_blocks(
+            columns + 4,
+            scratch,
+            more,
             f"{self.total_rows:,} unknowns with {widest} columns",
             "Spread the run over more nodes, or ask for fewer parameters (--wrt) or columns "
             "(--unstable-dim).",
         )
+
+    def require_room_for_blocks(
+        self, columns: float, scratch: float, more: float, what: str, cure: str
+    ) -> None:
+        """`scratch` are the columns that the system's own code adds, and `more` are numbers."""
+        self.group.require_room(self.rows * (columns + scratch) + more, what, cure)
+
+    def block(self, *shape: int) -> Block:
+        """Zeros."""
+        return HostBlock(self.group, self.group.block(*shape))
+
+    def holding(self, array: Array) -> Block:
+        """It may be this very memory, so only one of the two should change from now on."""
+        return HostBlock(self.group, array)
+
+    def carried(
+        self,
+        x: Block,
+        steps: int,
+        e: Block | None = None,
+        v: Block | None = None,
+        r: Block | None = None,
+        parameters: Sequence[str | None] = (),
+        sensitive: bool = False,
+    ) -> Segment[Block]:
+        """As `segment`, on handles."""
+        s = self.segment(self.origin, steps, parameters=parameters, sensitive=sensitive)
+        e, v, r = e or self.holding(s.e), v or self.holding(s.v), r or self.holding(s.r)
+        return Segment(x, e, v, r, s.parameters, s.forcing, s.objectives, s.sensitivity)
+
+    def carry(self, segment: Segment[Block], first_step: int) -> int:
+        """As `advance`, on handles."""
+        return self.advance(segment.on_host(), first_step)
+
+    def carry_back(self, reversal: Reversal[Block]) -> None:
+        """As `reverse`, on handles."""
+        self.reverse(reversal.on_host())
+
+    def apply(self, name: str, x: Block, block: Block | None = None) -> Block:
+        """The velocity at x, or its Jacobian or a projection there on a block."""
+        if block is None:
+            return self.holding(self.call(x.shape, name, x.host()))
+        if name.startswith("project"):
+            return self.holding(self.call(block.shape, name, x.host(), block.host()))
+        self.system.linearize(x.host())
+        return self.holding(self.call(block.shape, name, block.host()))
 
     def segment(
         self,
@@ -250,17 +318,10 @@ class Stepper:
 
     def advance(self, segment: Segment, first_step: int) -> int:
         """Advance, sum the objectives and sensitivity over ranks, and fingerprint the new x."""
-        self._segment_start[:] = segment.x
-        self.steps_taken += segment.steps
-        self._span = (first_step, first_step + segment.steps)
-        segment.sensitivity.fill(0.0)
+        self._copy_of_start[:] = segment.x
+        self._begin(segment, first_step, self._copy_of_start.view)
         with OPERATORS, self.guard:
-            if self.is_fused:
-                self.system.advance_segment(segment)
-                self.guard.step = self._span[1]
-            else:
-                self.guard.step = first_step
-                advance_by_operators(self.guard, segment)
+            self._run(segment, first_step)
         failed = not _all_finite(segment.x, segment.objectives, segment.sensitivity)
         mark = fingerprint(segment.x)
         if self.group.size > 1:
@@ -268,8 +329,21 @@ class Stepper:
         if failed:
             self.raise_fault()
             self.explain_overflow(segment)
-        self.latest = self._segment_start, segment.objectives
+        self.latest = self._started_from, segment.objectives
         return mark
+
+    def _begin(self, segment: Segment[Any], first_step: int, start: Callable[[], Array]) -> None:
+        self._started_from, self._span = start, (first_step, first_step + segment.steps)
+        self.steps_taken += segment.steps
+        segment.sensitivity.fill(0.0)
+
+    def _run(self, segment: Segment, first_step: int) -> None:
+        if self.is_fused:
+            self.system.advance_segment(segment)
+            self.guard.step = first_step + segment.steps
+        else:
+            self.guard.step = first_step
+            advance_by_operators(self.guard, segment)
 
     def _sum_over_ranks(self, segment: Segment, failed: bool, mark: int) -> tuple[bool, int]:
         """One reduction for all that a segment has to share."""
@@ -282,11 +356,14 @@ class Stepper:
     def reverse(self, reversal: Reversal) -> None:
         """The adjoint's steps. A NaN in them shows at the next interface."""
         with OPERATORS, self.guard:
-            if self.is_fused and self.abilities.has("reverse_segment"):
-                self.system.reverse_segment(reversal)
-            else:
-                reverse_by_operators(self.guard, reversal)
+            self._run_back(reversal)
         self.raise_fault()
+
+    def _run_back(self, reversal: Reversal) -> None:
+        if self.is_fused and self.abilities.has("reverse_segment"):
+            self.system.reverse_segment(reversal)
+        else:
+            reverse_by_operators(self.guard, reversal)
 
     def call(self, shape: tuple[int, ...], name: str, *arguments: Array) -> Array:
         """One operator's checked result, outside a segment."""
@@ -316,7 +393,7 @@ class Stepper:
         The origin is tried first, since a state that is about to overflow changes fast anyway.
         """
         dt = self.system.dt
-        for x in (self.origin, self._segment_start):
+        for x in (self.origin, self._started_from()):
             if dt and (longest := extended(self.system).longest_step(x)) < dt:
                 raise RunError(
                     f"The solver blew up by step {self._span[1]}: dt = {dt:.3g} is too long for "
@@ -329,7 +406,7 @@ class Stepper:
         first, last = self._span
         self._require_short_step()
         if self.is_fused and self.abilities.has("observe"):
-            segment.x[:] = self._segment_start
+            segment.x[:] = self._started_from()
             operators = contract.FIRST_ORDER + (contract.SECOND_ORDER if len(segment.r) else ())
             if self.abilities.has(*operators):
                 self.randomize(segment.e, 0)

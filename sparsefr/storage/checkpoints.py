@@ -8,13 +8,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
+from sparsefr.blocks.host import HostBlock
 from sparsefr.errors import RunError
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.layout import Layout
 from sparsefr.records import DEALT, ENTRIES, ROOT, ROWS, Record, Table
 from sparsefr.storage import checkpoint_files, files, row_files
 from sparsefr.storage.checkpoint_files import PIECES, Manifest, committed
-from sparsefr.storage.state_tree import Parts, paths_of, put_together, take_apart
+from sparsefr.storage.state_tree import BLOCK, Parts, paths_of, put_together, take_apart
 from sparsefr.version import FORMAT_VERSION
 
 _DAMAGED = ".damaged"
@@ -190,8 +193,14 @@ class Checkpoints:
         on_root = paths_of(ROOT, tree, kind)
         shared = world.broadcast({p: Table() if p in on_root else a for p, a in arrays.items()})
         arrays = {**(arrays if self._is_root else shared), **rows}
-        state = put_together(tree, kind, lambda _, path: arrays.get(path))
-        return Restored(state, manifest, bool(world.max(has_moved)))
+
+        def fetch(leaf: str, path: str) -> Any:
+            return self.holding(arrays.pop(path)) if leaf == BLOCK else arrays.get(path)
+
+        return Restored(put_together(tree, kind, fetch), manifest, bool(world.max(has_moved)))
+
+    def holding(self, rows: Array) -> Block:
+        return HostBlock(self.team.group, rows)
 
     def _sources(self, manifest: Manifest, tree: Any, kind: type) -> dict[str, int]:
         """The distributed arrays that this group needs, and the group that wrote each."""
@@ -199,7 +208,7 @@ class Checkpoints:
         groups = 1 + max(entry["group"] for entry in manifest["ranks"])
 
         def note(leaf: str, path: str) -> None:
-            if leaf == ROWS:
+            if leaf in (ROWS, BLOCK):
                 sources[path] = 0
             elif leaf == DEALT and (i := int(path.rpartition(".")[2])) % team.groups == team.place:
                 sources[path] = i % groups

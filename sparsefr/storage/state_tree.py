@@ -9,9 +9,10 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
 from sparsefr.records import DEALT, ENTRIES, ROWS, Table
 
-SMALL, TABLE = "small", "table"
+SMALL, TABLE, BLOCK = "small", "table", "block"
 
 
 @dataclass
@@ -37,6 +38,8 @@ def _without_none(hint: Any) -> Any:
 def _leaf_kind(hint: Any) -> str | None:
     if get_origin(hint) is Annotated:
         return get_args(hint)[1]
+    if hint is Block:
+        return BLOCK
     return TABLE if hint is Table else SMALL if hint == Array else None
 
 
@@ -48,6 +51,8 @@ def take_apart(value: Any, hint: Any, parts: Parts, path: str = "") -> Any:
     if (kind := _leaf_kind(hint)) == DEALT:
         parts.rows |= {f"{path[1:]}.{i}": x for i, x in enumerate(value) if x is not None}
         return len(value)
+    if kind == BLOCK:
+        kind, value = ROWS, value.host()
     if kind:
         homes: dict[str, Any] = {ROWS: parts.rows, ENTRIES: parts.entries, SMALL: parts.small}
         homes.get(kind, parts.tables)[path[1:]] = value

@@ -70,8 +70,10 @@ class Adjoint(FastResponse):
         labels = len(self.entries.labels)
         series = planning.require_room_for_series(stepper, self.request, plan, labels)
         more = series + 2 * leg * stepper.rows + by_entry * self.entries.size
-        stepper.group.require_room(
-            stepper.rows * (blocks + 2 * stepper.hints.scratch) * (k + count) + more,
+        stepper.require_room_for_blocks(
+            blocks * (k + count),
+            2 * stepper.hints.scratch * (k + count),
+            more,
             f"The adjoint's {k} columns, on {stepper.total_rows:,} unknowns,",
             "Spread the run over more nodes, or ask for fewer objectives or columns.",
         )
@@ -121,7 +123,7 @@ class Adjoint(FastResponse):
         super().start_over()
         self.state.backward = None
 
-    def resume(self, on_other_ranks: bool) -> None:
+    def resume(self, has_moved: bool) -> None:
         state, plan, request = self.state, self.state.plan, self.request
         was_budget, state.has_tolerance = state.has_tolerance, bool(request.tolerance)
         if plan is None or state.gave_up:

@@ -13,7 +13,6 @@ from sparsefr.estimators.fast.samples import at_interfaces
 from sparsefr.estimators.request import Request
 from sparsefr.orbit.back_sweep import BackInterface, Columns
 from sparsefr.orbit.rewind import Rewind, Snapshots
-from sparsefr.parallel.tiles import inner
 from sparsefr.records import Progress
 from sparsefr.statistics.averages import best_average
 from sparsefr.stepping.entries import Entries
@@ -81,7 +80,7 @@ class BackSweeps:
         return at, leg.columns
 
     def _stand_at(self, at: BackInterface, k: int) -> None:
-        at.segment.x = self.x[k]
+        at.segment.x.set(self.x[k])
         if self.start.is_flow:  # F . nu = -(Phi - mean Phi) / dt
             dt = self.stepper.system.dt or 1
             at.along_flow[: self.mu] = np.append(self._slopes[k], 1.0) / -dt
@@ -89,7 +88,7 @@ class BackSweeps:
     def cross(self, at: BackInterface, columns: Columns, k: int, a: Array | None) -> None:
         self._stand_at(at, k)
         if a is not None:
-            columns.nu[:, self.mu :] = 0.0
+            columns.nu.scale_columns((np.arange(self.width) < self.mu).astype(float))
         at.cross(a)
         columns.place = k
 
@@ -105,20 +104,21 @@ class BackSweeps:
         """Through segment k with omega = ds/dx, where s = trace(eps^T Df e) and eps^T e = I."""
         assert leg.columns is not None and leg.partial_trace is not None
         stepper, eps, nu, u = self.stepper, leg.columns.eps, leg.columns.nu, leg.unstable_dim
-        products = stepper.group.sum(inner(eps, rewind.end_of_segment()))[:u]
+        products = eps.inner(rewind.end_of_segment())[:u]
         rewind.scale_segment(np.ascontiguousarray(np.linalg.pinv(products)))
         gradient = self.gradient_for(leg, k)
         for i in reversed(range(len(rewind.stretches))):
             for _ in rewind.reach(k * len(rewind.stretches) + i):
                 pass
             x, e = rewind.last().x, rewind.last().e
-            stepper.reverse(Reversal(x, e, eps, nu, rewind.stretches[i], True, self.mu, gradient))
+            stepper.carry_back(
+                Reversal(x, e, eps, nu, rewind.stretches[i], True, self.mu, gradient)
+            )
         if gradient:
             leg.partial_trace[k - self.margin, :, 0] = self.entries.collect(gradient)[:, self.mu]
         if self.start.is_flow:  # F . mu = -trace(eps^T DF e)
-            stepper.system.linearize(x)
-            turned = stepper.call(e.shape, "apply_velocity_jacobian", e)
-            at.along_flow[self.mu] = -stepper.group.total(np.vdot(eps[:, :u], turned))
+            turned = stepper.apply("apply_velocity_jacobian", x, e)
+            at.along_flow[self.mu] = -eps.inner(turned).trace()
 
     def gradient_for(self, leg: BackLeg, k: int) -> Gradient:
         """Where segment k adds up its gradient. It is empty in a margin, which is not averaged."""

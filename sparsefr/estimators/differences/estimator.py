@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.errors import UsageError
+from sparsefr.errors import OutOfMemory, UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.differences import design, pools, small_maps
 from sparsefr.estimators.differences.averages import SHORTEST
@@ -35,7 +35,7 @@ from sparsefr.orbit.fixed_point import PUSH_STEPS, pushed_off
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.parallel.group import Team
 from sparsefr.records import Progress, Record
-from sparsefr.runners.systems import runner_of
+from sparsefr.runners.systems import runner_for
 from sparsefr.statistics.findings import RELIABLE
 from sparsefr.stepping.stepper import Stepper
 
@@ -56,7 +56,7 @@ class Differences(Estimator):
         super().__init__(stepper, request)
         self.team, self._tangent_steps = team, tangent_steps
         self.state = DifferencesState(Start.of(stepper))
-        self._runner = runner_of(stepper.system, stepper)
+        self._runner = runner_for(stepper)
         self._values = {name: stepper.system.parameters[name] for name in request.parameters}
 
     @property
@@ -82,7 +82,12 @@ class Differences(Estimator):
             note = "" if state.rounds else self._look(plan, budget)
             if not state.rounds:
                 return
-            note = "\n".join(filter(None, [note, *self._fleet.advance(state.rounds[0])]))
+            try:
+                note = "\n".join(filter(None, [note, *self._fleet.advance(state.rounds[0])]))
+            except OutOfMemory:
+                if self.team.groups == 1:  # other groups would not join in a checkpoint
+                    yield Progress("differences", state.spent(), budget, is_urgent=True)
+                raise
             yield Progress("differences", state.spent(), budget, state.spent() / budget, note=note)
 
     def _prepare(self) -> Generator[Progress, None, Plan]:
@@ -223,7 +228,7 @@ class Differences(Estimator):
                 size = len(own) if self.stepper.hints.has_state else plan.lanes
                 state.rounds += [Round(own[i : i + size], steps) for i in range(0, len(own), size)]
 
-    def resume(self, on_other_ranks: bool) -> None:
+    def resume(self, has_moved: bool) -> None:
         # Retries and new spin-ups can take a run a little beyond its budget.
         refuse_to_shorten("steps", self.state.spent() - self.state.other_steps, self.request.steps)
 

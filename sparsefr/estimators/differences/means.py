@@ -17,7 +17,7 @@ from sparsefr.estimators.request import Request
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.records import Progress, Record
-from sparsefr.runners.systems import runner_of
+from sparsefr.runners.systems import runner_for
 from sparsefr.statistics.text import parameters_text
 from sparsefr.stepping.stepper import Stepper
 
@@ -39,7 +39,7 @@ class Means(Estimator):
     def run(self) -> Iterator[Progress]:
         stepper, start, orbit = self.stepper, self.state.start, self.state.orbit
         yield from spin_up(stepper, start, self.request.spinup)
-        runner = runner_of(stepper.system, stepper)
+        runner = runner_for(stepper)
         while (left := self.steps - orbit.length) > 0:
             steps = min(left, orbits.longest_piece(stepper, 1))
             (piece,) = orbits.advance(runner, stepper, [orbit], [start.x], [{}], steps)

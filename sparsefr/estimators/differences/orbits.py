@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.state import Orbit
-from sparsefr.orbit.budget import batch_cost
+from sparsefr.orbit.budget import pool_cost
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.runners.base import Failure, Pooled, Runner, Values
 from sparsefr.stepping.stepper import Stepper
@@ -31,7 +31,7 @@ class Piece(NamedTuple):
 def longest_piece(stepper: Stepper, orbits: int, copies: int = 1) -> int:
     """The steps that each of so many orbits may take between two chances to save."""
     restarts = stepper.hints.restarts
-    steps = _PIECE_COST * (_RESTART_COST if restarts else 1) / batch_cost(stepper, orbits, copies)
+    steps = _PIECE_COST * (_RESTART_COST if restarts else 1) / orbits / pool_cost(stepper, copies)
     steps = min(steps, _MOST_NUMBERS / len(stepper.system.objectives) / orbits / min(copies, _SEEN))
     return max(int(steps), 64 if restarts else 4)
 
@@ -78,7 +78,7 @@ def _record(stepper: Stepper, orbit: Orbit, x: Array, end: Array, parts: list[Po
     orbit.record(history)
     orbit.compare_copies(parts[-1].means, len(parts[-1].history))
     if not orbit.shift:
-        stepper.latest = (x if x.ndim == 1 else x[:, 0]).copy(), history
+        stepper.latest = (x if x.ndim == 1 else x[:, 0]).copy().view, history
 
 
 def _retried(

@@ -78,7 +78,7 @@ class Exponents(Estimator):
         pieces = min(n for n in range(1, steps + 1) if steps % n == 0 and steps // n <= safe)
         return SpectrumPlan(columns, steps, request.segments or usual, pieces)
 
-    def resume(self, on_other_ranks: bool) -> None:
+    def resume(self, has_moved: bool) -> None:
         if plan := self.state.plan:
             refuse_to_shorten("segments", plan.segments, self.request.segments)
             plan.segments = self.request.segments or plan.segments

@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
 from sparsefr.estimators.base import Estimator
 from sparsefr.estimators.lyapunov.spectrum import VectorsSettings
 from sparsefr.estimators.request import Request
 from sparsefr.orbit.back_sweep import BackInterface, Columns, Track, most_segments, reverse_segment
 from sparsefr.orbit.rewind import Rewind, Snapshots
 from sparsefr.orbit.spinup import Start
-from sparsefr.parallel.tiles import inner
 from sparsefr.records import Progress, Record, Rows, Table
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
@@ -85,21 +85,21 @@ class Vectors(Estimator):
         at = BackInterface(stepper, columns, steps, is_flow=False, has_probe=False)
         rewind = Rewind(stepper, x, steps, self._width, state.snapshots)
         if is_new:
-            at.segment.x = x[top]
+            at.segment.x.set(x[top])
             at.start()
         while (k := columns.place - 1) >= margin:
             if is_inside := k < top - margin:
                 yield from rewind.reach(k * len(rewind.stretches))
             reverse_segment(stepper, x[k], steps, columns, False, {})
-            at.segment.x = x[k]
+            at.segment.x.set(x[k])
             at.cross(strict=False)
             if is_inside:
                 self._measure(x[k], rewind.last().e, columns.eps, first == 0 and k == margin)
             columns.place = k
             yield
 
-    def _measure(self, x: Array, e: Array, eps: Array, keeps_vectors: bool) -> None:
-        products = self.stepper.group.sum(inner(eps, e))
+    def _measure(self, x: Array, e: Block, eps: Block, keeps_vectors: bool) -> None:
+        products = eps.inner(e)
         sines = [np.linalg.svd(products[:j, :j], compute_uv=False)[-1] for j in self._splits]
         self.state.in_leg.append(np.degrees(np.arcsin(min([*sines, 1.0]))))
         if keeps_vectors:
@@ -107,7 +107,9 @@ class Vectors(Estimator):
             mix = np.eye(self._width)
             for j in range(1, self._width):
                 mix[:j, j] = np.linalg.lstsq(products[:j, :j], -products[:j, j])[0]
-            self.state.vectors = np.column_stack([x, e @ (mix / np.linalg.norm(mix, axis=0))])
+            self.state.vectors = np.column_stack(
+                [x, e.host() @ (mix / np.linalg.norm(mix, axis=0))]
+            )
 
     def record(self) -> Record[VectorsSettings]:
         return Record(VectorsSettings(e_folds=self._e_folds), {"angles": self.state.angles})

@@ -19,6 +19,7 @@ from sparsefr.estimators.tangent.psi import Psi, WindowedPsi
 from sparsefr.estimators.tangent.shadowing import filters_at
 from sparsefr.estimators.tangent.sweeps import Sweeps
 from sparsefr.orbit.interface import CameToRest
+from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Drifted, Replay, must_store
 from sparsefr.records import Progress, Record
 from sparsefr.stepping import contract
@@ -81,7 +82,8 @@ class Tangent(FastResponse):
                 yield from self.review(plan)
         if state.passes.is_past_fork and state.passes.second:  # a longer run starts from the fork
             state.passes.close_leg(state.passes.filters)
-            state.passes.second.keep_state_only()
+            second = state.passes.second  # of which only the state is still needed
+            state.passes.second = Blocks.at(self.stepper, second.x, 0, done=second.done)
 
     def _drop_look_ahead(self, plan: Plan) -> None:
         passes = self.state.passes
@@ -97,7 +99,7 @@ class Tangent(FastResponse):
         is_longer = plan is not None and self._wanted_segments(plan) > plan.segments
         return is_longer and self.state.passes.is_past_fork and not self.state.gave_up
 
-    def resume(self, on_other_ranks: bool) -> None:
+    def resume(self, has_moved: bool) -> None:
         plan, passes, request = self.state.plan, self.state.passes, self.request
         was_budget, self.state.has_tolerance = self.state.has_tolerance, bool(request.tolerance)
         if plan is None or self.state.gave_up:
@@ -112,7 +114,7 @@ class Tangent(FastResponse):
         else:
             refuse_to_shorten("segments", plan.segments, request.segments)
             plan.segments = self._wanted_segments(plan)
-        if on_other_ranks and self.state.passes.done < plan.segments:
+        if has_moved and self.state.passes.done < plan.segments:
             self._drop_look_ahead(plan)
 
     def oldest_replayed(self) -> int:
@@ -120,7 +122,7 @@ class Tangent(FastResponse):
 
     def final_state(self) -> Array | None:
         second = self.state.passes.second
-        return second.x if second else None
+        return second.x.host() if second else None
 
 
 class Windowed(Tangent):

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sparsefr.arrays import Array
+from sparsefr.blocks.block import Block
 from sparsefr.estimators.fast.state import Passes, Plan
 from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Replay
@@ -21,7 +23,7 @@ class Psi:
         """Make psi known up to segment `stop`."""
         return iter(())
 
-    def force(self, segment: Segment, k: int) -> None:
+    def force(self, segment: Segment[Block], k: int) -> None:
         """Write psi into the forcing of segment k."""
 
     def centre(self, stop: int) -> None:
@@ -51,13 +53,13 @@ class WindowedPsi(Psi):
         if passes.scout is None:
             x = passes.second.x if passes.second else self._replay.start.x
             passes.scout = Blocks.at(stepper, x, 0, done=passes.done)
-        segment = stepper.segment(passes.scout.x, self._steps)
+        segment = stepper.carried(passes.scout.x, self._steps)
         for k in range(passes.scout.done, stop):
             self._replay.advance(segment, k)
             passes.scout.done = k + 1
             yield Progress("orbit", k + 1, stop, self._passes.share(self._total))
 
-    def force(self, segment: Segment, k: int) -> None:
+    def force(self, segment: Segment[Block], k: int) -> None:
         objectives, window, steps = self._passes.objectives, self._window, self._steps
         first = k * steps - window
         values = objectives[max(first, 0) : (k + 1) * steps + window] - objectives[0]
@@ -75,9 +77,15 @@ class WindowedPsi(Psi):
             return
         values = passes.objectives[: stop * self._steps] - passes.objectives[0]
         passes.psi_shift = (2 * self._window + 1) * values.mean(axis=0)
-        b = passes.b[:].copy()
-        for columns in ([b] if len(b) else []) + ([passes.first.v] if passes.first else []):
-            plain = columns[..., self.traces : self.traces + count]
-            for j, shift in enumerate(passes.psi_shift):
-                columns[..., j * count : (j + 1) * count] -= shift * plain
-        passes.b = Table(b, passes.b.start)
+        # Each weighted column loses its shift times the plain one.
+        less = np.kron(passes.psi_shift, np.eye(count))
+
+        def correction(columns: int) -> Array:
+            matrix = np.eye(columns)
+            matrix[self.traces : self.traces + count, : self.traces] = -less
+            return matrix
+
+        if len(b := passes.b[:]):
+            passes.b = Table(b @ correction(b.shape[-1]), passes.b.start)
+        if passes.first:
+            passes.first.v.multiply(correction(passes.first.v.shape[1]))

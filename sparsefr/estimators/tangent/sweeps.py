@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparsefr.blocks.block import Block
 from sparsefr.estimators.fast.state import Leg, Passes, Plan
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.psi import Psi
@@ -24,7 +25,7 @@ class Sweeps:
         self.plain = slice(-len(request.parameters), None)  # the columns of v that X alone forces
         self.no_trace = np.zeros(psi.traces)
 
-    def advance(self, segment: Segment, k: int) -> None:
+    def advance(self, segment: Segment[Block], k: int) -> None:
         self.psi.force(segment, k)
         self.replay.advance(segment, k)
 
@@ -39,7 +40,8 @@ class Sweeps:
         x = behind.x if behind else self.start.x
         passes.first = Blocks.at(self.stepper, x, self.width, len(columns), passes.done)
         if behind:  # the look-ahead was dropped, and starts again from where pass 2 stands
-            passes.first.e[:], passes.first.v[:, :-1] = behind.e, behind.v
+            passes.first.e.set(behind.e)
+            passes.first.v.set_columns(0, behind.v)
         sweep = self._sweep(passes.first, columns)
         sweep.interface.start(keep_e=behind is not None)
         return sweep
@@ -54,7 +56,7 @@ class Sweeps:
         has_r = u > 0 and self.psi.traces > 0
         shape = (self.psi.traces * has_r, self.stepper.rows, (u + self.start.is_flow) * has_r)
         if blocks.r.shape != shape:
-            blocks.r = self.stepper.group.block(*shape)
+            blocks.r = self.stepper.block(*shape)
         sweep = self._sweep(blocks, columns, sensitive=True)
         if is_new:
             sweep.interface.start(leg.a[0])

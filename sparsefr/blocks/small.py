@@ -1,4 +1,4 @@
-"""`BlockAlgebra` in the fewest calls, for serial blocks so small that the calls would dominate."""
+"""The algebra of serial blocks that are so small that the calls would dominate."""
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
@@ -46,28 +46,7 @@ def _gram_schmidt(e: Array, Q: Array, R: Array) -> None:
             e[i, j] = Q[j, i]
 
 
-def set_coefficients(Q: Array, v: Array, a: Array) -> Array:
-    b = Q.T.dot(v)
-    v += Q.dot(a - b)
-    return b
-
-
 def invert(R: Array) -> Array:
     """It is NaN if R is singular."""
     _, _, inverse, is_singular = dgesv(R, np.eye(len(R)))
     return np.ascontiguousarray(np.nan * R if is_singular else inverse)
-
-
-def rescale(Q: Array, r: Array, R: Array) -> float:
-    leading, scaled = Q[:, : len(R)], r.dot(invert(R))
-    along = leading.T @ scaled
-    np.subtract(scaled, leading @ along, out=r)
-    return float(along.trace())
-
-
-def squared_lengths(v: Array) -> Array:
-    return np.einsum("ij,ij->j", v, v)
-
-
-def lengths(v: Array) -> Array:
-    return np.sqrt(squared_lengths(v))
