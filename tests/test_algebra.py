@@ -5,16 +5,27 @@ from hypothesis import strategies as st
 from ranks import conditioned_block
 from scipy.linalg import block_diag
 
+from sparsefr.blocks.host import HostBlock
+from sparsefr.device.choosing import default_device, load_jax
 from sparsefr.estimators.fast.small_problem import damped_coefficients, shadowing_coefficients
-from sparsefr.orbit import algebra_fused, algebra_small
-from sparsefr.orbit.algebra import BlockAlgebra
 from sparsefr.parallel.group import Group
 from sparsefr.statistics.averages import average
 
 SEEDS = st.integers(0, 2**32)
 
 
-@pytest.mark.parametrize("algebra", [BlockAlgebra(Group()), algebra_small], ids=["tsqr", "small"])
+def on_host(array):
+    return HostBlock(Group(), array.copy())
+
+
+def on_device(array):
+    load_jax("This test")
+    from sparsefr.device.block import DeviceBlock
+
+    return DeviceBlock.of(default_device(), array)
+
+
+@pytest.mark.parametrize("held", [on_host, on_device])
 @given(
     SEEDS,
     st.sampled_from([0, 3, 200, 9000]),
@@ -22,49 +33,51 @@ SEEDS = st.integers(0, 2**32)
     st.floats(0, 12),
     st.floats(0, 12),
 )
-def test_qr_is_orthonormal_at_any_condition(
-    algebra, seed, extra_rows, k, log_condition, log_grading
-):
+def test_qr_is_orthonormal_at_any_condition(held, seed, extra_rows, k, log_condition, log_grading):
     block = conditioned_block(
         np.random.default_rng(seed), k + extra_rows, k, log_condition, log_grading
     )
-    Q = block.copy()
-    R = algebra.orthonormalize(Q)
+    R = (handle := held(block)).orthonormalize()
+    Q = handle.host()
     assert np.abs(Q.T @ Q - np.eye(k)).max() < 1e-12
     assert (np.linalg.norm(Q @ R - block, axis=0) < 1e-13 * np.linalg.norm(block, axis=0)).all()
     assert (np.diagonal(R) > 0).all()
     assert not np.tril(R, -1).any()
 
 
-@given(SEEDS, st.sampled_from([15, 9000]), st.integers(1, 9), st.integers(0, 3), st.booleans())
-def test_the_compiled_interface_matches_the_general_one(seed, m, u, spare, is_flow):
-    rng = np.random.default_rng(seed)
-    Q = np.ascontiguousarray(np.linalg.qr(rng.normal(size=(m, u + spare)))[0])
-    v, r, a = rng.normal(size=(m, 2)), rng.normal(size=(m, u)), rng.normal(size=(u + spare, 2))
-    R = np.triu(rng.normal(size=(u, u))) + 5 * np.eye(u)
-    R[:, 0] += is_flow * 0.1 * rng.normal(size=u)
-    outcomes = []
-    for algebra in (BlockAlgebra(Group()), algebra_small):
-        own_v, own_r = v.copy(), r.copy()
-        b, trace = algebra.set_coefficients(Q, own_v, a), algebra.rescale(Q, own_r, R)
-        outcomes.append([b, trace, own_v, own_r, algebra.lengths(own_v)])
-    for general, compiled in zip(*outcomes, strict=True):
-        np.testing.assert_allclose(compiled, general, atol=1e-12)
+@pytest.mark.parametrize("held", [on_host, on_device])
+@pytest.mark.parametrize("m", [15, 9000])
+def test_a_handle_does_what_numpy_does(held, m):
+    rng = np.random.default_rng(0)
+    e, r, square, pair = (rng.normal(size=s) for s in [(m, 5), (2, m, 3), (3, 3), (2, 3, 3)])
+    block, stack, by_row = held(e), held(r), rng.random(m)
+    np.testing.assert_allclose(block.inner(stack), e.T @ r, atol=1e-11)
+    stack.multiply(square)
+    stack.add_product(block, pair)
+    np.testing.assert_allclose(stack.host(), r @ square + e[:, :3] @ pair, atol=1e-13)
+    block.set_columns(3, block.columns(0, 2))
+    block.scale_rows(by_row)
+    block.scale_columns(np.arange(5.0))
+    expected = e[:, [0, 1, 2, 0, 1]] * by_row[:, None] * np.arange(5)
+    np.testing.assert_allclose(block.host(), expected)
+    np.testing.assert_allclose(block.lengths(), np.linalg.norm(expected, axis=0))
 
 
 @given(SEEDS, st.sampled_from([40, 9000]), st.integers(1, 9), st.integers(0, 3), st.floats(0, 4))
 def test_the_fused_interface_matches_the_plain_one_or_declines(seed, m, u, spare, log_condition):
-    rng, plain = np.random.default_rng(seed), BlockAlgebra(Group())
+    rng = np.random.default_rng(seed)
     e = conditioned_block(rng, m, u + spare, log_condition, 6)
     v, r, a = rng.normal(size=(m, 2)), rng.normal(size=(2, m, u)), rng.normal(size=(u + spare, 2))
-    fused = [block.copy() for block in (e, v, r)]
+    handles = [on_host(block) for block in (e, v, r)]
     factors = [np.zeros((u + spare, u + spare)), np.zeros(a.shape), np.zeros(2)]
-    factors *= algebra_fused.renormalize(Group(), *fused, a, *factors)
+    factors *= handles[0].renormalize(*handles[1:], a, *factors)
     assert factors or log_condition > 0.5
+    fused = [handle.host() for handle in handles] + factors
     if factors:
-        R = plain.orthonormalize(e)
-        b, traces = plain.set_coefficients(e, v, a), [plain.rescale(e, one, R[:u, :u]) for one in r]
-        fused += factors
+        R = (Q := on_host(e)).orthonormalize()
+        e, r = Q.host(), r @ np.linalg.inv(R[:u, :u])
+        b, along = e.T @ v, e[:, :u].T @ r
+        v, r, traces = v + e @ (a - b), r - e[:, :u] @ along, along.trace(axis1=1, axis2=2)
     for found, expected in zip(fused, [e, v, r, *([R, b, traces] if factors else [])], strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-11 * max(np.abs(expected).max(), 1))
 
