@@ -3,7 +3,7 @@
 from sparsefr.adapters.callbacks import from_callbacks
 from sparsefr.adapters.equations import from_equations
 from sparsefr.adapters.executable import from_executable
-from sparsefr.adapters.jax_solver import from_jax
+from sparsefr.adapters.jax_programs import from_jax
 from sparsefr.adapters.library import from_library, include_dir
 from sparsefr.adapters.model import from_model
 from sparsefr.adapters.openfoam import from_openfoam

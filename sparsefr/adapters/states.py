@@ -126,8 +126,8 @@ class Packing:
         self._is_complex = [leaf.dtype.kind == "c" for leaf in leaves]
         self.is_plain = self._outline is None and not self._is_complex[0]
         parts = zip(self._shapes, self._is_complex, strict=True)
-        self._sizes = [prod(s) * (1 + c) for s, c in parts]
-        self.size = sum(self._sizes)
+        self.sizes = [prod(s) * (1 + c) for s, c in parts]
+        self.size = sum(self.sizes)
 
     def find_counters(self, step: Callable[[Any], Any], x: Array) -> None:
         """Keep an array of whole numbers whole, if a step does.
@@ -153,13 +153,13 @@ class Packing:
     def counters(self) -> Counters:
         whole = [i in self._whole for i in range(len(self._given))]
         keys = [_seeds_noise(leaf) for leaf in self._given]
-        return Counters(np.repeat(whole, self._sizes), np.repeat(keys, self._sizes))
+        return Counters(np.repeat(whole, self.sizes), np.repeat(keys, self.sizes))
 
     def fields(self) -> list[Field]:
         fields = []
         for i, name in enumerate(map(_name, self._tree.accessors())):
             parts = [f"{name}.real", f"{name}.imag"] if self._is_complex[i] else [name]
-            fields += interleaved(parts, self._shapes[i], sum(self._sizes[:i]))
+            fields += interleaved(parts, self._shapes[i], sum(self.sizes[:i]))
         return fields
 
     def unpack(self, x: Any) -> Any:
