@@ -45,10 +45,11 @@ class Power(sympy.Function):
         return e * Power(b, e - 1, n) + n * Power(b, e - 1, n - 1)
 
 
-def slope(formula: Any, symbol: Any) -> Any:
-    def is_fractional(part: Any) -> bool:
-        return part.is_Pow and not part.exp.is_Integer and not part.base.is_number
+def is_fractional(part: Any) -> bool:
+    return part.is_Pow and not part.exp.is_Integer and not part.base.is_number
 
+
+def slope(formula: Any, symbol: Any) -> Any:
     if symbol not in formula.free_symbols:
         return sympy.S.Zero
     return formula.replace(is_fractional, lambda part: Power(*part.args, 0)).diff(symbol)
@@ -107,23 +108,34 @@ UFUNCS: dict[str, Callable[..., Any]] = {
 }
 
 
-def evaluated(formula: Any, values: Callable[[Any], Any]) -> Any:
-    """By NumPy, for the few formulas that are needed once and are not worth compiling."""
-    if formula.is_Symbol:
-        return values(formula)
-    if not formula.args:
+def evaluated(
+    formula: Any,
+    known: dict[Any, Any],
+    xp: Any = np,
+    special: Callable[[Any], Any] = lambda part: None,
+) -> Any:
+    """By NumPy or JAX. `known` has the symbols, and gains each part that is worked out.
+
+    `special` may give the value of a part in its own way.
+    """
+    if formula not in known:
+        if (value := special(formula)) is None:
+            value = _applied(formula, [evaluated(a, known, xp, special) for a in formula.args], xp)
+        known[formula] = value
+    return known[formula]
+
+
+def _applied(formula: Any, parts: list[Any], xp: Any) -> Any:
+    if not parts:
         return np.float64(formula)
-    parts = [evaluated(part, values) for part in formula.args]
     if formula.is_Add or formula.is_Mul:
-        return reduce(np.add if formula.is_Add else np.multiply, parts)
+        return reduce(operator.add if formula.is_Add else operator.mul, parts)
+    if formula.is_Pow:
+        return parts[0] ** (int(formula.exp) if formula.exp.is_Integer else parts[1])
     if isinstance(formula, Where):
-        return np.where(parts[0] > 0, *parts[1:])
+        return xp.where(parts[0] > 0, *parts[1:])
     if isinstance(formula, Power):
-        return parts[0] ** parts[1] * np.log(parts[0]) ** parts[2]
-    return getattr(np, numpy_name(formula))(*parts)
-
-
-def numpy_name(formula: Any) -> str:
-    name = type(formula).__name__
-    inverse = "arc" + name[1:] if name.startswith("a") else name
-    return {"Pow": "power", "Wrapped": "remainder"}.get(name, inverse)
+        b, e, n = parts
+        return xp.where(b == 0, 1.0 * (e == 0) * (n == 0), b**e * xp.log(xp.abs(b)) ** n)
+    name = "remainder" if isinstance(formula, Wrapped) else type(formula).__name__
+    return getattr(xp, "arc" + name[1:] if name.startswith("a") else name)(*parts)

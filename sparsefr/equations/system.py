@@ -18,17 +18,25 @@ from sparsefr.equations.tableaux import tableau_for
 from sparsefr.errors import UsageError, unknown
 from sparsefr.runners.base import Runner
 from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.stepping.by_segments import BySegments
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.extended import Extended
-from sparsefr.stepping.reversal import Reversal, one_step
+from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import Hints, System
+from sparsefr.stepping.traced import Traced
 
 _SOLVE_COST = 5.0  # for each point, in the units of `orbit/budget.py`
+# The methods that a device would pass over, since it runs the rule itself.
+_OF_THE_RULE = [
+    name
+    for name in vars(System)
+    if name.startswith(("apply_", "perturbation", "objective_")) and callable(getattr(System, name))
+] + ["step", "observe", "velocity", "linearize", "advance_segment", "reverse_segment"]
 
 
-class Equations(Extended):
+class Equations(Extended, BySegments):
     """`from_equations` describes the arguments. Making one is collective.
 
     The state has a row for each field at each point, with the points in C order.
@@ -54,7 +62,7 @@ class Equations(Extended):
             raise unknown("field in conserved,", name, model.fields)
         self.conserved = [model.fields.index(name) for name in conserved]
         self._starts, self._workspaces = initial_state, {(1, 0): Workspace(self.programs)}
-        self.dt, self.clock = dt, Clock(dt)
+        self.dt, self.clock, self._traced = dt, Clock(dt), dict[float | None, Traced]()
         self.clock.is_read = model.reads_time
         profiles = zip(objectives, model.profiles, strict=True)
         shapes = {name: tuple(grid.shape[axis] for axis in axes) for name, axes in profiles}
@@ -123,29 +131,12 @@ class Equations(Extended):
     def reverse_segment(self, reversal: Reversal) -> None:
         self.workspace().reverse(reversal)
 
-    def _run(
-        self,
-        name: str,
-        x: Array,
-        e: Array | None = None,
-        v: Array | None = None,
-        is_forced: bool = False,
-    ) -> Segment:
-        """On one step. With both e and v it has an r. If `is_forced`, `self.parameter` forces v."""
-        m, count = len(x), len(self.objectives)
-        r = np.zeros((1, *e.shape) if e is not None and v is not None else (0, m, 0))
-        e, v = (np.empty((m, 0)) if b is None else np.array(b, float, order="C") for b in (e, v))
-        label = components.label_of(self.parameter, self.parameter_index) if is_forced else None
-        columns = v.shape[1]
-        sums = np.zeros((1, count)), np.zeros((count, columns if name == "observe" else 0))
-        segment = Segment(
-            np.array(x, float), e, v, r, (label,) * columns, np.ones((1, columns)), *sums
-        )
-        self.workspace().run(name, segment)
-        return segment
+    def observe_segment(self, segment: Segment) -> None:
+        self.workspace().run("observe", segment)
 
-    def _by_parameter(self, name: str, e: Array | None = None) -> Segment:
-        return self._run(name, self.x, e, np.zeros((len(self.x), 1)), is_forced=True)
+    def _run(self, name: str, x: Array, e: Array | None = None) -> Segment:
+        self.workspace().run(name, segment := self.one_step_of(x, e))
+        return segment
 
     def step(self, x: Array) -> Array:
         return self._run("advance", x).x
@@ -156,54 +147,19 @@ class Equations(Extended):
     def velocity(self, x: Array) -> Array:
         return self._run("rate", x).x
 
-    def apply_jacobian(self, e: Array) -> Array:
-        return self._run("advance", self.x, e).e
-
     def apply_velocity_jacobian(self, e: Array) -> Array:
         return self._run("rate", self.x, e).e
 
-    def apply_gradient(self, e: Array) -> Array:
-        return self._run("observe", self.x, v=e).sensitivity
+    def traced(self) -> Traced:
+        from sparsefr.equations.lowering import traced_rule
 
-    def apply_hessian(self, v: Array, e: Array) -> Array:
-        return self._run("advance", self.x, e, v[:, None]).r[0]
-
-    def perturbation(self) -> Array:
-        return self._by_parameter("advance").v[:, 0]
-
-    def apply_dX(self, e: Array) -> Array:
-        return self._by_parameter("advance", e).r[0]
-
-    def objective_perturbation(self) -> Array:
-        return self._by_parameter("observe").sensitivity[:, 0]
-
-    def _pulled(
-        self, w: Array | None, e: Array | None = None, by_parameter: bool = False
-    ) -> Reversal:
-        """The step's transpose on w; with e, that of trace(w^T Df e); with neither, dPhi."""
-        given = np.zeros((len(self.x), len(self.objectives))) if w is None else w
-        reversal = one_step(self, self.x, given, e, self.parameters if by_parameter else ())
-        reversal.is_forced = w is None
-        self.workspace().reverse(reversal)
-        return reversal
-
-    def apply_jacobian_transpose(self, w: Array) -> Array:
-        return self._pulled(w).nu
-
-    def apply_hessian_transpose(self, w: Array, e: Array) -> Array:
-        return self._pulled(w, e).nu[:, 0]
-
-    def objective_gradient(self) -> Array:
-        return self._pulled(None).nu
-
-    def perturbation_transpose(self, w: Array) -> dict[str, Array]:
-        return self._pulled(w, by_parameter=True).gradient
-
-    def apply_dX_transpose(self, w: Array, e: Array) -> dict[str, Array]:
-        return self._pulled(w, e, by_parameter=True).gradient
-
-    def objective_perturbation_transpose(self) -> dict[str, Array]:
-        return self._pulled(None, by_parameter=True).gradient
+        for name in _OF_THE_RULE:
+            if name in vars(self) or getattr(type(self), name) is not getattr(Equations, name):
+                raise UsageError(f"It has a {name} of its own. Say that in its rule.")
+        if self.dt not in self._traced:
+            conserved = self.conserved * (self.project_tangents == self._without_means)
+            self._traced[self.dt] = traced_rule(self.programs, self.parameters, self.dt, conserved)
+        return self._traced[self.dt]
 
 
 @runner_of.register(Equations)

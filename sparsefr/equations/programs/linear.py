@@ -35,7 +35,8 @@ class LinearSystem:
         self.variables = {symbol: model.tracer.variables[symbol] for symbol in symbols}
         self.has_parameters = any(map(model.is_varied, symbols))
         self._numbers = [v.index for v in self.variables.values() if v.kind == NUMBER]
-        if model.tracer.constants.get(WEIGHT) in symbols:  # which is a multiple of dt
+        self.is_weighted = model.tracer.constants.get(WEIGHT) in symbols
+        if self.is_weighted:  # which is a multiple of dt
             self._numbers.append(model.tracer.variables[model.tracer.constant(STEP)].index)
         on_grid = {v.index for v in self.variables.values() if v.kind == GRID}
         self._grids = sorted(on_grid & {*range(len(model.grids))})
@@ -90,8 +91,9 @@ class LinearSystem:
                 return numbers[index]
             return grid.interior(on_grid[index].reshape(-1), offset)
 
+        known = {symbol: value_of(symbol) for symbol in self.variables}
         with np.errstate(all="ignore"):
-            terms = [t._replace(coefficient=evaluated(t.coefficient, value_of)) for t in self.terms]
+            terms = [t._replace(coefficient=evaluated(t.coefficient, known)) for t in self.terms]
             return StencilMatrix(grid, [self._model.walls[field] for field in self.unknown], terms)
 
     def _with_weight(self, numbers: Array, weight: float) -> Array:
