@@ -194,6 +194,7 @@ def _orbit(flags: _Flags) -> None:
 
 
 def _queue(flags: _Flags) -> None:
+    flags.value("--device", "NAME", "auto, cpu, gpu or jax (default: auto)", str, default="auto")
     flags.value("--out", "DIR", "a run folder; the same command resumes it")
     flags.value("--checkpoint-every", "SECONDS", "(default: 300)", float, default=300.0)
     flags.value("--walltime", "HH:MM:SS", "checkpoint and exit 75 by this time")

@@ -31,6 +31,7 @@ from sparsefr.stepping.system import System
 from sparsefr.storage.files import writing_to
 from sparsefr.storage.folder import final_fields
 
+_WHOLE_ORBITS = ("gpu", "jax")  # the devices on which ranks do not split a grid
 _ORBIT = ("segments", "segment_steps", "spinup", "seed")
 _METHOD = ("method", "mode", "tolerance", "damping", "unstable_dim", "window")
 
@@ -118,11 +119,18 @@ def _queueing(arguments: Namespace) -> dict[str, Any]:
     if arguments.walltime is not None:
         spent = time.perf_counter() - job_start()  # the queue's clock also counts the set-up
         walltime = max(parse_walltime(arguments.walltime) - spent, 0.0)
-    return {"walltime": walltime, "progress": True, **_pick(arguments, "out", "checkpoint_every")}
+    return {
+        "walltime": walltime,
+        "progress": True,
+        **_pick(arguments, "out", "checkpoint_every", "device"),
+    }
 
 
 def _run(arguments: Namespace, ranks: int) -> Result:
-    system = _system(arguments, ranks, groups := arguments.ensemble)
+    groups = arguments.ensemble
+    if groups == 1 and arguments.device in _WHOLE_ORBITS:
+        groups = ranks
+    system = _system(arguments, ranks, groups)
     if groups == 1 and system.comm is None:
         groups = ranks  # they share the orbits of differences
     return sparsefr.linear_response(
@@ -176,7 +184,8 @@ def _drawn(answer: Any, plot: Path | None) -> Any:
 def _sweep(arguments: Namespace, ranks: int) -> Any:
     groups, (low, high), plot = arguments.groups, arguments.range, _plot_path(arguments)
     if groups is None:
-        groups = 1 if "comm" in keywords_of(factory_for(arguments)) else ranks
+        can_split = "comm" in keywords_of(factory_for(arguments))
+        groups = 1 if can_split and arguments.device not in _WHOLE_ORBITS else ranks
     sweep = sparsefr.sweep(
         _system(arguments, ranks, groups),
         arguments.wrt,

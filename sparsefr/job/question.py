@@ -7,6 +7,7 @@ from math import prod
 from typing import Any
 
 from sparsefr import components
+from sparsefr.device.choosing import device_for, stepper_on
 from sparsefr.errors import UsageError
 from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.fast.estimator import FastResponse
@@ -39,7 +40,9 @@ def skips_tangents(system: System, method: str, mode: str | None) -> bool:
 class Question:
     """Collective."""
 
-    def __init__(self, system: System, team: Team, request: Request, initial_state: Any) -> None:
+    def __init__(
+        self, system: System, team: Team, request: Request, initial_state: Any, device: str
+    ) -> None:
         if not request.takes_differences and (request.steps or request.ranges):
             raise UsageError(
                 f'steps and ranges are for differences, which method="{request.method}" does not '
@@ -55,6 +58,7 @@ class Question:
         # Without a fast response there is no ensemble, only groups that share the orbits.
         self.request = request if kinds else replace(request, ensemble=1)
         self.system, self.team, self._initial_state = system, team, initial_state
+        self.device = device_for(device, system, team, request.steps)
         self._count = sum(prod(contract.whole_shape(system, name)) for name in request.parameters)
         self._unlisted = [n for n in request.parameters if not contract.is_listed(system, n)]
         self.has_few_parameters = self._count <= _FEW_ENTRIES and not self._unlisted
@@ -123,9 +127,9 @@ class Question:
         return self._make_stepper(system, self.team.group, 0)
 
     def _make_stepper(self, system: System, group: Group, member: int) -> Stepper:
-        stepper, given = Stepper(system, group, self.request.seed, member), self._initial_state
-        if given is not None:
-            stepper.start_from(own_rows(stepper, given))
+        stepper = stepper_on(self.device, system, group, self.request.seed, member)
+        if self._initial_state is not None:
+            stepper.start_from(own_rows(stepper, self._initial_state))
         return stepper
 
     def stepper_of(self, member: int) -> Stepper:

@@ -41,6 +41,7 @@ def linear_response(
     store_orbit: bool = False,
     ensemble: int = 1,
     progress: bool | None = None,
+    device: str = "auto",
 ) -> Result:
     """How the long-time averages of a system's objectives change with its parameters.
 
@@ -73,6 +74,8 @@ def linear_response(
     store_orbit       Keep the orbit in `out`, for a solver that is not bitwise repeatable.
     ensemble          Pool this many orbits. Build the system on `ensemble_comm(ensemble)`.
     progress          Show progress on standard error. By default a terminal or notebook does.
+    device            "cpu", "gpu", or "jax" for JAX's default device, whatever that is. "auto"
+                      takes a GPU if there is one, and the system can use it and is large enough.
     """
     if store_orbit and out is None:
         raise UsageError("Storing the orbit needs a run folder. Give one (--out DIR, out=).")
@@ -101,6 +104,6 @@ def linear_response(
             store_orbit=store_orbit,
             ensemble=ensemble,
         )
-        question = Question(system, job.team, request, initial_state)
+        question = Question(system, job.team, request, initial_state, device)
         with claiming(job, "run", question.stepper, question.settings(), question.operators):
             return respond(job, question)

@@ -5,6 +5,7 @@ from os import PathLike
 
 import numpy as np
 
+from sparsefr.device.choosing import device_for, stepper_on
 from sparsefr.errors import whole_or_none
 from sparsefr.estimators.lyapunov.exponents import Exponents
 from sparsefr.estimators.lyapunov.spectrum import (
@@ -20,7 +21,6 @@ from sparsefr.job.opening import Queueing, claiming, open_job
 from sparsefr.job.results import VECTORS
 from sparsefr.records import Record
 from sparsefr.stepping import contract
-from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 from sparsefr.storage.state_files import write_whole
 
@@ -38,6 +38,7 @@ def lyapunov(
     checkpoint_every: float = 300.0,
     walltime: float | str | None = None,
     progress: bool | None = None,
+    device: str = "auto",
 ) -> Spectrum:
     """The leading `count` exponents; by default enough for the dimension. Collective.
 
@@ -53,7 +54,9 @@ def lyapunov(
         system = contract.with_state(system)
         operators = Exponents.operators(system, request)
         contract.require_operators(system, operators + Vectors.operators(system, request) * vectors)
-        stepper = Stepper(system, job.team.group, request.seed)
+        stepper = stepper_on(
+            device_for(device, system, job.team), system, job.team.group, request.seed
+        )
         settings = {**request.fixed_settings(), "count": count, "vectors": vectors or None}
         with claiming(job, "lyapunov", stepper, settings, operators):
             record = job.drive(exponents := Exponents(stepper, request, count)).record

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsefr.device.choosing import device_for, stepper_on
 from sparsefr.errors import UsageError, whole_number, whole_or_none
 from sparsefr.estimators.differences.means import Means
 from sparsefr.estimators.differences.sweep import Sweep, sweep_of
@@ -48,6 +49,7 @@ def sweep(
     checkpoint_every: float = 300.0,
     walltime: float | str | None = None,
     progress: bool | None = None,
+    device: str = "auto",
 ) -> Sweep:
     """Average the objectives over `steps` steps at each of `values`, and fit a line. Collective.
 
@@ -83,8 +85,10 @@ def sweep(
             ensemble=ensemble,
         )
 
+        chosen = device_for(device, system, job.team, steps)
+
         def stepper_at(i: int) -> Stepper:
-            return Stepper(system, job.team.group, request.seed, member=i + 1)
+            return stepper_on(chosen, system, job.team.group, request.seed, member=i + 1)
 
         def task(alone: Job, number: int) -> Any:
             # The tangents come first, so that a mistake in their options shows at once.
@@ -94,11 +98,11 @@ def sweep(
                     alone.say(f"{parameter} = {points[i]:.6g}")
                 if number >= count:
                     return alone.within(f"mean-{i:04d}").drive(Means(stepper_at(i), request, steps))
-                question = Question(system, alone.team, request, initial_state)
+                question = Question(system, alone.team, request, initial_state, device)
                 return respond(alone.within(tangent_name(i)), question, says_if_stored=False)
 
         settings = {**request.fixed_settings(), "values": points.tolist(), "steps": steps}
-        operators = Question(system, job.team, request, None).operators if count else []
+        operators = Question(system, job.team, request, None, device).operators if count else []
         with claiming(job, "sweep", stepper_at(0), {**settings, "tangents": count}, operators):
             mine = job.share(count + len(points), task)
             done = job.collect(mine)
