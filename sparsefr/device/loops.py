@@ -148,8 +148,10 @@ def reversal(
             nu, by_theta = nu.at[: len(by_x)].add(by_x), by_theta.at[: len(by_x)].add(direct)
         return (pull(eps)[0], nu, gradient + by_theta), None
 
-    last, tape = lax.scan(forwards, (0, x, e), length=steps - 1)
-    carried = backwards((eps, nu, jnp.zeros((len(nu), len(p.theta)))), last)[0]
+    carried = eps, nu, jnp.zeros((len(nu), len(p.theta)))
+    if steps == 1:
+        return backwards(carried, (0, x, e))[0]
+    tape = lax.scan(forwards, (0, x, e), length=steps)[1]
     return lax.scan(backwards, carried, tape, reverse=True)[0]
 
 

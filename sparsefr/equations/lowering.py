@@ -146,7 +146,8 @@ class _Rule:
             if len(inside := np.flatnonzero(~is_ghost)):
                 planes[inside[0]] = part(indices[inside[0]], indices[inside[-1]] + 1)
             value = jnp.concatenate([planes[i] for i in sorted(planes)], axis)
-        return value
+        # XLA would otherwise fill it anew for each neighbour that a stencil reads.
+        return jax.lax.optimization_barrier(value)
 
     def _stencil(self, stencil: Stencil, inputs: Sequence[Any], given: _Given) -> list[Any]:
         formulas, dt = stencil.formulas, self._dt or 1.0
@@ -168,33 +169,22 @@ class _Rule:
     def _solved(self, solve: Solve, inputs: Sequence[Any], given: _Given, factors: Products) -> Any:
         """With a row for each unknown field."""
 
-        def residual(z: Any, inputs: Sequence[Any], given: _Given) -> Any:
+        def residual(z: Any) -> Any:
             values = dict(zip(solve.inputs, inputs, strict=True))
             values |= zip(solve.fill.inputs, map(self._filled, z, solve.fill.walls), strict=True)
-            return jnp.stack(
-                self._stencil(solve.stencil, [values[v] for v in solve.stencil.inputs], given)
-            )
+            read = [values[value] for value in solve.stencil.inputs]
+            return jnp.stack(self._stencil(solve.stencil, read, given))
 
-        def inverse(factors: Products, b: Any) -> Any:
-            return factors.solve(b[..., None], xp=jnp)[..., 0]
+        def inverse(_: Any, b: Any, transposed: bool = False) -> Any:
+            return factors.solve(b[..., None], transposed, jnp)[..., 0]
 
-        def solution(factors: Products, *known: Any) -> Any:
-            return inverse(
-                factors, residual(jnp.zeros((len(solve.fill.inputs), *self._grid.shape)), *known)
-            )
-
+        zero = jnp.zeros((len(solve.fill.inputs), *self._grid.shape))
         if not solve.system.has_parameters:
-            return solution(factors, inputs, given)
-
-        # The factors were made on the host, so the matrix's own change enters by the residual.
-        solved = jax.custom_jvp(solution)
-
-        @solved.defjvp
-        def with_change(at: Any, tangents: Any) -> Any:
-            z = solved(*at)
-            return z, inverse(at[0], jax.jvp(partial(residual, z), at[1:], tangents[1:])[1])
-
-        return solved(factors, inputs, given._replace(step=given.step * 1.0))
+            return inverse(None, residual(zero))
+        # The factors were made on the host, so JAX takes the matrix's change from the residual.
+        b, change = jax.linearize(residual, zero)
+        transposed = partial(inverse, transposed=True)
+        return jax.lax.custom_linear_solve(lambda z: -change(z), b, inverse, transposed)
 
     def _mixed(self, inputs: Sequence[Any], weights: Sequence[float]) -> Any:
         """As changes from the first, so that a steady state keeps its bits."""
