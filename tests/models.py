@@ -282,13 +282,14 @@ class VanDerPol(sparsefr.RungeKutta):
         return 2 * self.x[0] * e[:1]
 
     def rhs(self, x):
-        return np.array([x[1], -x[0]]) + self.parameters["mu"] * self.rhs_perturbation(x)
+        return np.array([x[1], self.parameters["mu"] * (1 - x[0] ** 2) * x[1] - x[0]])
 
     def rhs_perturbation(self, x):
         return np.array([0, (1 - x[0] ** 2) * x[1]])
 
     def rhs_jacobian(self, x, e):
-        return np.array([e[1], -e[0]]) + self.parameters["mu"] * self.rhs_dX(x, e)
+        mu = self.parameters["mu"]
+        return np.array([[0, 1], [-1 - 2 * mu * x[0] * x[1], mu * (1 - x[0] ** 2)]]) @ e
 
     def rhs_dX(self, x, e):
         return np.array([[0, 0], [-2 * x[0] * x[1], 1 - x[0] ** 2]]) @ e
@@ -296,3 +297,16 @@ class VanDerPol(sparsefr.RungeKutta):
     def rhs_hessian(self, x, v, e):
         row = [x[1] * v[0] + x[0] * v[1], x[0] * v[0]]
         return -2 * self.parameters["mu"] * np.array([[0, 0], row]) @ e
+
+
+class VanDerPolWithTransposes(VanDerPol):
+    """For the adjoint. None of the transposes calls another, so each can be spoilt alone."""
+
+    def objective_gradient(self):
+        return np.array([[2 * self.x[0]], [0.0]])
+
+    def rhs_jacobian_transpose(self, x, w):
+        return self.rhs_jacobian(x, np.eye(2)).T @ w
+
+    def rhs_hessian_transpose(self, x, w, e):
+        return np.array([np.vdot(w, self.rhs_hessian(x, v, e)) for v in np.eye(2)])

@@ -4,7 +4,7 @@ import fourier_map
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from models import Circle, Henon, lorenz96, steep_circle
+from models import Circle, Henon, VanDerPolWithTransposes, lorenz96, steep_circle
 from support import (
     LORENZ,
     STEEP,
@@ -280,7 +280,10 @@ def test_a_system_without_transposes_is_told_which_it_lacks():
                 "apply_hessian_transpose",
             )
         ),
-        *((Lorenz63, name) for name in ("rhs_jacobian_transpose", "rhs_hessian_transpose")),
+        *(
+            (VanDerPolWithTransposes, name)
+            for name in ("rhs_jacobian_transpose", "rhs_hessian_transpose")
+        ),
     ],
 )
 def test_a_wrong_transpose_is_named_and_bars_reliable(kind, name):

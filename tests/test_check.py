@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from models import Circle, Henon, NoisyCircle, Relaxation, cycle_step, lorenz96
+from models import Circle, Henon, NoisyCircle, Relaxation, VanDerPol, cycle_step, lorenz96
 from support import TESTS, cli
 
 import sparsefr
@@ -70,12 +70,8 @@ def test_kernels_match_the_operators_on_wide_blocks(make):
             "apply_gradient",
         )
     ]
-    + [(Lorenz63, name) for name in ("rhs_jacobian", "rhs_perturbation")]
-    + [
-        (Kuramoto, "rhs_hessian"),
-        (Kuramoto, "rhs_dX"),
-        (lambda: Kolmogorov(n=10), "objective_perturbation"),
-    ],
+    + [(VanDerPol, name) for name in ("rhs_jacobian", "rhs_perturbation", "rhs_hessian", "rhs_dX")]
+    + [(lambda: Kolmogorov(n=10), "objective_perturbation")],
 )
 def test_an_operator_that_is_off_by_a_thousandth_is_named(make, name):
     system = make()
