@@ -35,7 +35,7 @@ def test_every_public_function_has_a_docstring():
         assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
 
 
-@pytest.fixture(params=[1, 2, 3], ids="format {}".format)
+@pytest.fixture(params=[1, 2, 3, 4], ids="format {}".format)
 def samples(request, tmp_path):
     return shutil.copytree(TESTS / f"data/format-{request.param}", tmp_path / "samples")
 
@@ -72,9 +72,10 @@ def test_an_old_folder_can_be_extended(name, samples):
     np.testing.assert_array_equal(result.series[0].objectives, unbroken.series[0].objectives)
 
 
-@pytest.mark.parametrize("name", ["2/adjoint", "2/differences", "3/adjoint", "3/differences"])
-def test_the_other_estimators_folders_open_whole(name):
-    folder = TESTS / f"data/format-{name}"
+@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("name", ["adjoint", "differences"])
+def test_the_other_estimators_folders_open_whole(name, version):
+    folder = TESTS / f"data/format-{version}" / name
     result = sparsefr.load(folder)
     assert result.to_dict() == json.loads(folder.with_suffix(".json").read_text())
     assert all(np.isfinite(estimate.value).all() for estimate in result.derivative.values())
@@ -86,9 +87,10 @@ def test_the_other_estimators_folders_open_whole(name):
         assert "averages against g" in page(result, {})
 
 
+@pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize("name", RUNS)
-def test_each_kind_of_checkpoint_of_format_3_is_read_and_resumed(name, tmp_path, capsys):
-    samples, (kind, call, _) = TESTS / "data/format-3", RUNS[name]
+def test_each_kind_of_checkpoint_is_read_and_resumed(name, version, tmp_path, capsys):
+    samples, (kind, call, _) = TESTS / f"data/format-{version}", RUNS[name]
     folder = shutil.copytree(samples / unfinished(name), tmp_path / name)
     assert main(["status", str(folder)]) == 0
     text = capsys.readouterr().out
@@ -153,8 +155,9 @@ def edit_description(folder, part, **changes):
     (folder / "run.json").write_text(json.dumps(description))
 
 
-def test_a_sweep_of_format_3_opens_as_it_was_stored():
-    folder = TESTS / "data/format-3/sweep"
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_sweep_opens_as_it_was_stored(version):
+    folder = TESTS / f"data/format-{version}/sweep"
     assert sparsefr.load(folder).to_dict() == json.loads(folder.with_suffix(".json").read_text())
 
 
@@ -169,6 +172,7 @@ def test_an_old_sweep_keeps_its_default_method_once_it_is_of_todays_format(tmp_p
     assert values_in(call(kind(), out=folder)) == pytest.approx(values_in(call(kind())), rel=1e-6)
 
 
+@pytest.mark.parametrize("samples", [1, 2, 3], indirect=True)
 def test_an_old_request_without_damping_must_be_repeated(samples):
     edit_description(folder := samples / "unfinished", "request", undamped=True)
     with pytest.raises(sparsefr.UsageError, match="damping is False there and True here"):
