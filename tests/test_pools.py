@@ -1,0 +1,102 @@
+"""Steps that take many orbits at once, and the pools that differences make of them."""
+
+import numpy as np
+import pytest
+from models import TWO_PI, compiled_map
+from support import CIRCLE, assert_matches, numbers, resumed_until_done
+
+import sparsefr
+from sparsefr.adapters import from_step
+from sparsefr.compiled.lanes import WIDTH
+
+
+def circle_step(x, p):
+    return (2 * x + p["g"] * np.sin(x)) % TWO_PI
+
+
+def circles(step=circle_step, objective=lambda x: np.cos(x).mean(axis=0), start=(1.0, 2.0)):
+    """Circle maps that do not touch each other, so each has the response of one."""
+    periods = [TWO_PI] * len(start)
+    return from_step(step, start, {"g": 0.3}, {"J": objective}, periods=periods, vectorized=True)
+
+
+def differences(system, **settings):
+    return sparsefr.linear_response(system, method="differences", **settings)
+
+
+def copies_in(result):
+    (copies,) = {orbit["copies"] for orbit in result.averages[0].settings["orbits"]}
+    return copies
+
+
+def test_a_vectorized_step_finds_the_true_slope_in_few_calls():
+    widths = []
+
+    def step(x, p):
+        assert x.shape == (2, *p["g"].shape)
+        widths.append(x.shape[-1])
+        return circle_step(x, p)
+
+    result = differences(circles(step), steps=4_000_000)
+    assert result.verdict == "reliable"
+    assert_matches(result.derivative["J", "g"], CIRCLE, 0.008)
+    assert copies_in(result) > 8
+    assert len(widths) < 4_000_000 / 30
+    assert sum(widths) == pytest.approx(4_000_000, rel=0.01)  # every copy counts in the budget
+
+
+def test_a_small_rule_finds_the_true_slope_in_pools():
+    result = differences(compiled_map(circle_step, {"g": 0.3}, np.cos), steps=4_000_000)
+    assert result.verdict == "reliable"
+    assert_matches(result.derivative["J", "g"], CIRCLE, 0.008)
+    assert copies_in(result) == WIDTH
+
+
+def test_a_vectorized_step_gets_the_tangents_of_a_plain_one():
+    plain = from_step(circle_step, [1.0], {"g": 0.3}, {"J": lambda x: np.cos(x[0])}, None, [TWO_PI])
+    expected, found = (
+        sparsefr.linear_response(system, method="covariance", segments=200).derivative["J", "g"]
+        for system in (plain, circles(start=[1.0]))
+    )
+    assert found.value == pytest.approx(expected.value, abs=1e-3)
+    assert found.error == pytest.approx(expected.error, rel=0.01)
+
+
+def test_a_steady_system_is_not_pooled():
+    result = differences(circles(lambda x, p: x / 2 + p["g"], lambda x: x[0]), steps=50_000)
+    assert result.derivative["J", "g"].value == pytest.approx(2, rel=1e-6)
+    assert copies_in(result) == 1
+
+
+@pytest.mark.parametrize("method", ["auto", "differences"])
+@pytest.mark.parametrize(
+    ("fault", "changed"),
+    [
+        ("step", {"step": lambda x, p: circle_step(np.roll(x, 1), p)}),
+        ("step", {"step": lambda x, p: circle_step(x + 0.1 * x.mean(), p)}),
+        ("step", {"step": lambda x, p: circle_step(x, {"g": p["g"][0]})}),
+        ("an objective", {"objective": lambda x: x[0] - x.mean()}),
+    ],
+)
+def test_what_mixes_the_orbits_is_refused(fault, changed, method):
+    with pytest.raises(sparsefr.UsageError, match=f"{fault} mixes the orbits"):
+        sparsefr.linear_response(circles(**changed), method=method, steps=20_000)
+
+
+@pytest.mark.parametrize("objective", [np.mean, np.transpose, lambda x: x.mean(axis=1)])
+def test_an_objective_without_the_orbits_axis_is_refused(objective):
+    with pytest.raises(sparsefr.UsageError, match=r"objective 'J' must .* axis for the orbits"):
+        differences(circles(objective=objective), steps=20_000)
+
+
+@pytest.mark.parametrize(
+    "make", [circles, lambda: compiled_map(circle_step, {"g": 0.3}, np.cos)], ids=["step", "rule"]
+)
+def test_stopped_pools_resume_to_the_same_answer(make, tmp_path):
+    def run(**job):
+        return differences(make(), steps=400_000, **job)
+
+    resumed, stops = resumed_until_done(run, out=tmp_path)
+    assert stops > 10
+    assert copies_in(resumed) > 1
+    assert numbers(resumed) == numbers(run()) == numbers(sparsefr.load(tmp_path))
