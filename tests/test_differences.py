@@ -66,9 +66,11 @@ def test_the_error_bars_hold_on_the_circle_map():
     system = circle()
     results = [differences(system, steps=400_000, seed=seed) for seed in range(30)]
     values, errors = np.transpose([[*vars(r.derivative["J", "g"]).values()] for r in results])
-    assert sum(result.verdict == "reliable" for result in results) >= 28
+    is_reliable = np.array([result.verdict == "reliable" for result in results])
+    assert is_reliable.sum() >= 28
     assert np.mean(np.abs(values - CIRCLE[0]) < 2 * errors) >= 0.85
-    assert 0.6 < values.std() / errors.mean() < 1.3
+    # A run that suspects a drift widens its error tenfold on purpose, and says so.
+    assert 0.6 < values[is_reliable].std() / errors[is_reliable].mean() < 1.3
     assert errors.mean() < 0.025
 
 
