@@ -26,15 +26,21 @@ def circle():
 
 
 def test_kuramoto_with_no_settings():
-    result = sparsefr.linear_response(Kuramoto())
-    assert result.verdict == "reliable"
+    # An error bar varies twofold with the orbit, so one orbit would test its own last bits.
+    results = [sparsefr.linear_response(Kuramoto(), seed=seed) for seed in range(4)]
     for name, truth in KURAMOTO.items():
-        assert_matches(result.derivative[name, "c"], truth, 0.03)  # the goal is 2%
-        assert result.settings["estimator"][name]["c"] == "differences"
-    assert result.shadowing["u", "c"].value < -0.95  # its bias can be seen
-    assert result.settings["segments"] < 300  # the fast response was given up early
-    assert "its bias" in repr(result)
-    assert not result.warnings
+        estimates = [result.derivative[name, "c"] for result in results]
+        values, errors = np.transpose([(each.value, each.error) for each in estimates])
+        assert (np.abs(values - truth[0]) < 3.5 * np.hypot(errors, truth[1])).all()
+        mean = {"value": values.mean(), "error": np.linalg.norm(errors) / 4}
+        assert_matches(mean, truth, 0.03 / 2)  # the goal is 2% for each
+    for result in results:
+        assert result.verdict == "reliable"
+        assert all(result.settings["estimator"][name]["c"] == "differences" for name in KURAMOTO)
+        assert result.shadowing["u", "c"].value < -0.95  # its bias can be seen
+        assert result.settings["segments"] < 300  # the fast response was given up early
+        assert "its bias" in repr(result)
+        assert not result.warnings
 
 
 def test_differences_that_are_far_worse_than_what_was_given_up_say_so():
