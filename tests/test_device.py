@@ -26,6 +26,7 @@ from sparsefr.device.choosing import default_device, load_jax, stepper_on
 from sparsefr.parallel.group import Group
 from sparsefr.stepping.reversal import Reversal, zero_gradient
 from sparsefr.systems.convection import convection
+from sparsefr.systems.kolmogorov import Kolmogorov
 from sparsefr.systems.kuramoto import Kuramoto
 from sparsefr.systems.lorenz63 import Lorenz63
 
@@ -53,6 +54,7 @@ RULES = {
     "stiff": Kuramoto,
     "solves": tangle,
     "roots": rooted,
+    "kolmogorov": lambda: Kolmogorov(n=12),
     "time": lambda: by_equations(None),
 }
 
@@ -228,6 +230,19 @@ def test_what_cannot_run_on_a_device_says_why():
     ]:
         with pytest.raises(sparsefr.UsageError, match=cause):
             sparsefr.linear_response(system, device=device)
+
+
+def test_the_default_leaves_jax_in_single_precision_for_a_solver_that_does_not_ask():
+    program = (
+        "import jax, numpy as np, sparsefr\n"
+        "rule, start = lambda f, p: {'u': f['u'] / 2 + p['a']}, {'u': np.zeros(2**15)}\n"
+        "objectives = {'u': lambda f: f['u']}\n"
+        "system = sparsefr.adapters.from_equations(rule, start, {'a': 1.0}, objectives)\n"
+        "result = sparsefr.linear_response(system, method='differences', steps=5000)\n"
+        "print(round(result.derivative['u', 'a'].value, 6), jax.numpy.ones(1).dtype)"
+    )
+    printed = python("-c", program, env={**os.environ, "JAX_PLATFORMS": "cpu"}).stdout
+    assert printed.split() == ["2.0", "float32"]
 
 
 def test_a_missing_gpu_is_named():

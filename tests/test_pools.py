@@ -6,7 +6,7 @@ from models import TWO_PI, compiled_map
 from support import CIRCLE, assert_matches, numbers, resumed_until_done
 
 import sparsefr
-from sparsefr.adapters import from_step
+from sparsefr.adapters import from_equations, from_step
 from sparsefr.compiled.lanes import WIDTH
 
 
@@ -94,9 +94,30 @@ def test_an_objective_without_the_orbits_axis_is_refused(objective):
 )
 def test_stopped_pools_resume_to_the_same_answer(make, tmp_path):
     def run(**job):
-        return differences(make(), steps=400_000, **job)
+        return differences(make(), steps=1_000_000, **job)
 
     resumed, stops = resumed_until_done(run, out=tmp_path)
     assert stops > 10
     assert copies_in(resumed) > 1
     assert numbers(resumed) == numbers(run()) == numbers(sparsefr.load(tmp_path))
+
+
+@pytest.mark.parametrize("by_chaos", [True, False], ids=["by the chaos", "by the parameter"])
+def test_pools_do_not_hide_a_slow_variable(by_chaos):
+    """z takes 100,000 steps to answer, and then doubles the response that short orbits show."""
+
+    def rule(f, p):
+        aim = np.cos(f["x"]) if by_chaos else CIRCLE[0] * (p["g"] - 0.3)
+        return {"x": circle_step(f["x"], p), "z": f["z"] + (aim - f["z"]) / 1e5}
+
+    objectives = {"J": lambda f: np.cos(f["x"]) + f["z"]}
+    system = from_equations(rule, {"x": 1.0, "z": 0.0}, {"g": 0.3}, objectives)
+    result = differences(system, steps=20_000_000, device="jax")
+    assert_matches(result.derivative["J", "g"], (2 * CIRCLE[0], 0.0), 0.015)
+    assert copies_in(result) == 1
+
+
+def test_a_larger_budget_gives_wider_pools_and_longer_orbits():
+    small, large = (differences(circles(), steps=steps) for steps in (200_000, 6_400_000))
+    assert copies_in(large) >= 4 * copies_in(small) > 4
+    assert large.settings["averaged"] > 1.5 * small.settings["averaged"]

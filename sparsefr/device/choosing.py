@@ -1,6 +1,7 @@
 """Where a run's arrays live."""
 
 import sys
+from contextlib import suppress
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -16,12 +17,17 @@ DEVICES = ("auto", "cpu", "gpu", "jax")
 _LARGE_STATE, _LONG_RUN = 1 << 15, 1e10  # unknowns; and those times the steps asked for
 
 
-def load_jax(reason: str) -> Any:
-    """JAX, in double precision. Under a launcher, each rank of a node has a device of its own."""
+def _import_jax(reason: str) -> Any:
     try:
         import jax
     except ImportError:
         raise UsageError(f"{reason} needs JAX. Install the extra `sparsefr[jax]`.") from None
+    return jax
+
+
+def load_jax(reason: str) -> Any:
+    """JAX, in double precision. Under a launcher, each rank of a node has a device of its own."""
+    jax = _import_jax(reason)
     jax.config.update("jax_enable_x64", True)
     if is_one_of_many() and jax.config.values["jax_default_device"] is None:
         jax.config.update("jax_default_device", _own(jax.local_devices()))
@@ -91,7 +97,7 @@ def _device(name: str) -> Any:
 
 
 def _require_fit(system: System, group: Group, name: str) -> None:
-    load_jax(f'device="{name}"')
+    _import_jax(f'device="{name}"')
     try:
         if group.size > 1:
             raise UsageError(
@@ -108,10 +114,9 @@ def _if_it_gains(system: System, team: Team, steps: int | None) -> Any:
     """A GPU, if every rank has one to itself, and the system can use it and is large enough."""
     rows, device = system.segment_hints.rows or 0, None
     if rows >= _LARGE_STATE or rows * (steps or 0) >= _LONG_RUN:
-        try:
-            if rank_on_node() < len(_gpus(load_jax('device="auto"'))):
-                _require_fit(system, team.group, "gpu")
+        # JAX's settings stay as they are unless it is used, since the solver may rely on them.
+        with suppress(UsageError):
+            _require_fit(system, team.group, "auto")
+            if rank_on_node() < len(_gpus(_import_jax('device="auto"'))):
                 device = _device("gpu")
-        except UsageError:
-            device = None
     return None if team.world.any(device is None) else device

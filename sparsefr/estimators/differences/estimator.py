@@ -43,6 +43,7 @@ _TOLERANCE_BUDGET = 100  # times the usual steps
 _GOAL = 0.02  # the relative error that sets the range, unless the tolerance is less
 _FIRST_PORTION, _PROBE = 1 / 128, 1 / 2000  # of the budget
 _LEAST_CONFIRMATION = 20_000  # steps
+_TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured
 
 
 class Differences(Estimator):
@@ -112,13 +113,15 @@ class Differences(Estimator):
         return plan
 
     def _gather_crowd(self, plan: Plan) -> None:
-        state, world, crowd = self.state, self.team.world, pools.Crowd()
-        ends = [max(2 * len(bundle.directions), plan.lanes) for bundle in state.bundles]
-        budget, at_once = self._horizon(self._budget(plan.usual_steps)), max(ends) // plan.lanes
+        state, stepper, world, crowd = self.state, self.stepper, self.team.world, pools.Crowd()
+        start, ends = state.start, max(plan.lanes, *(2 * len(b.directions) for b in state.bundles))
+        budget = self._horizon(self._budget(plan.usual_steps))
+        length = design.ROLES[0] * budget / (len(state.bundles) * ends)
         with world.agreed():
-            if world.rank == 0 and self.stepper.group.size == 1 and self.stepper.hints.has_state:
-                count = len(ends) * max(ends)
-                crowd = pools.crowd_for(self._runner, state.start, budget, count, at_once)
+            if world.rank == 0 and stepper.group.size == 1 and stepper.hints.has_state:
+                gathering = pools.Gathering(self._runner, start.x, length, ends // plan.lanes)
+                sides = [self._fleet.all_moved(side, _TRIAL_REACH) for side in (0, 1)]
+                crowd = gathering.crowd(start.spread, start.steps, sides, ~stepper.counters.rows)
         state.crowd, plan.settling, steps = world.broadcast(crowd)
         state.other_steps += steps
 

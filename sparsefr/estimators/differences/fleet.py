@@ -70,7 +70,15 @@ class Fleet:
     values: Mapping[str, Any]
 
     def parameters(self, bundle: Bundle, line: int, shift: float) -> dict[str, Any]:
-        moved = components.flattened(self.values, self.values) + shift * bundle.directions[line]
+        return self._moved_by(shift * bundle.directions[line])
+
+    def all_moved(self, side: int, share: float) -> dict[str, Any]:
+        """Every parameter at once, by a share of its reach to the lower (0) or upper (1) side."""
+        moves = [b.span(share * b.reach)[side] * b.directions[0] for b in self.state.bundles]
+        return self._moved_by(np.sum(moves, axis=0))
+
+    def _moved_by(self, moves: Array) -> dict[str, Any]:
+        moved = components.flattened(self.values, self.values) + moves
         shapes = {name: np.shape(value) for name, value in self.values.items()}
         by_name = components.unflattened(moved, shapes)
         return {name: value if shapes[name] else float(value) for name, value in by_name.items()}

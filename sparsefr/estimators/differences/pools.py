@@ -1,22 +1,27 @@
 """How many orbits to run at each value of the parameters, and where they start.
 
 Orbits at one value are pooled: their objectives are averaged at each step, and that average is
-read like one orbit with less noise. This pays only where they part ways, as in chaos, and only if
-each is still long beside the time that it takes to settle.
+read like one orbit with less noise. This pays only where they part ways, as in chaos. It is safe
+only if each is still long beside the time that the whole state takes to settle, since a slow
+variable may not show in the objectives of short orbits at all.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimators.differences.design import ROLES
-from sparsefr.orbit.spinup import Start
-from sparsefr.runners.base import Failure, Runner
+from sparsefr.runners.base import Failure, Runner, Values
 
 SETTLING_TIMES = 50  # that the orbits at a range's ends must last
+_WIDENING = 2 / 3  # the power of the budget with which pools grow. Their length takes the rest
 _FIRST_PIECE = 32  # steps
 _APART = 0.7  # of an objective's spread. Independent orbits are 1.4 apart
+_SAMPLES = 64  # of the state, over two settling times
+_REMEMBERS = 3.0  # a von Neumann ratio. It is 1 for independent samples, and 21 for a random walk
+_ROUND_OFF = 1e-12
 
 
 class Crowd(NamedTuple):
@@ -27,33 +32,73 @@ class Crowd(NamedTuple):
     steps: int = 0  # that it took to make
 
 
-def crowd_for(runner: Runner, start: Start, budget: int, pools: int, at_once: int) -> Crowd:
-    """The budget is for so many `pools` at the ranges' ends, of which some run `at_once`."""
+@dataclass
+class Gathering:
+    """The trials that lead to a crowd. Each gives up once no pool could be afforded."""
 
-    def size(settling: int) -> int:
-        longest = ROLES[0] * budget / pools
-        return runner.pool_size(
-            int(longest / (SETTLING_TIMES * max(settling, start.steps))), at_once
-        )
+    runner: Runner
+    origin: Array
+    length: float  # that the budget gives to a single orbit at a range's end
+    at_once: int  # pools that run together
+    steps: int = 0  # that were spent
 
-    twins, steps, piece = [runner.start(start.x, -number) for number in (1, 2)], 0, _FIRST_PIECE
-    while start.spread.any() and size(steps + piece) > 1:
-        one, other = runner.advance(twins, [{}, {}], piece)
-        steps += piece
-        if isinstance(one, Failure) or isinstance(other, Failure):
-            break
-        if (np.sqrt(((one - other) ** 2).mean(axis=0)) > _APART * start.spread)[
-            start.spread > 0
-        ].any():
-            return _gathered(runner, start, size(steps), steps)
-        piece = max(steps // 4, _FIRST_PIECE)
-    return Crowd(steps=2 * steps)
+    def crowd(self, spread: Array, spinup: int, ends: Sequence[Values], is_real: Any) -> Crowd:
+        """`ends` are parameters on both sides of the centre, and `is_real` masks out counters."""
+        parting = self._parting_time(spread, spinup)
+        settling = parting and self._settling_time(max(parting, spinup), ends, is_real)
+        if settling:
+            size = self._size(settling)
+            states = self.runner.start(np.repeat(self.origin[:, None], size, axis=1), -3)
+            (outcome,) = self.runner.advance_pools([states], [{}], parting + settling)
+            self.steps += size * (parting + settling)
+            if not isinstance(outcome, Failure):
+                return Crowd(states, settling, self.steps)
+        return Crowd(steps=self.steps)
 
+    def _size(self, settling: int) -> int:
+        most = (self.length / (SETTLING_TIMES * max(settling, 1))) ** _WIDENING
+        return self.runner.pool_size(int(most), self.at_once)
 
-def _gathered(runner: Runner, start: Start, size: int, parting: int) -> Crowd:
-    states = runner.start(np.repeat(start.x[:, None], size, axis=1), -3)
-    (outcome,) = runner.advance_pools([states], [{}], 2 * parting)
-    steps = 2 * parting * (size + 1)
-    if isinstance(outcome, Failure):
-        return Crowd(steps=steps)
-    return Crowd(states, max(parting, start.steps), steps)
+    def _two_orbits(self) -> list[Array]:
+        return [self.runner.start(self.origin, -number) for number in (1, 2)]
+
+    def _advance(self, orbits: list[Array], values: Sequence[Values], steps: int) -> list[Array]:
+        """The objectives of those that did not fail."""
+        self.steps += len(orbits) * steps
+        return [o for o in self.runner.advance(orbits, values, steps) if not isinstance(o, Failure)]
+
+    def _parting_time(self, spread: Array, spinup: int) -> int:
+        """The steps until two nudged orbits differ in an objective by most of its spread, or 0."""
+        twins, steps, piece = self._two_orbits(), 0, _FIRST_PIECE
+        while spread.any() and self._size(max(steps + piece, spinup)) > 1:
+            if len(histories := self._advance(twins, [{}, {}], piece)) < 2:
+                break
+            steps += piece
+            gap = np.sqrt(np.mean((histories[0] - histories[1]) ** 2, axis=0))
+            if (gap > _APART * spread)[spread > 0].any():
+                return steps
+            piece = max(steps // 4, _FIRST_PIECE)
+        return 0
+
+    def _settling_time(self, steps: int, ends: Sequence[Values], is_real: Any) -> int:
+        """Double `steps` until no entry of the state varies slowly over that time, or return 0.
+
+        Such an entry varies far more over all its samples than from one sample to the next. The
+        parameters are moved, since a slow variable may be at rest until they are.
+        """
+        orbits = self._two_orbits()
+        while self._size(steps) > 1:
+            first = np.array(orbits)
+            latest, total, squares, jumps = np.zeros((4, *first.shape))
+            for _ in range(_SAMPLES):
+                if len(self._advance(orbits, ends, -(-2 * steps // _SAMPLES))) < 2:
+                    return 0
+                moved = np.array(orbits) - first
+                total, squares = total + moved, squares + moved**2
+                jumps, latest = jumps + (moved - latest) ** 2, moved
+            variation = squares - total**2 / (_SAMPLES + 1)
+            allowed = _REMEMBERS * jumps / 2 + _SAMPLES * (_ROUND_OFF * first) ** 2
+            if (variation.sum(axis=0) <= allowed.sum(axis=0))[is_real].all():
+                return steps
+            steps *= 2
+        return 0
