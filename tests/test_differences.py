@@ -134,6 +134,21 @@ def test_a_parameter_at_or_next_to_zero_keeps_its_sign(value):
     assert result.derivative["J", "b"].value == pytest.approx(2, rel=1e-3)
 
 
+def test_the_round_off_in_a_conserved_objective_is_no_long_memory():
+    def rule(f, p):
+        x, u = f["x"], f["u"]
+        flux = 0.2 * (u[1] + u[-1] - 2 * u) + 0.1 * (np.cos(x[1]) - np.cos(x))
+        return {"x": (2 * x + p["g"] * np.sin(x)) % TWO_PI, "u": u + flux}
+
+    start = {"x": np.array([1.0, 2.0, 3.0, 4.0]), "u": np.array([1.0, 2.0, 0.0, 1.3])}
+    objectives = {"J": lambda f: np.cos(f["x"]), "mass": lambda f: f["u"]}
+    system = from_equations(rule, start, {"g": 0.3}, objectives, conserved=["u"])
+    result = differences(system, steps=4_000_000)
+    assert result.verdict == "reliable"
+    assert_matches(result.derivative["J", "g"], CIRCLE, 0.01)
+    assert abs(result.derivative["mass", "g"].value) < 1e-10
+
+
 def test_a_noisy_solver_turns_to_differences():
     rng = np.random.default_rng(0)
     system = from_step(

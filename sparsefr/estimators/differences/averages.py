@@ -112,6 +112,11 @@ def course_variances(orbits: Sequence[Orbit], longest: Sequence[Orbit], transien
     return variances
 
 
+def negligible_beside(scale: Array, level: Array) -> Array:
+    """A change in each objective that is too small to count, or is only round-off."""
+    return _NEGLIGIBLE * scale + _ROUND_OFF * np.abs(level)
+
+
 def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
     """The steps that orbits of one length take to forget their start, and whether they have.
 
@@ -125,7 +130,7 @@ def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
     response = np.linalg.norm(apart, axis=0)
     contrasts = np.array([apart / (response + 1e-300), np.full_like(apart, orbits**-0.5)])
     series = np.einsum("tnk,cnk->tck", hats, contrasts)
-    negligible = _NEGLIGIBLE * (response + swings) + _ROUND_OFF * np.abs(hats).max(axis=(0, 1))
+    negligible = negligible_beside(response + swings, np.abs(hats).max(axis=(0, 1)))
 
     # The noise of the later half, as it would be in the mean of the whole.
     plain, bell = (_modes(hats[count // 2 :], is_bell)[1] for is_bell in (False, True))
@@ -156,16 +161,16 @@ def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
     return pairs[0].length // 2, False
 
 
-def has_long_memory(orbits: Sequence[Orbit], transient: int, scale: Array) -> bool:
+def has_long_memory(orbits: Sequence[Orbit], transient: int, negligible: Array) -> bool:
     """Whether the slowest cosines are far larger than faster ones, so that slower still are
-    missed. A solver's tolerance lets a steady state creep, by next to nothing beside `scale`."""
+    missed. A solver's tolerance lets a steady state creep, by a `negligible` amount."""
     modes = np.stack([_modes(_kept(orbit, transient))[1] for orbit in orbits], axis=1)
     slow, fast = _power(modes, 1, 6).mean(axis=0), _power(modes, 13, _MODES).mean(axis=0)
     chance = fdtri(6 * len(orbits), 20 * len(orbits), 1 - _FALSE_ALARM / len(slow))
-    return bool((slow > max(chance, 4.0) * fast + (_NEGLIGIBLE * scale) ** 2).any())
+    return bool((slow > max(chance, 4.0) * fast + negligible**2).any())
 
 
-def have_parted(orbits: Sequence[Orbit], transient: int, scale: Array) -> bool:
+def have_parted(orbits: Sequence[Orbit], transient: int, negligible: Array) -> bool:
     """Whether the copies in these pools lie further apart than their noise in time explains. They
     then keep to states of their own, which their mean does not show."""
     if not (pools := [orbit for orbit in orbits if orbit.scatter]):
@@ -175,16 +180,16 @@ def have_parted(orbits: Sequence[Orbit], transient: int, scale: Array) -> bool:
     between = np.mean([orbit.scatter for orbit in pools], axis=0)
     freedom = sum(orbit.copies - 1 for orbit in pools), _NOISE_MODES * len(pools)
     chance = fdtri(*freedom, 1 - _FALSE_ALARM / len(between))
-    return bool((between > max(chance, 4.0) * expected + (_NEGLIGIBLE * scale) ** 2).any())
+    return bool((between > max(chance, 4.0) * expected + negligible**2).any())
 
 
-def has_rare_events(orbits: Sequence[Orbit], transient: int, scale: Array) -> bool:
+def has_rare_events(orbits: Sequence[Orbit], transient: int, negligible: Array) -> bool:
     """Whether a few bursts make up the noise, so that a longer run would meet larger ones. Those of
     an iterative solver, which wakes now and then in a steady flow, are too small to matter."""
     hats = [_kept(orbit, transient)[::2] for orbit in orbits]  # neighbours overlap
     about = [np.abs(own - np.median(own, axis=0)) for own in hats]
     bursts = np.concatenate([own / (np.quantile(own, 0.75, axis=0) + 1e-100) for own in about])
-    matters = np.concatenate(about).mean(axis=0) > _NEGLIGIBLE * scale
+    matters = np.concatenate(about).mean(axis=0) > negligible
     # Bursts come at any time. What is largest at the start of every orbit is a transient.
     matters &= np.any([16 * own.argmax(axis=0) > len(own) for own in about], axis=0)
     return any(sum(tail_index(column)) < _NO_VARIANCE for column in bursts.T[matters])

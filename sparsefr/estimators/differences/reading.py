@@ -127,13 +127,14 @@ class Reading:
         is_long = self.own.steps >= self.own.steps.max() / 8
         noisy = [*compress(self.orbits, is_long & ~self.own.is_regular)]
         is_noisy = bool(noisy) and not self.is_regular
-        scale = self.swings + np.ptp(self.own.mean, axis=0)
-        if is_noisy and averages.has_rare_events(noisy, self.transient, scale):
+        means = self.own.mean
+        negligible = averages.negligible_beside(self.swings + np.ptp(means, axis=0), means[0])
+        if is_noisy and averages.has_rare_events(noisy, self.transient, negligible):
             return Doubt.RARE_EVENTS
         if not self.has_settled:
             return Doubt.DRIFT
         tests = averages.has_long_memory, averages.have_parted
-        if is_noisy and any(test(self.ends, self.transient, scale) for test in tests):
+        if is_noisy and any(test(self.ends, self.transient, negligible) for test in tests):
             return Doubt.MEMORY
         return None
 
