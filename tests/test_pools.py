@@ -83,6 +83,12 @@ def test_what_mixes_the_orbits_is_refused(fault, changed, method):
         sparsefr.linear_response(circles(**changed), method=method, steps=20_000)
 
 
+def test_a_step_that_branches_on_a_parameter_is_told_the_cure():
+    system = circles(lambda x, p: circle_step(x, p) if p["g"] > 0 else x)
+    with pytest.raises(sparsefr.UsageError, match=r"one orbit but not several.*np\.where"):
+        differences(system, steps=20_000)
+
+
 @pytest.mark.parametrize("objective", [np.mean, np.transpose, lambda x: x.mean(axis=1)])
 def test_an_objective_without_the_orbits_axis_is_refused(objective):
     with pytest.raises(sparsefr.UsageError, match=r"objective 'J' must .* axis for the orbits"):

@@ -58,6 +58,12 @@ class StepSolver(Differenced):
         self.require_no_hidden_state()
         super().prepare_tangents()
 
+    def prepare_adjoint(self) -> None:
+        raise UsageError(
+            "The adjoint needs the transposes of a step, which from_step cannot give. Leave the "
+            "mode out, or write the system for from_equations, from_jax or from_callbacks."
+        )
+
     def observe(self, x: Array) -> Array:
         return self.observe_at(x, self.parameters)
 

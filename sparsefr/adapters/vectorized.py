@@ -131,7 +131,17 @@ class VectorizedSolver(StepSolver):
                 end = self.run(x, p, 1, observed=False)[0] / scale
             return {"step": end[:, count // 2], "an objective": seen[:, count // 2]}
 
-        alone, again, among = middle(0.0, 1), middle(0.0, 1), middle(1e-2)
+        alone, again = middle(0.0, 1), middle(0.0, 1)
+        try:
+            among = middle(1e-2)
+        except (ValueError, TypeError, IndexError) as error:
+            if isinstance(error, UsageError):
+                raise
+            raise UsageError(
+                "With vectorized=True, the step and the objectives take one orbit but not "
+                f"several: {error} Every parameter is an array with a last axis for the orbits, "
+                "as the state is, so use np.where in place of `if`, and NumPy in place of math."
+            ) from error
         for name, value in alone.items():
             size = np.abs(value) + (name == "step")
             if np.array_equal(value, again[name]):

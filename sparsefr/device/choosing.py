@@ -5,7 +5,7 @@ from contextlib import suppress
 from importlib.metadata import entry_points
 from typing import Any
 
-from sparsefr.errors import UsageError, unknown
+from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group, Team
 from sparsefr.parallel.launch import is_one_of_many, rank_on_node
 from sparsefr.stepping.extended import extended
@@ -40,7 +40,7 @@ def device_for(name: str, system: System, team: Team, steps: int | None = None) 
     `steps` are those that differences were asked to take.
     """
     if not isinstance(name, str) or name not in DEVICES:
-        raise unknown("device", name, DEVICES)
+        raise UsageError(f"Unknown device {name!r}. Choices: {', '.join(DEVICES)}.")
     if name == "cpu" or (name == "auto" and not _may_have_gpu()):
         return None
     if name == "auto":
