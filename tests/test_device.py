@@ -138,8 +138,9 @@ def test_the_fast_response_is_true(mode):
 
 
 def test_differences_are_true_and_pool_many_orbits():
-    result = sparsefr.linear_response(circle(), method="differences", steps=10**8, device="jax")
-    assert_matches(result.derivative["J", "g"], CIRCLE, 0.003)
+    options = {"method": "differences", "steps": 40_000_000, "device": "jax"}
+    result = sparsefr.linear_response(Lorenz63(), "rho", **options)
+    assert_matches(result.derivative["z", "rho"], LORENZ["rho"], 0.03)
     assert copies_in(result) > 1
 
 
