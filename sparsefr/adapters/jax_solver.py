@@ -41,6 +41,10 @@ def _tracing(name: str) -> Iterator[None]:
         ) from error
 
 
+def _joined(state: list[Any]) -> Any:
+    return jnp.concatenate([array.ravel() for array in state])
+
+
 class JaxSolver(Adapter, BySegments):
     """Its own operators take NumPy arrays to JAX's default device and back."""
 
@@ -53,22 +57,17 @@ class JaxSolver(Adapter, BySegments):
         self._shapes = {name: np.shape(value) for name, value in self.parameters.items()}
         self.segment_hints = Hints(compiled=True, scratch=6.0, rows=self.packing.size)
 
-    # What JAX traces. A state is the arrays of the solver's own, each flat and real.
-
-    def _split(self, x: Any) -> list[Any]:
-        return jnp.split(x, np.cumsum(self.packing.sizes[:-1]).astype(int))
+    # What JAX traces. A state is the arrays of the solver's own, each made real.
 
     def _user(self, name: str, function: Callable[..., Any], state: Any, p: Point) -> Any:
         values = Values(components.unflattened(p.theta, self._shapes))
         # A function may also read the parameters from the system.
         with _tracing(name), parameters_at(self, values), self.clock.ahead():
             self.clock.step = p.step
-            return function(self.packing.unpack(jnp.concatenate(state)), values)
+            return function(self.packing.assembled(state), values)
 
     def _step(self, state: Any, p: Point) -> list[Any]:
-        return self._split(
-            self.packing.pack("step", self._user("step", self._user_step, state, p), jnp)
-        )
+        return self.packing.parts_of("step", self._user("step", self._user_step, state, p), jnp)
 
     def _each_objective(self, state: Any, p: Point) -> list[Any]:
         values = [*map(jnp.asarray, self._user("an objective", self.objective_values, state, p))]
@@ -84,15 +83,15 @@ class JaxSolver(Adapter, BySegments):
     def _velocity(self, state: Any, p: Point) -> list[Any]:
         if self._user_velocity is not None:
             velocity = self._user("velocity", self._user_velocity, state, p)
-            return self._split(self.packing.pack("velocity", velocity, jnp))
+            return self.packing.parts_of("velocity", velocity, jnp)
         periods = np.where(self.periods > 0, self.periods, np.inf)
 
         def one_step(x: Any, _: None) -> Any:
-            new = jnp.concatenate(self._step(self._split(x), p))
+            new = _joined(self._step(self.packing.split(x), p))
             return new, new - x - self.periods * jnp.rint((new - x) / periods)
 
-        changes = jax.lax.scan(one_step, jnp.concatenate(state), length=len(SNAPSHOT_WEIGHTS))[1]
-        return self._split(jnp.array(SNAPSHOT_WEIGHTS) @ changes / (self.dt or 1.0))
+        changes = jax.lax.scan(one_step, _joined(state), length=len(SNAPSHOT_WEIGHTS))[1]
+        return self.packing.split(jnp.array(SNAPSHOT_WEIGHTS) @ changes / (self.dt or 1.0))
 
     def _projection(self) -> Callable[[Any, Any], Any] | None:
         """The user's `project`, if there is one and JAX can trace it. It may be plain NumPy."""
@@ -106,8 +105,9 @@ class JaxSolver(Adapter, BySegments):
     @cached_property
     def _traced(self) -> Traced:
         return Traced(
-            split=self._split,
-            join=jnp.concatenate,
+            unknowns=self.packing.size,
+            split=self.packing.split,
+            join=_joined,
             step=self._step,
             observe=self._observe,
             velocity=self._velocity,
@@ -163,8 +163,8 @@ class JaxSolver(Adapter, BySegments):
             ) from None
 
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
-        values = jax.eval_shape(self._each_objective, self._split(self._example), self._point())
-        return [value.shape for value in values]
+        state = self.packing.split(self._example)
+        return [each.shape for each in jax.eval_shape(self._each_objective, state, self._point())]
 
     # The System's operators. `BySegments` has those of the step's derivatives.
 

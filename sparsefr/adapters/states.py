@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate, compress, pairwise
 from math import prod
 from typing import Any
 
@@ -126,7 +127,9 @@ class Packing:
         self._is_complex = [leaf.dtype.kind == "c" for leaf in leaves]
         self.is_plain = self._outline is None and not self._is_complex[0]
         parts = zip(self._shapes, self._is_complex, strict=True)
-        self.sizes = [prod(s) * (1 + c) for s, c in parts]
+        self._real_shapes = [shape + (2,) * is_complex for shape, is_complex in parts]
+        self.sizes = [*map(prod, self._real_shapes)]
+        self._places = [slice(*ends) for ends in pairwise([0, *accumulate(self.sizes)])]
         self.size = sum(self.sizes)
 
     def find_counters(self, step: Callable[[Any], Any], x: Array) -> None:
@@ -167,11 +170,19 @@ class Packing:
         orbits = x.shape[1:]
         if self.is_plain:
             return x.reshape(self._shapes[0] + orbits)
-        leaves, start = [], 0
-        for shape, is_complex in zip(self._shapes, self._is_complex, strict=True):
-            part = x[start : (start := start + prod(shape) * (1 + is_complex))]
-            numbers = part[0::2] + 1j * part[1::2] if is_complex else part
-            leaves.append(numbers.reshape(shape + orbits))
+        return self.assembled(self.split(x))
+
+    def split(self, x: Any) -> list[Any]:
+        """The state's arrays, each made real: a complex one gains an axis for its two parts."""
+        parts = zip(self._places, self._real_shapes, strict=True)
+        return [x[place].reshape(shape + x.shape[1:]) for place, shape in parts]
+
+    def assembled(self, parts: list[Any]) -> Any:
+        """The state in the solver's form, from what `split` gives."""
+        leaves = [*parts]
+        for i in compress(range(len(parts)), self._is_complex):
+            real, imaginary = (parts[i].take(k, axis=len(self._shapes[i])) for k in (0, 1))
+            leaves[i] = real + 1j * imaginary
         for i in self._whole:
             leaves[i] = _as_given(leaves[i], self._given[i])
         return self._tree.unflatten(leaves)
@@ -183,28 +194,34 @@ class Packing:
     def _arrays(self, state: Any, xp: Any) -> list[Any]:
         return [xp.asarray(_numbers_of(leaf)) for leaf in _leaves(state, self._outline)]
 
-    def pack(self, name: str, state: Any, xp: Any = np, orbits: tuple[int, ...] = ()) -> Array:
+    def pack(self, name: str, state: Any, orbits: tuple[int, ...] = ()) -> Array:
         """What `name` returned, in a new vector. `orbits` is the shape of any last axis."""
-        if self.is_plain and xp is np:
+        if self.is_plain:
             return as_result(name, state, self._shapes[0] + orbits).reshape(-1, *orbits).copy()
-        flat = (self.size, *orbits)
+        try:
+            parts = self.parts_of(name, state, np, orbits)
+        except UsageError as fault:
+            return refuse(str(fault), (self.size, *orbits))
+        return np.concatenate([part.reshape(-1, *orbits) for part in parts])
+
+    def parts_of(self, name: str, state: Any, xp: Any, orbits: tuple[int, ...] = ()) -> list[Any]:
+        """What `name` returned, in the form that `split` gives."""
         try:
             leaves = self._arrays(state, xp)
         except (ValueError, TypeError):
-            return refuse(
-                f"{name} must return a state that is laid out like the initial one.", flat
-            )
+            text = f"{name} must return a state that is laid out like the initial one."
+            raise UsageError(text) from None
         if xp is np and any(np.abs(leaves[i] * 1.0).max(initial=0) > _EXACT for i in self._whole):
             text = f"{name} returned a whole number beyond 2**53. Couple it with from_model."
-            return refuse(text, flat)
+            raise UsageError(text)
         parts = []
         for leaf, shape, is_complex in zip(leaves, self._shapes, self._is_complex, strict=True):
             if leaf.shape != shape + orbits or (leaf.dtype.kind == "c" and not is_complex):
                 text = f"{name} returned shape {leaf.shape} of {leaf.dtype}; it must return shape "
                 real = "" if is_complex else ", and be real like the initial state"
-                return refuse(f"{text}{shape + orbits}{real}.", flat)
+                raise UsageError(f"{text}{shape + orbits}{real}.")
             parts.append(xp.stack([leaf.real, leaf.imag], axis=len(shape)) if is_complex else leaf)
-        return xp.concatenate([part.reshape(-1, *orbits).astype(float) for part in parts])
+        return [part.astype(float) for part in parts]
 
     def start(self, state: Any) -> Array:
         """An initial state may also hold whole numbers, or be a bare number."""

@@ -74,7 +74,7 @@ class VectorizedSolver(StepSolver):
         with parameters_at(self, p):
             for n in range(steps):
                 found = self.user_step(self.packing.unpack(x), Values(p))
-                x = self.packing.pack("step", found, orbits=x.shape[1:])
+                x = self.packing.pack("step", found, x.shape[1:])
                 if observed:
                     history[n] = self._observed(x, p)
         return x, history

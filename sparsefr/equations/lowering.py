@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +44,7 @@ def traced_rule(
         return (by_point - is_conserved * by_point.mean(axis=0)).reshape(e.shape)
 
     return Traced(
+        unknowns=fields * prod(shape),
         split=lambda x: [x.reshape(*shape, fields)[..., i] for i in range(fields)],
         join=lambda state: jnp.stack(state, axis=-1).ravel(),
         step=partial(rule.run, programs.step),

@@ -21,6 +21,7 @@ class Point(NamedTuple):
 class Traced:
     """A state is a tree of real arrays, so that a loop need not copy them to and from x."""
 
+    unknowns: int
     split: Callable[[Any], Any]  # x as a state
     join: Callable[[Any], Any]  # a state as x
     step: Callable[[Any, Point], Any]
