@@ -67,26 +67,58 @@ def assert_close(found, expected):
     np.testing.assert_allclose(found, expected, atol=1e-9 * np.abs(expected).max(initial=1e-300))
 
 
+def there_and_back(system, device=None):
+    """All that comes of three steps with tangents, and of their reversal."""
+    number = next(key for key, value in system.parameters.items() if not np.ndim(value))
+    stepper = stepper_on(device, system, Group())
+    m, columns = stepper.rows, len(system.objectives) + 1
+    e, v, r, eps, nu = (np.empty((m, k)) for k in (3, 2, 2, 3, columns))
+    for stream, block in enumerate((e, v, r, eps, nu)):
+        stepper.randomize(block, stream)
+    gradient = zero_gradient(system, system.parameters, columns)
+    x = stepper.origin.copy()
+    stepper.reverse(Reversal(x, e[:, :2].copy(), eps, nu, 3, True, columns - 1, gradient))
+    segment = stepper.segment(x, 3, e, v, r[None], (number, None), sensitive=True)
+    stepper.advance(segment, 0)
+    assert np.abs(segment.sensitivity).max() > 0
+    return [x, e, v, r, segment.objectives, segment.sensitivity, eps, nu, *gradient.values()]
+
+
 @pytest.mark.parametrize("name", RULES)
 def test_a_segment_and_its_reversal_are_the_hosts(name):
-    system, found = RULES[name](), []
-    number = next(key for key, value in system.parameters.items() if not np.ndim(value))
-    for device in (None, default_device()):
-        stepper = stepper_on(device, system, Group())
-        m, columns = stepper.rows, len(system.objectives) + 1
-        e, v, r, eps, nu = (np.empty((m, k)) for k in (3, 2, 2, 3, columns))
-        for stream, block in enumerate((e, v, r, eps, nu)):
-            stepper.randomize(block, stream)
-        gradient = zero_gradient(system, system.parameters, columns)
-        x = stepper.origin.copy()
-        stepper.reverse(Reversal(x, e[:, :2].copy(), eps, nu, 3, True, columns - 1, gradient))
-        segment = stepper.segment(x, 3, e, v, r[None], (number, None), sensitive=True)
-        stepper.advance(segment, 0)
-        found.append([x, e, v, r, segment.objectives, segment.sensitivity, eps, nu])
-        found[-1] += gradient.values()
-    assert np.abs(found[0][5]).max() > 0
-    for on_host, on_device in zip(*found, strict=True):
+    system = RULES[name]()
+    found = there_and_back(system, default_device())
+    for on_device, on_host in zip(found, there_and_back(system), strict=True):
         assert_close(on_device, on_host)
+
+
+def test_a_large_stencil_in_jax_is_the_rules():
+    """At this size its columns go one at a time, and its rolls are rewritten. A barrier in a
+    small loop must not trouble the compiler."""
+
+    def step(u, a, at):
+        half = a * u * at(u, 0, 1) + at(u, 1, -2) / 2
+        return half * at(half, 0, -1) + u / 4
+
+    def rolled(u, i, j):
+        one = jax.lax.fori_loop(0, 3, lambda _, z: jax.lax.optimization_barrier(z**2), 1.0)
+        return one * jax.numpy.roll(u, (-i, -j), (0, 1))
+
+    start, parameters = {"u": np.random.default_rng(0).random((128, 257))}, {"a": 0.3}
+    program = from_jax(
+        lambda x, p: {"u": step(x["u"], p["a"], rolled)},
+        start,
+        parameters,
+        {"J": lambda x: (x["u"] ** 2).mean()},
+    )
+    rule = from_equations(
+        lambda f, p: {"u": step(f["u"], p["a"], lambda u, i, j: u[i, j])},
+        start,
+        parameters,
+        {"J": lambda f: f["u"] ** 2},
+    )
+    for found, expected in zip(there_and_back(program), there_and_back(rule), strict=True):
+        assert_close(found, expected)
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])

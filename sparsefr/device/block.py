@@ -16,6 +16,8 @@ from sparsefr.device.compiling import jit
 from sparsefr.device.memory import watching
 from sparsefr.parallel import local_qr
 
+_TILE = 1024  # rows
+
 
 def _turned(array: Any) -> Any:
     return array if array.ndim == 1 else array.swapaxes(-1, -2)
@@ -53,9 +55,11 @@ class DeviceBlock(Block):
 
     @classmethod
     def of(cls, device: Any, array: Array) -> Self:
-        # On a CPU, JAX may keep the very memory that it is given.
+        turned = _turned(array)
+        # On a CPU, JAX may keep the very memory that it is given, if that is in its own order.
+        own = turned.copy() if turned.flags.c_contiguous else turned
         with watching(device):
-            return cls(device, jax.device_put(np.array(_turned(array), order="C"), device))
+            return cls(device, jax.device_put(own, device).block_until_ready())
 
     @classmethod
     def zeros(cls, device: Any, shape: tuple[int, ...]) -> Self:
@@ -76,7 +80,16 @@ class DeviceBlock(Block):
             return np.array(np.asarray(array), order="C")
 
     def host(self) -> Array:
-        return np.ascontiguousarray(_turned(self._fetched(self.array)))
+        return self.copy_to(np.empty(self.shape))
+
+    def copy_to(self, array: Array) -> Array:
+        """A few rows at a time, since NumPy would pass through all the memory for each column."""
+        with watching(self.device):
+            own = _turned(np.asarray(self.array))
+        source, target = (np.moveaxis(each, max(array.ndim - 2, 0), 0) for each in (own, array))
+        for first in range(0, len(target), _TILE):
+            target[first : first + _TILE] = source[first : first + _TILE]
+        return array
 
     @contextmanager
     def editing(self) -> Iterator[Array]:

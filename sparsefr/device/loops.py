@@ -4,12 +4,14 @@ Blocks are transposed here, so e is (k, m) and r is (blocks, u, m). JAX takes ev
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax, tree, vmap
 
+from sparsefr.device.stencils import with_fused_rolls
 from sparsefr.stepping.traced import Point, Traced
 
 # From so many unknowns on, a CPU takes one column at a time, which then stays in its cache.
@@ -32,29 +34,24 @@ def flat(traced: Traced, name: str) -> Callable[[Any, Point], Any]:
 
 def along(function: Callable[[Any, Point], Any], x: Any, p: Point, v: Any, dtheta: Any) -> Any:
     """The function's change along each column of v, together with a change in the parameters."""
-
-    def change(*tangents: Any) -> Any:
-        return jax.jvp(
-            lambda y, theta: function(y, p._replace(theta=theta)), (x, p.theta), tangents
-        )
-
-    return vmap(change)(v, dtheta)[1]
+    change = jax.linearize(lambda y, theta: function(y, p._replace(theta=theta)), x, p.theta)[1]
+    return vmap(change)(v, dtheta)
 
 
 def on_columns(function: Callable[[Any, Point], Any], x: Any, p: Point, e: Any) -> Any:
     return vmap(jax.linearize(lambda y: function(y, p), x)[1])(e)
 
 
-def _in_turn(function: Callable[[Any], Any], columns: Any) -> Any:
+def _in_turn(function: Callable[[Any], Any], blocks: Any) -> Any:
     """As `vmap`, with each column replaced where it lies."""
 
-    def replace(i: Any, columns: Any) -> Any:
-        new = lax.optimization_barrier(function(tree.map(lambda block: block[i], columns)))
-        return tree.map(
-            lambda block, own: lax.dynamic_update_index_in_dim(block, own, i, 0), columns, new
-        )
+    def turn(i: Any, blocks: Any) -> Any:
+        # Without the barrier XLA would copy the whole block at every turn, to be safe.
+        column = lax.optimization_barrier(tree.map(lambda block: block[i], blocks))
+        write = partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return tree.map(write, blocks, with_fused_rolls(function)(column))
 
-    return lax.fori_loop(0, len(tree.leaves(columns)[0]), replace, columns)
+    return lax.fori_loop(0, len(tree.leaves(blocks)[0]), turn, blocks)
 
 
 def segment(
@@ -101,12 +98,13 @@ def segment(
         return state, leading, others, shadowing, second, objectives, sensitivity
 
     count = len(jax.eval_shape(flat(traced, "observe"), x, p))
-    tangents = split(e[:paired]), split(e[paired:]), split(v), vmap(split, 1)(r)
+    tangents = split(e[:paired]), split(e[paired:]), split(v), vmap(split)(r.swapaxes(0, 1))
     sums = jnp.zeros((len(forcing), count)), jnp.zeros((count, len(v) if is_sensitive else 0))
     found = lax.fori_loop(0, steps, one_step, (traced.split(x), *tangents, *sums))
     state, leading, others, shadowing, second, objectives, sensitivity = found
     e = jnp.concatenate([join(leading), join(others)])
-    return traced.join(state), e, join(shadowing), vmap(join, 0, 1)(second), objectives, sensitivity
+    r = vmap(join)(second).swapaxes(0, 1)
+    return traced.join(state), e, join(shadowing), r, objectives, sensitivity
 
 
 def reversal(

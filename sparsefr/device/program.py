@@ -10,10 +10,10 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.device import loops
+from sparsefr.device import compiling, loops
 from sparsefr.device.block import DeviceBlock
-from sparsefr.device.compiling import jit
 from sparsefr.device.memory import watching
+from sparsefr.device.stencils import GRID
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.traced import Point, Traced
@@ -35,6 +35,8 @@ class Program:
         self._point = lru_cache(_KEPT_POINTS)(self._new_point)
         self.directions = lru_cache(_KEPT_POINTS)(self._new_directions)
         self.function = cache(self._new_function)
+        has_grid = self.is_cpu and traced.unknowns >= GRID
+        jit = self._jit = compiling.jit_for_stencils if has_grid else compiling.jit
         segment = partial(loops.segment, traced, self.is_cpu)
         self._segment = jit(segment, static_argnums=0, donate_argnums=(2, 3, 4))
         reversal = partial(loops.reversal, traced)
@@ -66,7 +68,7 @@ class Program:
 
     def _new_function(self, name: str) -> Callable[..., Any]:
         """One of x, the point, and any transposed block."""
-        traced = self.traced
+        traced, jit = self.traced, self._jit
         if name == "apply_velocity_jacobian":
             return jit(partial(loops.on_columns, loops.flat(traced, "velocity")))
         if name == "sensitivity":
@@ -108,12 +110,13 @@ class Program:
         blocks = self._uploaded(segment, "x", "e", "v", "r")
         self.advance(replace(segment, **blocks), p)  # type: ignore[arg-type]
         for name, block in blocks.items():
-            getattr(segment, name)[...] = block.host()
+            block.copy_to(getattr(segment, name))
 
     def reverse_arrays(self, reversal: Reversal, p: Point) -> None:
         blocks = self._uploaded(reversal, "x", "e", "eps", "nu")
         self.reverse(replace(reversal, **blocks), p)  # type: ignore[arg-type]
-        reversal.eps[...], reversal.nu[...] = blocks["eps"].host(), blocks["nu"].host()
+        blocks["eps"].copy_to(reversal.eps)
+        blocks["nu"].copy_to(reversal.nu)
 
     def _uploaded(self, holder: object, *names: str) -> dict[str, Any]:
         arrays: dict[str, Array] = {name: getattr(holder, name) for name in names}
