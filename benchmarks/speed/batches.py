@@ -83,9 +83,11 @@ def spots_step(system: sparsefr.System, device: str, segments: int) -> float:
 
 
 def jax_spots() -> None:
+    system = make_jax_spots()
     with cores(1):
-        copies = spots_step(make_jax_spots(), "cpu", 2) / copy_cost()
-    row("`spots` through `from_jax`, one core", "30 copies", f"{copies:.0f} copies", copies <= 30)
+        step, copy = interleaved(lambda: step_cost(system, 32, 10, 3), copy_cost)
+    measured = f"{step / copy:.0f} copies ({step * 1e3:.0f} ms against {copy * 1e3:.1f} ms)"
+    row("`spots` through `from_jax`, one core", "30 copies", measured, step <= 30 * copy)
 
 
 def _resident(function: Callable[[Any], Any], x: Any, steps: int) -> float:

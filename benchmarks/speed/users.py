@@ -119,9 +119,9 @@ def jax_plate() -> None:
     measured = f"{copies:.0f} copies, {blocks:.1f} blocks"
     row(
         "`plate` through `from_jax`, one core",
-        "40 copies, 8 blocks",
+        "30 copies, 8 blocks",
         measured,
-        copies <= 40 and blocks <= 8,
+        copies <= 30 and blocks <= 8,
     )
 
 
