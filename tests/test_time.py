@@ -204,7 +204,7 @@ def test_a_pytree_with_a_random_key_gives_each_orbit_its_own_noise(new_key, tmp_
     system = adapters.from_jax(step, first, {"s": 1.0}, {"y2": lambda x: x.y[0] ** 2})
     for seed in (1, 2):
         linear_response(
-            system, method="differences", steps=400_000, seed=seed, out=tmp_path / str(seed)
+            system, method="differences", steps=2_000_000, seed=seed, out=tmp_path / str(seed)
         )
     merged = sparsefr.merge(tmp_path.iterdir())
     assert (merged.verdict, merged.warnings) == ("reliable", [])

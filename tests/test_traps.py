@@ -102,7 +102,7 @@ def test_a_threshold_gets_its_derivative_from_differences():
         {"g": 0.3},
         {"J": lambda x: jnp.cos(x[0]) > 0.5},
     )
-    assert_matches(only(linear_response(system)), (0.037, 0.001), 0.003)
+    assert_matches(only(linear_response(system, steps=200_000_000)), (0.037, 0.001), 0.003)
 
 
 @pytest.mark.parametrize("adapter", [from_step, from_callbacks, from_jax])
