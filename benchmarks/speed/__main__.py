@@ -16,7 +16,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
 from adjoint import large_adjoint, many_parameters
-from batches import jax_spots, on_a_gpu, small_grids, vectorized
+from batches import jax_spots, on_a_gpu, small_flow, small_grids, vectorized
 from incompressible import beside_dedalus, convection_on_ranks, tangent_columns
 from large import memory, plate, qr, scaling, two_ranks
 from overheads import objectives, overhead, startup
@@ -27,7 +27,7 @@ from waiting import beside_a_plain_loop, checks, compiling, two_cores
 
 CASES = [spots, jax_plate, differences, small_on_two_ranks, plate, memory, two_ranks, qr, scaling]
 CASES += [beside_a_plain_loop, two_cores, compiling, checks, time_stepper]
-CASES += [vectorized, small_grids, jax_spots, on_a_gpu]
+CASES += [vectorized, small_grids, small_flow, jax_spots, on_a_gpu]
 CASES += [methods, long_runs, many_parameters, large_adjoint]
 CASES += [tangent_columns, convection_on_ranks, beside_dedalus]
 CASES += [solenoid, time_to_an_error, small_problem, flows, overhead, objectives, startup]

@@ -1,14 +1,17 @@
 """Many orbits at once, and the device engine. Without a GPU, its rows say that there is none."""
 
+import subprocess
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from large import BLOCK_BYTES, copy_cost
 from lorenz96 import from_jax, from_rule
 from measuring import cores, interleaved, row, seconds, step_cost
-from users import make_spots
+from users import HERE, job, make_spots
 
 import sparsefr
 from sparsefr.device.choosing import default_device, load_jax
@@ -58,6 +61,24 @@ def small_grids() -> None:
     measured = f"{small / large:.2f} ({small * 1e9:.0f} against {large * 1e9:.0f} ns)"
     case = "a cell of `convection` at 16 x 16, over one at 128 x 128"
     row(case, "2", measured, small <= 2 * large)
+
+
+def small_flow() -> None:
+    """Release 0.3 is taken from the repository's history."""
+    command = f"{HERE.parent}/vortices.py:vortices", "--method=differences", "--steps=100000"
+
+    def step(home: Path | str) -> float:
+        return job(*command, "--json", cwd=home)[0]["seconds_per_step"]
+
+    root = HERE.parents[2]
+    with tempfile.TemporaryDirectory() as earlier, cores(1):
+        files = subprocess.check_output(["git", "archive", "2b93a2c"], cwd=root)
+        subprocess.run(["tar", "-x", "-C", earlier], input=files, check=True)
+        Path(earlier, "systems").rename(Path(earlier, "sparsefr", "systems"))
+        now, before = interleaved(partial(step, root), partial(step, earlier))
+    measured = f"{now / before:.2f} ({now * 1e6:.0f} against {before * 1e6:.0f} microseconds)"
+    case = "differences on 2-D turbulence, 32 x 32"
+    row(case, "a fifth of the time of release 0.3", measured, 5 * now <= before)
 
 
 def make_jax_spots(n: int = 724) -> sparsefr.System:
