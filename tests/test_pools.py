@@ -6,12 +6,12 @@ from models import TWO_PI, compiled_map
 from support import CIRCLE, assert_matches, numbers, resumed_until_done
 
 import sparsefr
-from sparsefr.adapters import from_equations, from_step
+from sparsefr.adapters import from_equations, from_jax, from_step
 from sparsefr.compiled.lanes import WIDTH
 
 
-def circle_step(x, p):
-    return (2 * x + p["g"] * np.sin(x)) % TWO_PI
+def circle_step(x, p, xp=np):
+    return (2 * x + p["g"] * xp.sin(x)) % TWO_PI
 
 
 def circles(step=circle_step, objective=lambda x: np.cos(x).mean(axis=0), start=(1.0, 2.0)):
@@ -120,6 +120,47 @@ def test_pools_do_not_hide_a_slow_variable(by_chaos):
     system = from_equations(rule, {"x": 1.0, "z": 0.0}, {"g": 0.3}, objectives)
     result = differences(system, steps=20_000_000, device="jax")
     assert_matches(result.derivative["J", "g"], (2 * CIRCLE[0], 0.0), 0.015)
+    assert copies_in(result) == 1
+
+
+@pytest.mark.parametrize("sites", [1, 50], ids=["in one entry", "in a total"])
+def test_pools_do_not_hide_a_slow_variable_in_fast_entries(sites):
+    """Each entry of u is mostly a copy of cos x. The mean of what is left answers slowly."""
+    import jax.numpy as jnp
+
+    pattern = np.cos(2 * np.pi * np.arange(sites) / sites)
+
+    def step(state, p):
+        x, c = circle_step(state["x"], p, jnp), jnp.cos(state["x"])
+        slow = (state["u"] - pattern * state["c"]).mean()
+        slow += (CIRCLE[0] * (p["g"] - 0.3) - slow) / 1e5
+        return {"x": x, "c": c, "u": slow + pattern * c}
+
+    start = {"x": 1.0, "c": 0.0, "u": np.zeros(sites)}
+    system = from_jax(step, start, {"g": 0.3}, {"J": lambda state: state["u"][0]})
+    result = differences(system, steps=20_000_000)
+    assert_matches(result.derivative["J", "g"], (2 * CIRCLE[0], 0.0), 0.015)
+    assert copies_in(result) == 1
+
+
+@pytest.mark.parametrize("clock", ["time", "counter"])
+def test_pools_do_not_mistake_one_season_for_the_year(clock):
+    """The objective is 1.5 times cos x for 100,000 steps, and then half of it for as long."""
+    import jax.numpy as jnp
+
+    def step(state, p):
+        return {"x": circle_step(state["x"], p, jnp), "n": state["n"] + (clock == "counter")}
+
+    def seasonal(state, n):
+        return jnp.cos(state["x"]) * (1.5 - n // 100_000 % 2)
+
+    objective = {
+        "time": lambda state, p, t: seasonal(state, t),
+        "counter": lambda state: seasonal(state, state["n"]),
+    }[clock]
+    system = from_jax(step, {"x": 1.0, "n": 0}, {"g": 0.3}, {"J": objective})
+    result = differences(system, steps=20_000_000)
+    assert_matches(result.derivative["J", "g"], CIRCLE, 0.015)
     assert copies_in(result) == 1
 
 

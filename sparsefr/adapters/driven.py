@@ -7,14 +7,14 @@ that row. The solver itself never sees it, and reads its `Clock` instead.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.components import Field
 from sparsefr.parallel.solver_objects import largest_over, place_in
-from sparsefr.runners.base import Failure, Outcome, Pooled, Runner, Values
+from sparsefr.runners.base import Outcome, Runner, Values
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.clock import Clock
@@ -25,7 +25,6 @@ from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 from sparsefr.stepping.traced import Traced
 
-T = TypeVar("T")
 # The operators whose result has a row for each unknown, and the others.
 _BY_ROW = (
     *("perturbation", "apply_jacobian", "apply_hessian", "apply_dX", "objective_gradient"),
@@ -176,6 +175,8 @@ def _runner(system: Driven, stepper: Stepper) -> Runner:
 
 
 class _DrivenRunner(SystemRunner):
+    """It makes no pools, whose short orbits would all see the same stretch of the forcing."""
+
     system: Driven
 
     def __init__(self, system: Driven, stepper: Stepper) -> None:
@@ -183,34 +184,17 @@ class _DrivenRunner(SystemRunner):
         self._inner = runner_of(system.inner, Stepper(system.inner, stepper.group))
         self.lanes = self._inner.lanes
 
-    def pool_size(self, most: int, pools: int) -> int:
-        return self._inner.pool_size(most, pools)
-
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
-        return self._by_time(self._inner.advance, orbits, values, steps)
-
-    def advance_pools(
-        self, pools: Sequence[Array], values: Sequence[Values], steps: int
-    ) -> list[Pooled | Failure]:
-        return self._by_time(self._inner.advance_pools, pools, values, steps)
-
-    def _by_time(
-        self,
-        advance: Callable[..., list[T]],
-        orbits: Sequence[Array],
-        values: Sequence[Values],
-        steps: int,
-    ) -> list[T]:
         """Orbits that are at the same time go together."""
-        system, clock, outcomes = self.system, self.system.clock, dict[int, T]()
+        system, clock, outcomes = self.system, self.system.clock, dict[int, Outcome]()
         times = [system.step_of(x) for x in orbits]
         for time in dict.fromkeys(times):
             alike = [i for i, own in enumerate(times) if own == time]
             states = [system.own_rows(orbits[i]) for i in alike]
             with clock.ahead(time - clock.step):
-                found = advance(states, [values[i] for i in alike], steps)
+                found = self._inner.advance(states, [values[i] for i in alike], steps)
             outcomes |= zip(alike, found, strict=True)
         for x in orbits:
             x[len(system.own_rows(x)) :] += steps

@@ -37,6 +37,7 @@ from sparsefr.parallel.group import Team
 from sparsefr.records import Progress, Record
 from sparsefr.runners.systems import runner_for
 from sparsefr.statistics.findings import RELIABLE
+from sparsefr.stepping.contract import fields_of
 from sparsefr.stepping.stepper import Stepper
 
 _TOLERANCE_BUDGET = 100  # times the usual steps
@@ -116,12 +117,14 @@ class Differences(Estimator):
         state, stepper, world, crowd = self.state, self.stepper, self.team.world, pools.Crowd()
         start, ends = state.start, max(plan.lanes, *(2 * len(b.directions) for b in state.bundles))
         budget = self._horizon(self._budget(plan.usual_steps))
-        length = design.ROLES[0] * budget / (len(state.bundles) * ends)
+        length, at_once = design.ROLES[0] * budget / (len(state.bundles) * ends), ends // plan.lanes
         with world.agreed():
             if world.rank == 0 and stepper.group.size == 1 and stepper.hints.has_state:
-                gathering = pools.Gathering(self._runner, start.x, length, ends // plan.lanes)
+                # A random key has no memory. Any other counter may drive a slow forcing.
+                watched = ~stepper.counters.keys, fields_of(stepper.system, stepper.rows)
+                trials = pools.Gathering(self._runner, start.x, *watched, length, at_once)
                 sides = [self._fleet.all_moved(side, _TRIAL_REACH) for side in (0, 1)]
-                crowd = gathering.crowd(start.spread, start.steps, sides, ~stepper.counters.rows)
+                crowd = trials.crowd(start.spread, start.steps, sides)
         state.crowd, plan.settling, steps = world.broadcast(crowd)
         state.other_steps += steps
 

@@ -13,15 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.components import Field
+from sparsefr.estimators.differences import slowness
 from sparsefr.runners.base import Failure, Runner, Values
 
 SETTLING_TIMES = 50  # that the orbits at a range's ends must last
 _WIDENING = 2 / 3  # the power of the budget with which pools grow. Their length takes the rest
 _FIRST_PIECE = 32  # steps
 _APART = 0.7  # of an objective's spread. Independent orbits are 1.4 apart
-_SAMPLES = 64  # of the state, over two settling times
-_REMEMBERS = 3.0  # a von Neumann ratio. It is 1 for independent samples, and 21 for a random walk
-_ROUND_OFF = 1e-12
 
 
 class Crowd(NamedTuple):
@@ -38,14 +37,16 @@ class Gathering:
 
     runner: Runner
     origin: Array
+    is_watched: Any  # the rows that must settle
+    fields: Sequence[Field]
     length: float  # that the budget gives to a single orbit at a range's end
     at_once: int  # pools that run together
     steps: int = 0  # that were spent
 
-    def crowd(self, spread: Array, spinup: int, ends: Sequence[Values], is_real: Any) -> Crowd:
-        """`ends` are parameters on both sides of the centre, and `is_real` masks out counters."""
+    def crowd(self, spread: Array, spinup: int, ends: Sequence[Values]) -> Crowd:
+        """`ends` are parameters on both sides of the centre."""
         parting = self._parting_time(spread, spinup)
-        settling = parting and self._settling_time(max(parting, spinup), ends, is_real)
+        settling = parting and self._settling_time(max(parting, spinup), ends)
         if settling:
             size = self._size(settling)
             states = self.runner.start(np.repeat(self.origin[:, None], size, axis=1), -3)
@@ -80,25 +81,19 @@ class Gathering:
             piece = max(steps // 4, _FIRST_PIECE)
         return 0
 
-    def _settling_time(self, steps: int, ends: Sequence[Values], is_real: Any) -> int:
-        """Double `steps` until no entry of the state varies slowly over that time, or return 0.
+    def _settling_time(self, steps: int, ends: Sequence[Values]) -> int:
+        """Double `steps` until nothing in the state varies slowly over that time, or return 0.
 
-        Such an entry varies far more over all its samples than from one sample to the next. The
-        parameters are moved, since a slow variable may be at rest until they are.
+        The parameters are moved, since a slow variable may be at rest until they are.
         """
-        orbits = self._two_orbits()
+        orbits, parts = self._two_orbits(), slowness.parts_of(self.fields, self.is_watched)
         while self._size(steps) > 1:
-            first = np.array(orbits)
-            latest, total, squares, jumps = np.zeros((4, *first.shape))
-            for _ in range(_SAMPLES):
-                if len(self._advance(orbits, ends, -(-2 * steps // _SAMPLES))) < 2:
+            samples = slowness.Samples(np.array(orbits), self.is_watched, parts)
+            for _ in range(slowness.SAMPLES):
+                if len(self._advance(orbits, ends, -(-2 * steps // slowness.SAMPLES))) < 2:
                     return 0
-                moved = np.array(orbits) - first
-                total, squares = total + moved, squares + moved**2
-                jumps, latest = jumps + (moved - latest) ** 2, moved
-            variation = squares - total**2 / (_SAMPLES + 1)
-            allowed = _REMEMBERS * jumps / 2 + _SAMPLES * (_ROUND_OFF * first) ** 2
-            if (variation.sum(axis=0) <= allowed.sum(axis=0))[is_real].all():
+                samples.add(np.array(orbits))
+            if not (samples.has_slow_entry() or samples.has_slow_combination()):
                 return steps
             steps *= 2
         return 0
