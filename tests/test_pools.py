@@ -164,6 +164,21 @@ def test_pools_do_not_mistake_one_season_for_the_year(clock):
     assert copies_in(result) == 1
 
 
+def test_a_cycle_that_is_reached_through_chaos_is_not_pooled():
+    """Ikeda's map wanders for some hundreds of steps here. The truth is from brute force."""
+
+    def rule(f, p):
+        x, y = f["x"], f["y"]
+        cos, sin = (part(0.4 - 6 / (1 + x**2 + y**2)) for part in (np.cos, np.sin))
+        return {"x": 1 + p["u"] * (x * cos - y * sin), "y": p["u"] * (x * sin + y * cos)}
+
+    system = from_equations(rule, {"x": 0.1, "y": 0.1}, {"u": 0.85}, {"J": lambda f: f["x"] ** 2})
+    for seed in range(6):
+        result = differences(system, steps=1_000_000, seed=seed)
+        assert copies_in(result) == 1
+        assert_matches(result.derivative["J", "u"], (6.4126143, 5.3e-6), 0.1)
+
+
 def test_a_larger_budget_gives_wider_pools_and_longer_orbits():
     small, large = (differences(circles(), steps=steps) for steps in (200_000, 6_400_000))
     assert copies_in(large) >= 4 * copies_in(small) > 4

@@ -21,6 +21,7 @@ SETTLING_TIMES = 50  # that the orbits at a range's ends must last
 _WIDENING = 2 / 3  # the power of the budget with which pools grow. Their length takes the rest
 _FIRST_PIECE = 32  # steps
 _APART = 0.7  # of an objective's spread. Independent orbits are 1.4 apart
+_PARTING = 1e-6  # of an entry's size, which is a thousand times the nudge
 
 
 class Crowd(NamedTuple):
@@ -48,13 +49,26 @@ class Gathering:
         parting = self._parting_time(spread, spinup)
         settling = parting and self._settling_time(max(parting, spinup), ends)
         if settling:
-            size = self._size(settling)
-            states = self.runner.start(np.repeat(self.origin[:, None], size, axis=1), -3)
-            (outcome,) = self.runner.advance_pools([states], [{}], parting + settling)
-            self.steps += size * (parting + settling)
-            if not isinstance(outcome, Failure):
+            copies = np.repeat(self.origin[:, None], self._size(settling), axis=1)
+            states = self.runner.start(copies, -3)
+            if self._advance_pools([states], parting + settling) and self._all_part(
+                states, parting
+            ):
                 return Crowd(states, settling, self.steps)
         return Crowd(steps=self.steps)
+
+    def _advance_pools(self, pools: list[Array], steps: int) -> bool:
+        self.steps += len(pools) * pools[0].shape[1] * steps
+        outcomes = self.runner.advance_pools(pools, [{}] * len(pools), steps)
+        return not any(isinstance(outcome, Failure) for outcome in outcomes)
+
+    def _all_part(self, states: Array, parting: int) -> bool:
+        """Whether each copy still leaves its twin. Chaos may only have led the way to a cycle."""
+        twins = self.runner.start(states, -4)
+        if not self._advance_pools([states, twins], 2 * parting):
+            return False
+        gaps, sizes = (np.abs(each[self.is_watched]) for each in (states - twins, states))
+        return bool((gaps > _PARTING * sizes.max(axis=1, keepdims=True)).any(axis=0).all())
 
     def _size(self, settling: int) -> int:
         most = (self.length / (SETTLING_TIMES * max(settling, 1))) ** _WIDENING
