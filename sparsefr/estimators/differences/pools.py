@@ -51,9 +51,8 @@ class Gathering:
         if settling:
             copies = np.repeat(self.origin[:, None], self._size(settling), axis=1)
             states = self.runner.start(copies, -3)
-            if self._advance_pools([states], parting + settling) and self._all_part(
-                states, parting
-            ):
+            have_run = self._advance_pools([states], parting + settling)
+            if have_run and self._all_part(states, parting):
                 return Crowd(states, settling, self.steps)
         return Crowd(steps=self.steps)
 
