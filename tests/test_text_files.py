@@ -55,7 +55,7 @@ def test_npy_states(array, tmp_path):
         ("1,,2,3\n", "a value is missing"),
         ("nan\n1\n2\n3\n", "not a finite number"),
         ("1\n********\n3\n", "not a finite number"),
-        ("#DIV/0!\n1\n2\n3\n", "line 1: #DIV/0! stands"),
+        ("#DIV/0!\n1\n2\n3\n", "#DIV/0! stands"),
         ("", "holds 0 numbers"),
     ],
 )
@@ -84,14 +84,22 @@ def test_a_pickle_is_never_loaded(tmp_path):
     "text",
     [
         "1.5 -2\n2.5 -3\n",
-        "0.1 1.5 -2\n0.2 2.5 -3\n",
+        "1.5 -2\n2.5 -3",
         "# forces\n# Time\tLift\tDrag\tMoment\n0.1\t-2\t1.5\t9\n0.2\t-3\t2.5\t9\n",
         '"forces"\n"Time Step" "lift etc.."\n("Time Step" "lift" "drag")\n1 -2 1.5\n2 -3 2.5\n',
         'TITLE = "run"\nVARIABLES = "t"\n"LIFT"\n"DRAG"\nZONE T="a", I=2\n1 -2 1.5\n2 -3 2.5\n',
         "time,lift,drag\ns,N,N\n1,-2,1.5\n2,-3,2.5\n",
         "# time lift drag\n# --------\n1 -2 1.5\n2 -3 2.5\n",
         "time [s] lift [N] drag [N]\n1 -2 1.5\n2 -3 2.5\n",
-        "# lift drag\n1 -2 1.5\n2 -3 2.5\n",
+        "# Time-averaged data for lift\n# TimeStep drag side lift\n1 1.5 0 -2\n2 2.5 0 -3\n",
+        "# time drag lift\n# lift drag test\n1 1.5 -2\n2 2.5 -3\n",
+        '@ view 0.15, 0.15, 0.75\n@ s0 legend "Lift"\n@ s1 legend "Drag"\n1 -2 1.5\n2 -3 2.5\n',
+        "#! FIELDS time lift drag\n#! SET min_lift -pi\n1 -2 1.5\n2 -3 2.5\n",
+        "units lj\n  32 atoms\nStep Temp Press\n0 7 7\nLoop time of 1\nStep Lift Drag\n"
+        "1 -2 1.5\nWARNING: a bond is long\n2 -3 2.5\nLoop time of 1 on 1 procs\n99.8% CPU use\n",
+        '# 1: Time (s)\n# 2: Drag (N)\n# 3: Lift (N)\n# 4: File\n1 1.5 -2 ""\n2 2.5 -3 out/a-1\n',
+        "date,drag,lift,note\n2020-01-01,1.5,-2,\n2020-01-02,2.5,-3,calm\n",
+        "drag;lift;\n1.5;-2;\n;;\n2.5;-3;\n",
         "# Time\t(lift drag side)\n1\t(-2 1.5 0)\n2\t(-3 2.5 0)\n",
         "# Time\tsolver\tlift\tdrag\tdrag(f)\n1\tGAMG\t-2\t1.5\t7\n2\tGAMG\t-3\t2.5\t7\n",
         '"Iter", "lift" , "drag"\n0, -2, 1.5\n"Iter", "lift" , "drag"\n1, -3, 2.5\n',
@@ -106,40 +114,69 @@ def test_histories_as_solvers_write_them(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("1.5 -2\n2.5 -3", "half written"),
+        ("0.1 1.5 -2\n0.2 2.5 -3\n", "It has 3 columns"),
+        ("# lift drag\n1 -2 1.5\n2 -3 2.5\n", "3 columns. The line above them has 2 names"),
+        ("# istep drag lift\n1 1.5 -2 7\n", "4 columns. The line above them has 3 names"),
+        ("# history of lift and drag\n1 2 3 4 5\n", "It has 5 columns"),
+        ("# time Cl Cd\n1 2 3\n", "Its columns are time, Cl, Cd"),
+        ("drag drag lift\n1 2 3\n", "Its columns are drag, drag, lift"),
         ("1.5 -2\n2.5\n", "line 2 has 1 of 2 columns"),
         ("1 2 3 4\n", "unclear which"),
         ("lift other\n1 2\n", "unclear which"),
         ("time drag\n1 2\n", "unclear which"),
-        ("time,Cd\n1,2\n", "Its header names time, Cd"),
+        ("time,Cd\n1,2\n", "Its columns are time, Cd"),
         ("1.5 -2 0.1\n2.5 -3 0.2\n2.7 -1 0.3\n", "unclear which"),
-        ("time,drag,lift\n1,2,\n", "unclear which"),
+        ("time,drag,lift\n1,2,\n", "a value is missing"),
     ],
 )
 def test_unclear_histories_are_refused(text, words, tmp_path):
     (tmp_path / "h").write_text(text)
-    with pytest.raises(sparsefr.RunError, match=words):
+    with pytest.raises(sparsefr.SparsefrError, match=words):
         read_history(tmp_path / "h", ["drag", "lift"])
-
-
-@pytest.mark.parametrize(
-    ("text", "name", "taken"),
-    [
-        ("time,Cl\n1,7\n2,8\n", "Cd", "Cl"),
-        ("# t Tmean\n1 7\n2 8\n", "T", "Tmean"),
-        ("cd flow_time\n7 1\n8 2\n", "drag", "cd"),
-    ],
-)
-def test_a_column_taken_by_its_place_is_never_the_time_and_is_named(text, name, taken, tmp_path):
-    (tmp_path / "h").write_text(text)
-    values, (guess,) = read_history(tmp_path / "h", [name])
-    assert (values.tolist(), guess.startswith(f"Column {taken!r}")) == ([[7], [8]], True)
-    assert not read_history(tmp_path / "h", {name: taken}).guesses
 
 
 def test_case_tells_a_temperature_from_the_time_and_columns_can_be_counted(tmp_path):
     (tmp_path / "h").write_text("# t T q\n1 2 3\n")
-    assert read_history(tmp_path / "h", {"T": "T", "flux": 2}).values.tolist() == [[2, 3]]
+    values, times = read_history(tmp_path / "h", ["T", 2])
+    assert (values.tolist(), times.tolist()) == ([[2, 3]], [1])
+    (tmp_path / "h").write_text("# t Tmean\n1 7\n")
+    with pytest.raises(sparsefr.RunError, match="Its columns are t, Tmean"):
+        read_history(tmp_path / "h", ["T"])
+
+
+def test_only_the_last_inner_iteration_of_a_step_counts(tmp_path):
+    rows = "".join(f"{n}, {k}, {10 * n + k}\n" for n in range(3) for k in range(2 + n))
+    (path := tmp_path / "h").write_text(f'"Time_Iter","Inner_Iter",   "CD"  \n{rows}')
+    assert read_history(path, ["CD"], steps=3).values.ravel().tolist() == [1, 12, 23]
+
+
+def test_a_file_of_many_pieces_is_read_whole_and_names_the_line_at_fault(tmp_path):
+    table = np.random.default_rng(0).normal(size=(60_000, 3))
+    np.savetxt(path := tmp_path / "h", table, header="x lift drag")
+    assert np.array_equal(read_history(path, ["drag", "lift"]).values, table[:, :0:-1])
+    with open(path, "a") as file:
+        file.write("1 2\n")
+    with pytest.raises(sparsefr.UsageError, match="line 60002 has 2 of 3"):
+        read_history(path, ["drag"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "v,u\n4,1\n5,2\n6,3\n",
+        '# start\n"V [m/s]";"U [m/s]"\n4;1\n5;2\n6;3',
+        "cell x u v\n0 0.5 1 4\n1 1.5 2 5\n2 2.5 3 6\n",
+        "v,side,u\n4,left,1\n5,middle,2\n6,right,3\n",
+    ],
+)
+def test_a_starts_header_is_honoured(text, tmp_path):
+    start = {"u": np.zeros(3), "v": np.zeros(3)}
+    system = sparsefr.adapters.from_step(lambda x, p: x, start, {"a": 1.0}, {"u": lambda x: x["u"]})
+    (tmp_path / "x").write_text(text)
+    assert own_rows(Stepper(system, Group()), tmp_path / "x").tolist() == [1, 2, 3, 4, 5, 6]
+    (tmp_path / "x").write_text("v,w\n4,1\n5,2\n6,3\n")
+    with pytest.raises(sparsefr.UsageError, match=r"are v, w\. They must be .*: u, v"):
+        own_rows(Stepper(system, Group()), tmp_path / "x")
 
 
 def test_a_spreadsheets_negative_in_brackets_is_not_read_as_positive(tmp_path):

@@ -8,8 +8,11 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
-from sparsefr.storage.histories import Column, History, history_from
-from sparsefr.storage.text_tables import Row, read_rows
+from sparsefr.storage import histories
+from sparsefr.storage.headers import Column
+from sparsefr.storage.text_tables import read_rows
+
+STATE = "state.out"
 
 
 def as_text(value: Any, separator: str = " ") -> str:
@@ -27,23 +30,17 @@ def write_input(folder: Path, x: Array, parameters: Mapping[str, Any], steps: in
 
 
 def read_state(folder: Path) -> Array:
-    return np.array([number for row in _whole_rows(folder / "state.out") for number in row.numbers])
+    rows = read_rows(_written(folder / STATE), is_all_numbers=True)
+    return np.concatenate([np.empty(0), *(each.numbers()[0] for each in rows)])
 
 
-def _whole_rows(path: Path) -> list[Row]:
+def read_history(
+    path: Path, columns: Sequence[Column], clock: Column | None = None, steps: int | None = None
+) -> histories.History:
+    return histories.read_history(_written(path), columns, clock, steps)
+
+
+def _written(path: Path) -> Path:
     if not path.is_file():
         raise RunError(f"it did not write {path.name}.")
-    rows = list(read_rows(path))
-    if not rows:
-        raise RunError(f"{path.name} holds no numbers.")
-    if not rows[-1].is_ended:  # the first digits of a number are a number too
-        raise RunError(
-            f"{path.name} stops in line {rows[-1].line} with no line break, so it may be half "
-            "written. A whole file must end with one."
-        )
-    return rows
-
-
-def read_history(path: Path, objectives: Sequence[str] | Mapping[str, Column]) -> History:
-    columns = objectives if isinstance(objectives, Mapping) else {name: name for name in objectives}
-    return history_from(_whole_rows(path), columns)
+    return path

@@ -1,6 +1,5 @@
 """Initial and final states. A rank holds only its own rows, unless they are given by field."""
 
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from math import prod
@@ -18,11 +17,12 @@ from sparsefr.components import Field
 from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout, Numbers
+from sparsefr.stepping.contract import fields_of
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
 from sparsefr.storage.folder import final_state_in
-from sparsefr.storage.text_tables import read_rows
+from sparsefr.storage.text_states import read_text_state
 
 Source = str | PathLike[str] | ArrayLike | Mapping[str, Any]
 
@@ -64,7 +64,11 @@ def _read(path: Path, stepper: Stepper) -> Array:
             start = file.read(len(npy.MAGIC_PREFIX))
         if start.startswith(b"PK\x03\x04"):
             return _read_archive(path, stepper)
-        x, shape = (_read_npy if start == npy.MAGIC_PREFIX else _read_text)(path, wanted)
+        if start == npy.MAGIC_PREFIX:
+            x, shape = _read_npy(path, wanted)
+        else:
+            fields = fields_of(stepper.system, stepper.description().unknowns)
+            x, shape = read_text_state(path, wanted, fields)
     except UsageError:
         raise
     except (OSError, ValueError, BadZipFile) as error:
@@ -109,20 +113,6 @@ def _read_npy(path: Path, wanted: Numbers) -> tuple[Array, tuple[int, ...]]:
     if array.dtype.kind not in "fiu":
         raise UsageError(f"{path} has dtype {array.dtype}. Save the state as real numbers.")
     return np.array(array.flat[wanted[wanted < array.size]], dtype=np.float64), array.shape
-
-
-def _read_text(path: Path, wanted: Numbers) -> tuple[Array, tuple[int, ...]]:
-    order, lengths = np.argsort(wanted), Counter[int]()
-    x, count, taken, ascending = np.zeros(len(wanted)), 0, 0, wanted[order].tolist()
-    for row in read_rows(path):
-        numbers = row.numbers
-        while taken < len(x) and ascending[taken] < count + len(numbers):
-            x[order[taken]] = numbers[ascending[taken] - count]
-            taken += 1
-        count += len(numbers)
-        lengths[len(numbers)] += 1
-    shape = (lengths.total(), *lengths) if len(lengths) == 1 else (count,)
-    return x[: np.count_nonzero(wanted < count)], shape
 
 
 def write_whole(group: Group, layout: Layout, path: Path, x: Array) -> None:

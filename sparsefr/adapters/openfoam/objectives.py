@@ -12,7 +12,7 @@ from sparsefr.adapters.openfoam.layout import files_under, is_time
 from sparsefr.adapters.openfoam.tables import Table, words_in
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
-from sparsefr.storage.histories import place_of
+from sparsefr.storage.headers import places_of
 
 _FORM = (
     "Give a function object and then its column, such as forces/Cd. A column can also be its "
@@ -145,7 +145,7 @@ def _labels(table: Table) -> list[list[str]]:
 def _places(column: str, names: list[str]) -> list[int]:
     """Those of a column, or of the terms of a sum. It is empty if one of them is not there."""
     terms = [column] if column in names else [term.strip() for term in column.split("+")]
-    places = [place_of(int(term) if term.isdecimal() else term, names) for term in terms]
+    places = places_of([int(term) if term.isdecimal() else term for term in terms], names)
     return [] if None in places else [place for place in places if place is not None]
 
 

@@ -1,0 +1,60 @@
+"""Averaging over time where a solver's steps differ in length.
+
+All the statistics count steps alike. So such a history is replaced by its means over equal
+intervals of time.
+"""
+
+import numpy as np
+
+from sparsefr.arrays import Array
+
+_RANDOM = 0.7  # the median of |log| of a ratio of two steps. It is 1.1 for waits between events
+_UNLIKE = 2.5  # such a |log|, from which steps are very unlike
+_ENOUGH = 16  # steps, to tell that from
+_ALIKE = 1e-3  # the relative spread of even steps
+_MOST_DIGITS = 15
+
+
+def rounding_of(numbers: Array) -> float:
+    """The unit of the last digit that the largest of these was written with, as they all show."""
+    largest = float(np.abs(numbers).max(initial=0.0)) or 1.0
+    sizes = 10.0 ** np.floor(np.log10(np.where(numbers == 0, largest, np.abs(numbers))))
+    for digits in range(_MOST_DIGITS):
+        units = numbers / sizes * 10.0**digits
+        if (np.abs(units - np.rint(units)) <= 1e-15 * np.abs(units)).all():
+            return float(sizes.max(initial=1e-300) / 10.0**digits)
+    return 1e-15 * largest
+
+
+def are_even(times: Array) -> bool:
+    """Whether the steps between them are alike, as far as their digits can show."""
+    if len(steps := np.diff(times)) < 2 or np.ptp(steps) <= _ALIKE * steps.mean():
+        return True
+    off = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
+    return bool(off <= 1.001 * rounding_of(times))
+
+
+def over_time(times: Array, values: Array, count: int) -> Array:
+    """(count, K): the means of the values over so many equal parts of their span of time."""
+    from scipy.interpolate import make_interp_spline
+
+    is_last = np.diff(times, append=np.inf) > 0  # an event may take no time
+    times, values = times[is_last] - times[0], values[is_last]
+    if len(times) < 2:
+        return np.repeat(values, count, axis=0)
+    if not np.isfinite(values).all():
+        return np.full((count, values.shape[1]), np.nan)
+    changes = values - values[0]  # so that what is constant stays so to the last bit
+    curve = make_interp_spline(times, changes, _degree_for(np.diff(times)))
+    totals = curve.antiderivative()(np.linspace(0, times[-1], count + 1))
+    return np.asarray(values[0] + np.diff(totals, axis=0) * count / times[-1])
+
+
+def _degree_for(steps: Array) -> int:
+    """Of the spline through the values. Nothing changes in the random waits between events, and a
+    cubic would swing wildly between steps that are very unlike."""
+    logs = np.log(steps)
+    ratios = [np.abs(logs[lag:] - logs[:-lag]) for lag in (1, 2)]
+    if len(steps) >= _ENOUGH and min(map(np.median, ratios)) > _RANDOM:
+        return 0
+    return 3 if len(steps) > 2 and ratios[0].max() < _UNLIKE else 1
