@@ -18,7 +18,7 @@ from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.extended import Counters
-from sparsefr.stepping.markers import required_arguments
+from sparsefr.stepping.markers import takes_time
 
 Start = Any  # a state, or a function of a random generator that gives one
 Projection = Callable[[Array, Array], Array]
@@ -148,7 +148,7 @@ class Adapter(WithObjectives):
 
 def timed_step(step: Any, clock: Clock, moves_clock: bool = False) -> Callable[..., Any]:
     """The user's step as a function of x and p. It refuses one with other arguments."""
-    if callable(step) and required_arguments(step) == 3:
+    if callable(step) and takes_time(step, 2):
         step = clock.given_to(step)
     try:
         inspect.signature(step).bind("x", "p")

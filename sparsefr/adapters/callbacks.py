@@ -13,7 +13,7 @@ from sparsefr.adapters.driven import with_time
 from sparsefr.adapters.objectives import timed_objectives
 from sparsefr.arrays import Array
 from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.markers import named, required_arguments
+from sparsefr.stepping.markers import named, takes_time
 from sparsefr.stepping.system import System
 
 
@@ -57,8 +57,8 @@ def from_callbacks(
     clock = Clock(dt)
 
     def timed(callback: Callback, arguments: int) -> Callback:
-        takes_time = callback is not None and required_arguments(callback) == arguments + 1
-        return clock.given_to(callback) if callback and takes_time else callback
+        is_timed = callback is not None and takes_time(callback, 2, arguments + 1)
+        return clock.given_to(callback) if callback and is_timed else callback
 
     objectives = timed_objectives(objectives, clock)
     given = Callbacks(
@@ -75,4 +75,4 @@ def from_callbacks(
         system.find_counters(given.step)
     if weights is not None:
         system.weights = np.array(weights, dtype=float).reshape(-1)
-    return named(with_time(system, clock), step)
+    return named(with_time(system, clock), step, objectives)

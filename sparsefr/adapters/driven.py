@@ -35,6 +35,10 @@ _OTHERS = (
     *("apply_gradient", "objective_perturbation", "objective_perturbation_transpose"),
     *("perturbation_transpose", "apply_dX_transpose"),
 )
+_TRAITS = (
+    *("given_parameters", "assumed_cost", "is_on_a_grid", "has_kinks"),
+    *("is_a_program", "may_restart"),
+)
 
 
 def with_time(system: System, clock: Clock) -> System:
@@ -59,7 +63,7 @@ class Driven(Extended):
     def __init__(self, inner: System, clock: Clock) -> None:
         self.inner, self.clock, self._linearised_at = inner, clock, 0
         self._rows = inner.segment_hints.rows or len(inner.initial_state(np.random.default_rng(0)))
-        for name in ("given_parameters", "assumed_cost", "is_on_a_grid", "has_kinks"):
+        for name in _TRAITS:
             setattr(self, name, getattr(extended(inner), name))
         self._total, is_last = place_in(inner.comm, self._rows)
         self._spare = int(is_last)  # rows of this rank beyond the solver's
@@ -110,6 +114,9 @@ class Driven(Extended):
 
     def state_from_fields(self, given: Mapping[str, Any], rng: np.random.Generator) -> Array:
         return extended(self.inner).state_from_fields(given, rng)
+
+    def require_balance(self, x: Array, labels: Sequence[str]) -> None:
+        self._at(self.step_of(x), extended(self.inner).require_balance, self.own_rows(x), labels)
 
     def longest_step(self, x: Array) -> float:
         return extended(self.inner).longest_step(self.own_rows(x))

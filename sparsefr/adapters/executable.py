@@ -1,7 +1,6 @@
 """A solver that is a program, and restarts from files."""
 
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
@@ -18,14 +17,17 @@ from sparsefr.adapters import solver_files
 from sparsefr.adapters.base import Projection, Start, Velocity
 from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.driven import with_time
+from sparsefr.adapters.placeholders import filled, require_known
 from sparsefr.adapters.processes import Launcher, Workers, failure_in
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
+from sparsefr.estimators.differences.orbits import longest_piece
 from sparsefr.parallel.launch import usable_cores
 from sparsefr.runners.base import BLEW_UP, Outcome, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.statistics.uneven import are_even, over_time
 from sparsefr.stepping.clock import Clock
-from sparsefr.stepping.markers import named, required_arguments
+from sparsefr.stepping.markers import named, takes_time
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 from sparsefr.storage.files import writing_to
@@ -43,6 +45,8 @@ def from_executable(
     write_input: Callable[..., None] = solver_files.write_input,
     read_state: Callable[[Path], ArrayLike] = solver_files.read_state,
     history: str | Callable[[Path], ArrayLike] = "objectives.out",
+    clock: str | int | None = None,
+    trust_restarts: bool = False,
     workers: int | None = None,
     timeout: float = 3600.0,
     workdir: str | PathLike[str] | None = None,
@@ -62,6 +66,9 @@ def from_executable(
                  default it writes state.in and parameters.in
     read_state   (folder) -> x. By default reads state.out
     history      the file with a row of objectives after each step, or (folder) -> (steps, K)
+    clock        the history's column of times, if it is not named as the time. Averages are then
+                 over time. False counts every step alike, whatever the history says
+    trust_restarts  restart the program in long runs, even if a test shows that this changes them
     workers      runs at once; by default, the cores that this process may use
     timeout      seconds for one run
     workdir      where the folders are made; by default the temporary folder. Failed ones stay
@@ -82,6 +89,7 @@ def from_executable(
             "objectives must be a list of names, or a dict from names to columns. The program "
             "supplies their values."
         )
+    require_known(arguments, parameters)
     setup = _Setup(
         [os.path.abspath(found), *arguments],
         None if template is None else Path(template).absolute(),
@@ -89,17 +97,19 @@ def from_executable(
         write_input,
         read_state,
         history,
-        objectives,
+        list(columns),
+        clock,
         Workers(workers or usable_cores(), timeout, dict(env or {})),
     )
-    clock = Clock(dt)
+    timer = Clock(dt)
     names_time = "time" not in parameters and any("{time}" in word for word in arguments)
-    clock.is_read = names_time or required_arguments(write_input) == 5
-    description = (initial_state, parameters, list(objectives), dt, periods, project, clock)
+    timer.is_read = takes_time(write_input, 4) or names_time
+    description = (initial_state, parameters, list(objectives), dt, periods, project, timer)
     system = ExecutableSolver(
         setup, *description, precision=precision, scale=scale, velocity=velocity
     )
-    return named(with_time(system, clock), Path(program).name)
+    system.may_restart = trust_restarts
+    return named(with_time(system, timer), Path(program).name, *setup.command)
 
 
 @dataclass(frozen=True)
@@ -110,41 +120,47 @@ class _Setup:
     write_input: Callable[..., None]
     read_state: Callable[[Path], ArrayLike]
     history: str | Callable[[Path], ArrayLike]
-    columns: Sequence[str] | Mapping[str, str | int]
+    columns: Sequence[str | int]
+    clock: str | int | None
     workers: Workers
+
+    def results(self) -> list[str]:
+        """The files that the program is known to write, of those in its own folder."""
+        names = [solver_files.STATE] * (self.read_state is solver_files.read_state)
+        names += [self.history] if isinstance(self.history, str) else []
+        return [name for name in names if not os.path.normpath(name).startswith(("/", ".."))]
 
 
 class ExecutableSolver(Differenced):
+    is_a_program = True
+
     def __init__(self, setup: _Setup, *description: Any, **options: Any) -> None:
         super().__init__(*description, **options)
         self.setup, self.segment_hints = setup, replace(self.segment_hints, restarts=True)
-        self.notes = []
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
         return self.setup.workers.side_by_side(partial(self.launch, steps), trips)
 
-    def launch(self, steps: int, launcher: Launcher, trip: Trip) -> Arrival:
+    def launch(self, steps: int, launcher: Launcher, trip: Trip, patience: float = 1.0) -> Arrival:
         setup, values = self.setup, self.values_on(trip)
         with writing_to(setup.workdir):
             setup.workdir.mkdir(parents=True, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix="sparsefr-run-", dir=setup.workdir))
             if setup.template is not None:
                 shutil.copytree(setup.template, folder, dirs_exist_ok=True)
+            for name in setup.results():  # the template may be a case that has been run
+                (folder / name).unlink(missing_ok=True)
             is_flat = setup.write_input is solver_files.write_input
             state = trip.x.copy() if is_flat else self.packing.unpack(trip.x.copy())
-            time = [self.clock.time] * (required_arguments(setup.write_input) == 5)
+            time = [self.clock.time] * takes_time(setup.write_input, 4)
             setup.write_input(folder, state, values, steps, *time)
         fields = {
             "time": self.clock.time,
             **{n: solver_files.as_text(v, ",") for n, v in values.items()},
             "steps": steps,
         }
-        command = [
-            re.sub(r"\{([^{}]+)\}", lambda match: str(fields.get(match[1], match[0])), argument)
-            for argument in setup.command
-        ]
         try:
-            launcher.run(command, folder)
+            launcher.run([filled(word, fields) for word in setup.command], folder, patience)
             arrival = self._read(folder, steps)
         except (SparsefrError, OSError) as error:
             raise failure_in(folder, error) from None
@@ -159,10 +175,10 @@ class ExecutableSolver(Differenced):
         if len(x) != len(self._example):
             raise RunError(f"it wrote {len(x)} of the state's {len(self._example)} numbers.")
         if isinstance(setup.history, str):
-            history, guesses = solver_files.read_history(folder / setup.history, setup.columns)
-            self.notes = list(dict.fromkeys([*self.notes, *guesses]))
+            path = folder / setup.history
+            history, times = solver_files.read_history(path, setup.columns, setup.clock, steps)
         else:
-            history = np.array(setup.history(folder), dtype=float)
+            history, times = np.array(setup.history(folder), dtype=float), None
         # Many solvers also log the state that they start from.
         if history.shape not in ((steps + extra, len(self.objectives)) for extra in (0, 1)):
             raise RunError(
@@ -171,7 +187,14 @@ class ExecutableSolver(Differenced):
             )
         if not (np.isfinite(x).all() and np.isfinite(history).all()):
             raise RunError("it wrote NaN or infinity.")
-        return Arrival(x, history[-steps:])
+        if times is None or are_even(times):
+            return Arrival(x, history[-steps:])
+        if (np.diff(times) < 0).any():
+            raise RunError(
+                "the time in its history goes back. Name the right column with `clock`, or give "
+                "clock=False to count every step alike."
+            )
+        return Arrival(x, over_time(times, history, steps))
 
 
 @runner_of.register(ExecutableSolver)
@@ -185,9 +208,11 @@ class _ExecutableRunner(SystemRunner):
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
+        patience = max(steps / longest_piece(self.stepper, 1), 1.0)  # for an unbroken orbit
+
         def run(launcher: Launcher, i: int) -> Outcome:
             trip = Trip(orbits[i], values=dict(values[i]))
-            orbits[i][:], history = self.system.launch(steps, launcher, trip)
+            orbits[i][:], history = self.system.launch(steps, launcher, trip, patience)
             return BLEW_UP if has_blown_up(orbits[i], history) else history
 
         return self.system.setup.workers.each_by_itself(run, range(len(orbits)))

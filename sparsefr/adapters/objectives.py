@@ -13,7 +13,7 @@ from sparsefr.errors import UsageError
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.extended import Extended
 from sparsefr.stepping.guard import as_result, refuse
-from sparsefr.stepping.markers import required_arguments
+from sparsefr.stepping.markers import required_arguments, takes_time
 
 Parameters = dict[str, Any]
 Objectives = Mapping[str, Callable[..., Any]]
@@ -68,4 +68,4 @@ def timed_objectives(objectives: Any, clock: Clock) -> Objectives:
             f"Objective {name!r} must be f(x), f(x, p) or f(x, p, t), with p the parameters and t "
             "the time."
         )
-    return {n: clock.given_to(f) if counts[n] == 3 else f for n, f in objectives.items()}
+    return {n: clock.given_to(f) if takes_time(f, 2) else f for n, f in objectives.items()}

@@ -56,7 +56,9 @@ class Launcher:
         self._running: set[int] = set()
         self.is_cancelled = False
 
-    def run(self, command: Sequence[str], folder: Path) -> None:
+    def run(self, command: Sequence[str], folder: Path, patience: float = 1.0) -> None:
+        """It may take `patience` times the timeout."""
+        timeout = patience * self._timeout
         with open(folder / LOG, "wb") as log:
             process = start_solver(command, folder, self._env, log)
         self._running.add(process.pid)
@@ -66,7 +68,7 @@ class Launcher:
             late.set()
             _kill(process.pid)
 
-        timer = Timer(0 if self.is_cancelled else self._timeout, expire)
+        timer = Timer(0 if self.is_cancelled else timeout, expire)
         timer.start()
         status = process.wait()
         timer.cancel()
@@ -74,7 +76,7 @@ class Launcher:
         if self.is_cancelled:
             raise Interrupted("another run failed.")
         if late.is_set():
-            raise RunError(f"it was still running after the timeout of {self._timeout:g} s.")
+            raise RunError(f"it was still running after the timeout of {timeout:g} s.")
         if status:
             is_interrupted = status in ENDED_BY_THE_QUEUE or signals.received
             raise (Interrupted if is_interrupted else RunError)(f"it {ending_of(status)}.")

@@ -14,9 +14,12 @@ class Clock:
         self.dt, self._start = dt, start
         self.step: Any = 0
         self.is_read = False  # by some function of the solver
+        self.told: float | None = None  # by a solver that keeps its own time
 
     @property
     def time(self) -> Any:
+        if self.told is not None:
+            return self.told
         return self.step if self.dt is None else self._start + self.step * self.dt
 
     @contextmanager

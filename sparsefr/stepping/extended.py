@@ -1,7 +1,7 @@
 """What an adapter can tell the engine about its solver, beyond what any System does."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,6 +29,8 @@ class Extended(System):
 
     is_driven = False  # see `Abilities`
     assumed_cost: float | None = None  # of a step that is not to be timed; see `orbit/budget.py`
+    is_a_program = False  # each segment restarts it from files, which `checks/restarts.py` tests
+    may_restart = True  # in differences, even if that test fails
     given_parameters: Any = None  # the user's own dict, which their functions may still be reading
 
     @placeholder
@@ -78,6 +80,10 @@ class Extended(System):
     def state_from_fields(self, given: Mapping[str, Any], rng: np.random.Generator) -> Array:
         """This rank's rows of x, from a start for each field."""
         raise NotImplementedError
+
+    @placeholder
+    def require_balance(self, x: Array, labels: Sequence[str]) -> None:
+        """Refuse a constraint that has no solution near x, as these parameters move. Collective."""
 
     @placeholder
     def longest_step(self, x: Array) -> float:

@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sparsefr.errors import UsageError
+
 Method = TypeVar("Method", bound=Callable[..., Any])
 Named = TypeVar("Named")
-_NAME = "_sparsefr_name"
+_NAME, _SOURCES = "_sparsefr_name", "_sparsefr_sources"
 
 
 def placeholder(method: Method) -> Method:
@@ -28,9 +30,13 @@ def made_from(source: str) -> Callable[[Method], Method]:
     return mark
 
 
-def named(system: Named, source: object) -> Named:
-    """Give a system the name that its user knows it by: this text, or this function and its
-    file."""
+def named(system: Named, source: object, *more: object) -> Named:
+    """Give a system the name that its user knows it by: this text, or this function and its file.
+
+    `more` is the rest of what the user wrote.
+    """
+    if more:
+        setattr(system, _SOURCES, (source, *more))
     name = source if isinstance(source, str) else getattr(source, "__name__", "<")
     file = Path(getattr(getattr(source, "__code__", None), "co_filename", ""))
     name = "your system" if name.startswith("<") else name
@@ -40,6 +46,10 @@ def named(system: Named, source: object) -> Named:
 
 def name_of(system: object) -> str:
     return getattr(system, _NAME, type(system).__name__)
+
+
+def sources_of(system: object) -> tuple[object, ...]:
+    return getattr(system, _SOURCES, (type(system),))
 
 
 def required_arguments(function: Callable[..., Any]) -> int | None:
@@ -52,3 +62,29 @@ def required_arguments(function: Callable[..., Any]) -> int | None:
         return None
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     return sum(a.kind in positional and a.default is a.empty for a in arguments)
+
+
+def takes_time(function: Callable[..., Any], place: int, count: int | None = None) -> bool:
+    """Whether it takes the time as its argument at this place from 0, of `count` in all.
+
+    An optional argument counts if it is named t or time, and starts at zero. Anywhere else such an
+    argument is refused, since it would stay at zero.
+    """
+    required, count = required_arguments(function), count or place + 1
+    if required is None or isinstance(function, np.ufunc):
+        return required == count
+    for i, argument in enumerate(inspect.signature(function).parameters.values()):
+        default = argument.default
+        if argument.name in ("t", "time") and (default is None or _is_zero(default)):
+            if i == place and argument.kind != argument.KEYWORD_ONLY:
+                return True
+            raise UsageError(
+                f"{getattr(function, '__name__', 'A function')} has the argument {argument}, "
+                f"which would never be given. If that is the time, make it argument {place + 1}, "
+                "after the parameters. If not, give it another name."
+            )
+    return required == count
+
+
+def _is_zero(value: object) -> bool:
+    return isinstance(value, int | float) and value == 0

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from sparsefr.checks.restarts import require_exact_restarts
 from sparsefr.components import labels_of
 from sparsefr.errors import UsageError, whole_number, whole_or_none
 from sparsefr.orbit.spinup import Start, spin_up
@@ -43,6 +44,7 @@ def path_perturbation(
         start = Start.of(stepper)
         for _ in spin_up(stepper, start, whole_or_none("spinup", spinup, 0)):
             pass
+        require_exact_restarts(stepper, start.x)
         x, v = start.x, group.block(stepper.rows, len(names))
         approach = stepper.segment(x, window - 1, v=v, parameters=names)
         last = stepper.segment(x, 1, v=v, parameters=names, sensitive=True)
