@@ -1,48 +1,92 @@
 """Finding a jump in an objective or in the step. A tangent cannot see one, yet it moves means."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.checks.differencing import trying
 from sparsefr.checks.scouting import follow, spread_of
 from sparsefr.stepping.stepper import Stepper
 
 _HARMLESS = 1e-3  # a jump, as a share of the objective's spread
 _CANDIDATES, _ZOOMS = 3, 9
+_CUTS = np.array([0.0, 0.21, 0.48, 0.71, 1.0])  # uneven, so that a staircase differs between them
 _TYPICAL, _WATCHED, _KEPT_NUMBERS = 6, 4, 1 << 20
+_FURTHER = 0.25  # than an objective's extremes, as a share of their distance
+
+
+class Jump(NamedTuple):
+    low: float
+    high: float
+    entry: int  # of the function's values, that jumps most
 
 
 def jumping_objective(stepper: Stepper, x: Array, steps: int, points: int) -> str | None:
     """Look at the objectives after a step, from so many starts on straight lines between states.
 
     The states come from the next `steps` steps. A line between an objective's extremes crosses any
-    threshold that the orbit does. Collective.
+    threshold that the orbit does. It goes on a little, to where a longer orbit may. Collective.
     """
     states, extremes, spread = _landmarks(stepper, x, steps)
     if not spread.any():
         return None
     weights = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
-    lines = [*extremes, *zip(states[:-1:2], states[1::2], strict=True)]
     segment = stepper.segment(x.copy(), 1)
-    for number, (a, b) in enumerate(lines[: max(len(extremes), points // 64)]):
-        count = points if number < len(extremes) else points // 4
-        line = np.where(stepper.counters.rows, 0.0, b - a)
 
-        def along(t: float, a: Array = a, line: Array = line) -> Array:
-            segment.x[:] = a + t * line
-            stepper.advance(segment, 0)
-            return weights * segment.objectives[0]
+    def along(a: Array, b: Array, t: float) -> Array:
+        segment.x[:] = a + t * np.where(stepper.counters.rows, 0.0, b - a)
+        stepper.advance(segment, 0)
+        return weights * segment.objectives[0]
 
-        values = np.array([along(t) for t in np.linspace(0, 1, count + 1)])
-        # A jump stands out in the third differences of the changes, whatever the slope.
-        changes = np.pad(np.diff(values, axis=0), ((2, 2), (0, 0)), "reflect", reflect_type="odd")
-        surprise = np.abs(np.diff(changes, 4, axis=0)).max(axis=1)
-        for i in np.argsort(-surprise)[:_CANDIDATES]:
-            if surprise[i] > _HARMLESS and (jump := _zoom(along, i / count, 1 / count)).any():
-                return str(stepper.system.objectives[int(jump.argmax())])
+    typical, few = [*zip(states[:-1:2], states[1::2], strict=True)], max(points // 4, 8)
+    others = typical[: max(points // 64 - len(extremes), 0)]
+    lines = [(pair, np.linspace(0, 1, points + 1)) for pair in extremes]
+    lines += [(pair, np.linspace(0, 1, few + 1)) for pair in others]
+    further = np.linspace(1, 1 + _FURTHER, few // 2 + 1)
+    lines += [(pair[::order], further) for pair in extremes for order in (1, -1)]
+    for pair, places in lines:
+        with trying(stepper, {}):  # a straight line can leave the states that the solver takes
+            if jump := _jump_among(partial(along, *pair), places):
+                return str(stepper.system.objectives[jump.entry])
     return None
+
+
+def goes_further(objectives: Array, searched: int) -> bool:
+    """Whether an orbit has gone beyond where the search over its first steps looked."""
+    low, high = objectives[:searched].min(axis=0), objectives[:searched].max(axis=0)
+    margin = _FURTHER / 2 * (high - low) + 1e-9 * np.abs(high)
+    is_beyond = (objectives.min(axis=0) < low - margin) | (objectives.max(axis=0) > high + margin)
+    return bool(is_beyond.any())
+
+
+def _jump_among(function: Callable[[float], Array], places: Array) -> Jump | None:
+    values = np.array([function(t) for t in places])
+    # A jump stands out in the fourth differences of the changes, whatever the slope.
+    changes = np.pad(np.diff(values, axis=0), ((2, 2), (0, 0)), "reflect", reflect_type="odd")
+    surprise = np.abs(np.diff(changes, 4, axis=0)).max(axis=1)
+    suspects = [i for i in np.argsort(-surprise)[:_CANDIDATES] if surprise[i] > _HARMLESS]
+    jumps = (closed_in(function, places[i], places[i + 1], _HARMLESS) for i in suspects)
+    return next(filter(None, jumps), None)
+
+
+def closed_in(
+    function: Callable[[float], Array], low: float, high: float, least: float
+) -> Jump | None:
+    """Close in on the part that is least like the others. Only a jump keeps its size."""
+    function, widths = cache(function), np.diff(_CUTS)[:, None]
+    for _ in range(_ZOOMS):
+        cuts = (1 - _CUTS) * low + _CUTS * high
+        changes = np.diff([function(t) for t in cuts], axis=0)
+        excess = np.abs(changes - widths * np.median(changes / widths, axis=0))
+        if not excess.max() > least:
+            return None
+        # Among stairs, a part that has none stands out too.
+        part, entry = np.unravel_index(np.minimum(excess, abs(changes)).argmax(), excess.shape)
+        low, high = cuts[part], cuts[part + 1]
+    return Jump(low, high, int(entry))
 
 
 def _landmarks(
@@ -61,18 +105,10 @@ def _landmarks(
             stepper.advance(single, 0)
         return single.x
 
+    # A jump leaves a gap among an objective's values, so those with the widest are watched.
     spread = spread_of(objectives)
-    watched = objectives.T[np.flatnonzero(spread)[:: len(spread) // _WATCHED + 1]]
+    varying = np.flatnonzero(spread)
+    gaps = [np.diff(np.sort(objectives[:, k])).max() / spread[k] for k in varying]
+    watched = objectives.T[varying[np.argsort(gaps)[::-1][:_WATCHED]]]
     extremes = [(state_before(each.argmin()), state_before(each.argmax())) for each in watched]
     return states[:: count // _TYPICAL], extremes, spread
-
-
-def _zoom(along: Callable[[float], Array], start: float, width: float) -> Array:
-    """Close in on the quarter that is least like the others. Only a jump keeps its size."""
-    for _ in range(_ZOOMS):
-        changes = np.diff([along(start + width * j / 4) for j in range(5)], axis=0)
-        excess = np.abs(changes - np.median(changes, axis=0))
-        if excess.max() < _HARMLESS:
-            return 0 * excess[0]
-        start, width = start + width * int(excess.max(axis=1).argmax()) / 4, width / 4
-    return excess.max(axis=0)

@@ -7,7 +7,6 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.checks.differencing import trying
 from sparsefr.checks.jumps import jumping_objective
 from sparsefr.checks.scouting import Sample, scout, velocity_error
 from sparsefr.checks.segments import Fault, SegmentTest
@@ -121,9 +120,7 @@ def _is_cheap(stepper: Stepper, steps: int) -> bool:
 def jumps_on_attractor(stepper: Stepper, x: Array, steps: int, affordable: int) -> list[Finding]:
     """Search for an objective that jumps, along so many `steps` of the orbit. Collective."""
     points = int(np.clip(steps // 32, 32, 256)) if _is_cheap(stepper, affordable) else 16
-    name = None
-    with trying(stepper, {}):  # a straight line can leave the states that the solver takes
-        name = jumping_objective(stepper, x, steps, points)
+    name = jumping_objective(stepper, x, steps, points)
     text = (
         f"{name} jumps: it holds a threshold or is rounded, or the step has a discontinuity. "
         "A tangent does not see a jump, though the average does."

@@ -41,7 +41,10 @@ class SegmentTest:
         sizes = np.maximum(np.abs(end), 0.1 * self.scale)
         self.step_noise = stepper.group.max(probing.relative_noise(noise[:rows], sizes))
         largest = np.max([np.abs(base[1]) for base in self.base], axis=0)
-        self.sizes = np.maximum(largest, sample.spread)
+        # One that is zero by symmetry has the round-off of its terms, which a move shows.
+        terms = np.nan_to_num(np.abs(self._moved_along_itself(1e-3)[rows:])) / 1e-3
+        self._terms = terms * (largest < 1e-9 * terms)
+        self.sizes = np.max([largest, sample.spread, self._terms], axis=0)
         against = np.maximum(np.abs(objectives), 0.1 * self.sizes + 1e-300)
         self.objective_noise = noise[rows:] / against
 
@@ -118,10 +121,12 @@ class SegmentTest:
         noises += [10 * max(precision, noises[0])] * self.second_order
         parts = ["step", *self.stepper.system.objectives, *["second order"] * self.second_order]
         is_ignored = bool(label) and not any(self._largest(np.nan_to_num(p)) for p in by_step[0])
-        for j, (part, claimed) in enumerate(zip(parts, self._claimed(label, name), strict=True)):
+        everything = self._claimed(label, name)
+        least = [0.0, *(self._terms * self._largest(everything[0])), 0.0]
+        for j, (part, claimed) in enumerate(zip(parts, everything, strict=True)):
             slopes = [at_step[j] for at_step in by_step]
             slope, doubt = surest_slope(slopes, steps, 3 * noises[j], self._largest)
-            size = max(self._largest(slope), self._largest(claimed))
+            size = max(self._largest(slope), self._largest(claimed), least[j])
             error = self._largest(claimed - slope)
             is_second = j == len(parts) - 1 and self.second_order
             tolerance = max(_TOLERANCE, 10 * np.sqrt(precision) if is_second else 10 * precision)

@@ -23,7 +23,8 @@ from sparsefr.storage import files
 from sparsefr.storage.state_files import write_whole
 
 _ALONG = "segments.json"  # of the orbits whose gradient a difference was taken along
-_MOST_DIRECTIONS = 4  # objectives whose gradient is tested for descent
+_MOST_DIRECTIONS = 4  # that differences test, beside the line
+_LINE = "a line through all the parameters"
 
 
 class Gradient:
@@ -111,19 +112,25 @@ class Gradient:
         kind: Callable[..., Differences],
         series: Sequence[Series],
         allowed: float,
-        tolerance: float,
-    ) -> bool:
-        """Test a steady or periodic gradient by a difference. Rank 0 learns whether it could."""
-        sizes = self.entries.typical_sizes()
-        self.entries.layout.randomize(random := np.empty(self.entries.size), [7])
-        direction = sizes * (self._unit(sizes * self.table[:, 0, 0, 0]) + self._unit(random) / 2)
-        along, length = {"along": direction}, {"tolerance": tolerance, "steps": None}
-        other = self._differences("confirmation", question, kind, along, **length)
-        claimed = self._along(direction, 0)
+        tolerance: float | None,
+    ) -> None:
+        """Test the gradient by differences, along one line that moves every entry.
+
+        A parameter with no gradient at all gets a line of its own, since it may never be read.
+        """
+        entries, values = self.entries, self.table[:, 0, 0]
+        sizes = entries.typical_sizes()
+        entries.layout.randomize(random := np.empty(entries.size), [7])
+        lines = {_LINE: sizes * (self._unit(sizes * values[:, 0]) + self._unit(random) / 2)}
+        idle = [n for n, place in entries.places.items() if not entries.group.any(values[place])]
+        for name in idle[:_MOST_DIRECTIONS]:
+            lines[name] = sizes * entries.own_values({n: float(n == name) for n in entries.shapes})
+        length = {"tolerance": tolerance, "steps": None}
+        other = self._differences("confirmation", question, kind, lines, **length)
+        claimed = {name: self._along(direction, 0) for name, direction in lines.items()}
         share = other and directional.confirm_along(series, claimed, other, allowed)
         widening = (self.job.team.world.broadcast(share) or 0.0) * self.table[:, ::2, 0]
         self.table[:, ::2, 1] = np.hypot(self.table[:, ::2, 1], widening)
-        return share is not None
 
     def test_descent(self, question: Question, result: Result | None) -> None:
         """Take one difference along the shadowing part of each objective's gradient."""

@@ -1,6 +1,6 @@
 """From a request to a Result: which estimators run, on which orbits, and what is stored."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -9,7 +9,8 @@ from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.adjoint.gradients import without_samples
 from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.base import refuse_to_shorten
-from sparsefr.estimators.differences.estimator import Confirmation, Differences
+from sparsefr.estimators.differences.confirmation import InChaos, WithoutNoise
+from sparsefr.estimators.differences.estimator import Differences, FastRun
 from sparsefr.estimators.fast.analysis import lasting_reasons
 from sparsefr.estimators.fast.confirming import confirm
 from sparsefr.estimators.fast.series import Series
@@ -46,7 +47,9 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
             if (reasons := fast.reasons or obstacles) and job.shows_progress:
                 job.say(f"Turning to differences. {reasons[0]}")
             inner = job.within(DIFFERENCES)
-            record, timing = _run_differences(inner, question, Differences, request, result)
+            planned = world.broadcast(result and _extent(result, request, is_planned=True))
+            kind = partial(Differences, fast=planned)
+            record, timing = _run_differences(inner, question, kind, request)
             result = None if world.rank else answer(fast.series, [record], obstacles=obstacles)
         else:
             gradient.test_descent(question, result)
@@ -98,19 +101,12 @@ def _fast_response(job: Job, question: Question) -> _Fast:
         if world.rank == 0:
             result, reasons = lasting_reasons(everyones)
     gradient = Gradient(job, adjoints, result, everyones) if adjoints else None
-    if world.broadcast(result is not None and _is_regular(result)):
-        is_compared = _confirm(job, question, result, everyones, gradient)
+    if world.broadcast(result is not None and result.verdict == RELIABLE):
+        _confirm(job, question, result, everyones, gradient)
         if result is not None:
-            everyones[0].about.compared_with_difference = is_compared
             result, reasons = lasting_reasons(everyones)
     result, timing = result and without_samples(result), next(iter(mine.values())).timing
     return _Fast(result, everyones, (*series.values(),), world.broadcast(reasons), timing, gradient)
-
-
-def _is_regular(result: Result) -> bool:
-    """Whether it is a reliable answer on a steady or periodic orbit."""
-    fast = result.about.fast
-    return result.verdict == RELIABLE and fast is not None and fast.unstable_dim == 0
 
 
 def _confirm(
@@ -119,33 +115,34 @@ def _confirm(
     result: Result | None,
     series: list[Series],
     gradient: Gradient | None,
-) -> bool:
-    """Test a steady or periodic answer by a difference. Returns whether anything was compared."""
-    allowed = _CONFIRMED_TO if question.may_give_up else _TOLERATED
+) -> None:
+    """Test the answer by plain differences, and note the outcome in the series' settings."""
+    world, allowed = job.team.world, _CONFIRMED_TO if question.may_give_up else _TOLERATED
+    is_chaotic = world.broadcast(bool(series and series[0].about.unstable_dim))
+    fast = world.broadcast(result and _extent(result, question.request, is_planned=not is_chaotic))
+    kind = partial(InChaos if is_chaotic else WithoutNoise, fast=fast)
+    tolerance = None if is_chaotic else _CONFIRMED_TO
     if gradient:
-        spent = _cost_in_steps(result, question.request) if result else None
-        steps = job.team.world.broadcast(spent)
-        kind = partial(Confirmation, tangent_steps=steps)
-        return gradient.confirm(question, kind, series, allowed, _CONFIRMED_TO)
-    brief = replace(question.request, tolerance=_CONFIRMED_TO, steps=None)
-    outcome = _run_differences(job.within("confirmation"), question, Confirmation, brief, result)
-    return result is not None and confirm(result, series, outcome.record, allowed)
+        return gradient.confirm(question, kind, series, allowed, tolerance)
+    brief = replace(question.request, tolerance=tolerance, steps=None)
+    outcome = _run_differences(job.within("confirmation"), question, kind, brief)
+    if result is not None:
+        confirm(result, series, outcome.record, allowed)
 
 
 def _run_differences(
-    job: Job, question: Question, kind: type[Differences], request: Request, tangent: Result | None
+    job: Job, question: Question, kind: Callable[..., Differences], request: Request
 ) -> Outcome:
-    tangent_steps = job.team.world.broadcast(_cost_in_steps(tangent, request) if tangent else None)
     with question.for_differences() as (stepper, team):
-        return replace(job, team=team).drive(kind(stepper, request, team, tangent_steps))
+        return replace(job, team=team).drive(kind(stepper, request, team))
 
 
-def _cost_in_steps(tangent: Result, request: Request) -> int:
-    """What the whole fast response would have cost, in steps of the solver alone."""
+def _extent(tangent: Result, request: Request, is_planned: bool) -> FastRun:
+    """Of the fast response as it ran, or as it would have run to its end."""
     about = tangent.series[0].about
-    columns = about.columns + len(about.wrt)
-    steps = about.planned_segments * about.segment_steps * request.ensemble
-    return in_solver_steps(steps, columns)
+    steps = (about.planned_segments if is_planned else about.segments) * about.segment_steps
+    cost = in_solver_steps(steps * request.ensemble, about.columns + len(about.wrt))
+    return FastRun(cost, about.segments * about.segment_steps * (tangent.verdict == RELIABLE))
 
 
 def _on_every_rank(job: Job, result: Result | None, at_hand: tuple[Series, ...]) -> Result:

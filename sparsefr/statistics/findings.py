@@ -18,6 +18,7 @@ def worst(findings: Sequence[Finding]) -> str:
 
 def never_read(name: str) -> str:
     return (
-        f"Neither the step nor any objective seems ever to read {name}, so its derivatives are "
-        "zero. If they should not be, take its value from the dict of parameters."
+        f"No value of {name} that was tried changes anything, so the solver may never read it. "
+        "Take its value from the dict of parameters, each time that it is needed. If it truly has "
+        "no effect, leave it out of the parameters to differentiate by (--wrt)."
     )

@@ -20,7 +20,9 @@ class FastSummary(Settings):
     window: int  # the largest of the windows
     windows: dict[str, dict[str, int]]  # by objective and parameter
     discarded: list[int]  # segments at each end
-    compared_with_difference: bool | None = None
+    # By objective and parameter, the share of the derivative to which plain differences confirm it.
+    # It is empty if they could not tell.
+    confirmed_to: dict[str, dict[str, float | None]] | None = None
 
 
 @dataclass(kw_only=True)

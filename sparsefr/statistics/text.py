@@ -99,6 +99,8 @@ def _facts(result: Document, about: Summary) -> list[list[str]]:
         facts += _tangent_facts(result, about, about.fast)
         method += f", window {_counted(about.fast.window, 'step')}"
     facts.append(["method", f"{method}, seed {about.seed}"])
+    if about.fast and about.fast.confirmed_to is not None and not about.differences:
+        facts.append(["plain differences", _confirmation(about.fast.confirmed_to)])
     if about.differences and about.differences.averaged:
         facts.append(["assumed", _ASSUMED.format(averaged=about.differences.averaged)])
     if about.dt is not None and not (about.flow or about.driven):
@@ -106,6 +108,18 @@ def _facts(result: Document, about: Summary) -> list[list[str]]:
     if "seconds_per_step" in result["timing"]:
         facts.append(["cost", f"{result['timing']['seconds_per_step']:.2g} s a step"])
     return facts
+
+
+def _confirmation(shares: dict[str, dict[str, float | None]]) -> str:
+    named = [
+        f"{objective} / {parameter} to {100 * share:.2g}%"
+        for objective, row in shares.items()
+        for parameter, share in row.items()
+        if share is not None and share < 1
+    ]
+    if not named:
+        return "do not contradict it, but were too short or too noisy to confirm it"
+    return f"confirm {', '.join(named[:3])}{', ...' * (len(named) > 3)}"
 
 
 def _tangent_facts(result: Document, about: Summary, fast: FastSummary) -> list[list[str]]:

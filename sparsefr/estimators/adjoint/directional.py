@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.outcome import ranges_of
-from sparsefr.estimators.fast.confirming import disagreement, doubt_about, note_doubt
+from sparsefr.estimators.fast.confirming import Confirming
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result
 from sparsefr.statistics.estimate import Estimate
@@ -23,23 +24,21 @@ def by_objective(table: Mapping[Pair, Estimate], result: Result, parameter: str)
 
 
 def confirm_along(
-    records: Sequence[Series], claimed: Array, other: Result, allowed: float
-) -> float | None:
-    """As `confirming.confirm`. Returns the share of each derivative that its error must take in, or
-    None if the difference could not tell."""
-    doubt, share = doubt_about(other), None
-    if other.verdict == RELIABLE:
-        share, start = 0.0, 0
-        for objective, mean in other.mean.items():
-            ours = claimed[:, start : (start := start + np.size(mean.value))]
-            estimate = Estimate(*(part.reshape(np.shape(mean.value))[()] for part in ours))
-            pair, is_flow = (objective, *other.about.wrt), records[0].about.flow
-            widening, found = disagreement(estimate, other, pair, allowed, is_flow)
-            share = max(share, float(np.max(widening) / (np.abs(ours[0]).max() or np.inf)))
-            doubt = doubt or found.replace(f"/ {pair[1]}", "along a direction in the parameters")
-    note_doubt(records, doubt)
+    records: Sequence[Series], claimed: Mapping[str, Array], other: Result, allowed: float
+) -> float:
+    """As `confirming.confirm`, with the (2, K) derivatives and errors `claimed` along each line.
+
+    Returns the share of each derivative that its error must take in.
+    """
+    confirming, share = Confirming(records, other, allowed), 0.0
+    shapes = {objective: np.shape(mean.value) for objective, mean in other.mean.items()}
+    for line, rows in claimed.items() if confirming.can_tell else ():
+        values, errors = (components.unflattened(part, shapes) for part in rows)
+        for objective, value in values.items():
+            widening = confirming.compare(Estimate(value, errors[objective]), (objective, line))
+            share = max(share, float(np.max(widening) / (np.abs(value).max() or np.inf)))
     for series in records:
-        series.about.unconfirmed_share = share or 0.0
+        series.about.unconfirmed_share = share
     return share
 
 

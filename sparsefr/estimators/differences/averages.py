@@ -82,6 +82,12 @@ def averages_of(orbits: Sequence[Orbit], transient: int) -> Averages:
     return Averages(*map(np.array, zip(*rows, strict=True)))
 
 
+def likely_errors(orbit: Orbit, transient: int) -> Array:
+    """(n, K): errors that its mean could have, with the correlation between the objectives."""
+    (is_regular,) = averages_of([orbit], transient).is_regular
+    return _modes(_kept(orbit, transient), bool(is_regular))[1][: _NOISE_MODES // 2]
+
+
 def noise_per_step(averages: Averages) -> Array:
     """(K,): the variance of a chaotic orbit's mean, times its steps. Long orbits know it best."""
     steps = averages.steps * ~averages.is_regular

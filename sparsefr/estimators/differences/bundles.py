@@ -6,7 +6,7 @@ inside: by brief runs at growing shifts, until the objectives answer or the solv
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,35 @@ _MOST_APART = 4  # numbers that each get a curve of their own
 Probe = Callable[[Bundle, float], tuple[Array, Any] | None]
 
 
-def bundle_for(name: str, values: Mapping[str, Any], given: Any) -> Bundle:
+class Probes(NamedTuple):
+    brief: Probe
+    long: Probe  # for a parameter that acts only now and then
+
+
+def bundles_for(name: str, values: Mapping[str, Any], given: Any) -> list[Bundle]:
     """`values` are those of all the parameters that are moved, and `given` is a range or None."""
-    value = np.ravel(values[name]).astype(float)
-    size = float(np.sqrt(np.mean(value**2)))  # an array's entries all move by one scale
-    scales, room, pivot = np.ones(len(value)), [-UNLIMITED, UNLIMITED], 0.0
+    value, count = np.ravel(values[name]).astype(float), len(components.flattened(values, values))
+    place = components.slices({n: np.shape(v) for n, v in values.items()})[name]
+    entries = np.arange(place.start, place.stop)
+    # An array's entries all move by one scale, which would take the small ones across zero.
+    is_small = (np.abs(value) < _WIDEST * _size_of(value)) & _has_one_sign(value)
+    if given is not None or not 0 < is_small.sum() <= _MOST_APART:
+        return [_bundle(value, entries, count, given)]
+    parts = [~is_small, *(entries == entry for entry in entries[is_small])]
+    return [_bundle(value[part], entries[part], count, None) for part in parts]
+
+
+def _size_of(value: Array) -> float:
+    return float(np.sqrt(np.mean(value**2)))
+
+
+def _has_one_sign(value: Array) -> bool:
+    return bool(value.min() >= 0 or value.max() <= 0)
+
+
+def _bundle(value: Array, entries: Any, count: int, given: Any) -> Bundle:
+    """For these `entries` of so many, which have this value."""
+    size, scales, room, pivot = _size_of(value), np.ones(len(value)), [-UNLIMITED, UNLIMITED], 0.0
     widest = _WIDEST * size / _crowding(len(value))
     if given is not None:
         widest = float(np.max(given))
@@ -38,10 +62,10 @@ def bundle_for(name: str, values: Mapping[str, Any], given: Any) -> Bundle:
         room[pivot < 0] = -pivot / 2
     elif size:
         room = [-0.9 * size, 0.9 * size]
-    signs = _signs(len(value))
-    directions = np.zeros((len(signs), len(components.flattened(values, values))))
-    place = components.slices({n: np.shape(v) for n, v in values.items()})[name]
-    directions[:, place] = signs * scales
+        if _has_one_sign(value):
+            scales = np.where(value == 0, 1.0, np.minimum(0.9 * np.abs(value) / widest, 1.0))
+    directions = np.zeros((len(signs := _signs(len(value))), count))
+    directions[:, entries] = signs * scales
     # Zero says nothing of a parameter's scale, so there the search for a response begins at once.
     return Bundle(Table(directions), room, widest or _WIDEST, pivot, searches=int(not widest))
 
@@ -64,17 +88,17 @@ def _signs(count: int) -> Array:
     return np.asarray(hadamard(order)[:, rng.permutation(order)[:count]] * flips)
 
 
-def with_first_reach(bundle: Bundle, probe: Probe, swings: Array) -> Bundle:
-    found = _probed(bundle, probe, swings)
+def with_first_reach(bundle: Bundle, probes: Probes, swings: Array) -> Bundle:
+    found = _probed(bundle, probes, swings)
     if found.room == [0.0, 0.0] and len(bundle.directions) > 1:
         # Entries on a bound cannot take random signs, so each is moved by itself.
         sizes = np.abs(bundle.directions[0])
-        return _probed(replace(bundle, directions=Table(np.diag(sizes)[sizes > 0])), probe, swings)
+        return _probed(replace(bundle, directions=Table(np.diag(sizes)[sizes > 0])), probes, swings)
     return found
 
 
-def _probed(bundle: Bundle, probe: Probe, swings: Array) -> Bundle:
-    bundle = replace(bundle, room=list(bundle.room), reach=bundle.widest)
+def _probed(bundle: Bundle, probes: Probes, swings: Array) -> Bundle:
+    bundle, probe = replace(bundle, room=list(bundle.room), reach=bundle.widest), probes.brief
     if (centre := probe(bundle, 0.0)) is None:
         return bundle  # its orbits will fail too, and say why
     level, is_felt, safe = _late_mean(centre[0]), False, [0.0, 0.0]
@@ -91,6 +115,9 @@ def _probed(bundle: Bundle, probe: Probe, swings: Array) -> Bundle:
             is_plain |= bool((np.abs(_late_mean(seen[0]) - level) > plain).any())
         if is_plain:
             return replace(bundle, reach=float(reach))
+    if not is_felt and (usual := probes.long(bundle, 0.0)):
+        ends = (probes.long(bundle, shift) for shift in safe)
+        is_felt = not all(seen and _are_same(seen, usual) for seen in ends)
     # A value that is all but zero may be lost in round-off. Otherwise it is never read.
     shift = float(np.sign(bundle.pivot) or 1.0) * bundle.widest
     while not is_felt and abs(shift := 1e3 * shift) < min(1e3, max(map(abs, bundle.room))):
@@ -112,9 +139,9 @@ def _are_same(one: tuple[Array, Any], other: tuple[Array, Any]) -> bool:
 def joined(bundles: list[Bundle]) -> list[Bundle]:
     """Many numbers share one bundle, each scaled by its own first reach, and so cost what one does.
 
-    Those that are arrays, on a bound or of no known scale stay by themselves.
+    Those that are arrays, on a bound, unread or of no known scale stay by themselves.
     """
-    single = [bundle for bundle in bundles if len(bundle.directions) == 1 and not bundle.searches]
+    single = [b for b in bundles if len(b.directions) == 1 and b.is_read and not b.searches]
     free = [bundle for bundle in single if 2 * min(map(abs, bundle.room)) > bundle.reach]
     if len(free) <= _MOST_APART:
         return bundles

@@ -93,12 +93,6 @@ class Curve:
         """The curve's bend and its signs of a kink, for the prior of a narrower range."""
         return [_parabola(self.points, self.prior)[0], _signs_of_kink(self.points, self.prior)]
 
-    def if_smooth(self) -> tuple[Array, Array]:
-        """The slopes and their errors, if there is known to be no kink."""
-        solved = _solve(self.shapes, self.prior, self.points, self.size)
-        without_kink = self.weights * np.isnan(self.shapes.kink)
-        return _mixed(without_kink, solved.slope, solved.slope_variance)
-
     def evidence_of_bend(self) -> float:
         """The factor by which the points have lowered the chance that the curve is straight."""
         is_straight = self.shapes.length == max(_LENGTHS)

@@ -18,7 +18,6 @@ from sparsefr.estimators.differences.state import UNLIMITED, Bundle, Span
 # The shares of the steps. The ends measure the slope, a pair at half the reach tests the model, and
 # the centre and a roving orbit show a kink or roughness.
 ROLES, _ROLES_ON_A_BOUND = (0.7, 0.16, 0.14), (0.25, 0.25, 0.5)
-_GROWTH = 0.4  # of a portion, over the steps that the range has had
 Place = tuple[int, float]  # an orbit's line and shift
 _GOLDEN = (5**0.5 - 1) / 2
 _STEERING = 4  # objectives at most
@@ -46,6 +45,7 @@ class Portion(NamedTuple):
     most: int
     shortest_orbit: int
     copies: int  # in each orbit's pool
+    growth: float  # its steps, over those that the range has had
 
 
 def next_rounds(
@@ -64,8 +64,9 @@ def next_rounds(
     roles[0] = [place for place in roles[0] if place[1]]  # on a bound, one end is the centre
     shares = ROLES if all(span) else _ROLES_ON_A_BOUND
 
-    more = max(portion.least, _GROWTH * sum(bundle.steps))
-    total = sum(bundle.steps) + (portion.most if portion.most < 1.5 * more else more)
+    more = max(portion.least, portion.growth * sum(bundle.steps))
+    is_last = portion.most < max(1.5, 1 + portion.growth) * more
+    total = sum(bundle.steps) + (portion.most if is_last else more)
     wanted = []
     for places, share, spent in zip(roles, shares, bundle.steps, strict=True):
         lacking = portion.shortest_orbit - min(lengths.get(place, 0) for place in places)
@@ -103,6 +104,9 @@ def steer(reading: Reading, outlook: Outlook) -> None:
     bundle = reading.bundle
     scatter = np.array([_scatter(reading.points(k)) for k in range(len(reading.swings))])
     curves = {k: reading.curve(k) for k in np.argsort(-scatter)[:_STEERING].tolist()}
+    if any(reading.misses_the_centre(k, curve) for k, curve in curves.items()):
+        bundle.limit, bundle.reach = 0.7 * bundle.reach, _FACTORS[0] * bundle.reach
+        return
     seen = {k: c for k, c in curves.items() if scatter[k] > 4 or _clarity(c) > 5}
     if not seen:
         return _search(reading, outlook, max(map(_clarity, curves.values())))

@@ -6,7 +6,7 @@ The portions grow, and the orbits at the range's ends carry on for as long as th
 
 from collections.abc import Generator, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import OutOfMemory, UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
-from sparsefr.estimators.differences import design, pools, small_maps
+from sparsefr.estimators.differences import design, orbits, pools, small_maps
 from sparsefr.estimators.differences.averages import SHORTEST
-from sparsefr.estimators.differences.bundles import bundle_for, joined, with_first_reach
+from sparsefr.estimators.differences.bundles import Probes, bundles_for, joined, with_first_reach
 from sparsefr.estimators.differences.fleet import DifferencesState, Fleet, Plan, Round
 from sparsefr.estimators.differences.outcome import from_differences
 from sparsefr.estimators.differences.reading import Reading, has_both_ends
@@ -38,25 +38,34 @@ from sparsefr.records import Progress, Record
 from sparsefr.runners.systems import runner_for
 from sparsefr.statistics.findings import RELIABLE
 from sparsefr.stepping.contract import fields_of
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 _TOLERANCE_BUDGET = 100  # times the usual steps
 _GOAL = 0.02  # the relative error that sets the range, unless the tolerance is less
-_FIRST_PORTION, _PROBE = 1 / 128, 1 / 2000  # of the budget
-_LEAST_CONFIRMATION = 20_000  # steps
+_PROBE, _TRIED_AFTER = 1 / 2000, 0.4  # of the budget
+_GROWTH_IF_UNBROKEN = 3.0  # of the portions, since each repeats the steps of those before it
 _TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured
+
+
+class FastRun(NamedTuple):
+    """The fast response that came before, if any."""
+
+    steps: int = 0  # its cost, in steps of the solver alone
+    covered: int = 0  # the length of its orbit, if its answer stands
 
 
 class Differences(Estimator):
     """Collective over the whole team, whose groups share the orbits."""
 
     state: DifferencesState
+    first_portion, growth = 1 / 128, 0.4  # of the budget; and of the steps that a range has had
 
     def __init__(
-        self, stepper: Stepper, request: Request, team: Team, tangent_steps: int | None = None
+        self, stepper: Stepper, request: Request, team: Team, fast: FastRun | None = None
     ) -> None:
         super().__init__(stepper, request)
-        self.team, self._tangent_steps = team, tangent_steps
+        self.team, self._fast = team, fast or FastRun()
         self.state = DifferencesState(Start.of(stepper))
         self._runner = runner_for(stepper)
         self._values = {name: stepper.system.parameters[name] for name in request.parameters}
@@ -76,14 +85,16 @@ class Differences(Estimator):
         self._fleet.end_the_lost()
         while True:
             for turn in state.rounds[:1]:  # a resumed run may have a smaller budget
-                orbits = max(len(turn.orbits), 1) * state.copies
-                turn.steps = min(turn.steps, (budget - state.spent()) // orbits)
+                left = budget - state.spent() - state.to_run_again(turn.orbits)
+                turn.steps = min(turn.steps, left // (max(len(turn.orbits), 1) * state.copies))
             if state.rounds and not (state.rounds[0].orbits and state.rounds[0].steps > 0):
                 del state.rounds[0]
                 continue
+            if not state.rounds and state.spent() > _TRIED_AFTER * self._horizon(budget):
+                self._try_out()
             note = "" if state.rounds else self._look(plan, budget)
             if not state.rounds:
-                return
+                return self._try_out()
             try:
                 note = "\n".join(filter(None, [note, *self._fleet.advance(state.rounds[0])]))
             except OutOfMemory:
@@ -101,17 +112,29 @@ class Differences(Estimator):
         if self._runner.repeats_spin_up:
             most = (request.steps or usual_steps(stepper)) // 24
         yield from spin_up(stepper, state.start, request.spinup, most=most, leader=world)
-        usual, before = usual_steps(stepper), stepper.steps_taken
+        extended(stepper.system).require_balance(state.start.x, request.parameters)
+        return self._plan(usual_steps(stepper), most)
+
+    def _plan(self, usual: int, most: int | None) -> Plan:
+        """`most` are the steps that the spin-up could take."""
+        stepper, request, state, world = self.stepper, self.request, self.state, self.team.world
+        before = stepper.steps_taken
         if request.spinup is not None:
             pushed_off(stepper, state.start.x, may_move=False)
+        is_unbroken = orbits.must_be_unbroken(stepper, state.start, request.steps)
         troubles = small_maps.troubles_of(stepper, state.start, (most or usual) // 8)
         pushes = 2 * PUSH_STEPS * (not state.start.spread.any())  # at most, by the spin-up
         state.other_steps += world.broadcast(stepper.steps_taken - before + pushes)
         state.bundles = state.bundles or self._first_bundles(self._horizon(self._budget(usual)))
-        plan = world.broadcast(Plan(usual, self._runner.lanes * self.team.groups, *troubles))
+        lanes = self._runner.lanes * self.team.groups
+        plan = world.broadcast(Plan(usual, lanes, *troubles, is_unbroken=is_unbroken))
         if not plan.rounding:
             self._gather_crowd(plan)
         return plan
+
+    def _try_out(self) -> None:
+        for number in range(len(self.state.bundles)):
+            self._fleet.try_out(number, self._fast.covered)
 
     def _gather_crowd(self, plan: Plan) -> None:
         state, stepper, world, crowd = self.state, self.stepper, self.team.world, pools.Crowd()
@@ -140,11 +163,13 @@ class Differences(Estimator):
 
     def _first_bundles(self, budget: int) -> list[Bundle]:
         state, given, world = self.state, self.request.ranges or {}, self.team.world
-        bundles = [bundle_for(name, self._values, given.get(name)) for name in self._values]
-        probe = partial(self._fleet.probe, int(np.clip(_PROBE * budget / len(bundles), 4, 128)))
+        bundles = [b for n in self._values for b in bundles_for(n, self._values, given.get(n))]
+        brief = int(np.clip(_PROBE * budget / len(bundles), 4, 128))
+        long = max(min(state.start.steps, budget // 32 // len(bundles)), brief)
+        probes = Probes(partial(self._fleet.probe, brief), partial(self._fleet.probe, long))
         with world.agreed():
             if self.team.place == 0:
-                bundles = joined([with_first_reach(b, probe, state.start.spread) for b in bundles])
+                bundles = joined([with_first_reach(b, probes, state.start.spread) for b in bundles])
         found = world.broadcast((bundles, state.failures, state.other_steps))
         bundles, state.failures, state.other_steps = found
         # Other seeds get other orbits, even from a solver whose state cannot be nudged.
@@ -156,8 +181,8 @@ class Differences(Estimator):
 
     def _budget(self, usual: int) -> int:
         """The steps to spend. They are at least what a fast response would have cost."""
-        if self._tangent_steps:
-            usual = max(self._tangent_steps, usual // 16 if self.request.segments else usual)
+        if self._fast.steps:
+            usual = max(self._fast.steps, usual // 16 if self.request.segments else usual)
         return self.request.steps or usual * (_TOLERANCE_BUDGET if self.request.tolerance else 1)
 
     def _horizon(self, budget: int) -> int:
@@ -169,7 +194,8 @@ class Differences(Estimator):
     def _look(self, plan: Plan, budget: int) -> str:
         """Queue the next portion, unless the run is over. Returns a note for the user, if any."""
         state, world, decision = self.state, self.team.world, None
-        if (left := budget - state.spent()) < budget // 500:
+        running = [number for number, orbit in enumerate(state.orbits) if orbit.is_running]
+        if (left := budget - state.spent() - state.to_run_again(running)) < budget // 500:
             return ""
         horizon, count = self._horizon(budget), len(state.bundles)
         with world.agreed():
@@ -183,8 +209,9 @@ class Differences(Estimator):
         for bundle, decided in zip(state.bundles, steered, strict=True):
             vars(bundle).update(decided)
         for number in (unfinished := np.flatnonzero(shortest).tolist()):
-            first = horizon * _FIRST_PORTION / count
-            portion = design.Portion(first, left // len(unfinished), shortest[number], state.copies)
+            bounds = horizon * self.first_portion / count, left // len(unfinished), shortest[number]
+            growth = _GROWTH_IF_UNBROKEN if plan.is_unbroken else self.growth
+            portion = design.Portion(*bounds, state.copies, growth)
             self._queue(number, plan, portion)
         return str(note)
 
@@ -262,20 +289,3 @@ class Differences(Estimator):
             orbits=[*map(described, state.orbits)],
         )
         return Record(about, tables_of(state.bundles, state.orbits))
-
-
-class Confirmation(Differences):
-    """A few orbits over a narrow range. Without noise, that is enough to test a tangent."""
-
-    def _first_bundles(self, budget: int) -> list[Bundle]:
-        bundles = super()._first_bundles(budget)
-        for bundle in bundles:
-            if not bundle.searches:
-                bundle.reach = min(bundle.reach, bundle.widest / 16)
-        return bundles
-
-    def _budget(self, usual: int) -> int:
-        return self.state.start.steps + max(2 * (self._tangent_steps or 0), _LEAST_CONFIRMATION)
-
-    def _horizon(self, budget: int) -> int:
-        return budget

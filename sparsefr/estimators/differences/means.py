@@ -19,6 +19,7 @@ from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.records import Progress, Record
 from sparsefr.runners.systems import runner_for
 from sparsefr.statistics.text import parameters_text
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 
@@ -26,6 +27,7 @@ from sparsefr.stepping.stepper import Stepper
 class MeansState:
     start: Start
     orbit: Orbit = field(default_factory=Orbit)
+    is_unbroken: bool = False
 
 
 class Means(Estimator):
@@ -39,10 +41,14 @@ class Means(Estimator):
     def run(self) -> Iterator[Progress]:
         stepper, start, orbit = self.stepper, self.state.start, self.state.orbit
         yield from spin_up(stepper, start, self.request.spinup)
-        runner = runner_for(stepper)
+        runner, state = runner_for(stepper), self.state
+        if not orbit.length:
+            extended(stepper.system).require_balance(start.x, ())
+            state.is_unbroken = orbits.must_be_unbroken(stepper, start, self.steps)
+        advance = orbits.run_again if state.is_unbroken else orbits.advance
         while (left := self.steps - orbit.length) > 0:
-            steps = min(left, orbits.longest_piece(stepper, 1))
-            (piece,) = orbits.advance(runner, stepper, [orbit], [start.x], [{}], steps)
+            steps = left if state.is_unbroken else min(left, orbits.longest_piece(stepper, 1))
+            (piece,) = advance(runner, stepper, [orbit], [start.x], [{}], steps)
             if not piece.is_done:
                 raise RunError(
                     f"The orbit at {parameters_text(stepper.description().parameters)} failed "

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.checks.restarts import restart_fault
 from sparsefr.estimators.differences.state import Orbit
 from sparsefr.orbit.budget import pool_cost
+from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.runners.base import Failure, Pooled, Runner, Values
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 _TRIES = 4
@@ -59,6 +62,42 @@ def advance(
             x[:] = end
         pieces.append(piece._replace(lost_steps=piece.lost_steps * orbit.copies))
     return pieces
+
+
+def must_be_unbroken(stepper: Stepper, start: Start, steps: int | None) -> bool:
+    """Whether restarts change the solver's run. If so, the spin-up is made again in one."""
+    if extended(stepper.system).may_restart or not restart_fault(stepper, start.x, steps):
+        return False
+    if start.steps:
+        start.x[:] = stepper.start()
+        stepper.advance(segment := stepper.segment(start.x, start.steps), 0)
+        start.spread = segment.objectives[start.steps // 2 :].std(axis=0)
+    return True
+
+
+def run_again(
+    runner: Runner,
+    stepper: Stepper,
+    orbits: Sequence[Orbit],
+    states: Sequence[Array],
+    values: Sequence[Values],
+    steps: int,
+) -> list[Piece]:
+    """As `advance`, but each orbit is run from its beginning, and its state stays there."""
+    pieces, lengths = dict[int, Piece](), [orbit.length for orbit in orbits]
+    for length in dict.fromkeys(lengths):
+        alike = [i for i, own in enumerate(lengths) if own == length]
+        with OPERATORS:
+            starts = [states[i].copy() for i in alike]
+            outcomes = runner.advance(starts, [values[i] for i in alike], length + steps)
+        for i, outcome in zip(alike, outcomes, strict=True):
+            if isinstance(outcome, Failure):
+                pieces[i] = Piece([outcome.cause], length + steps, False)
+            else:
+                pieces[i] = Piece([], length, True)
+                orbits[i].forget()
+                orbits[i].record(outcome)
+    return [pieces[i] for i in range(len(orbits))]
 
 
 def _run(

@@ -12,7 +12,7 @@ from sparsefr.estimators.differences.slopes import Fitted, by_information, final
 from sparsefr.estimators.differences.state import DifferencesRecord, DifferencesSettings, bundles_in
 from sparsefr.estimators.result import Result, empty_result
 from sparsefr.statistics import grouping
-from sparsefr.statistics.estimate import estimate_of, json_number
+from sparsefr.statistics.estimate import json_number
 from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, never_read
 from sparsefr.statistics.summary import DIFFERENCES, DifferencesSummary
 from sparsefr.statistics.text import parameters_text
@@ -23,6 +23,8 @@ _MOST_NAMED = 3  # failures in the warning; the settings have them all
 _TOO_SHORT = "The run is too short to tell: "
 _WORDS = {
     Doubt.SHORT: _TOO_SHORT + "too few of its orbits are long enough to be read. Raise --steps.",
+    Doubt.LATER: _TOO_SHORT + "the objectives will change after its end. Either the forcing is "
+    "different at later times, or a part of the state is still drifting steadily. Raise --steps.",
     Doubt.RARE_EVENTS: _TOO_SHORT + "a few rare bursts make up the averages, and a longer run "
     "would meet larger ones. Raise --steps. If that changes nothing, the average may be infinite.",
     Doubt.DRIFT: _TOO_SHORT + "the averages are still drifting, so the system answers a change "
@@ -71,15 +73,15 @@ def from_differences(
     distinct = {doubt for doubt in doubts if doubt} if fits else {Doubt.SHORT}
     found = sorted(distinct, key=lambda d: d.value)
     longest = min((reading.ends[0].length for reading in readings), default=0)
-    result.verdict = UNRELIABLE if found else RELIABLE
+    unread = unread_in(result)
+    result.verdict = UNRELIABLE if found or unread else RELIABLE
     result.warnings = [_WORDS[doubt].format(memory=memory, longest=longest) for doubt in found]
     if found and slopes:
         result.warnings[0] += _slopes_seen(about, slopes, fits[doubts.index(found[0])].reading)
     if fits and found and found[0].value <= Doubt.SLOW_EXPONENT.value:
         result.warnings[0] += " The mean and the change may be further off than their errors say."
     failures = [failure for record in records for failure in record.about.failures]
-    result.warnings += [] if found else _sharp_bends(about, fits)
-    result.warnings += [*_unread(records[0], result), *_failed(failures), *about.notes]
+    result.warnings += [*map(never_read, unread), *_failed(failures), *about.notes]
     if repeats:
         result.warnings.append(
             f"{repeats} orbits repeat those of another run, and were counted once. If the solver "
@@ -93,7 +95,7 @@ def from_differences(
         steps=sum(record.about.steps for record in records),
         transient=max((reading.transient for reading in readings), default=0),
         averaged=min((reading.steps_averaged for reading in readings), default=0),
-        doubts=[doubt.name.lower() for doubt in found],
+        doubts=[doubt.name.lower() for doubt in found + [Doubt.UNREAD] * bool(unread)],
         failures=failures,
         expects_roughness=is_suspect,
         reasons=list(reasons),
@@ -101,10 +103,13 @@ def from_differences(
     return result
 
 
-def is_rough(result: Result) -> bool:
-    """Whether the averages were seen not to be smooth, by orbits that were long enough."""
-    doubts = result.about.differences.doubts if result.about.differences else []
-    return doubts[:1] in (["tooth"], ["rough"], ["kink"])
+def doubts_of(result: Result) -> set[Doubt]:
+    about = result.about.differences
+    return {Doubt[name.upper()] for name in about.doubts} if about else set()
+
+
+def words_for(doubt: Doubt) -> str:
+    return _WORDS[doubt]
 
 
 def ranges_of(result: Result) -> dict[str, Any]:
@@ -116,6 +121,8 @@ def _doubt_about(fitted: Fitted, memory: float) -> Doubt | None:
     reading = fitted.reading
     is_too_slow = reading.ends[0].length < _E_FOLDS * memory
     of_exponent = Doubt.SLOW_EXPONENT if is_too_slow else None
+    if reading.bundle.changes_later or reading.bundle.has_teeth:
+        return Doubt.TOOTH if reading.bundle.has_teeth else Doubt.LATER
     return reading.doubt_of_length or of_exponent or fitted.doubt_of_shape
 
 
@@ -178,27 +185,15 @@ def _slopes_seen(about: DifferencesSettings, slopes: Sequence[Fitted], doubted: 
     return f" The slope of {pair[0]} in {pair[1]} was {'; '.join(seen)}."
 
 
-def _sharp_bends(about: DifferencesSettings, fits: Sequence[Fitted]) -> list[str]:
-    labels = components.labels_of(about.parameters, about.wrt)
-    return [
-        f"The average of {objective} bends sharply in {labels[p]}. A kink cannot be ruled out, "
-        "which makes up much of the error. If you know that there is none, the derivative is "
-        f"{estimate_of(*curve.if_smooth())}."
-        for fitted in fits
-        for p, direction in enumerate(fitted.reading.bundle.directions[0])
-        for objective, curve in zip(about.objectives, fitted.curves, strict=True)
-        if direction == 1 and curve.is_too_bent()
-    ][:_MOST_NAMED]
-
-
-def _unread(record: DifferencesRecord, result: Result) -> list[str]:
-    """Warn of each parameter that no brief run felt, unless it has a slope all the same."""
+def unread_in(result: Result) -> list[str]:
+    """The parameters that no brief run felt, unless they have a slope all the same."""
+    record = result.averages[0]
     unread = [bundle.directions[0] for bundle, _ in bundles_in(record) if not bundle.is_read]
     places = components.slices(grouping.parameter_shapes(record.about))
     derivatives = result.derivative.items()
     sloping = {name for (_, name), e in derivatives if np.any(abs(e.value) > 4 * e.error)}
     idle = [name for name, at in places.items() if any(direction[at].any() for direction in unread)]
-    return [never_read(name) for name in idle if name not in sloping]
+    return [name for name in idle if name not in sloping]
 
 
 def _failed(failures: Sequence[dict[str, Any]]) -> list[str]:

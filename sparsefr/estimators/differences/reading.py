@@ -14,12 +14,15 @@ from sparsefr.estimators.differences.state import Bundle, Orbit, Span
 
 _FURTHEST = 2.05  # times the range; orbits beyond may be in another regime
 _AT_AN_END = 0.9
+_BEAT = 1e-3  # of the response: a slow swing that a cycle makes, by beating with the blocks
+_CONTRADICTS = 8.0  # of one orbit's own errors, which a short one may understate
 
 
 class Doubt(Enum):
     """Why a slope cannot be trusted. Those of length come first, since they can feign the rest."""
 
     SHORT = auto()
+    LATER = auto()
     RARE_EVENTS = auto()
     DRIFT = auto()
     MEMORY = auto()
@@ -28,6 +31,7 @@ class Doubt(Enum):
     ROUGH = auto()
     KINK = auto()
     SUSPECT = auto()
+    UNREAD = auto()
 
 
 # The factor on the variances of orbits that are too short. Such an orbit is worth about one sample,
@@ -134,7 +138,8 @@ class Reading:
         if not self.has_settled:
             return Doubt.DRIFT
         tests = averages.has_long_memory, averages.have_parted
-        if is_noisy and any(test(self.ends, self.transient, negligible) for test in tests):
+        small = negligible + _BEAT * np.ptp(means, axis=0)
+        if is_noisy and any(test(self.ends, self.transient, small) for test in tests):
             return Doubt.MEMORY
         return None
 
@@ -152,6 +157,17 @@ class Reading:
         with np.errstate(all="ignore"):
             low, high = sums / weights
             return np.array([high - low, np.sqrt((1 / weights).sum(axis=0))]) / np.ptp(self.span)
+
+    def misses_the_centre(self, objective: int, curve: Curve) -> bool:
+        """Whether the curve contradicts what was measured at the parameters' own values.
+
+        It does if the range steps over a feature, beyond which the noise is quite another.
+        """
+        means, variances = self.own.mean[:, objective], self.own.variance[:, objective]
+        is_centre = np.array([not orbit.shift for orbit in self.orbits]) & ~self.own.is_regular
+        allowed = _CONTRADICTS * np.sqrt(variances) + 0.02 * np.ptp(means)
+        is_off = np.abs(means - curve.level) > allowed
+        return bool(is_centre.any() and is_off[is_centre].all())
 
     def is_on_a_tooth(self, objective: int, curve: Curve) -> bool:
         """Whether the range is one tooth of a sawtooth, or one stair of a rounded average.

@@ -71,6 +71,9 @@ class Orbit:
             number, done = number + count, 0
         self.blocks = Table(blocks[: -(-self.length // self.block)])
 
+    def forget(self) -> None:
+        self.length, self.block, self.blocks = 0, 1, Table()
+
     def hats(self) -> Array:
         """(blocks - 1, K): means under triangles that each span two blocks.
 
@@ -116,6 +119,9 @@ class Bundle:
     was_rough: bool = False  # over the last range that was left for its shape
     bends: dict[str, list[float]] = field(default_factory=dict)  # `Curve.bend` there, by objective
     is_read: bool = True  # False if the solver seems never to read the parameter
+    tried_at: int = 0  # the length of its longest orbit, when these two were found out:
+    changes_later: bool = False  # as `later.py` describes
+    has_teeth: bool = False  # as `teeth.py` does
 
     def span(self, reach: float) -> Span:
         """The ends are evenly spaced in the logarithm of a parameter that keeps its sign."""

@@ -1,68 +1,99 @@
-"""Testing a tangent against a difference, on an orbit that has no noise to hide a fault."""
+"""Holding a fast response against plain differences, which share none of its assumptions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimators.differences.outcome import from_differences, is_rough, ranges_of
+from sparsefr.estimators.differences.outcome import (
+    doubts_of,
+    from_differences,
+    ranges_of,
+    unread_in,
+    words_for,
+)
+from sparsefr.estimators.differences.reading import Doubt
 from sparsefr.estimators.differences.state import DifferencesRecord
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result
 from sparsefr.statistics import grouping
-from sparsefr.statistics.estimate import Estimate
-from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, Finding
+from sparsefr.statistics.estimate import Estimate, json_number
+from sparsefr.statistics.findings import UNRELIABLE, Finding, never_read
+from sparsefr.statistics.grouping import Pair
 
-_SIGNIFICANT = 4.0  # standard errors
+_SIGNIFICANT, _SIGNIFICANT_IN_CHAOS = 4.0, 5.0  # standard errors
 _ON_CYCLES = 1e-4  # of the derivative: the most that a rough difference adds to its error
 _NEGLIGIBLE = 1e-7  # of an objective's size, over the difference's range
+_OF_SHAPE = {Doubt.TOOTH, Doubt.ROUGH, Doubt.KINK}
+_NOT_SMOOTH = "The averages have a kink or a jump at these parameters, which a tangent cannot see."
+
+
+class Confirming:
+    """It notes what it finds in the settings of the series. `other` is the differences' result.
+
+    A disagreement of up to `allowed` of a derivative only widens its error bar.
+    """
+
+    def __init__(self, records: Sequence[Series], other: Result, allowed: float) -> None:
+        self._records, self._other, self._allowed = records, other, allowed
+        self._is_chaotic, doubts = bool(records[0].about.unstable_dim), doubts_of(other)
+        # So few steps of chaos may look rough by chance, and their errors allow for that.
+        forgiven = {Doubt.UNREAD, *({Doubt.SUSPECT, *_OF_SHAPE} if self._is_chaotic else ())}
+        self.can_tell = doubts <= forgiven
+        for series in records:
+            series.about.confirmed_to = {}
+        for name in unread_in(other):
+            self._note(Finding(UNRELIABLE, never_read(name)))
+        if Doubt.LATER in doubts:
+            self._note(Finding(UNRELIABLE, words_for(Doubt.LATER), True))
+        elif doubts & _OF_SHAPE - forgiven:
+            self._note(Finding(UNRELIABLE, _NOT_SMOOTH, True))
+
+    def _note(self, finding: Finding) -> None:
+        for series in self._records:
+            series.about.doubts = [list(finding), *series.about.doubts]
+
+    def compare(self, ours: Estimate, pair: Pair) -> Array:
+        """Returns what our error bar must take in."""
+        other, (objective, parameter) = self._other, pair
+        theirs, floor = other.derivative[pair], _NEGLIGIBLE * np.abs(other.mean[objective].value)
+        floor = floor.max() / np.ptp(ranges_of(other)[parameter], axis=0).min()
+        gap, size = np.abs(ours.value - theirs.value), np.linalg.norm(ours.value)
+        unconfirmed = gap + theirs.error
+        for series in self._records:
+            by_parameter = (series.about.confirmed_to or {}).get(objective, {})
+            closeness = json_number(np.linalg.norm(unconfirmed) / size) if size else None
+            own = {objective: by_parameter | {parameter: closeness}}
+            series.about.confirmed_to = (series.about.confirmed_to or {}) | own
+        gap = gap * (gap > self._significant() * np.hypot(ours.error, theirs.error) + floor)
+        if np.max(gap) > self._allowed * np.abs(theirs.value).max():
+            text = (
+                f"The fast response gives {ours} for {objective} / {parameter}, but plain "
+                f"differences give {theirs}. The steps may be too long, the system not smooth, or "
+                "what is said to be conserved may not be."
+            )
+            self._note(Finding(UNRELIABLE, text, True))
+        # Steps are not quite a flow, so on a cycle the tangent is only as good as it is confirmed.
+        is_a_cycle = self._records[0].about.flow and not self._is_chaotic
+        on_cycles = is_a_cycle * np.minimum(unconfirmed, _ON_CYCLES * np.abs(ours.value))
+        return np.asarray(np.maximum(gap, on_cycles))
+
+    def _significant(self) -> float:
+        """In standard errors. Of many comparisons, some are far off by chance."""
+        if not self._is_chaotic:
+            return _SIGNIFICANT
+        count = sum(np.size(estimate.value) for estimate in self._other.derivative.values())
+        return float(np.sqrt(_SIGNIFICANT_IN_CHAOS**2 + 2 * np.log(count)))
 
 
 def confirm(
     tangent: Result, records: Sequence[Series], averages: DifferencesRecord, allowed: float
-) -> bool:
-    """Note the outcome in the series' settings, and return whether anything was compared.
-
-    A disagreement of up to `allowed` of the derivative only widens the error bar.
-    """
-    other, about = from_differences([averages], is_brief=True), records[0].about
+) -> None:
+    confirming = Confirming(records, from_differences([averages], is_brief=True), allowed)
+    about = records[0].about
     discrepancy = np.zeros((len(about.objectives), len(about.wrt)))
-    doubt = doubt_about(other)
-    for pair, place, _ in grouping.blocks(about) if other.verdict == RELIABLE else ():
-        ours = tangent.derivative[pair]
-        widening, found = disagreement(ours, other, pair, allowed, about.flow)
-        discrepancy[place], doubt = np.reshape(widening, discrepancy[place].shape), found or doubt
+    for pair, place, _ in grouping.blocks(about) if confirming.can_tell else ():
+        widening = confirming.compare(tangent.derivative[pair], pair)
+        discrepancy[place] = np.reshape(widening, discrepancy[place].shape)
     for series in records:
         series.about.discrepancy = discrepancy.tolist()
-    note_doubt(records, doubt)
-    return other.verdict == RELIABLE
-
-
-def doubt_about(other: Result) -> str:
-    text = "The averages have a kink or a jump at these parameters, which a tangent cannot see."
-    return text * is_rough(other)
-
-
-def disagreement(
-    ours: Estimate, other: Result, pair: Any, allowed: float, is_flow: bool
-) -> tuple[Array, str]:
-    """What the error bar must take in, and a doubt if that is more than is allowed."""
-    theirs, floor = other.derivative[pair], _NEGLIGIBLE * np.abs(other.mean[pair[0]].value).max()
-    floor /= np.ptp(ranges_of(other)[pair[1]], axis=0).min()
-    gap = np.abs(ours.value - theirs.value)
-    # Steps are not quite a flow, so on a cycle the tangent is only as good as it is confirmed.
-    unconfirmed = np.minimum(gap + theirs.error, _ON_CYCLES * np.abs(ours.value))
-    gap = gap * (gap > _SIGNIFICANT * np.hypot(ours.error, theirs.error) + floor)
-    doubt = (
-        f"The fast response gives {ours} for {pair[0]} / {pair[1]}, but a difference of two "
-        f"averages gives {theirs}. The steps may be too long, or the system not smooth."
-    )
-    is_too_far = bool(np.max(gap) > allowed * np.abs(theirs.value).max())
-    return np.maximum(gap, unconfirmed * is_flow), doubt * is_too_far
-
-
-def note_doubt(records: Sequence[Series], doubt: str) -> None:
-    for series in records if doubt else ():
-        gravest = list(Finding(UNRELIABLE, doubt, True))
-        series.about.doubts = [gravest, *series.about.doubts]

@@ -4,7 +4,9 @@ import math
 from abc import abstractmethod
 from collections.abc import Generator, Iterable, Iterator
 
+from sparsefr.checks.jumps import goes_further
 from sparsefr.checks.own_check import Checked, brief_sample, jumps_on_attractor, kinks_in_chaos
+from sparsefr.checks.restarts import require_exact_restarts
 from sparsefr.checks.scouting import Sample
 from sparsefr.errors import BlockFailed, NotSmooth
 from sparsefr.estimators.base import Estimator
@@ -23,6 +25,7 @@ from sparsefr.orbit.spinup import Start, spin_up
 from sparsefr.records import Progress, Record
 from sparsefr.statistics import hyperbolicity
 from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 _REVIEW_GROWTH = 1.1  # a review reads the whole run, so it waits until that has grown this much
@@ -31,6 +34,10 @@ _STRIKES_IF_DAMPED, _STRIKES = 3, 4  # reviews in a row; the tests on tails err 
 _TOO_DEAR = (
     "The system has {} or more unstable directions, so the fast response would cost more than "
     'differences do. To run it all the same, give method="covariance".'
+)
+_ABSENT = (
+    "Some entries of the state stay exactly zero, and would grow if they were not. So the steady "
+    "state has no tangents. To let them grow, start them at a small value."
 )
 
 
@@ -74,6 +81,7 @@ class FastResponse(Estimator):
                 self.require_room(state.plan)
                 self._look_for_jumps(state.plan)
                 yield from self.run_legs(state.plan)
+                self._look_for_late_jumps()
         except (NotSmooth, BlockFailed) as error:
             # Where the user's own settings are at fault, the message says which to change.
             is_automatic = self.request.unstable_dim is None and self.request.segment_steps is None
@@ -121,7 +129,8 @@ class FastResponse(Estimator):
         if request.spinup is None:
             yield from spin_up(stepper, start, pilot.settling_steps(stepper), request.segment_steps)
         if (pilot.rates > pilot.noise()).any() and is_steady(stepper, start.x):
-            raise stuck()
+            # A plain run stays there too, if what would grow is absent.
+            raise NotSmooth(_ABSENT) if stepper.group.any(start.x == 0) else stuck()
         if u or (u is None and (pilot.rates > -3 * pilot.errors).any()):  # it may be chaotic
             self._note(kinks_in_chaos(stepper))
         if state.gave_up:
@@ -138,6 +147,8 @@ class FastResponse(Estimator):
 
     def _check_system(self) -> None:
         stepper, state, steps = self.stepper, self.state, self._steps_for_checks()
+        require_exact_restarts(stepper, state.start.x, self.request.steps)
+        extended(stepper.system).require_balance(state.start.x, self.request.parameters)
         if self.request.spinup is not None:
             pushed_off(stepper, state.start.x, may_move=False)
         sample = brief_sample(stepper, state.start.x, steps)
@@ -148,12 +159,21 @@ class FastResponse(Estimator):
         return min(affordable_steps(self.stepper, 0) // 20, _LONGEST_CHECK)
 
     def _look_for_jumps(self, plan: Plan) -> None:
-        """It looks no further than the run's own orbit, so a run that is extended looks again."""
-        state, affordable = self.state, self._steps_for_checks()
-        steps = min(plan.segments * plan.segment_steps, affordable // 2)
-        if steps > state.scouted:
-            state.scouted = steps
-            self._note(jumps_on_attractor(self.stepper, state.start.x, steps, affordable))
+        """Along the first steps of the orbit, so that most jumps cost no fast response."""
+        steps = min(plan.segments * plan.segment_steps, self._steps_for_checks() // 2)
+        if steps > self.state.scouted:
+            self._search(steps)
+
+    def _look_for_late_jumps(self) -> None:
+        """Along the whole orbit, if its objectives have gone where its first steps did not."""
+        state, objectives = self.state, self.state.passes.objectives[:]
+        is_wanted = len(objectives) > state.scouted and not state.gave_up
+        if self.stepper.group.any(is_wanted and goes_further(objectives, state.scouted)):
+            self._search(int(self.stepper.group.max(len(objectives))))
+
+    def _search(self, steps: int) -> None:
+        state, self.state.scouted = self.state, steps
+        self._note(jumps_on_attractor(self.stepper, state.start.x, steps, self._steps_for_checks()))
 
     def goes_on(self, plan: Plan) -> bool:
         state = self.state

@@ -34,8 +34,8 @@ class FastSettings(ResponseSettings):
     velocity_error: float
     gave_up: bool
 
-    # From the difference that was to confirm a steady or periodic answer.
-    compared_with_difference: bool | None = None
+    # From the differences that were to confirm the answer. `FastSummary` describes the first.
+    confirmed_to: dict[str, dict[str, float | None]] | None = None
     discrepancy: list[list[float]] | None = None  # (K, P)
     unconfirmed_share: float = 0.0
 

@@ -5,7 +5,6 @@ from itertools import compress
 
 import numpy as np
 
-from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.estimators.fast.samples import Samples
 from sparsefr.statistics import hyperbolicity
@@ -16,7 +15,6 @@ from sparsefr.statistics.findings import (
     UNRELIABLE,
     VERDICTS,
     Finding,
-    never_read,
     worst,
 )
 
@@ -29,10 +27,10 @@ def examine(orbits: Sequence[Samples]) -> list[Finding]:
 
     findings = gravest(_length)
     if not findings:
-        for check in (_spin_up, _spectrum, _damping, _wandering, _flat_objectives):
+        for check in (_spin_up, _spectrum, _damping, _wandering):
             findings += gravest(check)
         findings += [*_agreement(orbits), *_shadowing_part(orbits), *_unstable_part(orbits)]
-    for check in (_columns, _overturned, _idle_parameters):
+    for check in (_columns, _overturned):
         findings += gravest(check)
     findings[:0] = gravest(lambda orbit: (Finding(*doubt) for doubt in orbit.about.doubts))
     if not orbits[0].about.has_unstable_part:
@@ -72,28 +70,6 @@ def _overturned(orbit: Samples) -> Iterator[Finding]:
             yield Finding(RELIABLE, f"{text} Those segments were left out of the averages.")
         else:
             yield Finding(SHADOWING_ONLY, f"{text} Raise --segments to at least {2 * segment}.")
-
-
-def _idle_parameters(orbit: Samples) -> Iterator[Finding]:
-    # An adjoint cannot tell a parameter that is never read from one that has no effect.
-    if orbit.is_adjoint:
-        return
-    series, values = orbit.series, orbit.about.parameters
-    is_felt = series.shadowing_length.any(axis=0) | series.sensitivity.any(axis=(0, 1))
-    names = np.array([components.locate(values, label)[0] for label in orbit.about.wrt])
-    for name in sorted(set(names) - set(names[is_felt | series.slip.any(axis=0)])):
-        yield Finding(RELIABLE, never_read(name))
-
-
-def _flat_objectives(orbit: Samples) -> Iterator[Finding]:
-    """Find an objective with a threshold that the run's first check never saw crossed."""
-    series, kept = orbit.series, orbit.series.objectives[orbit.kept.start * orbit.steps :]
-    varies = np.ptp(kept, axis=0) > 1e-6 * np.abs(kept).max(axis=0)
-    has_few_values = [len(np.unique(column[:: len(kept) // 4000 + 1])) < 12 for column in kept.T]
-    is_flat = varies & has_few_values & ~series.sensitivity.any(axis=(0, 2))
-    for name in np.array(orbit.about.objectives)[is_flat & (not orbit.is_regular)][:1]:
-        text = f"{name} changes along the orbit though its gradient is always zero, so it jumps."
-        yield Finding(UNRELIABLE, text, is_lasting=True)
 
 
 def _spin_up(orbit: Samples) -> Iterator[Finding]:
