@@ -7,6 +7,7 @@ from math import prod
 from typing import Any
 
 from sparsefr import components
+from sparsefr.checks.shares import require_shares
 from sparsefr.device.choosing import device_for, stepper_on
 from sparsefr.errors import UsageError
 from sparsefr.estimators.adjoint.estimator import Adjoint
@@ -78,6 +79,8 @@ class Question:
             )
         self._member = team.place if self.kind else 0
         self.stepper = self._make_stepper(system, team.group, self._member)
+        with team.world.agreed():
+            require_shares(self.stepper)
         if self.kind:
             self.stepper.require_own_x_unused()
 

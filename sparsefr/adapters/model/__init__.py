@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from sparsefr.adapters.model.shelf import Shelf
 from sparsefr.adapters.model.system import ModelSystem
@@ -21,6 +21,7 @@ def from_model(
     dt: float | None = None,
     comm: Any = None,
     *,
+    clock: Callable[[Any], float] | Literal[False] | None = None,
     save: Callable[[Any, Path], Any] | None = None,
     restore: Callable[[Path, dict[str, Any]], Any] | None = None,
 ) -> System:
@@ -33,6 +34,8 @@ def from_model(
     objectives  {name: f(model), f(model, p) or f(model, p, t)}. Each returns a number or an array.
     dt          The time of a step.
     comm        The ranks that each model is spread over. An objective then gives this rank's share.
+    clock       clock(model) is its time, if its steps are uneven. Averages are then over time.
+                False counts every step alike, even if the model shows a time that is uneven.
     save        save(model, folder) writes a model into an empty folder, at each checkpoint.
     restore     restore(folder, p) returns that model. Without these two, a resumed run keeps its
                 averages, and starts new orbits.
@@ -47,6 +50,9 @@ def from_model(
         raise UsageError("parameters must be a dict from names to values.")
     if (save is None) != (restore is None):
         raise UsageError("Give both save and restore, or neither.")
-    clock, shelf = Clock(dt), Shelf(save, restore, comm)
-    timed = timed_objectives(objectives, clock)
-    return named(ModelSystem(make, advance, parameters, timed, clock, comm, shelf), make)
+    if not (clock is None or clock is False or callable(clock)):
+        raise UsageError("clock must be a function clock(model), which returns the model's time.")
+    counted, shelf = Clock(dt), Shelf(save, restore, comm)
+    timed = timed_objectives(objectives, counted)
+    system = ModelSystem(make, advance, parameters, timed, counted, comm, shelf, clock)
+    return named(system, make, advance, objectives)

@@ -3,7 +3,8 @@
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.adapters.base import Values
-from sparsefr.adapters.model import trials
+from sparsefr.adapters.model import clocks, trials
 from sparsefr.adapters.model.shelf import Shelf
 from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives
 from sparsefr.arrays import Array
@@ -43,6 +44,7 @@ class Live:
     model: Any
     label: str
     steps: int | None  # None after a step has failed
+    pace: clocks.Pace = field(default_factory=clocks.Pace)
 
 
 class ModelSystem(WithObjectives):
@@ -57,7 +59,10 @@ class ModelSystem(WithObjectives):
         clock: Clock,
         comm: Any,
         shelf: Shelf,
+        time_of: Any,
     ) -> None:
+        """`time_of` is the user's `clock`."""
+        self._time_of = time_of
         self.parameters = {n: np.array(v) if np.ndim(v) else v for n, v in parameters.items()}
         self.given_parameters, self._objectives, self.dt = parameters, objectives, clock.dt
         self._make, self._advance, self._clock, self.comm = make, advance, clock, comm
@@ -71,13 +76,31 @@ class ModelSystem(WithObjectives):
             raise UsageError("make returned None. It must return the new model.")
         return model
 
-    def run(self, model: Any, first: int, history: Array) -> None:
-        """Take a step for each row, and write this rank's objectives into it."""
+    def run(self, model: Any, first: int, history: Array, pace: clocks.Pace | None = None) -> None:
+        """Take a step for each row, and write this rank's objectives into it.
+
+        Given its `pace`, a model with a clock runs for as long as so many steps usually take.
+        """
         p = Values(self.parameters)
+        if pace and self._time_of:
+            sample = partial(self._sample, model, p)
+            history[:] = pace.run(partial(self._advance, model), sample, len(history))
+            return
+        is_watched = pace and self._time_of is None and len(history) >= clocks.WATCHED_STEPS
+        readers = clocks.clocks_of(model) if is_watched else {}
+        times = np.empty((len(readers), clocks.WATCHED_STEPS))
         for n in range(len(history)):
             self._advance(model)
             self._clock.step = first + n + 1
-            history[n] = self.evaluate(model, p)
+            history[n] = self._sample(model, p)[1] if self._time_of else self.evaluate(model, p)
+            if readers and n < clocks.WATCHED_STEPS:
+                times[:, n] = [read() for read in readers.values()]
+        for name, own in zip(readers, times, strict=True):
+            clocks.require_even(name, own)
+
+    def _sample(self, model: Any, p: Parameters) -> tuple[float, Array]:
+        self._clock.told = time = float(self._time_of(model))
+        return time, self.evaluate(model, p)
 
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
         model = self.new_model(self.parameters)
@@ -126,7 +149,7 @@ class ModelSystem(WithObjectives):
     def _after(self, x: Array, history: Array) -> Array:
         live = self._model_at(place := self.place_of(x))
         live.steps = None
-        self.run(live.model, place.steps, history)
+        self.run(live.model, place.steps, history, live.pace)
         live.steps = place.steps + len(history)
         return self.x_at(place._replace(steps=live.steps))
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.checks.shares import are_wholes, refuse_wholes
 from sparsefr.errors import UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.opening import open_group
@@ -27,6 +28,8 @@ def require_fit(system: Any, folder: Path | None, world: Group) -> None:
                 system.run(model, 0, history := np.empty((count, len(system.objectives))))
             return group.sum(history)
 
+        if group.size > 1:
+            _require_shares(system, group, own, moved)
         models = [system.new_model(own)]
         alone = steps_of(models[0], own)
         models.append(system.new_model(own))
@@ -49,6 +52,22 @@ def require_fit(system: Any, folder: Path | None, world: Group) -> None:
             )
         if folder and is_repeatable and world.rank == 0:
             _require_known(folder, np.nan_to_num([alone, elsewhere]))
+
+
+def _require_shares(system: Any, group: Group, own: dict[str, Any], moved: dict[str, Any]) -> None:
+    """True shares may be equal too, by symmetry. Other parameters on one rank break that."""
+
+    def by_rank(p: dict[str, Any]) -> Array:
+        with parameters_at(system, p):
+            system.run(
+                system.new_model(p), 0, history := np.empty((_STEPS, len(system.objectives)))
+            )
+        return np.array(group.gather_everywhere(history))
+
+    if are_wholes(alike := by_rank(own)).any():
+        other = by_rank(own if group.rank else moved)
+        is_felt = (other != alike).any(axis=(0, 1))
+        refuse_wholes(other * is_felt, system.objectives)
 
 
 def _require_known(folder: Path, objectives: Array) -> None:
