@@ -25,7 +25,7 @@ class Repeats:
         ends = np.array([self._end() for _ in range(_REPEATS)])
         self._last, series = ends[-1], ends[:, np.ptp(ends, axis=0).argmax()]
         is_changing = np.ptp(series[1:]) > _FELT  # the first call may set things up
-        if is_changing and _is_orderly(series[1:]):
+        if is_changing and is_orderly(series[1:]):
             raise _refusal(
                 "what it returns for one state changes from call to call, smoothly or "
                 "in a cycle, as it does with a calendar"
@@ -66,7 +66,7 @@ class Repeats:
             raise _refusal("what it returns for one state has changed since the run began")
 
 
-def _is_orderly(series: Array) -> bool:
+def is_orderly(series: Array) -> bool:
     """Whether a series is smooth or cyclic. Noise of any colour grows when it is differenced."""
     first, third = (np.abs(np.diff(series, n)).mean() for n in (1, 3))
     cycles = [np.abs(series[n:] - series[:-n]).max() for n in range(2, len(series) // 3)]

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from sparsefr.adapters.petsc_matrices import apply_petsc_matrix
+from sparsefr.adapters.ts.stepping import copy_ssp_scheme
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.parallel.krylov import solve_columns
@@ -60,6 +61,8 @@ def _explicit_scheme(ts: Any) -> Scheme:
     twin.setType(ts.getType())
     if ts.getType() == "rk":
         twin.setRKType(ts.getRKType())
+    if ts.getType() == "ssp":
+        copy_ssp_scheme(ts, twin)
     twin.setRHSFunction(unit_slope, u.duplicate())
     twin.setTolerances(rtol=1e30, atol=1e30)
     twin.setTimeStep(1.0)

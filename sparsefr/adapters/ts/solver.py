@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from sparsefr.adapters.base import Objectives, Parameters, Values
 from sparsefr.adapters.callback_solver import Callbacks, ForwardCallbacks
 from sparsefr.adapters.ts.equation import Equation
@@ -13,6 +15,7 @@ from sparsefr.components import Field
 from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import place_in
 from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.statistics.uneven import are_even, over_time
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.segment import Segment
 
@@ -43,7 +46,10 @@ class TS(ForwardCallbacks):
     def step_at(self, x: Array, p: Parameters) -> Array:
         self.equation.forget()
         with self.shared.at(p):
-            return self.stepping.step(x, self.clock.time)
+            if not self.stepping.may_set_its_steps:
+                return next(self.stepping.states(x, self.clock.step)).copy()
+            *_, (_, end) = self.stepping.own_steps(x, self.clock.step, 1)
+            return end.copy()
 
     def observe_at(self, x: Array, p: Parameters) -> Array:
         with self.shared.at(p):
@@ -54,11 +60,27 @@ class TS(ForwardCallbacks):
         self.equation.forget()
         p = Values(self.parameters)
         with self.shared.at(p), self.clock.ahead():
-            states = self.stepping.states(x, self.clock.time)
+            if self.stepping.may_set_its_steps:
+                return self._run_over_time(x, history, p)
+            states = self.stepping.states(x, self.clock.step)
             for n, state in zip(range(len(history)), states, strict=False):
                 self.clock.step += 1
                 x[:] = state
                 history[n] = self.evaluate(x, p)
+
+    def _run_over_time(self, x: Array, history: Array, p: Parameters) -> None:
+        times, rows = [self.clock.time], [self.evaluate(x, p)]
+        try:
+            for time, state in self.stepping.own_steps(x, self.clock.step, len(history)):
+                x[:], self.clock.told = state, time
+                times.append(time)
+                rows.append(self.evaluate(x, p))
+        finally:
+            self.clock.told = None
+        if len(rows) == 1 + len(history) and are_even(np.array(times)):
+            history[:] = rows[1:]
+        else:
+            history[:] = over_time(np.array(times), np.array(rows), len(history))
 
 
 class SteppingTS(TS):

@@ -1,7 +1,7 @@
 """Taking steps with a user's PETSc TS, from states that are this rank's rows in NumPy."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 from typing import Any
@@ -32,8 +32,18 @@ def require_ready(ts: Any) -> None:
             "The TS is of second order in time, so its solution vector is not its whole state. "
             "Couple it with sparsefr.adapters.from_model."
         )
+    if len(_times_to_keep(ts)):
+        raise UsageError(
+            "The TS has times at which to keep its solution (-ts_time_span), so it cannot run for "
+            "as long as the averages need. Leave those out."
+        )
     if not ts.getTimeStep() > 0:
         raise UsageError("The TS must step forwards in time. Call ts.setTimeStep(dt) first.")
+
+
+def _times_to_keep(ts: Any) -> Any:
+    getter = getattr(ts, "getEvaluationTimes", None) or ts.getTimeSpan  # its name before 3.23
+    return getter()
 
 
 class Stepping:
@@ -45,6 +55,7 @@ class Stepping:
         self._u = ts.getSolution().copy()
         self.first_state = self._u.array_r.copy()
         ts.setSolution(self._u)
+        self._first_number, self.monitors = ts.getStepNumber(), ts.getMonitor() or []
         ts.monitorCancel()
         ts.removeTrajectory()
         ts.setErrorIfStepFails(False)
@@ -54,7 +65,7 @@ class Stepping:
         self._can_freeze = self.snes.atol > _NO_ATOL and self.snes.stol > 0
         self.has_events = bool(ts.getAttr("__indicator__"))  # getNumEvents crashes without any
         self.has_hooks = self.has_events or bool(ts.getPreStep() or ts.getPostStep())
-        self.is_adaptive, self._first_error = False, ""
+        self.is_adaptive, self.reads_number, self._first_error = False, self.has_hooks, ""
 
     def row_numbers(self) -> Any:
         """Each row's place in the whole state. For a DMDA that is its natural numbering."""
@@ -70,15 +81,18 @@ class Stepping:
 
     def find_out_if_adaptive(self) -> None:
         """Take needlessly short steps, which any controller lengthens. petsc4py cannot ask."""
-        self._restart(self.first_state, self.start_time, short := self.dt / 64)
+        self._restart(self.first_state, 0, short := self.dt / 64)
         self._solve(steps=3)
         taken = self.ts.getTimeStep()
         self.is_adaptive = taken > short or (taken < short and not self.ts.getSNESFailures())
 
-    def states(self, x: Array, time: float) -> Iterator[Array]:
-        """The state after each dt of one unbroken run. Each is valid until the next is taken."""
-        ts = self.ts
-        self._restart(x, time, self.dt)
+    def states(self, x: Array, first: int) -> Iterator[Array]:
+        """The state after each dt of one unbroken run, which begins so many dt after the start.
+
+        Each is valid until the next is taken.
+        """
+        ts, time = self.ts, self.start_time + first * self.dt
+        self._restart(x, first, self.dt)
         for n in count(1):
             end = time + n * self.dt
             if self.has_events and not self.is_adaptive:
@@ -86,27 +100,57 @@ class Stepping:
             if self.is_adaptive or self.has_events:
                 self._solve(end=end)
             else:
-                self._solve(steps=n)
-            # A TS with fixed steps may be allowed to retry, and then keeps the shorter step.
-            has_retried = ts.getStepRejections() and not self.is_adaptive
-            if has_retried or ts.getConvergedReason() < 0 or ts.getTime() < end - self.dt / 64:
-                raise self._failure()
+                self._solve(steps=1)
+            self._require_success(ts.getTime() > end - self.dt / 64)
             yield self._u.array_r
 
-    def step(self, x: Array, time: float) -> Array:
-        return next(self.states(x, time)).copy()
+    @property
+    def may_set_its_steps(self) -> bool:
+        return self.has_hooks and not self.has_events
 
-    def _restart(self, x: Array, time: float, dt: float) -> None:
+    def own_steps(self, x: Array, first: int, span: int) -> Iterator[tuple[float, Array]]:
+        """The time and the state after each step that its own functions set, for `span` dt."""
+        ts, end = self.ts, self.start_time + (first + span) * self.dt
+        self._restart(x, first, self.dt)
+        while (left := end - (before := ts.getTime())) > 1e-6 * self.dt + 1e-12 * abs(end):
+            if ts.getTimeStep() > left + 1e-3 * self.dt:
+                ts.setTimeStep(left)
+            self._solve(steps=1)
+            self._require_success(ts.getTime() > before)
+            yield ts.getTime(), self._u.array_r
+
+    def plain_run(self, steps: int, monitors: Sequence[Any] = ()) -> Array:
+        """Where one call of `ts.solve` leads."""
+        self._restart(self.first_state, 0, self.dt)
+        for monitor, arguments, options in monitors:
+            self.ts.setMonitor(monitor, arguments, options)
+        try:
+            self._solve(steps=steps)
+        finally:
+            self.ts.monitorCancel()
+        return self._u.array_r.copy()
+
+    def _require_success(self, has_arrived: bool) -> None:
+        # A TS with fixed steps may be allowed to retry, and then keeps the shorter step.
+        has_retried = self.ts.getStepRejections() and not self.is_adaptive
+        if has_retried or self.ts.getConvergedReason() < 0 or not has_arrived:
+            raise self._failure()
+
+    def _restart(self, x: Array, first: int, dt: float) -> None:
         """Nothing of an earlier run may be left. At step 0, TSSolve clears the TS's own part."""
         self._u.array_w[:] = x
         self.ts.setStepNumber(0)
-        self.ts.setTime(time)
+        self.ts.setTime(self.start_time + first * self.dt)
         self.ts.setTimeStep(dt)
+        if self.reads_number and (number := self._first_number + first):
+            self._solve(steps=0)
+            self.ts.setStepNumber(number % _NEVER_STEPS)
         _end_any_lag(self.snes)
 
-    def _solve(self, steps: int = _NEVER_STEPS, end: float = _NEVER) -> None:
+    def _solve(self, steps: int | None = None, end: float = _NEVER) -> None:
+        """So many more steps, or up to that time."""
         ts, ending = self.ts, PETSc.TS.ExactFinalTime
-        ts.setMaxSteps(steps)
+        ts.setMaxSteps(_NEVER_STEPS if steps is None else ts.getStepNumber() + steps)
         ts.setMaxTime(end)
         ts.setExactFinalTime(ending.STEPOVER if end == _NEVER else ending.MATCHSTEP)
         # A state that changes by less than atol would stop short of being steady. But a forced
@@ -139,13 +183,13 @@ class Stepping:
     @contextmanager
     def with_tolerances(self, tolerances: dict[str, float]) -> Iterator[None]:
         before = self.tolerances()
-        self._set_tolerances(tolerances)
+        self.set_tolerances(tolerances)
         try:
             yield
         finally:
-            self._set_tolerances(before)
+            self.set_tolerances(before)
 
-    def _set_tolerances(self, tolerances: dict[str, float]) -> None:
+    def set_tolerances(self, tolerances: dict[str, float]) -> None:
         for option, value in tolerances.items():
             setattr(*self._home_of(option), value)
 
@@ -170,6 +214,13 @@ def _cause_of(error: Exception) -> str:
 
 _LIBRARY = ctypes.CDLL(PETSc.__file__)
 _INTEGER = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+
+
+def copy_ssp_scheme(source: Any, target: Any) -> None:
+    """petsc4py has no methods for it."""
+    for setting, value in (("Type", ctypes.c_char_p()), ("NumStages", _INTEGER())):
+        getattr(_LIBRARY, f"TSSSPGet{setting}")(ctypes.c_void_p(source.handle), ctypes.byref(value))
+        getattr(_LIBRARY, f"TSSSPSet{setting}")(ctypes.c_void_p(target.handle), value)
 
 
 def _end_any_lag(snes: Any) -> None:

@@ -1,13 +1,14 @@
 """Trying a TS near its start, to find out what it is and what it can be trusted with."""
 
+from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from sparsefr.adapters.callback_solver import STEP
+from sparsefr.adapters.hidden_state import is_orderly
 from sparsefr.adapters.ts.equation import Point
 from sparsefr.adapters.ts.solver import TS
 from sparsefr.adapters.ts.stages import Change, Stages
@@ -17,8 +18,11 @@ from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
 
 _STEPS = 6
-_TIGHTER, _TIGHTEST = 1e-6, 1e-11  # a factor on the tolerances, and what round-off allows
-_LOOSE = 1e-8  # the relative error of a step from which the tolerances are named
+_FACTORS, _TIGHTEST = 100.0 ** -np.arange(6), 1e-11  # on the tolerances; and what round-off allows
+_LOOSE = 1e-8  # the relative error of a step
+_MONITORED, _REPEATS = 256, 24  # steps
+_RINGING = 8  # the order of the difference that leaves only what alternates
+_NUMBERS = [*range(1, 128), *(int(1.3**n) for n in range(19, 60))]
 _SAME = 1e-5  # the most by which the Jacobian, or the scheme, may be off
 _TIMES = 1.7 ** np.arange(40)  # in steps after the start, at which the residual is compared
 
@@ -27,33 +31,105 @@ def early_states(system: TS) -> list[Array]:
     stepping = system.stepping
     with system.shared.at(system.parameters):
         stepping.find_out_if_adaptive()
-        states = islice(stepping.states(stepping.first_state, stepping.start_time), _STEPS)
-        return [stepping.first_state, *(x.copy() for x in states)]
+    states, history = [stepping.first_state], np.empty((1, len(system.objectives)))
+    for n in range(_STEPS):
+        with system.clock.ahead(n):
+            system.run_unbroken(x := states[-1].copy(), history)
+        states.append(x)
+    return states
 
 
-def looseness(system: TS, states: list[Array]) -> tuple[float, list[str]]:
-    """The relative error that the solves leave in a step, and a note if that is large."""
+def tighten(system: TS, states: list[Array]) -> tuple[float, list[str]]:
+    """Lower the tolerances of solves that leave a step loose, since such errors add up.
+
+    Returns the relative error that is left, and a note of any change.
+    """
     stepping, scale = system.stepping, system.scale_at(*states)
-    tolerances, ends = stepping.tolerances(), [*map(system.step, states[:-1])]
+    given = stepping.tolerances()
 
-    tighter = {name: min(old, max(_TIGHTER * old, _TIGHTEST)) for name, old in tolerances.items()}
+    def lowered(factor: float) -> dict[str, float]:
+        return {name: min(old, max(factor * old, _TIGHTEST)) for name, old in given.items()}
 
-    def error(names: Any) -> float:
-        with stepping.with_tolerances({name: tighter[name] for name in names}):
-            try:
-                return system.largest(np.subtract([*map(system.step, states[:-1])], ends) / scale)
-            except RunError:  # round-off allows no more than they give
-                return 0.0
+    def ends(factor: float) -> Array | None:
+        with stepping.with_tolerances(lowered(factor)), suppress(RunError):
+            return np.array([*map(system.step, states[:-1])])
+        return None  # round-off does not allow so much
 
-    if (total := error(tolerances)) < _LOOSE:
-        return total, []
-    culprits = [name for name in tolerances if error([name]) > total / 10]
-    culprits = culprits or [name for name, value in tolerances.items() if value > _TIGHTEST]
-    listed = ", ".join(f"-{name} {tolerances[name]:g}" for name in culprits)
-    return total, [
-        f"The TS's tolerances are loose ({listed}): tightening them changes a step by "
-        f"{total:.0e} of the state. Such errors add up over the steps, and can bias the answer."
-    ]
+    exact = next((found for factor in _FACTORS[::-1] if (found := ends(factor)) is not None), None)
+    for factor in _FACTORS:
+        if (found := ends(factor)) is None or exact is None:
+            break
+        if (error := system.largest((found - exact) / scale)) < _LOOSE:
+            stepping.set_tolerances(tighter := lowered(factor))
+            listed = [f"-{name} {new:g}" for name, new in tighter.items() if new != given[name]]
+            note = f"The TS's solves were loose, so they were tightened to {', '.join(listed)}."
+            return error, [note] * bool(listed)
+    return 0.0, []  # it fails near its start, which the run will report
+
+
+def require_idle_monitors(system: TS) -> None:
+    """They are dropped, so a plain run must be the same without them."""
+    stepping = system.stepping
+
+    def end(monitors: Any = ()) -> Array:
+        with system.shared.at(system.parameters):
+            return stepping.plain_run(_MONITORED, monitors)
+
+    if not system.largest(float(bool(stepping.monitors))):
+        return
+    without = end()
+    noise = system.largest(end() - without)
+    if system.largest(end(stepping.monitors) - without) > 10 * noise + 1e-12 * system.largest(
+        without
+    ):
+        raise UsageError(
+            "A monitor of the TS changes its run, and sparsefr drops monitors. Do that work in the "
+            "right-hand side, which gets the time, or couple the solver with from_model."
+        )
+
+
+def require_own_state(system: TS, states: list[Array]) -> None:
+    """Refuse a TS whose step drifts from call to call. Noise is allowed."""
+    x, scale = states[-1], system.scale_at(*states)
+    first = system.step(x)
+    if system.largest((system.step(x) - first) / scale) < _SAME:
+        return
+    series = np.array([system.largest((system.step(x) - first) / scale) for _ in range(_REPEATS)])
+    if is_orderly(series):
+        raise UsageError(
+            "The TS keeps a state beside its solution vector, as the type glee does, or one of its "
+            "functions does. The orbits of a run would share that. Choose another type, or couple "
+            "the solver with sparsefr.adapters.from_model."
+        )
+
+
+def require_no_ringing(system: TS, states: list[Array]) -> None:
+    """Crank-Nicolson never mends a constraint that the start breaks. It overshoots it for ever."""
+    x, later = states[-1], []
+    for n in range(3 * _RINGING):
+        with system.clock.ahead(_STEPS + n):
+            later.append(x := system.step(x))
+    swings = np.abs(np.diff(later, _RINGING, axis=0)) / 2**_RINGING / system.scale_at(*states)
+    lasting = np.where(np.abs(swings[-1] - swings[0]) < 1e-3 * swings[0], swings[-1], 0.0)
+    if system.largest(lasting) > 1e-3:
+        raise UsageError(
+            "The TS's state alternates from step to step, and does not settle. The scheme does "
+            "that if the start breaks an algebraic equation, or a part is very stiff. Start from a "
+            "consistent state, or use beuler or a theta above 0.5."
+        )
+
+
+def reads_number(system: TS, x: Array) -> bool:
+    """Whether the TS's equation depends on the number of the step."""
+    stepping, equation = system.stepping, system.equation
+    z = Point(stepping.start_time, x, np.zeros_like(x), dict(system.parameters))
+    stepping.ts.setStepNumber(0)
+    first = equation.residual(z)
+    for number in _NUMBERS:
+        stepping.ts.setStepNumber(number)
+        if system.largest(equation.residual(z) - first):
+            return True
+    return False
 
 
 class _WatchedTime(NDArrayOperatorsMixin):
@@ -87,7 +163,7 @@ def reads_time(system: TS, x: Array) -> bool:
     """
     stepping, equation = system.stepping, system.equation
     z = Point(stepping.start_time, x, np.zeros_like(x), dict(system.parameters))
-    watched, first, is_read = _WatchedTime(z.t), equation.residual(z), stepping.has_hooks
+    watched, first, is_read = _WatchedTime(z.t), equation.residual(z), stepping.reads_number
     try:
         equation.call_functions(z, watched)
         for t in z.t + stepping.dt * _TIMES:
@@ -109,10 +185,12 @@ def obstacle_in_setup(system: TS, has_scheme: bool) -> str:
             f"The TS is of type {kind}, which has no tangents here. The types beuler, cn, theta, "
             "euler, ssp and rk do."
         )
-    if stepping.is_adaptive:
-        return "The TS adapts its steps, and tangents need fixed ones (-ts_adapt_type none)."
     if stepping.has_hooks:
         return "The TS has events, or a function before or after its steps, which tangents miss."
+    if stepping.is_adaptive:
+        return "The TS adapts its steps, and tangents need fixed ones (-ts_adapt_type none)."
+    if stepping.reads_number:
+        return "The TS's equation reads the number of the step. For tangents, let it read the time."
     if stepping.snes.getType() in ("vinewtonrsls", "vinewtonssls"):
         return "The TS keeps its state within bounds, so its step is not smooth."
     return ""
