@@ -56,4 +56,4 @@ def from_equations(
     more: dict[str, Any] = {"shape": shape, "boundaries": boundaries, "data": data, "comm": comm}
     more |= {"conserved": conserved, "constraints": constraints, "stiff": stiff}
     system = Equations(rule, initial_state, parameters, objectives, dt, **more)
-    return named(with_time(system, system.clock), rule)
+    return named(with_time(system, system.clock), rule, objectives, constraints, stiff)

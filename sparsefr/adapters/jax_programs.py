@@ -33,4 +33,4 @@ def from_jax(
     clock = Clock(dt)
     description = (initial_state, parameters, timed_objectives(objectives, clock), dt, periods)
     system = JaxSolver(timed_step(step, clock), velocity, *description, project, clock)
-    return named(with_time(system, clock), step)
+    return named(with_time(system, clock), step, objectives)

@@ -73,7 +73,7 @@ def from_library(
         given = replace(given, velocity=velocity, velocity_jacobian=None)
     system = CallbackSolver(given, comm, *description, library.clock)
     system.weights = weights
-    return named(with_time(system, library.clock), Path(path).name)
+    return named(with_time(system, library.clock), Path(path).name, str(path))
 
 
 class _Library:

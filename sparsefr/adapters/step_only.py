@@ -59,4 +59,4 @@ def from_step(
     description = (initial_state, parameters, objectives, dt, periods, project, clock)
     kind = VectorizedSolver if vectorized else StepSolver
     system = kind(timed, *description, precision=precision, scale=scale, velocity=velocity)
-    return named(with_time(system, clock), step)
+    return named(with_time(system, clock), step, objectives)

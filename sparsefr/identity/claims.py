@@ -8,13 +8,14 @@ import numpy as np
 
 from sparsefr.errors import UsageError
 from sparsefr.identity import signatures
+from sparsefr.identity.code import digest_of
 from sparsefr.identity.signing import Signer
-from sparsefr.identity.witnesses import Witnesses
+from sparsefr.identity.witnesses import Witnesses, watches_all
 from sparsefr.stepping.contract import fields_of
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
-from sparsefr.storage.folder import SIGNATURE, Description, differences, other_keywords
+from sparsefr.storage.folder import RESULT, SIGNATURE, Description, differences, other_keywords
 
 KEYWORDS = "_sparsefr_keywords"  # the attribute in which the command line leaves its --set
 
@@ -58,7 +59,10 @@ def sign(signer: Signer, seeded: Stepper, is_start_given: bool) -> signatures.Si
     is_repeatable = is_start_given or bool(signature["stops"])
     origin = signer.mark(seeded.origin) if is_repeatable else None
     counts = None if is_start_given else seeded.layout.counts
-    return {**signature, "origin": origin, "counts": counts}
+    # Numbers vouch for a solver that repeats, in the objectives that the witnesses watch.
+    is_vouched_for = signature["objectives"] and watches_all(seeded)
+    code = {} if is_vouched_for else digest_of(seeded.system)
+    return {**signature, "origin": origin, "counts": counts, "code": code}
 
 
 def require_same_system(
@@ -73,9 +77,11 @@ def require_same_system(
     with stepper.group.agreed():
         if stepper.group.rank == 0:
             try:
-                name = _changed_since(files.read_json(folder / SIGNATURE), signature)
+                name = _changed_since(there := files.read_json(folder / SIGNATURE), signature)
             except files.DAMAGE as error:
                 warn(f"{folder / SIGNATURE} is damaged ({error}), so fewer checks are made.")
+            else:
+                _require_same_code(folder, there.get("code", {}), signature["code"])
     name = stepper.group.broadcast(name) or witnesses.changed_operator(warn)
     if name and witnesses.on_other_ranks and stepper.system.row_numbers is None:
         raise UsageError(
@@ -85,6 +91,15 @@ def require_same_system(
         )
     if name:
         raise another_system(folder, name)
+
+
+def _require_same_code(folder: Path, there: dict[str, str], here: dict[str, str]) -> None:
+    """Of a run that has finished. One that has not may have been mended so that it can."""
+    if (folder / RESULT).exists() and any(there[key] != here[key] for key in there.keys() & here):
+        raise UsageError(
+            f"{folder} holds a run with another system: its code, or a number that the code reads, "
+            "has changed. Undo the change, or give another --out. sparsefr.load opens the result."
+        )
 
 
 def _changed_since(there: signatures.Signature, here: signatures.Signature) -> str | None:

@@ -51,13 +51,21 @@ def _extreme(objectives: Array, objective: int, sign: float) -> tuple[float, int
     return sign * objectives[step, objective], step
 
 
+def _most_watched(stepper: Stepper) -> int:
+    return 1 if stepper.total_rows > _LARGE else _WATCHED_OBJECTIVES
+
+
+def watches_all(stepper: Stepper) -> bool:
+    return len(stepper.system.objectives) <= _most_watched(stepper)
+
+
 class Witnesses:
     """Collective over one group."""
 
     def __init__(self, folder: Path, team: Team, signer: Signer) -> None:
         self.signer, self._kept = signer, Kept()
         self._checkpoints = Checkpoints(folder / "witnesses", team, signer.stepper.layout)
-        self._count = 1 if signer.stepper.total_rows > _LARGE else _WATCHED_OBJECTIVES
+        self._count = _most_watched(signer.stepper)
         self.on_other_ranks = False
 
     def changed_operator(self, warn: Callable[[str], None]) -> str | None:

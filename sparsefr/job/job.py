@@ -11,7 +11,6 @@ from sparsefr.errors import Stopped
 from sparsefr.estimators.base import Estimator
 from sparsefr.identity.witnesses import Witnesses
 from sparsefr.job.progress import NOTICE, Notice, shown
-from sparsefr.job.results import RESULT
 from sparsefr.job.stopping import Clock
 from sparsefr.job.stopwatch import Account, Stopwatch
 from sparsefr.migration.checkpoints import AnyCheckpoints, AnyStoredOrbit
@@ -22,7 +21,7 @@ from sparsefr.parallel.timing import IO
 from sparsefr.records import Progress, Record
 from sparsefr.stepping.extended import extended
 from sparsefr.storage import files
-from sparsefr.storage.folder import FINAL_STATE, try_writing
+from sparsefr.storage.folder import FINAL_STATE, RESULT, try_writing
 from sparsefr.storage.state_files import write_whole
 
 T = TypeVar("T")

@@ -28,9 +28,9 @@ from sparsefr.migration.documents import (
 from sparsefr.records import StoredRecord, Table
 from sparsefr.statistics.summary import DIFFERENCES, Summary
 from sparsefr.storage import files
-from sparsefr.storage.folder import Description, member_name, read_description
+from sparsefr.storage.folder import RESULT, Description, member_name, read_description
 
-RESULT, _SERIES = "result.json", "series.npz"
+_SERIES = "series.npz"
 GRADIENTS, VECTORS = "gradients.npy", "vectors.npy"
 
 

@@ -21,6 +21,7 @@ from sparsefr.version import FORMAT_VERSION, __version__
 
 Description = dict[str, Any]
 _LOCK, SIGNATURE, FINAL_STATE = "run.lock", "signature.json", "final_state.npy"
+RESULT = "result.json"
 _WRITTEN_FIRST = {_LOCK, SIGNATURE, SIGNATURE + files.PARTIAL, "run.json" + files.PARTIAL}
 _held: set[Path] = set()  # a process's own POSIX locks do not exclude each other
 
