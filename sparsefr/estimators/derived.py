@@ -5,7 +5,9 @@ So it is made into an objective of its own, whose samples go through the same st
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.estimators.differences.averages import averages_of
+from sparsefr.estimators.differences.averages import averages_of, likely_errors
 from sparsefr.estimators.differences.reading import Reading, readable
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits
 from sparsefr.estimators.differences.state import DifferencesRecord
@@ -24,13 +26,18 @@ from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import Estimate, estimate_of
 from sparsefr.statistics.summary import Summary
 
+_ENOUGH = 1e-6  # the relative error of a slope of the function
+
 
 class Function:
-    """The user's function, of a flat vector of averages."""
+    """The user's function, of a flat vector of averages, near `at` or else near the `means`."""
 
-    def __init__(self, function: Callable[..., Any], means: Mapping[str, Estimate]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], means: Mapping[str, Estimate], at: Array | None = None
+    ) -> None:
         self._function, self._shapes = function, {n: np.shape(m.value) for n, m in means.items()}
-        self.mean = components.flattened({n: m.value for n, m in means.items()}, means)
+        values = components.flattened({n: m.value for n, m in means.items()}, means)
+        self.mean = values if at is None else at
         self.error = components.flattened({n: m.error for n, m in means.items()}, means)
         try:
             value = np.asarray(function(components.unflattened(self.mean, self._shapes)))
@@ -39,37 +46,114 @@ class Function:
         if value.dtype.kind not in "fiu" or not np.isfinite(value).all():
             raise UsageError(f"The function must give finite numbers at the averages, not {value}.")
         self.shape = value.shape
+        self._steps = [*map(self._best_step, range(len(self.mean)))]
 
     def __call__(self, mean: Array) -> Array:
-        return np.ravel(self._function(components.unflattened(mean, self._shapes))).astype(float)
+        """It is NaN where the function is not defined."""
+        with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            return np.ravel(self._function(components.unflattened(mean, self._shapes))).astype(
+                float
+            )
+        return np.full(prod(self.shape), np.nan)
 
     def jacobian(self, mean: Array) -> Array:
-        """(K, entries of the function), over steps that are small beside the noise."""
-        steps = np.fmax(1e-3 * self.error, 1e-7 * np.abs(mean)) + 1e-100
-        return np.array([(self(mean + h) - self(mean - h)) / (2 * h.sum()) for h in np.diag(steps)])
+        """(K, entries of the function)."""
+        return np.array([self._slope(mean, k, h) for k, h in enumerate(self._steps)])
+
+    def change_of_jacobian(self, direction: Array) -> Array:
+        """Its derivative along a direction in the averages."""
+        h = 100 * np.min(self._steps / (np.abs(direction) + 1e-300)) * direction.any()
+        above, below = (self.jacobian(self.mean + s * direction) for s in (h, -h))
+        return (above - below) / (2 * h or 1.0)
+
+    def _slope(self, mean: Array, k: int, h: float) -> Array:
+        above, below = mean.copy(), mean.copy()
+        above[k], below[k] = mean[k] + h, mean[k] - h
+        return (self(above) - self(below)) / (above[k] - below[k])
+
+    def _best_step(self, k: int) -> float:
+        """The step in one average from which longer ones stop gaining on round-off.
+
+        No size of the average itself will do: it may be zero, or far larger than a pole is near.
+        """
+        size, largest = abs(self.mean[k]), max(np.abs(self.mean).max(), 1.0)
+        h, round_off = max(1e-14 * size, 1e-40), 1e-16 * np.abs(self(self.mean)).max()
+        best, least, slope = 1e-6 * (size or 1.0), np.inf, self._slope(self.mean, k, h)
+        while h < largest:
+            longer = self._slope(self.mean, k, 8 * h)
+            doubt = (np.abs(longer - slope).max() + round_off / h) / (np.abs(slope).max() or np.nan)
+            if doubt < least:
+                best, least = h, doubt
+            elif least < _ENOUGH:
+                break
+            h, slope = 8 * h, longer
+        return float(best)
 
 
 def by_differences(
-    function: Function, records: Sequence[DifferencesRecord], is_suspect: bool
+    function: Callable[..., Any],
+    means: Mapping[str, Estimate],
+    records: Sequence[DifferencesRecord],
+    is_suspect: bool,
 ) -> dict[str, Estimate]:
-    """The function is taken of each orbit's own averages, and a curve is fitted through those."""
     fits = final_fits(records, is_suspect)[0]
-    gradients = [Fitted.of(_of_function(f.reading, function), is_suspect).gradient() for f in fits]
-    values, errors = by_information(gradients)
-    shapes = grouping.parameter_shapes(records[0].about)
+    found = [_gradient(function, means, fitted, is_suspect) for fitted in fits]
+    values, errors = by_information([gradient for gradient, _ in found])
+    shapes, own = grouping.parameter_shapes(records[0].about), found[0][1]
     return {
-        name: estimate_of(values[:, place], errors[:, place], (*function.shape, *shapes[name]))
+        name: estimate_of(values[:, place], errors[:, place], (*own, *shapes[name]))
         for name, place in components.slices(shapes).items()
     }
 
 
-def _of_function(reading: Reading, function: Function) -> Reading:
+def _gradient(
+    given: Callable[..., Any], means: Mapping[str, Estimate], fitted: Fitted, is_suspect: bool
+) -> tuple[Array, tuple[int, ...]]:
+    """(2, entries of the function, P), and the function's shape.
+
+    A curve is fitted to the function of each orbit's averages, and another to its linear part at
+    the centre. The first is surer for a variance, and only the second holds if a pole is in range.
+    """
+    reading = fitted.reading
+    centre = min(reading.orbits, key=lambda orbit: (abs(orbit.shift), -orbit.length))
+    function = Function(given, means, averages_of([centre], reading.transient).mean[0])
+    at, jacobian = function.mean, function.jacobian(function.mean)
+
+    linear = _of_function(reading, lambda mean: ((mean - at) @ jacobian, jacobian), jacobian)
+    if linear is None:
+        raise UsageError("The function has no slope at the averages: it ends there.")
+    values, errors = Fitted.of(linear, is_suspect).gradient()
+    others = [function.jacobian(at + off) for off in likely_errors(centre, reading.transient)]
+    changes = np.einsum("nkf,kp->nfp", others - jacobian, fitted.gradient()[0])
+    errors = np.nan_to_num(
+        np.hypot(errors, np.sqrt((changes**2).mean(axis=0))), nan=np.inf, posinf=np.inf
+    )
+
+    whole = _of_function(reading, lambda mean: (function(mean), function.jacobian(mean)), jacobian)
+    if whole and (direct := Fitted.of(whole, is_suspect)).judged() is direct:
+        own = direct.gradient()
+        values, errors = np.where(own[1] < errors, own, [values, errors])
+    if np.isinf(errors).all():
+        raise UsageError(
+            "The function is not defined within the errors of the averages, so it has no "
+            "derivative that can be told. Raise --steps."
+        )
+    return np.array([values, errors]), function.shape
+
+
+def _of_function(
+    reading: Reading, linearised: Callable[[Array], tuple[Array, Array]], jacobian: Array
+) -> Reading | None:
+    """`linearised` gives a function's value and Jacobian at an orbit's averages."""
     orbits, derived = [o for o in readable(reading.every_orbit) if reading.is_near(o)], []
     for orbit, mean in zip(orbits, averages_of(orbits, reading.transient).mean, strict=True):
-        blocks = (orbit.blocks[:] - [mean, 0 * mean]) @ function.jacobian(mean)
-        blocks[:, 0] += function(mean)
-        derived.append(replace(orbit, blocks=Table(blocks)))
-    swings = reading.swings @ np.abs(function.jacobian(function.mean))
+        value, own = linearised(mean)
+        blocks = (orbit.blocks[:] - [mean, 0 * mean]) @ own
+        blocks[:, 0] += value
+        if not np.isfinite(blocks).all():
+            return None
+        derived.append(replace(orbit, blocks=Table(blocks), scatter=[]))
+    swings = reading.swings @ np.abs(jacobian)
     return Reading(replace(reading.bundle, bends={}), derived, reading.span, swings)
 
 
@@ -125,10 +209,8 @@ def _along(series: Series, function: Function, jacobian: Array, derivative: Arra
     sensitivity, orbit = np.einsum("akp,kf->afp", series.sensitivity, jacobian), Samples(series)
     # This averages to zero, and carries the uncertainty of the Jacobian into the error bar.
     swings = orbit.steps * orbit.centred_by_segment[: len(sensitivity)]
-    for p, direction in enumerate(derivative.T):
-        if h := 0.1 * np.linalg.norm(function.error) / (np.linalg.norm(direction) or np.inf):
-            above, below = (function.jacobian(function.mean + s * direction) for s in (h, -h))
-            sensitivity[:, :, p] += swings @ (above - below) / (2 * h) * (not orbit.is_regular)
+    for p, direction in enumerate(derivative.T if not orbit.is_regular else ()):
+        sensitivity[:, :, p] += swings @ function.change_of_jacobian(direction)
     about.objectives = [str(entry) for entry in range(entries)]
     if about.level is not None:
         about.level = (np.array(about.level) @ jacobian).tolist()

@@ -58,11 +58,10 @@ class Result:
         """
         if not all(np.isfinite(e.value).all() for e in self.mean.values()) or not self.derivative:
             raise UsageError("This run has no derivatives yet. Resume it, or make it longer.")
-        of_means = derived.Function(function, self.mean)
         if self.about.differences:
             is_suspect = self.about.differences.expects_roughness
-            return derived.by_differences(of_means, self.averages, is_suspect)
-        part = reported_part(self)
+            return derived.by_differences(function, self.mean, self.averages, is_suspect)
+        part, of_means = reported_part(self), derived.Function(function, self.mean)
         return derived.by_fast_response(of_means, self.series, self.derivative, self.about, part)
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:
