@@ -145,7 +145,7 @@ class JaxSolver(Adapter, BySegments):
                 )
             try:
                 jax.jit(partial(jax.jvp, function)).lower(point, point)
-            except (TypeError, NotImplementedError) as error:
+            except (TypeError, ValueError, NotImplementedError) as error:
                 raise UsageError(
                     f"{name} has no forward derivative ({str(error).splitlines()[0]}). With "
                     "diffrax, pass adjoint=diffrax.ForwardMode(); in place of odeint, take fixed "

@@ -19,6 +19,7 @@ from sparsefr.stepping.guard import as_result, refuse
 
 _NAMESPACE = "sparsefr"  # in optree's registry
 _TRIAL_STEPS = 4
+_SCRAMBLED = 2**16  # a change in a step that nothing which counts would make
 _EXACT = 2**53  # the whole numbers that a double holds
 
 
@@ -50,9 +51,17 @@ def _numbers_of(leaf: Any) -> Any:
     return sys.modules["jax"].random.key_data(leaf) if _is_key(leaf) else leaf
 
 
-def _seeds_noise(leaf: Any) -> bool:
-    """Whether it is one of JAX's random keys, in the newer form or the older."""
-    return _is_key(leaf) or (getattr(leaf, "dtype", "") == "uint32" and leaf.shape[-1:] == (2,))
+def _may_seed_noise(leaf: Any) -> bool:
+    """Whether it is one of JAX's random keys, or looks like the numbers inside one."""
+    is_raw = getattr(leaf, "dtype", "") == "uint32" and leaf.shape[-1:] in ((2,), (4,))
+    return _is_key(leaf) or is_raw
+
+
+def _draws_with(step: Callable[[Any], Any], state: Any) -> bool:
+    """Whether JAX's generator is given raw numbers in a step."""
+    with suppress(Exception):  # JAX may not be able to trace it
+        return "random_wrap" in str(sys.modules["jax"].make_jaxpr(step)(state))
+    return False
 
 
 def _leaves(state: Any, like: Any) -> list[Any]:
@@ -85,7 +94,7 @@ def _outline(state: Any) -> Any:
     inner = [_outline(item) for item in state]
     if hasattr(state, "_fields"):
         return type(state)(*inner)
-    if all(item is None for item in inner) and not any(map(_seeds_noise, state)):
+    if all(item is None for item in inner) and not any(map(_may_seed_noise, state)):
         kinds = {(np.shape(item), np.ndim(item) and np.iscomplexobj(item)) for item in state}
         if len(kinds) <= 1:
             return None
@@ -122,7 +131,8 @@ class Packing:
                 f"function of a random generator that gives one. It is {example!r:.80}. A solver "
                 "that keeps other things can be coupled with from_model."
             )
-        self._whole = {i for i, leaf in enumerate(self._given) if _seeds_noise(leaf)}
+        self._keys = {i for i, leaf in enumerate(self._given) if _may_seed_noise(leaf)}
+        self._whole = {*self._keys}
         self._shapes = [leaf.shape or (1,) * (self._outline is None) for leaf in leaves]
         self._is_complex = [leaf.dtype.kind == "c" for leaf in leaves]
         self.is_plain = self._outline is None and not self._is_complex[0]
@@ -137,6 +147,7 @@ class Packing:
 
         Any other is just a real one that starts from round values.
         """
+        self._keys = self._true_keys(step, x)
         keys, kinds = self._whole, [np.asarray(_numbers_of(a)).dtype.kind for a in self._given]
         whole = {i for i, kind in enumerate(kinds) if kind in "iub"}
         if self._outline is None or whole == keys or len(whole) == len(kinds):
@@ -153,9 +164,24 @@ class Packing:
         except Exception:
             self._whole = keys
 
+    def _true_keys(self, step: Callable[[Any], Any], x: Array) -> set[int]:
+        """Other whole numbers look the same, as a graph's edges do. A step scrambles a key, or else
+        derives others from it."""
+        typed = {i for i in self._keys if _is_key(self._given[i])}
+        with suppress(Exception):  # the run will meet that failure too
+            before = self._arrays(self.unpack(x.copy()), np)
+            raw = self._keys - typed
+            after = self._arrays(step(self.unpack(x.copy())), np) if raw else []
+            changes = {i: np.abs(after[i].astype(float) - before[i]).max() for i in raw}
+            scrambled = {i for i in raw if changes[i] > _SCRAMBLED}
+            if raw and not scrambled and _draws_with(step, self.unpack(x.copy())):
+                scrambled = {i for i in raw if before[i].ndim == 1} or raw
+            return typed | scrambled
+        return self._keys
+
     def counters(self) -> Counters:
         whole = [i in self._whole for i in range(len(self._given))]
-        keys = [_seeds_noise(leaf) for leaf in self._given]
+        keys = [i in self._keys for i in range(len(self._given))]
         return Counters(np.repeat(whole, self.sizes), np.repeat(keys, self.sizes))
 
     def fields(self) -> list[Field]:

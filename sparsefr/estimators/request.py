@@ -14,6 +14,7 @@ from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
 LENGTHS = ("segments", "tolerance", "steps")
 METHODS = ("auto", "differences", "covariance", "fast-response", "shadowing")
 MODES = ("tangent", "adjoint")
+_NARROWEST = 1e-12  # a range, over its parameter
 _LEAST = {
     "unstable_dim": 0,
     "segments": 1,
@@ -87,6 +88,11 @@ class Request:
                 raise UsageError(
                     f"The range of {name} has shape {np.shape(width)}. It must be one number, or "
                     f"have the parameter's shape, {np.shape(values[name])}."
+                )
+            if (width < _NARROWEST * np.abs(values[name]) + 1e-100).any():
+                raise UsageError(
+                    f"The range of {name} is lost in round-off. It must be at least "
+                    f"{_NARROWEST:g} of the parameter's value."
                 )
 
     def lengths(self) -> dict[str, Any]:

@@ -96,6 +96,12 @@ def validate_attributes(system: System) -> None:
                 f"Parameter {name!r} must be a finite number, or a NumPy array of them, not "
                 f"{value!r}."
             )
+    for name in parameters:
+        array, bracket, _ = name.rpartition("[")
+        if bracket and name.endswith("]") and np.ndim(parameters.get(array, 0)):
+            raise UsageError(
+                f"The parameter {name!r} is named like an entry of the array {array!r}. Rename it."
+            )
     objectives = getattr(system, "objectives", None)
     if (
         isinstance(objectives, str)

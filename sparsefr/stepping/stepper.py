@@ -198,7 +198,12 @@ class Stepper:
             return x
         # A number that stays whole counts something, and the solver may compare it exactly.
         counts = (np.rint(visited) == visited).all(axis=0) & np.any(visited, axis=0)
-        return self.nudged(x, _NUDGE, ~counts, 2)
+        return self.nudged(x, _NUDGE, ~counts & ~self.absent(np.any(visited, axis=0)), 2)
+
+    def absent(self, is_live: Any) -> Any:
+        """The entries that are exactly zero, unless all are. A plain run may keep them so for ever,
+        as it does a species that is not there. If they depend on the others, those move them."""
+        return ~is_live & self.group.any(is_live & ~self.counters.rows)
 
     def _looks_symmetric(self, x: Array) -> bool:
         """Whether x has entries that are zero or equal in size, as a symmetry would make them."""

@@ -21,6 +21,7 @@ from sparsefr.job.results import tangent_name
 from sparsefr.stepping import contract
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
+from sparsefr.storage.state_files import own_rows
 
 
 def sweep(
@@ -88,7 +89,10 @@ def sweep(
         chosen = device_for(device, system, job.team, steps)
 
         def stepper_at(i: int) -> Stepper:
-            return stepper_on(chosen, system, job.team.group, request.seed, member=i + 1)
+            stepper = stepper_on(chosen, system, job.team.group, request.seed, member=i + 1)
+            if initial_state is not None:
+                stepper.start_from(own_rows(stepper, initial_state))
+            return stepper
 
         def task(alone: Job, number: int) -> Any:
             # The tangents come first, so that a mistake in their options shows at once.
@@ -102,8 +106,12 @@ def sweep(
                 return respond(alone.within(tangent_name(i)), question, says_if_stored=False)
 
         settings = {**request.fixed_settings(), "values": points.tolist(), "steps": steps}
-        operators = Question(system, job.team, request, None, device).operators if count else []
-        with claiming(job, "sweep", stepper_at(0), {**settings, "tangents": count}, operators):
+        settings |= {"tangents": count} | (
+            {} if initial_state is None else {"initial_state": "given"}
+        )
+        asked = request if count else replace(request, method="differences")
+        operators = Question(system, job.team, asked, initial_state, device).operators
+        with claiming(job, "sweep", stepper_at(0), settings, operators):
             mine = job.share(count + len(points), task)
             done = job.collect(mine)
             # Only the numbers are sent on. Each rank keeps the series that it has.

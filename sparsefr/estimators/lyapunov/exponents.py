@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sparsefr.checks.jumps import jumping_objective
+from sparsefr.checks.restarts import require_exact_restarts
+from sparsefr.errors import BlockFailed, NotSmooth
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.lyapunov.spectrum import ExponentsSettings
 from sparsefr.estimators.request import Request
@@ -16,6 +19,7 @@ from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 
+_WIPED_OUT = -100.0  # the logarithm of a growth
 _LYAPUNOV_TIMES = 4000
 
 
@@ -49,6 +53,15 @@ class Exponents(Estimator):
         return ["apply_jacobian", *["velocity"] * abilities_of(system).is_autonomous_flow]
 
     def run(self) -> Iterator[Progress]:
+        try:
+            yield from self._measure()
+        except BlockFailed:
+            self._require_no_reset()
+            raise
+        if (self.state.growth.logs[:] < _WIPED_OUT).any():
+            self._require_no_reset()
+
+    def _measure(self) -> Iterator[Progress]:
         state = self.state
         state.plan = plan = state.plan or (yield from self._prepare())
         # A flow is swept as a map, with a column more. Setting that column to the velocity would
@@ -58,11 +71,22 @@ class Exponents(Estimator):
         for done in state.growth.measure(self.stepper, as_map, columns, steps, total, steps > 1):
             yield Progress("exponents", done, total, done / total)
 
+    def _require_no_reset(self) -> None:
+        """Find the cause of a direction that was lost, if that is a jump."""
+        steps = min(affordable_steps(self.stepper, 0) // 20, 10_000)
+        if jumping_objective(self.stepper, self.state.start.x, steps, 64):
+            raise NotSmooth(
+                "The step has a jump, such as a reset, which wipes out a direction. Tangents miss "
+                "how the time of the jump moves, so the exponents would be wrong. Let the step "
+                "find that time, and go on from there to its end."
+            )
+
     def _prepare(self) -> Generator[Progress, None, SpectrumPlan]:
         stepper, request = self.stepper, self.request
         start, pilot = self.state.start, self.state.pilot
         require_fitting_block(stepper, False, self.count or 0)
         yield from spin_up(stepper, start, request.spinup, request.segment_steps)
+        require_exact_restarts(stepper, start.x)
         yield from pilot.run(stepper, start, self.count, request.spinup is None, _sum_is_positive)
         if request.spinup is None:
             yield from spin_up(stepper, start, pilot.settling_steps(stepper), request.segment_steps)
