@@ -157,7 +157,7 @@ def test_a_condition_is_replaced_whole_and_keeps_its_present_value(tmp_path):
     }.items():
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
-    conditions.carry_over(after, reach.changes(before, after), tmp_path, "5", False)
+    conditions.carry_over(after, reach.changes(before, after), tmp_path, "5")
     assert (tmp_path / "5/U").read_text() == (
         "boundaryField { lid { type a; f { level 2; } value uniform 7; } w { x 3; } }\nspeed 2;\n"
     )

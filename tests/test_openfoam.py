@@ -40,6 +40,7 @@ from sparsefr.adapters import from_openfoam
 pytestmark = pytest.mark.openfoam
 NU, SQUARE = {"nu": "constant/transportProperties/nu"}, {"U2": "mean/volAverage(U2)"}
 NU_FILE, LID = "constant/transportProperties", "fixedValue; value uniform (1 0 0);"
+CONTROL, SPEED = "system/controlDict", "0/U/boundaryField/lid/value[0]"
 FLAGS = ["--parameter", "constant/transportProperties/nu", "--objective", "U2=mean/volAverage(U2)"]
 # By central differences of separate runs, the cavity's with a step of 1e-5. The wake's is from
 # benchmarks/wake_reference.py.
@@ -171,6 +172,59 @@ def test_the_entry_that_counts_is_the_one_that_is_edited(viscous):
     append(viscous / NU_FILE, '#include "later"')
     with pytest.raises(sparsefr.UsageError, match="sets it again"):
         from_openfoam(viscous, NU, SQUARE)
+
+
+def run_until(case, time, more=""):
+    append(case / CONTROL, f"endTime {time}; writeInterval {time}; {more}")
+    utility(case, "icoFoam")
+    shutil.rmtree(case / "postProcessing")
+
+
+@pytest.mark.parametrize(
+    ("copy", "words"),
+    [
+        ("0.orig/U", "never reads that number in 0.orig/U. Name the number in 0/U"),
+        ("0/U.orig", "never reads that number in 0/U.orig. Name the number in 0/U"),
+        ("spare/U", "never reads"),
+        ("5/U", "starts from the time 0 and never reads"),
+        ("system/setExprFieldsDict.1", "never reads"),
+    ],
+)
+def test_a_number_that_the_solver_never_reads_is_refused(copy, words, viscous):
+    append(viscous / CONTROL, "startFrom firstTime;")
+    (viscous / copy).parent.mkdir(exist_ok=True)
+    shutil.copy(viscous / "0/U", viscous / copy)
+    with pytest.raises(sparsefr.UsageError, match=words):
+        from_openfoam(viscous, {"u": f"{copy}/boundaryField/lid/value[0]"}, SQUARE)
+
+
+def test_a_variable_is_refused_if_the_mesh_or_the_start_was_made_from_it(viscous):
+    (viscous / "settings").write_text("height 1; speed 1; viscosity 0.1;")
+    shutil.copytree(viscous / "0", viscous / "0.orig")
+    for file, old, new in [
+        ("system/blockMeshDict", "(1 1 1) (0 1 1)", "(1 1 $height) (0 1 $height)"),
+        ("0.orig/U", "(1 0 0)", "($speed 0 0)"),
+        (NU_FILE, "0.1;", "#eval{ $viscosity * $height * $speed };"),
+    ]:
+        edit(viscous / file, old, new)
+        edit(viscous / file, "FoamFile", '#include "../settings"\nFoamFile')
+    for name, user in (("height", "system/blockMeshDict"), ("speed", "0.orig/U")):
+        with pytest.raises(sparsefr.UsageError, match=f"also used by {user}"):
+            from_openfoam(viscous, {"p": f"settings/{name}"}, SQUARE)
+    assert from_openfoam(viscous, {"p": "settings/viscosity"}, SQUARE).parameters == {"p": 0.1}
+    shutil.copy(viscous / "0.orig/U", viscous / "0/U")
+    assert from_openfoam(viscous, {"p": "settings/speed"}, SQUARE).parameters == {"p": 1}
+
+
+def test_an_earlier_time_counts_only_for_conditions_that_the_start_still_has(viscous):
+    edit(viscous / "0/U", "internalField uniform (0 0 0)", "u 0; internalField uniform ($u 0 0)")
+    run_until(viscous, 1)
+    assert from_openfoam(viscous, {"p": SPEED}, SQUARE).parameters == {"p": 1}
+    with pytest.raises(sparsefr.UsageError, match="starts from the time 1 and never reads"):
+        from_openfoam(viscous, {"p": "0/U/u"}, SQUARE)
+    edit(viscous / "1/U", "uniform (1 0 0)", "uniform (2 0 0)")
+    with pytest.raises(sparsefr.UsageError, match="has another condition there"):
+        from_openfoam(viscous, {"p": SPEED}, SQUARE)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

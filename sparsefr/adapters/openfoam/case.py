@@ -78,13 +78,14 @@ class Case:
         homes = layout.homes_of(folder, running.ranks if self._is_decomposed else 1)
         self._start = self._start_time(homes[0])
         defining = {time for at in self.locations.values() if (time := at.time())}
-        times = {self._start, *defining, *["0"] * (float(self._start) > 0)}
+        zero = [time for time in layout.times_in(folder) if float(time) == 0 < float(self._start)]
+        times = {self._start, *defining, *zero}
         self._inputs = layout.inputs_of(folder, times, self._is_decomposed)
-        view.add(layout.inputs_of(folder, times, False))
+        view.add(undecomposed := layout.inputs_of(folder, times, False))
         for name, at in self.locations.items():
             self.locations[name] = parameters.with_links(at, folder, self._inputs)
         self.identity = self._identity(paths, columns)
-        self.reach = reach_of(view, self.locations, self._inputs, self._start)
+        self.reach = reach_of(view, self.locations, undecomposed, self._start, homes)
         self.add_notes([_FROM_THE_START] * self.reach.needs_start)
         self.adjusts_steps = is_on(self.control.text("adjustTimeStep"))
         self.dt = self._time_step()
@@ -261,7 +262,7 @@ class Case:
             given, defining = self.programs.expanded(run, file), file.partition("/")[0]
             for home in layout.homes_of(run, self.running.ranks):
                 if (home, time) != (run, defining):
-                    conditions.carry_over(given, changed, home, time, defining != self._start)
+                    conditions.carry_over(given, changed, home, time)
 
     def set_controls(self, run: Path, ending: str) -> None:
         """Later entries replace earlier ones, and sections merge, so the settings are appended."""

@@ -14,35 +14,19 @@ from sparsefr.errors import UsageError
 
 BOUNDARY, INTERIOR = "boundaryField", ("internalField",)
 _STANDARD = ("FoamFile", "dimensions", BOUNDARY, *INTERIOR)
+_ROUNDING = 1e-4  # of a number that the solver has written as text
 _BY_HAND = "Move the number into the dictionary of the condition itself."
 
 
-def carry_over(
-    given: Dictionary, changed: set[Keys], home: Path, time: str, is_later: bool
-) -> None:
-    """Put what has `changed` in an expanded field into its counterpart at another time or place.
-
-    `is_later` says that the case starts after the time that defines this field.
-    """
-    if home.name.startswith("processors"):
-        raise UsageError(
-            "A parameter cannot be set in the fields of a collated case. Decompose the case with "
-            "`-fileHandler uncollated`, and take fileHandler out of controlDict."
-        )
-    inside = PurePosixPath(given.name).parts[1:]
-    field, edits = Dictionary.read(path := home.joinpath(time, *inside)), {}
-    mesh = Dictionary.read(home.joinpath("constant", *inside[:-1], "polyMesh", "boundary"))
+def carry_over(given: Dictionary, changed: set[Keys], home: Path, time: str) -> None:
+    """Put what has `changed` in an expanded field into its counterpart at another time or place."""
+    (path, field, mesh), edits = _counterpart(given, home, time), {}
     for patch in field.keys_in(BOUNDARY):
         source = (BOUNDARY, _definition_of(patch, mesh, given.keys_in(BOUNDARY)))
         if mesh.text(patch, "type").startswith("processor"):
             if INTERIOR in changed and (entry := field.entries.get((BOUNDARY, patch, "value"))):
                 edits[entry.start, entry.stop] = given.raw(INTERIOR)
         elif any(keys[:2] == source for keys in changed):
-            if is_later and given.text(*source, "type") != field.text(BOUNDARY, patch, "type"):
-                raise UsageError(
-                    f"A parameter sets the patch {patch} in {given.name}, but the time that the "
-                    "case starts from has another condition there. Name the number in that time."
-                )
             condition = _condition(given, source, changed, field, patch)
             edits[field.sections[BOUNDARY, patch]] = condition
     if INTERIOR in changed:
@@ -51,6 +35,49 @@ def carry_over(
         edits[field.entries[INTERIOR][:2]] = given.raw(INTERIOR)
     own = [given.whole((key,)) for key in given.keys_in() if key not in _STANDARD]
     overwrite(path, b"\n".join([field.replaced(edits), *own, b""]))
+
+
+def require_same(given: Dictionary, changed: set[Keys], home: Path, start: str) -> None:
+    """A field of an earlier time may stand for the start only where the two agree."""
+    _, field, mesh = _counterpart(given, home, start)
+    for patch in field.keys_in(BOUNDARY):
+        source = (BOUNDARY, _definition_of(patch, mesh, given.keys_in(BOUNDARY)))
+        moved = [keys[2:] for keys in changed if keys[:2] == source]
+        if not moved or mesh.text(patch, "type").startswith("processor"):
+            continue
+        kind = given.text(*source, "type")
+        # Any other condition works its value out as the run goes on.
+        settings = [keys for keys in moved if keys != ("value",) or kind == "fixedValue"]
+        if kind != field.text(BOUNDARY, patch, "type") or any(
+            _differ(given, (*source, *keys), field, (BOUNDARY, patch, *keys)) for keys in settings
+        ):
+            raise UsageError(
+                f"A parameter sets the patch {patch} in {given.name}, but the case starts from the "
+                f"time {start}, which has another condition there. Name the number in that time."
+            )
+
+
+def _differ(given: Dictionary, source: Keys, field: Dictionary, target: Keys) -> bool:
+    """The solver rounds what it writes, and may put it in a form that cannot be compared."""
+    if source not in given.entries or target not in field.entries:
+        return False
+    ours, theirs = given.numbers(source), field.numbers(target)
+    is_empty = field.text(*target).startswith("nonuniform") and not field.entries[target].field
+    if is_empty or len(ours) != 1 or ours.shape[1] != theirs.shape[1]:
+        return False
+    return bool((abs(theirs - ours) > _ROUNDING * abs(ours).max(initial=0)).any())
+
+
+def _counterpart(given: Dictionary, home: Path, time: str) -> tuple[Path, Dictionary, Dictionary]:
+    """Its path, its contents, and the patches of its mesh."""
+    if home.name.startswith("processors"):
+        raise UsageError(
+            "A parameter cannot be set in the fields of a collated case. Decompose the case with "
+            "`-fileHandler uncollated`, and take fileHandler out of controlDict."
+        )
+    inside = PurePosixPath(given.name).parts[1:]
+    mesh = home.joinpath("constant", *inside[:-1], "polyMesh", "boundary")
+    return (path := home.joinpath(time, *inside)), Dictionary.read(path), Dictionary.read(mesh)
 
 
 def _condition(

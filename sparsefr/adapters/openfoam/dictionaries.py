@@ -49,10 +49,7 @@ class Dictionary:
 
     @classmethod
     def read(cls, path: Path) -> "Dictionary":
-        """Of `path`, or of its compressed twin."""
-        packed = path.with_name(f"{path.name}.gz")
-        is_packed = packed.exists() and not path.exists()
-        data = gzip.decompress(packed.read_bytes()) if is_packed else path.read_bytes()
+        data = contents_of(path)
         if data.startswith((b"\xff\xfe", b"\xfe\xff")):
             raise UsageError(f"{path} is in UTF-16, which OpenFOAM cannot read. Save it as UTF-8.")
         return cls(data.removeprefix(b"\xef\xbb\xbf"), str(path))
@@ -186,6 +183,14 @@ class Dictionary:
             return None
         self._at = stop + 1
         return (start, stop, width) if width else None
+
+
+def contents_of(path: Path) -> bytes:
+    """Of `path`, or of its compressed twin."""
+    packed = path.with_name(f"{path.name}.gz")
+    if path.exists() or not packed.exists():
+        return path.read_bytes()
+    return gzip.decompress(packed.read_bytes())
 
 
 def overwrite(path: Path, data: bytes) -> None:

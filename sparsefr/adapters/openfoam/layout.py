@@ -8,10 +8,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from sparsefr.adapters.openfoam.dictionaries import contents_of
+
 _TIME = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
 _PROCESSOR = re.compile(r"processors?\d+(_\d+-\d+)?")
 _OUTPUTS = re.compile(r"postProcessing|VTK|dynamicCode|log(\..*)?|.*\.(log|foam)|\..*")
 _NOT_FIELDS = {"uniform", "polyMesh", "lagrangian"}  # among a time's folders
+_FOR_UTILITIES = re.compile(
+    r"(\w*(block|Hex|Quad|extrude\w*|refine|mirror|stitch)Mesh|mesh|topoSet|create(Patch|Baffles)"
+    r"|(\w*[sS]et\w*|map)Fields?|changeDictionary|surfaceFeature\w*|decomposePar)Dict"
+)
+_SPARE = re.compile(r"(\.(orig|org|bak|old|template)|~)(?=/|$)")
 _QUOTED = re.compile(rb'"([^"\n]+)"')
 _LARGE = 1 << 20  # bytes, from which runs share a file
 
@@ -63,6 +70,30 @@ def is_setup(file: Path) -> bool:
     """Whether it is in system, constant or a time. Notes and scripts lie beside those."""
     top = file.parts[0]
     return top in ("system", "constant") or is_time(top) or bool(_PROCESSOR.fullmatch(top))
+
+
+def is_for_a_utility(file: str) -> bool:
+    """Whether it says how to make the mesh or the start, which is never done again."""
+    return bool(_FOR_UTILITIES.match(Path(file).name))
+
+
+def in_place_of(file: str) -> str:
+    """What the solver reads instead of a spare copy, such as 0/U for 0.orig/U or 0/U.orig."""
+    return _SPARE.sub("", file)
+
+
+def naming(case: Path, files: list[Path], named: set[str]) -> set[str]:
+    """The files that name any of these, as in an #include, and the files that name those."""
+    small = [file for file in files if (case / file).stat().st_size < _LARGE]
+    unpacked = [str(file).removesuffix(".gz") if is_setup(file) else str(file) for file in small]
+    texts = {file: contents_of(case / file) for file in unpacked}
+    found, unsought = set[str](), list(named)
+    while unsought:
+        quoted = os.fsencode(Path(unsought.pop()).name) + b'"'
+        new = {file for file, text in texts.items() if quoted in text} - found
+        unsought += new
+        found |= new
+    return found
 
 
 def named_by_setup(case: Path, files: list[Path]) -> list[Path]:

@@ -17,9 +17,6 @@ _FORM = (
 )
 # The viscosity moved from one to the other in version 10 from openfoam.org.
 _TWINS = ("transportProperties", "physicalProperties")
-_NOT_READ_BY_SOLVERS = re.compile(
-    r"(blockMesh|snappyHexMesh|extrudeMesh|topoSet|setFields|decomposePar)Dict"
-)
 
 
 class Location(NamedTuple):
@@ -105,7 +102,7 @@ def _file_and_keys(case: Path, name: str, parts: tuple[str, ...]) -> tuple[str, 
         twin = next((other for other in others if (case / file).with_name(other).exists()), None)
         hint = f"This case has {twin} in its place." if twin else _FORM
         raise UsageError(f"Parameter {name!r}: {case} has no file {file}. {hint}")
-    if _NOT_READ_BY_SOLVERS.fullmatch(parts[count - 1]):
+    if layout.is_for_a_utility(file):
         raise UsageError(
             f"Parameter {name!r} is in {file}, which the solver never reads. The case is not "
             "meshed or set up again for each run."

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sparsefr.adapters.openfoam import layout
-from sparsefr.adapters.openfoam.conditions import BOUNDARY, INTERIOR
+from sparsefr.adapters.openfoam.conditions import BOUNDARY, INTERIOR, require_same
 from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
 from sparsefr.adapters.openfoam.parameters import Location, contents_with
 from sparsefr.adapters.openfoam.view import View
@@ -19,27 +19,71 @@ class Reach(NamedTuple):
 
 
 def reach_of(
-    view: View, locations: Mapping[str, Location], inputs: list[Path], start: str
+    view: View, locations: Mapping[str, Location], inputs: list[Path], start: str, homes: list[Path]
 ) -> Reach:
+    """`homes` are the folders that hold the time `start`."""
     edited = {file for at in locations.values() for file in (at.file, *at.links)}
+    fields = [*_fields(view.case, inputs, edited, homes[0] / start)]
     motions = [str(file) for file in inputs if file.name == "dynamicMeshDict"]
-    before = {file: view.expanded(file) for file in [*_fields(view.case, inputs, edited), *motions]}
+    before = {file: view.expanded(file) for file in [*fields, *motions]}
+    for file in sorted(layout.naming(view.case, inputs, edited) - before.keys()):
+        with suppress(UsageError):  # it is no dictionary, or needs the file that includes it
+            before[file] = view.expanded(file)
     entries, needs_start = dict[str, set[Keys]](), False
     for name, at in locations.items():
         with view.edited(contents_with(view.case, {name: at}, {name: at.trial_value()})):
             found = {file: changes(old, view.expanded(file)) for file, old in before.items()}
-        needs_start |= any([found.pop(file) for file in motions])  # the mesh would jump
-        for file, keys in found.items():
-            if not file.startswith(f"{start}/"):
-                keys.discard(INTERIOR)
+        reached = {file: set[Keys]() for file in (at.file, *at.links)}
+        reached |= {file: keys for file, keys in found.items() if keys}
+        _require_read(name, at.file, reached, start)
+        _require_nothing_stale(view.case, name, reached)
+        needs_start |= any(found[file] for file in motions)  # the mesh would jump
+        for file in fields:
+            keys = found[file] if file.startswith(f"{start}/") else found[file] - {INTERIOR}
             needs_start |= INTERIOR in keys
             entries |= {file: entries.get(file, set()) | keys} if keys else {}
-        if at.file in found and not any(found.values()):
-            raise UsageError(
-                f"Parameter {name!r} changes no boundary condition, and the case starts from the "
-                f"time {start}. So it has no effect."
-            )
+    for file, keys in entries.items():
+        if not file.startswith(f"{start}/"):
+            for home in homes:
+                require_same(before[file], keys, home, start)
     return Reach(entries, needs_start)
+
+
+def _require_read(name: str, file: str, reached: Mapping[str, set[Keys]], start: str) -> None:
+    if any(_is_read(other, keys, start) for other, keys in reached.items()):
+        return
+    if (instead := layout.in_place_of(file)) != file:
+        cure = f"Name the number in {instead}, and copy the file there if need be."
+    else:
+        cure = f"Name the number in system/, constant/ or {start}/, or in a file that they include."
+    raise UsageError(
+        f"Parameter {name!r} has no effect, since the solver starts from the time {start} and "
+        f"never reads that number in {file}. {cure}"
+    )
+
+
+def _is_read(file: str, changed: set[Keys], start: str) -> bool:
+    """The boundary conditions of an earlier time count, since they are carried into the start."""
+    top = file.partition("/")[0]
+    if layout.is_for_a_utility(file) or layout.in_place_of(file) != file:
+        return False
+    if layout.is_time(top) and float(top) < float(start):
+        return any(keys[0] == BOUNDARY for keys in changed)
+    return top in ("system", "constant", start)
+
+
+def _require_nothing_stale(case: Path, name: str, reached: Mapping[str, set[Keys]]) -> None:
+    """What was made from the number before the run would stay as it is, and miss its share."""
+    for file, changed in reached.items():
+        if layout.is_for_a_utility(file) or layout.in_place_of(file) not in reached:
+            own = Dictionary.read(case / file).keys_in()  # and not the variables that it includes
+            if any(keys[0] in own for keys in changed):
+                raise UsageError(
+                    f"Parameter {name!r} is also used by {file}, which the solver never reads. The "
+                    "case is not meshed or set up again for each run, so that part of the response "
+                    "would be missed. Use the variable in the solver's own files, and a plain "
+                    "number in that one."
+                )
 
 
 def changes(before: Dictionary, after: Dictionary) -> set[Keys]:
@@ -49,10 +93,11 @@ def changes(before: Dictionary, after: Dictionary) -> set[Keys]:
     return found | in_code if found else found
 
 
-def _fields(case: Path, inputs: list[Path], edited: set[str]) -> Iterator[str]:
-    """Those that an edit could reach."""
+def _fields(case: Path, inputs: list[Path], edited: set[str], start: Path) -> Iterator[str]:
+    """Those that an edit could reach, and that the solver starts from."""
+    wanted = layout.fields_in(start)
     for time in sorted({file.parts[0] for file in inputs if layout.is_time(file.parts[0])}):
-        for file in (f"{time}/{name}" for name in layout.fields_in(case / time)):
+        for file in (f"{time}/{name}" for name in layout.fields_in(case / time) if name in wanted):
             with suppress(UsageError):  # a time may hold other files than dictionaries
                 written = Dictionary.read(case / file)
                 if BOUNDARY in written.keys_in() and (written.has_macros or file in edited):
