@@ -50,6 +50,24 @@ def tutorial(path, case):
     return case
 
 
+def heater(case):
+    """The tutorial with five regions, on a coarse mesh. Its objective is mean/1."""
+    tutorial("heatTransfer/chtMultiRegionFoam/multiRegionHeater", case)
+    edit(case / "system/blockMeshDict", "(30 10 10)", "(10 8 5)")
+    utility(case, "blockMesh")
+    shutil.copytree(case / "0.orig", case / "0")
+    utility(case, "topoSet")
+    utility(case, "splitMeshRegions", "-cellZones", "-overwrite")
+    for region in ("heater", "leftSolid", "rightSolid", "topAir", "bottomWater"):
+        utility(case, "changeDictionary", "-region", region)
+    # The solids share this file through links. With so little capacity, they soon settle.
+    edit(case / "constant/heater/thermophysicalProperties", "rho 8000;", "rho 80;")
+    append(case / "constant/g", "value (0 0 0);")
+    append(control := case / "system/controlDict", "adjustTimeStep no; deltaT 4;")
+    edit(control, '#include "vtkWrite"', average("T", "region rightSolid;"))
+    return case
+
+
 def edit(path, old, new):
     """`old` is text, in which a blank stands for any number of them."""
     pattern = r"\s+".join(map(re.escape, old.split()))

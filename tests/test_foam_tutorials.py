@@ -1,7 +1,5 @@
 """OpenFOAM's own tutorials, on coarser meshes, each against two plain runs of the solver."""
 
-import shutil
-
 import pytest
 from foam import (
     ENERGY,
@@ -10,6 +8,7 @@ from foam import (
     append,
     average,
     edit,
+    heater,
     on_patch,
     plain_slope,
     tutorial,
@@ -152,18 +151,7 @@ def test_a_mesh_that_turns(tmp_path):
 
 
 def test_heat_that_crosses_several_regions(tmp_path):
-    path = "heatTransfer/chtMultiRegionFoam/multiRegionHeater"
-    case = meshed(path, tmp_path, ("(30 10 10)", "(10 8 5)"))
-    shutil.copytree(case / "0.orig", case / "0")
-    utility(case, "topoSet")
-    utility(case, "splitMeshRegions", "-cellZones", "-overwrite")
-    for region in ("heater", "leftSolid", "rightSolid", "topAir", "bottomWater"):
-        utility(case, "changeDictionary", "-region", region)
-    # The solids share this file through links. With so little capacity, they soon settle.
-    edit(case / (file := "constant/heater/thermophysicalProperties"), "rho 8000;", "rho 80;")
-    append(case / "constant/g", "value (0 0 0);")
-    append(case / CONTROL, "adjustTimeStep no; deltaT 4;")
-    edit(case / CONTROL, '#include "vtkWrite"', average("T", "region rightSolid;"))
+    case, file = heater(tmp_path / "case"), "constant/heater/thermophysicalProperties"
     where = {"table": "rightSolid/mean/0/*"}
     plain = plain_slope(case, file, "kappa {};", 80, 2, (1800, 2000), **where)
     assert_agrees(case, f"{file}/mixture/transport/kappa", "mean/1", plain, spinup=400, steps=7000)

@@ -16,6 +16,7 @@ from foam import (
     average,
     edit,
     example,
+    heater,
     on_patch,
     plain_slope,
     tutorial,
@@ -36,6 +37,8 @@ from support import (
 
 import sparsefr
 from sparsefr.adapters import from_openfoam
+from sparsefr.adapters.openfoam.dictionaries import Dictionary
+from sparsefr.parallel.group import Group
 
 pytestmark = pytest.mark.openfoam
 NU, SQUARE = {"nu": "constant/transportProperties/nu"}, {"U2": "mean/volAverage(U2)"}
@@ -386,6 +389,45 @@ def test_a_decomposed_compressed_turbulent_case_with_its_own_time_steps(meshed):
     assert faster > 1.2 * plain
     (note,) = [test.note for test in sparsefr.check(system).tests]
     assert all(word in note for word in ("adjustTimeStep", "limitedLinearV", "relTol to 0 for p"))
+
+
+def first_steps(case, parameter, objective="mean/1", steps=20, ranks=1):
+    system = from_openfoam(case, {"p": parameter}, {"J": objective}, ranks)
+    with system.working_in(None, Group()):
+        return system.runner.advance_or_raise(np.ones(1), steps)[:, 0]
+
+
+def test_regions_are_decomposed_and_the_mesh_that_they_came_from_is_not(tmp_path):
+    case = heater(tmp_path / "case")
+    assert (case / "constant/polyMesh/faces").exists()
+    (case / "system/topAir/decomposeParDict").unlink()
+    kappa = "constant/heater/thermophysicalProperties/mixture/transport/kappa"
+    serial, parallel = (first_steps(case, kappa, ranks=ranks) for ranks in (1, 2))
+    assert serial[-1] > serial[0] + 1
+    np.testing.assert_allclose(parallel, serial, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        "constraints { whole { type singleProcessorFaceSets; sets ((lid 0)); } }",
+        "singleProcessorFaceSets ((lid 0));",
+    ],
+)
+def test_a_decomposition_for_other_ranks_keeps_its_constraints(constraint, viscous, tmp_path):
+    head = "FoamFile { version 2.0; format ascii; class dictionary; object d; }\n"
+    (viscous / "system/topoSetDict").write_text(
+        head + "actions ({ name lid; type faceSet; action new; source patchToFace; patch lid; });"
+    )
+    utility(viscous, "topoSet")
+    (viscous / "system/decomposeParDict").write_text(
+        f"{head}numberOfSubdomains 4; method hierarchical; coeffs {{ n (2 2 1); }} {constraint}"
+    )
+    system = from_openfoam(viscous, NU, SQUARE, ranks=2)
+    with system.working_in(tmp_path / "run", Group()):
+        system.runner.advance_or_raise(np.ones(1), 4)
+    meshes = sorted(tmp_path.glob("run/case/processor*/constant/polyMesh/boundary"))
+    assert [Dictionary.read(path).text("lid", "nFaces") for path in meshes] == ["10", "0"]
 
 
 def test_faults_say_what_to_do(meshed, tmp_path):

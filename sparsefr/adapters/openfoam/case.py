@@ -11,6 +11,7 @@ from pathlib import Path
 from threading import Lock
 
 from sparsefr.adapters.openfoam import conditions, layout, objectives, parameters
+from sparsefr.adapters.openfoam.decomposing import decompose
 from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys, overwrite
 from sparsefr.adapters.openfoam.programs import Programs
 from sparsefr.adapters.openfoam.reach import reach_of
@@ -211,25 +212,12 @@ class Case:
             if not (copy := self.home / "case").exists():
                 with writing_to(draft := self._new_folder()):
                     layout.copy_files(self.folder, draft, self._inputs)
-                    if self.running.ranks > 1 and not self._is_decomposed:
-                        self._decompose(draft)
+                    if (ranks := self.running.ranks) > 1 and not self._is_decomposed:
+                        decompose(draft, self.control, self._start, ranks, self.programs)
                     with suppress(OSError):
                         draft.rename(copy)
                 shutil.rmtree(draft, ignore_errors=True)
             return copy
-
-    def _decompose(self, case: Path) -> None:
-        ranks, file = self.running.ranks, "system/decomposeParDict"
-        has_own = (case / file).exists()
-        parts = has_own and self.programs.expanded(case, file).text("numberOfSubdomains")
-        if parts != str(ranks):
-            header = (
-                "FoamFile { version 2.0; format ascii; class dictionary; object decomposeParDict; }"
-            )
-            slabs = f"method simple; simpleCoeffs {{ n ({ranks} 1 1); delta 0.001; }}"
-            overwrite(case / file, f"{header}\nnumberOfSubdomains {ranks}; {slabs}\n".encode())
-        regions = ["-allRegions"] * (not (case / "constant/polyMesh").exists())
-        self.programs.output(["decomposePar", "-time", self._start, *regions], case)
 
     def prepare(
         self, run: Path, values: Mapping[str, float], flow: tuple[Path, str] | None = None

@@ -185,6 +185,11 @@ class Dictionary:
         return (start, stop, width) if width else None
 
 
+def exists(path: Path) -> bool:
+    """Itself, or its compressed twin."""
+    return path.is_file() or path.with_name(f"{path.name}.gz").is_file()
+
+
 def contents_of(path: Path) -> bytes:
     """Of `path`, or of its compressed twin."""
     packed = path.with_name(f"{path.name}.gz")

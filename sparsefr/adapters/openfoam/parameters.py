@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from sparsefr.adapters.openfoam import layout
-from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
+from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys, exists
 from sparsefr.adapters.openfoam.view import View
 from sparsefr.errors import UsageError, unknown
 
@@ -97,7 +97,7 @@ def _file_and_keys(case: Path, name: str, parts: tuple[str, ...]) -> tuple[str, 
     beyond_folders = (n for n in range(1, len(parts)) if not case.joinpath(*parts[:n]).is_dir())
     count = next(beyond_folders, len(parts))
     file, keys = "/".join(parts[:count]), parts[count:]
-    if not any((case / f"{file}{ending}").is_file() for ending in ("", ".gz")):
+    if not exists(case / file):
         others = _TWINS if parts[count - 1] in _TWINS else ()
         twin = next((other for other in others if (case / file).with_name(other).exists()), None)
         hint = f"This case has {twin} in its place." if twin else _FORM
