@@ -230,6 +230,26 @@ def test_an_earlier_time_counts_only_for_conditions_that_the_start_still_has(vis
         from_openfoam(viscous, {"p": SPEED}, SQUARE)
 
 
+@pytest.mark.parametrize(
+    ("spelling", "name", "ranks"),
+    [("fixed", "20.0000", 1), ("scientific", "2.0000e+01", 1), ("fixed", "20.0000", 2)],
+)
+def test_times_may_be_spelt_in_any_format(spelling, name, ranks, viscous):
+    plain = plain_slope(viscous, "0/U", "uniform ({} 0 0)", 1, 0.01, (20, 25))
+    (viscous / "speed").write_text("speed 1;")
+    edit(viscous / "0/U", "dimensions", '#include "../speed"\ndimensions')
+    edit(viscous / "0/U", "uniform (1 0 0)", "uniform ($speed 0 0)")
+    (viscous / "0").rename(viscous / format(0, ".4f" if spelling == "fixed" else ".4e"))
+    run_until(viscous, 20, f"timeFormat {spelling}; timePrecision 4;")
+    assert (viscous / name / "p").exists()
+    if ranks == 1:
+        assert_near(slope_of(viscous, "speed/speed"), plain)
+    else:  # the flow has settled, and the square of its speed goes nearly as that of the lid
+        np.testing.assert_allclose(
+            first_steps(viscous, "speed/speed", ranks=2), plain / 2, rtol=0.02
+        )
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_one_variable_drives_two_conditions_that_the_solver_rewrites(ranks, viscous):
     sine = "type sine; frequency 0.5; amplitude 0.5; scale (1 0 0); level ($speed 0 0);"

@@ -23,9 +23,11 @@ from sparsefr.storage.files import writing_to
 
 CONTROL, _FUNCTIONS = "system/controlDict", "system/functions"
 _TRIAL_STEPS = 40  # after which a time step that adjusts itself has found its size
+_TIME_DIGITS = 12
 _FOR_RESTARTS = (
     "startFrom latestTime; purgeWrite 0; writeFormat binary; writeCompression off; "
-    "writePrecision 17; timeFormat general; timePrecision 12; runTimeModifiable false;\n"
+    f"writePrecision 17; timeFormat general; timePrecision {_TIME_DIGITS}; "
+    "runTimeModifiable false;\n"
 )
 _FROM_THE_START = (
     "A parameter changes the starting values inside the domain, or how the mesh moves. So each "
@@ -227,15 +229,18 @@ class Case:
         `flow` is another run and one of its times, whose interior the copy takes.
         """
         self.copy_to(run, values)
-        if flow:
-            source, time = flow
-            homes = (layout.homes_of(folder, self.running.ranks) for folder in (source, run))
-            for there, here in zip(*homes, strict=True):
-                layout.copy_flow(there, time, here, self._start)
-            if (source / "dynamicCode").is_dir():  # so that it is not compiled again
-                shutil.copytree(source / "dynamicCode", run / "dynamicCode", symlinks=True)
-        self.carry_parameters(run, start := flow[1] if flow else self._start)
-        return start
+        homes, start = layout.homes_of(run, self.running.ranks), self._start
+        respelt = f"{float(start):.{_TIME_DIGITS}g}"  # as the solver will look for it
+        if flow and flow[1] != respelt:
+            source, start = flow
+            for there, here in zip(layout.homes_of(source, self.running.ranks), homes, strict=True):
+                layout.copy_flow(there, start, here, self._start)
+        if flow and (flow[0] / "dynamicCode").is_dir():  # so that it is not compiled again
+            shutil.copytree(flow[0] / "dynamicCode", run / "dynamicCode", symlinks=True)
+        self.carry_parameters(run, start)
+        for home in homes:
+            (home / self._start).rename(home / respelt)
+        return respelt if start == self._start else start
 
     def copy_to(self, run: Path, values: Mapping[str, float]) -> None:
         copy = self._copy()

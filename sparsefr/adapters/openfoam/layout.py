@@ -160,11 +160,9 @@ def copy_flow(source: Path, time: str, home: Path, start: str) -> None:
     It gets the fields that the start has, and no others. The solver derives those, such as the
     flux, from the new parameters, as it would at the start.
     """
-    if (mesh := last_remeshing(source, time)) not in (None, time, start):
+    if (mesh := last_remeshing(source, time)) and float(start) < float(mesh) < float(time):
         files = [file for file in relative_files(source / mesh) if "polyMesh" in file.parts]
         copy_files(source / mesh, home / mesh, files)
-    if time == start:
-        return
     wanted = fields_in(home / start)
     unwanted = {file for name, file in fields_in(source / time).items() if name not in wanted}
     files = [f for f in relative_files(source / time) if "functionObjects" not in f.parts]
