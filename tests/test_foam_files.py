@@ -8,7 +8,7 @@ import pytest
 from support import EXAMPLES
 
 import sparsefr
-from sparsefr.adapters.openfoam import conditions, layout, objectives, parameters, reach
+from sparsefr.adapters.openfoam import conditions, functions, layout, objectives, parameters, reach
 from sparsefr.adapters.openfoam.dictionaries import Dictionary
 from sparsefr.adapters.openfoam.history import History
 from sparsefr.adapters.openfoam.programs import Programs
@@ -75,11 +75,11 @@ def test_binary_lists_may_hold_any_bytes():
     assert dictionary.text("w") == "3"
 
 
-def history(run, tables, path, dt=1.0):
+def history(run, tables, path, is_even=False):
     for name, text in tables.items():
         (file := run / "postProcessing" / name).parent.mkdir(parents=True, exist_ok=True)
         file.write_text(text)
-    return History(run, {"J": objectives.parse("J", path, ["f"])}, 2.0, dt)
+    return History(run, {"J": objectives.parse("J", path, ["f"])}, 2.0, 1.0, is_even)
 
 
 def test_uneven_steps_are_averaged_over_time_as_they_are_written(tmp_path):
@@ -94,6 +94,27 @@ def test_a_time_step_that_collapses_is_an_error(tmp_path):
     rows = "".join(f"{2 + 1e-7 * n} 1\n" for n in range(1, 2000))
     with pytest.raises(sparsefr.RunError, match="collapsed from 1 to 1e-07"):
         history(tmp_path, {"f/2/a.dat": rows}, "f/1").read()
+
+
+def test_a_table_that_skips_steps_is_refused(tmp_path):
+    with pytest.raises(sparsefr.UsageError, match="not written at every step"):
+        history(tmp_path, {"f/2/a.dat": "4 1\n6 2\n8 3\n"}, "f/1", is_even=True).read()
+
+
+def test_what_feeds_an_objective_is_retimed_and_what_acts_on_the_run_is_not():
+    given = b"""
+    f { functionObject g; field own; } g { parts { functionObject h; } } h { enabled false; }
+    maker { type coded; timeEnd 1; codeWrite #{ new volScalarField("own", 2*p); #}; }
+    kick { type coded; executeInterval 9; codeExecute #{ get<volScalarField>("own") *= 2; #}; }
+    call { type systemCall; executeControl writeTime; }
+    film { type surfaces; timeEnd 1; writeControl timeStep; }
+    """
+    added = functions.settings_for(["f"], functions.entries_of(Dictionary(given, "d"), ()))
+    merged = Dictionary(added.encode(), "d")
+    assert {name: merged.text(name, "writeControl") for name in merged.keys_in()} == {
+        **dict.fromkeys(["f", "g", "h", "maker"], "timeStep"),
+        "film": "writeTime",
+    }
 
 
 FORCE = {"f/2/force.dat": "# Time\t(total_x total_y)\t(viscous_x viscous_y)\n3\t(1 2)\t(4 8)\n"}

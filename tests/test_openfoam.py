@@ -11,6 +11,7 @@ import psutil
 import pytest
 from foam import (
     DRAG,
+    FIELDS,
     add_functions,
     append,
     average,
@@ -415,6 +416,37 @@ def first_steps(case, parameter, objective="mean/1", steps=20, ranks=1):
     system = from_openfoam(case, {"p": parameter}, {"J": objective}, ranks)
     with system.working_in(None, Group()):
         return system.runner.advance_or_raise(np.ones(1), steps)[:, 0]
+
+
+@pytest.mark.parametrize(
+    "timing",
+    [
+        "outputControl timeStep; outputInterval 7;",
+        "outputControl outputTime; executeControl none;",
+        "executeControl runTime; executeInterval 0.3;",
+        "executeInterval 5;",
+        "timeStart 0.4; timeEnd 0.6;",
+        "controlMode trigger; triggerStart 1;",
+    ],
+)
+@pytest.mark.parametrize("name", ["mean", "square"])
+def test_no_timing_freezes_an_objective_or_the_field_that_it_reads(name, timing, viscous):
+    untimed = first_steps(viscous, NU["nu"])
+    assert (np.diff(untimed) > 0).all()
+    add_functions(viscous, f"{name} {{ {timing} }}")
+    np.testing.assert_array_equal(first_steps(viscous, NU["nu"]), untimed)
+
+
+def test_a_surface_that_an_objective_reads_is_sampled_at_every_step(viscous):
+    plane = "type patchInternalField; patches (lid); distance 0.2; interpolate false;"
+    add_functions(
+        viscous,
+        'cut { type surfaces; libs ("libsampling.so"); writeControl writeTime; surfaceFormat none;',
+        f"store true; fields (U2); interpolationScheme cell; surfaces {{ top {{ {plane} }} }} }}",
+        f"across {{ type surfaceFieldValue; {FIELDS} regionType functionObjectSurface;",
+        "name cut.top; operation areaAverage; fields (U2); }",
+    )
+    assert (np.diff(first_steps(viscous, NU["nu"], "across/1", steps=8)) != 0).all()
 
 
 def test_regions_are_decomposed_and_the_mesh_that_they_came_from_is_not(tmp_path):

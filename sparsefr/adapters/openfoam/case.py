@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from threading import Lock
 
-from sparsefr.adapters.openfoam import conditions, layout, objectives, parameters
+from sparsefr.adapters.openfoam import conditions, functions, layout, objectives, parameters
 from sparsefr.adapters.openfoam.decomposing import decompose
-from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys, overwrite
+from sparsefr.adapters.openfoam.dictionaries import Dictionary, overwrite
+from sparsefr.adapters.openfoam.history import History
 from sparsefr.adapters.openfoam.programs import Programs
 from sparsefr.adapters.openfoam.reach import reach_of
 from sparsefr.adapters.openfoam.view import View
@@ -72,10 +73,10 @@ class Case:
         self.values = {name: at.value for name, at in self.locations.items()}
         if len({at[:2] for at in self.locations.values()}) < len(paths):
             raise UsageError("Two parameters name the same number or expression. Leave one out.")
-        self._functions_file, functions, within = self._function_objects()
-        names = functions.keys_in(*within)
-        self.outputs = {name: objectives.parse(name, path, names) for name, path in columns.items()}
-        self._settings = objectives.settings_for(self.outputs, functions, within)
+        self._functions_file, objects = self._function_objects()
+        self.outputs = {n: objectives.parse(n, path, [*objects]) for n, path in columns.items()}
+        wanted = [output.function for output in self.outputs.values()]
+        self._settings = functions.settings_for(wanted, objects)
 
         self._is_decomposed = running.ranks > 1 and layout.ranks_of(folder) == running.ranks
         homes = layout.homes_of(folder, running.ranks if self._is_decomposed else 1)
@@ -96,13 +97,16 @@ class Case:
     def add_notes(self, notes: Iterable[str]) -> None:
         self.notes += [note for note in notes if note and note not in self.notes]
 
-    def _function_objects(self) -> tuple[str, Dictionary, Keys]:
+    def history(self, run: Path, start: float) -> History:
+        return History(run, self.outputs, start, self.dt, not self.adjusts_steps)
+
+    def _function_objects(self) -> tuple[str, dict[str, functions.Entries]]:
         """From version 12 on, openfoam.org prefers them in a file of their own."""
         has_file = (self.folder / _FUNCTIONS).is_file()
         has_section = self.control.keys_in("functions")
         if has_file and (not has_section or self.programs.has("foamRun")):
-            return _FUNCTIONS, self.view.expanded(_FUNCTIONS), ()
-        return CONTROL, self.control, ("functions",)
+            return _FUNCTIONS, functions.entries_of(self.view.expanded(_FUNCTIONS), ())
+        return CONTROL, functions.entries_of(self.control, ("functions",))
 
     def require_outside(self, run_folder: Path) -> None:
         if run_folder.resolve().is_relative_to(self.folder):

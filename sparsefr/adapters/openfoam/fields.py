@@ -14,7 +14,6 @@ from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.openfoam import layout
 from sparsefr.adapters.openfoam.case import Case
 from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
-from sparsefr.adapters.openfoam.history import History
 from sparsefr.adapters.processes import Launcher, Workers
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth, RunError, UsageError
@@ -97,7 +96,7 @@ class OpenFoamFields(Differenced):
             ending = f"stopAt endTime; beginTime {time}; endTime {start + span!r};"
             case.set_controls(run, f"{ending} writeControl runTime; writeInterval {span!r};")
             launcher.run(case.command, run)
-            history = History(run, case.outputs, start, case.dt).read(is_over=True)
+            history = case.history(run, start).read(is_over=True)
             if len(history) < steps:
                 raise RunError(
                     f"it stopped before the time {start + span:g}. It must be a transient solver, "

@@ -7,19 +7,23 @@ import numpy as np
 
 from sparsefr.adapters.openfoam.objectives import Column, Output
 from sparsefr.arrays import Array
-from sparsefr.errors import RunError
+from sparsefr.errors import RunError, UsageError
 
 SLACK = 1e-3  # of a step, by which two times may differ and be the same
+_SKIPS = 1.9  # steps between two rows
 _COLLAPSED = 1000  # of the solver's own steps within one of ours
 
 
 class History:
-    """Our steps are all `dt` long, from the time `start`. The solver's own steps may vary."""
+    """Our steps are all `dt` long, from the time `start`. The solver's own steps may vary,
+    unless `is_even`."""
 
-    def __init__(self, run: Path, outputs: Mapping[str, Output], start: float, dt: float) -> None:
+    def __init__(
+        self, run: Path, outputs: Mapping[str, Output], start: float, dt: float, is_even: bool
+    ) -> None:
         self.columns = [Column(run, name, output) for name, output in outputs.items()]
         self._rows = [np.empty((0, 2)) for _ in outputs]
-        self._start, self._dt, self._steps = start, dt, 0
+        self._start, self._dt, self._steps, self._is_even = start, dt, 0, is_even
         self.latest = -np.inf  # the time up to which every objective has been written
 
     def read(self, is_over: bool = False) -> Array:
@@ -27,6 +31,12 @@ class History:
         edge, dt, latest = self._start + self._steps * self._dt, self._dt, list[float]()
         for j, column in enumerate(self.columns):
             rows = np.concatenate([self._rows[j], column.read(is_over)])
+            if self._is_even and len(rows) > 2 and np.diff(rows[:, 0]).min() > _SKIPS * dt:
+                raise UsageError(
+                    f"Objective {column.name!r} is not written at every step, whatever its "
+                    "writeControl says, so it cannot be averaged over time. Make its function "
+                    "object write a row each time that it is called."
+                )
             latest.append(rows[-1, 0] if len(rows) else self.latest)
             self._rows[j] = rows[rows[:, 0] > edge]
         self.latest = min(latest)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
 from sparsefr.adapters.openfoam.layout import files_under, is_time
 from sparsefr.adapters.openfoam.tables import Table, words_in
 from sparsefr.arrays import Array
@@ -19,12 +18,6 @@ _FORM = (
     "place, counted from 0 at the time, or a sum such as pressure_x+viscous_x. To choose a file, a "
     "region or a row, put its name between, as in forces/force/1."
 )
-_EXECUTES = "executeControl timeStep; executeInterval 1;"
-_WRITES = (
-    f"{_EXECUTES} writeControl timeStep; writeInterval 1; writeFields false; writePrecision 17;"
-)
-_ALWAYS = "timeStart -1e30; timeEnd 1e30; startTime -1e30; endTime 1e30;"
-_AT_WRITE_TIMES = ("writeTime", "outputTime", "onEnd")
 
 
 class Output(NamedTuple):
@@ -42,34 +35,11 @@ def parse(name: str, path: object, functions: Sequence[str]) -> Output:
     return Output(parts[0], tuple(parts[1:-1]), parts[-1])
 
 
-def settings_for(outputs: Mapping[str, Output], functions: Dictionary, within: Keys) -> str:
-    """What merges into the case's function objects, so that objectives are fresh at every step.
-
-    An objective may read a field that another object computes only when the fields are written, or
-    the result of an object that it names.
-    """
-    wanted = {output.function for output in outputs.values()}
-    named = {
-        word
-        for keys in functions.entries
-        if keys[-1].startswith("functionObject") and keys[len(within)] in wanted
-        for word in re.findall(r"[^\s()]+", functions.text(*keys))
-    }
-    settings = []
-    for name in functions.keys_in(*within):
-        if name in wanted | named:
-            settings.append(f"{name} {{ enabled true; {_ALWAYS} {_WRITES} }}\n")
-        elif functions.text(*within, name, "executeControl") in _AT_WRITE_TIMES:
-            is_command = functions.text(*within, name, "type") == "systemCall"
-            settings += [f"{name} {{ {_EXECUTES} }}\n"] * (not is_command)
-    return "".join(settings)
-
-
 class Column:
     """One objective in the tables of one run of the solver."""
 
     def __init__(self, run: Path, name: str, output: Output) -> None:
-        self._run, self._name, self._output = run, name, output
+        self._run, self.name, self._output = run, name, output
         self._table: Table | None = None
         self._places, self._row = list[int](), list[str]()
         self.note = ""  # on a column that was given by its place
@@ -100,7 +70,7 @@ class Column:
                     yield (*folders[1:], re.sub(r"\.(dat|csv)$", "", file)), table
 
     def _choose(self, tables: Mapping[tuple[str, ...], Table]) -> Table:
-        name, (function, choices, column) = self._name, self._output
+        name, (function, choices, column) = self.name, self._output
         found = [
             ("/".join([function, *where, *words]), table, words, places)
             for where, table in tables.items()

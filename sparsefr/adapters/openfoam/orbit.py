@@ -14,7 +14,7 @@ import numpy as np
 
 from sparsefr.adapters.openfoam import layout
 from sparsefr.adapters.openfoam.case import Case
-from sparsefr.adapters.openfoam.history import SLACK, History
+from sparsefr.adapters.openfoam.history import SLACK
 from sparsefr.adapters.openfoam.solver import Solver
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
@@ -139,7 +139,7 @@ class Orbit:
                 layout.add_unwritten(home / self._start, home / self._from)
             shutil.rmtree(folder / "postProcessing", ignore_errors=True)
         reached = float(self._start) + self.length * case.dt
-        self._history = History(folder, case.outputs, reached, case.dt)
+        self._history = case.history(folder, reached)
         self._latest, self._heard_at = -np.inf, monotonic()
         self.solver = Solver(case.command, folder, case.programs.env)
         return self.solver
