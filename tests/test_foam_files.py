@@ -164,6 +164,20 @@ def test_nothing_is_picked_in_silence(tables, path, words, tmp_path):
         history(tmp_path, tables, path).read(is_over=True)
 
 
+def test_tables_may_arrive_late_and_with_gaps(tmp_path):
+    rows, folder = "# Time\tx\n3 1\n4 2\n5 3\n", tmp_path / "postProcessing/f/2"
+    tables = {"f/2/force.dat": "", "f/2/moment.dat": rows}
+    named, vague = (history(tmp_path, tables, path) for path in ("f/force/x", "f/x"))
+    assert not len(named.read())
+    vague.read()
+    (folder / "force.dat").write_text(rows + "6 \0\0\0\0\0\n")
+    assert named.read().tolist() == [[1], [2], [3]]
+    (folder / "force.dat").write_text(rows + "6 4\n7 5\n")
+    assert named.read().tolist() == [[4], [5]]
+    with pytest.raises(sparsefr.UsageError, match="could be any"):
+        vague.read()
+
+
 def test_a_column_that_is_given_by_its_place_is_named(tmp_path):
     (forces := history(tmp_path, SPLIT_FORCE, "f/1")).read(is_over=True)
     assert forces.columns[0].note.endswith("f/forces/forces_pressure[0].")

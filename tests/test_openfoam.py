@@ -412,8 +412,8 @@ def test_a_decomposed_compressed_turbulent_case_with_its_own_time_steps(meshed):
     assert all(word in note for word in ("adjustTimeStep", "limitedLinearV", "relTol to 0 for p"))
 
 
-def first_steps(case, parameter, objective="mean/1", steps=20, ranks=1):
-    system = from_openfoam(case, {"p": parameter}, {"J": objective}, ranks)
+def first_steps(case, parameter, objective="mean/1", steps=20, **running):
+    system = from_openfoam(case, {"p": parameter}, {"J": objective}, **running)
     with system.working_in(None, Group()):
         return system.runner.advance_or_raise(np.ones(1), steps)[:, 0]
 
@@ -447,6 +447,28 @@ def test_a_surface_that_an_objective_reads_is_sampled_at_every_step(viscous):
         "name cut.top; operation areaAverage; fields (U2); }",
     )
     assert (np.diff(first_steps(viscous, NU["nu"], "across/1", steps=8)) != 0).all()
+
+
+def far_away(folder, lag):
+    """icoFoam, whose table shows up only every so many seconds, as from another node."""
+    (script := folder / "far").write_text(
+        "#!/bin/sh\nsed -i 's/^ *mean\\b/held/' system/controlDict\n"
+        f"while sleep {lag} && kill -0 $$; do cp -rT postProcessing/held postProcessing/mean\n"
+        "done &\nexec icoFoam\n"
+    )
+    script.chmod(0o755)
+    return str(script)
+
+
+def test_a_table_that_lags_behind_the_solver_is_waited_for(viscous, tmp_path):
+    late = first_steps(viscous, NU["nu"], steps=500, solver=far_away(tmp_path, 3), timeout=2)
+    np.testing.assert_array_equal(late, first_steps(viscous, NU["nu"], steps=500))
+
+
+def test_a_table_that_never_comes_is_given_up(viscous, monkeypatch):
+    monkeypatch.setattr("sparsefr.adapters.openfoam.orbit._PATIENCE", 0.5)
+    with pytest.raises(sparsefr.UsageError, match="It wrote no table"):
+        first_steps(viscous, NU["nu"], "square/1")
 
 
 def test_regions_are_decomposed_and_the_mesh_that_they_came_from_is_not(tmp_path):

@@ -35,23 +35,32 @@ def parse(name: str, path: object, functions: Sequence[str]) -> Output:
     return Output(parts[0], tuple(parts[1:-1]), parts[-1])
 
 
+class _Match(NamedTuple):
+    path: str
+    table: Table
+    row: list[str]  # the words that tell it from the other rows of its time
+    places: list[int]
+
+
 class Column:
     """One objective in the tables of one run of the solver."""
 
     def __init__(self, run: Path, name: str, output: Output) -> None:
         self._run, self.name, self._output = run, name, output
         self._table: Table | None = None
+        self._late = list[Table]()  # that had not begun when ours was chosen
         self._places, self._row = list[int](), list[str]()
         self.note = ""  # on a column that was given by its place
 
     def read(self, is_over: bool) -> Array:
         """The time and the value of each new row. `is_over` says that no more will come."""
+        for late in self._late:
+            late.read()
+        if self._table is None or any(late.has_begun() for late in self._late):
+            chosen = self._look(is_over)  # a late table may show that the path is ambiguous
+            self._table = self._table or chosen
         if self._table is None:
-            tables = dict(self._tables())
-            # Once one table has a third time, every table has all the rows of its first.
-            if not (is_over or any(len({row[0] for row in t.rows}) > 2 for t in tables.values())):
-                return np.empty((0, 2))
-            self._table = self._choose(tables)
+            return np.empty((0, 2))
         self._table.read()
         rows, self._table.rows = self._table.rows, []
         own = [row for row in rows if all(word in row for word in self._row)]
@@ -59,27 +68,47 @@ class Column:
         table = np.reshape(numbers, (len(own), 1 + len(self._places)))
         return np.column_stack([table[:, 0], table[:, 1:].sum(axis=1)])
 
+    def _look(self, is_over: bool) -> Table | None:
+        """The table, if it can be told yet. Those from another node arrive one by one."""
+        tables, late = dict[tuple[str, ...], Table](), list[Table]()
+        for where, table in self._tables():
+            if table.has_begun() or (is_over and table.rows):
+                tables[where] = table
+            else:
+                late.append(table)
+        is_named = any(map(self._is_exact, self._matches(tables)))
+        if not (is_over or is_named or (tables and not late)):
+            return None
+        self._late = late
+        return self._choose(tables)
+
     def _tables(self) -> Iterator[tuple[tuple[str, ...], Table]]:
         """Each with its region, if any, and its file's name."""
         for path in files_under(home := self._run / "postProcessing"):
             *folders, time, file = ["", *path.relative_to(home).parts]
             if is_time(time) and self._output.function in folders:
                 (table := Table(path)).read()
-                if table.rows:
-                    folders.remove(self._output.function)
-                    yield (*folders[1:], re.sub(r"\.(dat|csv)$", "", file)), table
+                folders.remove(self._output.function)
+                yield (*folders[1:], re.sub(r"\.(dat|csv)$", "", file)), table
 
-    def _choose(self, tables: Mapping[tuple[str, ...], Table]) -> Table:
-        name, (function, choices, column) = self.name, self._output
-        found = [
-            ("/".join([function, *where, *words]), table, words, places)
+    def _matches(self, tables: Mapping[tuple[str, ...], Table]) -> list[_Match]:
+        function, choices, column = self._output
+        return [
+            _Match("/".join([function, *where, *words]), table, words, places)
             for where, table in tables.items()
             for words in _labels(table)
             if set(choices) <= {*where, table.path.name, table.path.stem, *words}
             if (places := _places(column, table.names))
         ]
-        # T.air is also known as T, unless another file is called just that.
-        found = [f for f in found if set(choices) <= set(f[0].split("/"))] or found
+
+    def _is_exact(self, match: _Match) -> bool:
+        """T.air is also known as T, unless another file is called just that."""
+        return set(self._output.choices) <= set(match.path.split("/"))
+
+    def _choose(self, tables: Mapping[tuple[str, ...], Table]) -> Table:
+        name, (function, choices, column) = self.name, self._output
+        found = self._matches(tables)
+        found = [*filter(self._is_exact, found)] or found
         if len(found) > 1:
             paths = ", ".join(f"{path}/{column}" for path, *_ in found)
             raise UsageError(f"Objective {name!r} could be any of these. Give one: {paths}.")

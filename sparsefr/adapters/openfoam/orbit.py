@@ -22,6 +22,9 @@ from sparsefr.storage.files import writing_to
 
 _WRITE_EVERY = 128  # of the solver's steps
 _ENDLESS = f"stopAt endTime; endTime 1e30; writeControl timeStep; writeInterval {_WRITE_EVERY};"
+# The solver keeps its tables open. Over NFS, its node may hold their rows back for half a minute,
+# and ours may go by what it has cached for a minute more.
+_PATIENCE = 120.0  # seconds
 _START = "start-time"  # a file that names it, and marks the folder as ready
 
 
@@ -38,6 +41,7 @@ class Orbit:
         self.needed = 0  # steps
         self.solver: Solver | None = None
         self._latest, self._heard_at = -np.inf, 0.0  # the solver's time, and ours
+        self._due = np.inf  # our time by which the tables must follow the fields
 
     def objectives(self, first: int, steps: int) -> Array:
         offset, count = 8 * self._width * first, steps * self._width
@@ -55,12 +59,15 @@ class Orbit:
         has_ended, heard = solver.status() is not None, solver.listen()
         self._record(self._history.read())
         if self._history.latest > self._latest:
-            self._latest, self._heard_at = self._history.latest, monotonic()
+            self._latest, self._heard_at, self._due = self._history.latest, monotonic(), np.inf
         elif has_ended:
             raise RunError(solver.last_words())
-        elif heard:
-            self._require_objectives()
-        if monotonic() - self._heard_at > (timeout := self._case.running.timeout):
+        elif monotonic() > self._due:
+            self._require_objectives(solver)
+        elif heard and self._due == np.inf and self._are_fields_ahead():
+            self._due = monotonic() + _PATIENCE
+        stepped_at = np.clip(solver.stepped_at, self._heard_at, self._heard_at + _PATIENCE)
+        if monotonic() - stepped_at > (timeout := self._case.running.timeout):
             raise RunError(f"it took no step within the timeout of {timeout:g} s.")
         return heard
 
@@ -140,7 +147,7 @@ class Orbit:
             shutil.rmtree(folder / "postProcessing", ignore_errors=True)
         reached = float(self._start) + self.length * case.dt
         self._history = case.history(folder, reached)
-        self._latest, self._heard_at = -np.inf, monotonic()
+        self._latest, self._heard_at, self._due = -np.inf, monotonic(), np.inf
         self.solver = Solver(case.command, folder, case.programs.env)
         return self.solver
 
@@ -153,9 +160,15 @@ class Orbit:
         self.length += len(objectives)
         self._case.add_notes(column.note for column in self._history.columns)
 
-    def _require_objectives(self) -> None:
+    def _are_fields_ahead(self) -> bool:
         since = max(self._latest, float(self._from))
-        if len([time for time in self._written() if float(time) > since]) > 2:
-            self._record(self._history.read(is_over=True))
-            if self._history.latest <= since:
-                raise RunError(f"a function object stopped writing, at time {since:g}.")
+        return len([time for time in self._written() if float(time) > since]) > 2
+
+    def _require_objectives(self, solver: Solver) -> None:
+        """Ending the solver closes its tables, which sends whatever was still held back."""
+        since = max(self._latest, float(self._from))
+        solver.stop()
+        self._record(self._history.read(is_over=True))
+        if self._history.latest <= since:
+            raise RunError(f"a function object stopped writing, at time {since:g}.")
+        self.stop()

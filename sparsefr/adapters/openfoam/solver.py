@@ -11,6 +11,7 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from time import monotonic
 
 import psutil
 
@@ -24,6 +25,7 @@ _FATAL = re.compile(r"FOAM FATAL (?:IO )?ERROR[^\n]*\n(?:\[\d+\]|\s)*([^\n]+)")
 class Solver:
     def __init__(self, command: Sequence[str], run: Path, env: Mapping[str, str]) -> None:
         self._log, self._tail, self.has_spoken = run / LOG, b"", False
+        self.stepped_at = monotonic()  # when it last said that it had taken a step
         self._process = start_solver(command, run, env, subprocess.PIPE)
         assert self._process.stdout is not None
         self._pipe = self._process.stdout
@@ -38,6 +40,8 @@ class Solver:
         if not (data := self._pipe.read(1 << 16)):
             return 0
         self._tail, self.has_spoken = (self._tail + data)[-_TAIL:], True
+        if b"Time = " in data:
+            self.stepped_at = monotonic()
         with open(self._log, "ab") as log:
             if log.tell() > _LONGEST_LOG:
                 log.truncate(0)

@@ -23,6 +23,7 @@ class Table:
         with open(self.path, "rb") as file:
             file.seek(self._offset)
             data = file.read()
+        data = data.partition(b"\0")[0]  # over NFS, a part that has not arrived reads as zeros
         data = data[: data.rfind(b"\n") + 1]
         self._offset += len(data)
         for line in data.decode(errors="replace").splitlines():
@@ -31,6 +32,10 @@ class Table:
             elif tokens := _TOKEN.findall(line):
                 self.rows.append([token for token in tokens if token not in "()"])
                 self.names = self.names or _names(self._comments, _nested(iter(tokens)))
+
+    def has_begun(self) -> bool:
+        """With a third time, it has all the rows of its first, and shows their spacing."""
+        return len({row[0] for row in self.rows}) > 2
 
     def first_rows(self) -> list[list[str]]:
         """Those of the first time. There are several if each patch or field has its own."""
