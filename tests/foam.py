@@ -84,19 +84,24 @@ def add_functions(case, *functions):
     append(case / "system/controlDict", f"functions {{ {' '.join(functions)} }}")
 
 
-def plain_mean(case, file, old, new, window, table="mean/0/*", column=1):
-    """Over a window of time, in a run of a copy with one edit."""
+def plain_history(case, end, table="mean/0/*", column=1, change=None):
+    """The time and the value at each step of one run of a copy, perhaps with one edit."""
     shutil.copytree(case, copy := case.with_name("plain"), symlinks=True)
-    edit(copy / file, old, new)
-    settings = (
-        f"endTime {window[1]}; writePrecision 12; writeControl timeStep; writeInterval 99999;"
-    )
+    if change:
+        edit(copy / change[0], *change[1:])
+    digits = "writePrecision 12; timePrecision 12;"
+    settings = f"endTime {end}; {digits} writeControl timeStep; writeInterval 99999;"
     append(control := copy / "system/controlDict", settings)
-    utility(copy, re.search(r"application\s+(\w+)", control.read_text())[1])
+    utility(copy, re.findall(r"application\s+(\w+)", control.read_text())[-1])
     (path,) = (copy / "postProcessing").glob(table)
     lines = re.sub("[()]", "", path.read_text()).splitlines()
-    times, values = np.loadtxt(lines, usecols=(0, column)).T
     shutil.rmtree(copy)
+    return np.loadtxt(lines, usecols=(0, column))
+
+
+def plain_mean(case, file, old, new, window, **where):
+    """Over a window of time."""
+    times, values = plain_history(case, window[1], change=(file, old, new), **where).T
     return np.average(values[1:], weights=np.diff(np.clip(times, *window)))
 
 

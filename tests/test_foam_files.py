@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from sparsefr.adapters.openfoam import conditions, functions, layout, objectives
 from sparsefr.adapters.openfoam.dictionaries import Dictionary
 from sparsefr.adapters.openfoam.history import History
 from sparsefr.adapters.openfoam.programs import Programs
+from sparsefr.adapters.openfoam.restarts import lost_at_a_restart
 from sparsefr.adapters.openfoam.view import View
 
 TEXT = b"""/* a { comment; */ FoamFile { format ascii; }
@@ -196,6 +198,27 @@ def test_a_condition_is_replaced_whole_and_keeps_its_present_value(tmp_path):
     assert (tmp_path / "5/U").read_text() == (
         "boundaryField { lid { type a; f { level 2; } value uniform 7; } w { x 3; } }\nspeed 2;\n"
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "is_lost"),
+    [
+        ("U", "in { type turbulentDFSEMInlet; }", True),
+        ("U", "in { type fixedValue; } // type turbulentInlet;", False),
+        ("k", "in { type turbulentIntensityKineticEnergyInlet; }", False),
+        ("U", "in { code #{ static label count = 0; #}; }", True),
+        ("U", "in { code #{ operator==(sin(t - time.startTime().value())); #}; }", True),
+        ("U", "in { code #{ static const scalar f = 2; operator==(sin(f*t)); #}; }", False),
+        ("U", "internalField #codeStream { code #{ Random noise(1); #}; };", False),
+        ("sprayCloudProperties", "", True),
+        ("functions", "kick { type coded; executeControl runTime; }", True),
+        ("functions", "kick { type coded; executeControl timeStep; }", False),
+    ],
+)
+def test_state_that_is_only_in_memory_is_found(name, text, is_lost, tmp_path):
+    (tmp_path / name).write_text(text)
+    objects = functions.entries_of(Dictionary.read(tmp_path / name), ())
+    assert bool(lost_at_a_restart(tmp_path, [Path(name)], objects)) == is_lost
 
 
 def test_files_beside_the_setup_count_only_if_it_names_them(tmp_path):

@@ -19,6 +19,7 @@ from foam import (
     example,
     heater,
     on_patch,
+    plain_history,
     plain_slope,
     tutorial,
     utility,
@@ -447,6 +448,75 @@ def test_a_surface_that_an_objective_reads_is_sampled_at_every_step(viscous):
         "name cut.top; operation areaAverage; fields (U2); }",
     )
     assert (np.diff(first_steps(viscous, NU["nu"], "across/1", steps=8)) != 0).all()
+
+
+def with_restarts(case, steps, restarts):
+    """The objective in a run whose job ends so many times on the way."""
+    system, x, parts = from_openfoam(case, NU, SQUARE), np.ones(1), []
+    for _ in range(restarts):
+        with system.working_in(case.with_name("run"), Group()):
+            parts.append(system.runner.advance_or_raise(x, steps // restarts)[:, 0])
+    return np.concatenate(parts)
+
+
+def with_pimple(case):
+    append(case / CONTROL, "application pimpleFoam;")
+    append(case / NU_FILE, "transportModel Newtonian;")
+    shutil.copy(case / NU_FILE, case / "constant/turbulenceProperties")
+    append(case / "constant/turbulenceProperties", "simulationType laminar;")
+    append(case / "system/fvSchemes", "divSchemes { default Gauss linear; }")
+    edit(case / "system/fvSolution", "U {", '"U.*" {')
+    edit(case / "system/fvSolution", "PISO", "PIMPLE")
+
+
+PULSE = "frequency 0.25; amplitude 1; scale (1 0 0); level (1.2 0 0);"
+LIDS = {
+    "random": "turbulentInlet; referenceField uniform (1 0 0); fluctuationScale (0.5 0 0);",
+    "pulsing": f"uniformFixedValue; uniformValue {{ type sine; {PULSE} }}",
+}
+
+
+BRAKE = f"brake {{ type limitFields; {FIELDS} fields (U); limit max; max 0.1; %s }}"
+
+
+@pytest.mark.parametrize(
+    ("lid", "brake"),
+    [
+        ("random", "enabled false;"),
+        ("pulsing", "executeControl timeStep; executeInterval 7;"),
+        ("pulsing", "executeControl runTime; executeInterval 0.35;"),
+    ],
+)
+def test_restarts_give_what_one_unbroken_run_gives(lid, brake, viscous):
+    edit(viscous / "0/U", LID, f"{LIDS[lid]} value uniform (1 0 0);")
+    add_functions(viscous, BRAKE % f"writeControl none; {brake}")
+    append(viscous / "system/fvSchemes", "ddtSchemes { default backward; }")
+    _, unbroken = plain_history(viscous, 45).T
+    np.testing.assert_allclose(with_restarts(viscous, 900, 3), unbroken, rtol=1e-8)
+
+
+def test_steps_that_adjust_themselves_are_averaged_over_time(viscous):
+    edit(viscous / "0/U", LID, f"{LIDS['pulsing']} value uniform (1 0 0);")
+    with_pimple(viscous)
+    append(viscous / CONTROL, "adjustTimeStep yes; maxCo 0.3; maxDeltaT 0.2;")
+    steps = 3 * round(12 / (dt := from_openfoam(viscous, NU, SQUARE).dt))
+    times, values = plain_history(viscous, steps * dt + 1).T
+    over_time = np.average(values, weights=np.diff(np.clip([0, *times], 0, steps * dt)))
+    assert values.mean() > 1.2 * over_time
+    assert with_restarts(viscous, steps, 3).mean() == pytest.approx(over_time, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "words"),
+    [
+        ("swap { type timeActivatedFileUpdate; }", "swap replaces a file"),
+        (BRAKE % "executeControl writeTime;", "brake changes the flow whenever the fields are"),
+    ],
+)
+def test_a_function_object_that_would_act_otherwise_here_is_refused(function, words, viscous):
+    add_functions(viscous, function)
+    with pytest.raises(sparsefr.UsageError, match=words):
+        from_openfoam(viscous, NU, SQUARE)
 
 
 def far_away(folder, lag):

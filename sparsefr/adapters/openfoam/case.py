@@ -12,10 +12,11 @@ from threading import Lock
 
 from sparsefr.adapters.openfoam import conditions, functions, layout, objectives, parameters
 from sparsefr.adapters.openfoam.decomposing import decompose
-from sparsefr.adapters.openfoam.dictionaries import Dictionary, overwrite
+from sparsefr.adapters.openfoam.dictionaries import Dictionary, is_on, overwrite
 from sparsefr.adapters.openfoam.history import History
 from sparsefr.adapters.openfoam.programs import Programs
 from sparsefr.adapters.openfoam.reach import reach_of
+from sparsefr.adapters.openfoam.restarts import lost_at_a_restart
 from sparsefr.adapters.openfoam.view import View
 from sparsefr.adapters.processes import Launcher, failure_in
 from sparsefr.errors import RunError, UsageError
@@ -34,10 +35,10 @@ _FROM_THE_START = (
     "A parameter changes the starting values inside the domain, or how the mesh moves. So each "
     "orbit repeats the spin-up from the case's own start."
 )
-
-
-def is_on(switch: str) -> bool:
-    return switch in ("yes", "on", "true", "y", "t", "1")
+_UNBROKEN = (
+    "A restart would lose {}. So an orbit whose solver has been ended is run again from its "
+    "beginning, which takes longer."
+)
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,12 @@ class Case:
         view.add(undecomposed := layout.inputs_of(folder, times, False))
         for name, at in self.locations.items():
             self.locations[name] = parameters.with_links(at, folder, self._inputs)
-        self.identity = self._identity(paths, columns)
+        setup = [*filter(layout.is_setup, self._inputs)]
+        included = layout.named_by_setup(folder, self._inputs)
+        self.identity = self._identity(setup, included, paths, columns)
+        lost = lost_at_a_restart(folder, [*setup, *included], objects)
+        self.can_restart = not lost
+        self.add_notes([_UNBROKEN.format(lost)] * bool(lost))
         self.reach = reach_of(view, self.locations, undecomposed, self._start, homes)
         self.add_notes([_FROM_THE_START] * self.reach.needs_start)
         self.adjusts_steps = is_on(self.control.text("adjustTimeStep"))
@@ -114,13 +120,16 @@ class Case:
                 f"The case is never written to, so give an --out that is not in {self.folder}."
             )
 
-    def _identity(self, paths: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, object]:
-        folder, inputs = self.folder, self._inputs
+    def _identity(
+        self,
+        setup: list[Path],
+        included: list[Path],
+        paths: Mapping[str, str],
+        columns: Mapping[str, str],
+    ) -> dict[str, object]:
         return {
-            "case's checksum": layout.digest_of(folder, filter(layout.is_setup, inputs)),
-            "included files' checksum": layout.digest_of(
-                folder, layout.named_by_setup(folder, inputs)
-            ),
+            "case's checksum": layout.digest_of(self.folder, setup),
+            "included files' checksum": layout.digest_of(self.folder, included),
             "parameters' paths": dict(paths),
             "objectives' paths": dict(columns),
             "solver's ranks": self.running.ranks,

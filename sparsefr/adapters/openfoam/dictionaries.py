@@ -185,6 +185,10 @@ class Dictionary:
         return (start, stop, width) if width else None
 
 
+def is_on(switch: str) -> bool:
+    return switch in ("yes", "on", "true", "y", "t", "1")
+
+
 def exists(path: Path) -> bool:
     """Itself, or its compressed twin."""
     return path.is_file() or path.with_name(f"{path.name}.gz").is_file()

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Mapping
 
-from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys
+from sparsefr.adapters.openfoam.dictionaries import Dictionary, Keys, is_on
+from sparsefr.errors import UsageError
 
 Entries = dict[str, str]  # of one function object, each by its path within that
 _ALWAYS = {
@@ -19,9 +20,9 @@ _AS_A_TABLE = "enabled true; writeToFile true; writeFields false; writePrecision
 _ENDS = {"timeEnd", "endTime", "controlMode"}
 _AT_WRITE_TIMES = ("writeTime", "outputTime", "onEnd")
 _NEW_FIELD = re.compile(r'(?:IOobject|Field(?:::New)?|store)(?:\s+\w+)?\s*\(\s*"(\w+)"')
-_ACTS_ON_THE_RUN = re.compile(
-    r"systemCall|abort|stopAt\w*|runTimeControl|setTimeStep\w*|externalCoupled|setFlow|limitFields"
-    r"|remove\w*Objects?"
+CHANGES_FIELDS = ("limitFields", "setFlow")
+_STEERS = re.compile(
+    r"systemCall|abort|stopAt\w*|runTimeControl|setTimeStep\w*|externalCoupled|remove\w*Objects?"
 )
 
 
@@ -38,6 +39,8 @@ def settings_for(wanted: Iterable[str], objects: Mapping[str, Entries]) -> str:
     writers, settings = _writers(set(wanted), objects), []
     always = " ".join(f"{key} {value};" for key, value in _ALWAYS.items())
     for name, own in objects.items():
+        if is_on(own.get("enabled", "on")):
+            _require_repeatable(name, own)
         if name in writers:
             settings.append(f"{name} {{ {always} {_writing(own, 'timeStep')} {_AS_A_TABLE} }}\n")
         elif own.keys() & _ALWAYS and not _acts_on_the_run(own):
@@ -49,6 +52,20 @@ def settings_for(wanted: Iterable[str], objects: Mapping[str, Entries]) -> str:
     return "".join(settings)
 
 
+def _require_repeatable(name: str, own: Entries) -> None:
+    if own.get("type") == "timeActivatedFileUpdate":
+        raise UsageError(
+            f"The function object {name} replaces a file during the run, but each run must keep "
+            "the files that it starts with. Put the last version of that file in its place, and "
+            "remove the object."
+        )
+    if own.get("type") in CHANGES_FIELDS and own.get("executeControl") in _AT_WRITE_TIMES:
+        raise UsageError(
+            f"The function object {name} changes the flow whenever the fields are written, and "
+            "sparsefr writes them at other times. Give it executeControl timeStep, and an interval."
+        )
+
+
 def _writing(own: Entries, control: str) -> str:
     """The older keywords win wherever they stand."""
     prefix = "output" if "outputControl" in own else "write"
@@ -57,9 +74,9 @@ def _writing(own: Entries, control: str) -> str:
 
 def _acts_on_the_run(own: Entries) -> bool:
     """Then its timing is part of the case. Code of the user's own may do anything."""
-    if own.get("type") == "coded":
+    if (kind := own.get("type", "")) == "coded":
         return own.get("executeControl") not in _AT_WRITE_TIMES
-    return bool(_ACTS_ON_THE_RUN.fullmatch(own.get("type", "")))
+    return kind in CHANGES_FIELDS or bool(_STEERS.fullmatch(kind))
 
 
 def _writers(wanted: set[str], objects: Mapping[str, Entries]) -> set[str]:

@@ -1,7 +1,7 @@
 """One ordinary run of a case, which goes on for as long as its objectives are wanted.
 
 The solver writes its fields at fixed counts of its steps. It restarts from those after a kill or a
-crash, and when it cannot be left waiting.
+crash, and when it cannot be left waiting. If a restart would lose something, it begins again.
 """
 
 import shutil
@@ -21,6 +21,7 @@ from sparsefr.errors import RunError
 from sparsefr.storage.files import writing_to
 
 _WRITE_EVERY = 128  # of the solver's steps
+_TIDY_EVERY = 8 * _WRITE_EVERY
 _ENDLESS = f"stopAt endTime; endTime 1e30; writeControl timeStep; writeInterval {_WRITE_EVERY};"
 # The solver keeps its tables open. Over NFS, its node may hold their rows back for half a minute,
 # and ours may go by what it has cached for a minute more.
@@ -140,6 +141,8 @@ class Orbit:
                 case.set_controls(folder, _ENDLESS)
                 (folder / f"{_START}.new").write_text(start)
                 (folder / f"{_START}.new").rename(folder / _START)
+            if not case.can_restart:
+                self.forget()
             self._from = self._restarts()[-1]
             self._remove(lambda time: float(time) > float(self._from))
             for home in self._homes:
@@ -157,7 +160,9 @@ class Orbit:
         with writing_to(self._file), open(self._file, "ab") as file:
             file.truncate(8 * self._width * self.length)  # a kill may have left part of a row
             file.write(objectives.astype("<f8").tobytes())
-        self.length += len(objectives)
+        before, self.length = self.length, self.length + len(objectives)
+        if before // _TIDY_EVERY < self.length // _TIDY_EVERY:
+            self.tidy()
         self._case.add_notes(column.note for column in self._history.columns)
 
     def _are_fields_ahead(self) -> bool:
