@@ -83,4 +83,4 @@ class Kolmogorov(Equations):
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         noise = rng.normal(0, 0.1, (self.segment_hints.rows or 0, 1))
-        return self._without_means(noise[:, 0], noise)[:, 0]
+        return self._neutral.project(noise[:, 0], noise)[:, 0]

@@ -118,6 +118,10 @@ class Driven(Extended):
     def require_balance(self, x: Array, labels: Sequence[str]) -> None:
         self._at(self.step_of(x), extended(self.inner).require_balance, self.own_rows(x), labels)
 
+    def as_shown(self, x: Array) -> Array:
+        own = self._at(n := self.step_of(x), extended(self.inner).as_shown, self.own_rows(x))
+        return self._joined(own, float(n))
+
     def longest_step(self, x: Array) -> float:
         return extended(self.inner).longest_step(self.own_rows(x))
 

@@ -78,21 +78,3 @@ def _cut(grid: Grid, name: str, found: Any, given: Any) -> Array:
 def mirrored(name: str, given: Any, grid: Grid) -> Array:
     """With ghost points, which repeat the values inside. Collective."""
     return grid.pad(own_part(grid, name, given))
-
-
-def continued(name: str, given: Any, grid: Grid) -> Array:
-    """With ghost points, for a coordinate, which goes on beyond the ends of the grid."""
-    indices = grid.padded_indices()
-    if not callable(given):
-        whole = np.broadcast_to(real(name, given), grid.shape)
-        whole = np.pad(whole, [(w, w) for w in grid.widths], "reflect", reflect_type="odd")
-        return whole[np.ix_(*(own + w for own, w in zip(indices, grid.widths, strict=True)))]
-    ends = [[-width, size - 1 + width] for size, width in zip(grid.shape, grid.widths, strict=True)]
-    try:
-        given(*np.ix_(*ends))  # so that every rank meets the same error
-        return np.broadcast_to(real(name, given(*np.ix_(*indices))), grid.padded)
-    except (IndexError, ValueError) as error:
-        raise UsageError(
-            f"The rule divides by differences of {name!r}, so it needs that coordinate beyond the "
-            f"ends of the grid too, as at the index -1. Its function fails there ({error})."
-        ) from None

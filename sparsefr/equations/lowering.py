@@ -26,7 +26,7 @@ _LIMITS = Limits(points=4096, unknowns=4096)
 
 
 def traced_rule(
-    programs: Programs, parameters: dict[str, Any], dt: float | None, conserved: Sequence[int]
+    programs: Programs, parameters: dict[str, Any], dt: float | None, project: Any
 ) -> Traced:
     """Raises a UsageError if a solve cannot run on a device."""
     shapes = {name: np.shape(value) for name, value in parameters.items()}
@@ -38,19 +38,14 @@ def traced_rule(
         theta + 1e-3 * np.where(theta, theta, 1.0) * np.random.default_rng(0).random(len(theta))
     )
 
-    def project(x: Any, e: Any) -> Any:
-        by_point = e.reshape(-1, fields, e.shape[1])
-        is_conserved = np.isin(range(fields), conserved)[:, None]
-        return (by_point - is_conserved * by_point.mean(axis=0)).reshape(e.shape)
-
     return Traced(
         unknowns=fields * prod(shape),
         split=lambda x: [x.reshape(*shape, fields)[..., i] for i in range(fields)],
         join=lambda state: jnp.stack(state, axis=-1).ravel(),
         step=partial(rule.run, programs.step),
         observe=lambda state, p: jnp.concatenate(rule.run(programs.objectives, state, p)),
-        velocity=lambda state, p: rule.run(programs.rate, state, p),
-        project=project if conserved else None,
+        velocity=lambda state, p: rule.run(programs.of_state["rate"], state, p),
+        project=project,
         shapes=shapes,
         theta_at=lambda values: components.flattened(values, shapes),
         factors_at=rule.factors_at,

@@ -61,17 +61,35 @@ class Model:
     objectives: list[Any] = field(default_factory=list)
     profiles: list[tuple[int, ...]] = field(default_factory=list)  # the axes that each one keeps
     walls: dict[int, Walls] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+
+    # `rewriting.py` fills in the rest.
+    changes: list[Any] = field(default_factory=list)  # of each field, as the user wrote them
+    shown: list[Any] = field(default_factory=list)  # each field, with the values that walls hold
+    conditions: dict[int, Any] = field(default_factory=dict)  # the constraints on the state alone
+    at_the_start: list[int] = field(default_factory=list)  # solved once a step, for all its stages
+    parts: dict[int, int] = field(default_factory=dict)  # added fields, and what they add up to
 
     @property
     def names(self) -> list[str]:
         return [*self.fields, *self.solved]
 
+    def original(self, field: int) -> int:
+        return self.parts.get(field, field)
+
+    def name_of(self, field: int) -> str:
+        return self.names[self.original(field)]
+
+    def new_like(self, field: int, walls: Walls) -> int:
+        """A field that is one part of another."""
+        part = self.tracer.new_field()
+        self.parts[part], self.walls[part] = field, walls
+        return part
+
     def describe(self, unknown: Iterable[int]) -> str:
         """What a solve for these fields is called in a message."""
         return " and ".join(
             f"the {'stiff terms of' if i < len(self.fields) else 'solved field'} {self.names[i]!r}"
-            for i in unknown
+            for i in map(self.original, unknown)
             if i < len(self.names)
         )
 
@@ -103,9 +121,9 @@ class Model:
         return own + [r.formula for r in self.reductions_in(own).values()]
 
     def replace(self, symbols: dict[Any, Any]) -> None:
-        for formulas in (self.rule, self.objectives):
+        for formulas in (self.rule, self.objectives, self.shown):
             formulas[:] = [formula.xreplace(symbols) for formula in formulas]
-        for by_field in (self.stiff, self.constraints):
+        for by_field in (self.stiff, self.constraints, self.conditions):
             by_field |= {i: formula.xreplace(symbols) for i, formula in by_field.items()}
         for i, (formula, picks) in self.tracer.reductions.items():
             self.tracer.reductions[i] = Reduction(formula.xreplace(symbols), picks)

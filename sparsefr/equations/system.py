@@ -9,9 +9,11 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.components import Field
+from sparsefr.equations.balance import require_balance
 from sparsefr.equations.building import Rule, programs_of
 from sparsefr.equations.given import own_start, require_fitting
 from sparsefr.equations.host.workspace import Workspace
+from sparsefr.equations.neutral import Neutral
 from sparsefr.equations.runner import RuleRunner
 from sparsefr.equations.stability import longest_step
 from sparsefr.equations.tableaux import tableau_for
@@ -20,6 +22,7 @@ from sparsefr.runners.base import Runner
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.by_segments import BySegments
 from sparsefr.stepping.clock import Clock
+from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.extended import Extended
 from sparsefr.stepping.reversal import Reversal
 from sparsefr.stepping.segment import Segment
@@ -68,7 +71,7 @@ class Equations(Extended, BySegments):
         shapes = {name: tuple(grid.shape[axis] for axis in axes) for name, axes in profiles}
         self.objectives = [label for entry in shapes.items() for label in components.labels(*entry)]
         self.objective_shapes = shapes if any(shapes.values()) else None
-        self.comm, self.notes = grid.comm, model.notes
+        self.comm = grid.comm
         self.row_numbers = grid.row_numbers(len(model.fields))
         if grid.split:
             points = np.ravel_multi_index(grid.coordinates(), grid.shape)
@@ -78,8 +81,9 @@ class Equations(Extended, BySegments):
         self.has_kinks = model.has_kinks
         every_step = (self.programs.step, self.programs.objectives)
         self.assumed_cost = _SOLVE_COST * prod(grid.shape) * len(self.programs.solves(every_step))
-        if conserved and type(self).project_tangents is System.project_tangents:
-            self.project_tangents = self._without_means  # type: ignore[method-assign]
+        self._neutral = Neutral(model, grid, self.conserved)
+        if self._neutral.exists and type(self).project_tangents is System.project_tangents:
+            self.project_tangents = self._neutral.project  # type: ignore[method-assign]
 
     def __init_subclass__(cls) -> None:
         for name in vars(cls):
@@ -112,12 +116,16 @@ class Equations(Extended, BySegments):
             lambda y: self._run("explicit_rate", y).x, x, self.programs.grid, scheme
         )
 
-    def _without_means(self, x: Array, e: Array) -> Array:
-        grid = self.programs.grid
-        by_point = e.reshape(-1, len(self._starts), e.shape[1]).copy()
-        sums = by_point[:, self.conserved].sum(axis=0)
-        by_point[:, self.conserved] -= grid.sum(sums) / prod(grid.shape)
-        return by_point.reshape(e.shape)
+    def require_balance(self, x: Array, labels: Sequence[str]) -> None:
+        def run(name: str, values: dict[str, Any]) -> Array:
+            with parameters_at(self, values):
+                return self._run(name, x).x
+
+        require_balance(self.programs, run, self.parameters, labels, self.conserved)
+
+    def as_shown(self, x: Array) -> Array:
+        is_plain = all(formula.is_Symbol for formula in self.programs.model.shown)
+        return x if is_plain else self._run("shown", x).x
 
     def workspace(self, lanes: int = 1, thread: int = 0) -> Workspace:
         """One for so many orbits side by side, at the present parameters and time."""
@@ -157,8 +165,9 @@ class Equations(Extended, BySegments):
             if name in vars(self) or getattr(type(self), name) is not getattr(Equations, name):
                 raise UsageError(f"It has a {name} of its own. Say that in its rule.")
         if self.dt not in self._traced:
-            conserved = self.conserved * (self.project_tangents == self._without_means)
-            self._traced[self.dt] = traced_rule(self.programs, self.parameters, self.dt, conserved)
+            project = self._neutral.project
+            own = project if self.project_tangents == project else None
+            self._traced[self.dt] = traced_rule(self.programs, self.parameters, self.dt, own)
         return self._traced[self.dt]
 
 

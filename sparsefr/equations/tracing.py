@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsefr.equations import given as on_grid
+from sparsefr.equations.functions import slope
 from sparsefr.equations.model import Model
 from sparsefr.equations.values import (
     ALLOWED,
@@ -116,7 +117,7 @@ class _Tracing:
             raise UsageError(f"Cannot trace the rule: it returns nothing for the field {name!r}.")
         model.rule = [rule[name] for name in fields]
         for name, function in written.objectives.items():
-            self._call(f"objective {name!r}", self._add_objective, name, function)
+            self._call(f"objective {name!r}", self._add_objective, function)
         if written.stiff:
             stiff = self._call("the stiff terms", self._by_name, written.stiff, fields)
             model.stiff = {i: stiff[name] for i, name in enumerate(fields) if name in stiff}
@@ -145,18 +146,25 @@ class _Tracing:
     def _value_of(self, function: Function) -> Any:
         return function(self.f) if required_arguments(function) == 1 else function(self.f, self.p)
 
-    def _add_objective(self, name: str, function: Function) -> None:
+    def _add_objective(self, function: Function) -> None:
         value, model = self._value_of(function), self.model
         model.objectives.append(self.tracer.formula(value))
         model.profiles.append(getattr(value, "axes", None) or ())
         indices = list(getattr(value, "indices", ()))
-        is_centred = None in indices or (len(indices) > 1 and not np.sum(indices, axis=0).any())
-        if indices and self.written.shape and not is_centred:
-            index = ", ".join(map(str, max(indices)))
-            model.notes.append(
-                f"Objective {name!r} is an average over the whole grid, since [{index}] shifts a "
-                f"field by so many points. For the value at that point, write .at[{index}]."
-            )
+        if indices and None not in indices and self.written.shape:
+            # The mean of a plain central difference is only what is left of it at the walls.
+            is_centred = len(indices) > 1 and not np.sum(indices, axis=0).any()
+            if not is_centred or self._is_a_plain_sum(value.formula):
+                index = ", ".join(map(str, max(indices)))
+                raise UsageError(
+                    f"[{index}] shifts a field by so many points, and an objective is averaged "
+                    f"over the whole grid. For the value at that point, write .at[{index}]. For "
+                    "the average, end the objective with .mean()."
+                )
+
+    def _is_a_plain_sum(self, formula: Any) -> bool:
+        slopes = [slope(formula, symbol) for symbol in self.tracer.read_by(formula, FIELD)]
+        return not any(self.tracer.read_by(each, kind) for each in slopes for kind in (FIELD, GRID))
 
     def _add_walls(self) -> None:
         written, model = self.written, self.model
@@ -188,8 +196,8 @@ class _Tracing:
 
     def _wall(self, name: str, axis: int, wall: Wall) -> Wall:
         what = f"a wall of {name!r}"
-        value, slope = (self._call(what, self._on_wall, axis, given) for given in wall[:2])
-        return Wall(value, slope, wall.at)
+        value, change = (self._call(what, self._on_wall, axis, given) for given in wall[:2])
+        return Wall(value, change, wall.at)
 
     def _on_wall(self, axis: int, given: Any) -> Any:
         """A number stays one, and anything else becomes a formula."""

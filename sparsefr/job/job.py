@@ -156,8 +156,9 @@ class _InFolder:
             yield update
         if not is_finished:
             if (x := self.estimator.final_state()) is not None and job.team.place == 0:
+                stepper = self.estimator.stepper
+                x = extended(stepper.system).as_shown(x)
                 with IO:
-                    stepper = self.estimator.stepper
                     write_whole(stepper.group, stepper.layout, self.folder / FINAL_STATE, x)
             self._save(is_finished=True)
         notice.remove()

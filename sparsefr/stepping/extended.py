@@ -86,6 +86,11 @@ class Extended(System):
         """Refuse a constraint that has no solution near x, as these parameters move. Collective."""
 
     @placeholder
+    def as_shown(self, x: Array) -> Array:
+        """x for a file, with the values in it that walls hold. Collective."""
+        return x
+
+    @placeholder
     def longest_step(self, x: Array) -> float:
         """The longest dt at which the scheme is stable near x. Collective."""
         return math.inf

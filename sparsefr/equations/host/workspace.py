@@ -75,8 +75,8 @@ class Workspace:
         return run
 
     def run(self, name: str, segment: Segment) -> None:
-        """Either "advance" the segment, "observe" it as it is, or replace its blocks by the "rate"
-        or the "explicit_rate" and its tangents."""
+        """Either "advance" the segment, "observe" it as it is, or replace its blocks by what one
+        of `Programs.of_state` gives, and by the tangents of that."""
         s, (blocks, _, u), is_sensitive = segment, segment.r.shape, segment.sensitivity.size > 0
         columns = s.e.shape[1], s.parameters, blocks, u, is_sensitive
         code, context = self._task(self._forwards, name, self._is_odd(s.steps), *columns)
@@ -163,7 +163,7 @@ class Workspace:
         elif name == "observe":
             task.observe()
         else:
-            task.replace_by(getattr(self._programs, name))
+            task.replace_by(self._programs.of_state[name])
         return assembler
 
     def _backwards(

@@ -40,6 +40,7 @@ class LinearSystem:
             self._numbers.append(model.tracer.variables[model.tracer.constant(STEP)].index)
         on_grid = {v.index for v in self.variables.values() if v.kind == GRID}
         self._grids = sorted(on_grid & {*range(len(model.grids))})
+        self.is_deficient = False  # so some sources have no solution, as far as is known yet
         self._solvers: dict[Any, Solver] = {}
 
     def _require_linear(self, equations: Mapping[int, Any], symbols: list[Any]) -> None:
@@ -77,8 +78,10 @@ class LinearSystem:
         key = limits, self.key(numbers, on_grid)
         solver = self._solvers.pop(key, None)
         if solver is None:
-            prefix = f"{self._model.names[self.unknown[0]]}_"
-            solver = solver_for(self._matrix(numbers, on_grid), self.name, prefix, limits)
+            prefix = f"{self._model.name_of(self.unknown[0])}_"
+            matrix = self._matrix(numbers, on_grid)
+            self.is_deficient |= matrix.lost_constant is not None or matrix.has_empty_rows
+            solver = solver_for(matrix, self.name, prefix, limits)
         self._solvers = dict([*self._solvers.items(), (key, solver)][-_KEPT_SOLVERS:])
         return solver
 

@@ -4,20 +4,26 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import sympy
+
+from sparsefr.equations.functions import slope
 from sparsefr.equations.grid import Grid
 from sparsefr.equations.model import Model
 from sparsefr.equations.programs.operations import Solve
 from sparsefr.equations.programs.program import Builder, Program, Shared
 from sparsefr.equations.tableaux import tableau_for
 from sparsefr.equations.values import FIELD, WEIGHT
-from sparsefr.equations.walls import homogeneous
+from sparsefr.equations.walls import Walls, homogeneous
 
 Sum = Counter[Any]  # of values, each with its weight
 
 
 class Programs:
-    """`enter` fills a state that is given, which the others need. `rate` and `explicit_rate`, which
-    lacks the stiff terms, are for flows."""
+    """`enter` fills a state that is given, which the others need.
+
+    Those in `of_state` each give a formula for every field. They are "shown"; for flows "rate", and
+    "explicit_rate", which lacks the stiff terms; and those that `leftovers` names.
+    """
 
     def __init__(self, model: Model, grid: Grid, is_flow: bool) -> None:
         self.model, self.grid, self.is_flow = model, grid, is_flow
@@ -34,10 +40,17 @@ class Programs:
         builder.observe(known)
         self.objectives = builder.program([])
         self.step = self._runge_kutta() if is_flow else self._map()
-        self.every = [self.enter, self.objectives, self.step]
+        self.of_state = {"shown": self._formulas(model.shown)}
         if is_flow:
-            self.rate, self.explicit_rate = self._rate(model.stiff), self._rate({})
-            self.every += [self.rate, self.explicit_rate]
+            self.of_state |= {"rate": self._rate(model.stiff), "explicit_rate": self._rate({})}
+        self.every = [self.enter, self.objectives, self.step, *self.of_state.values()]
+        unknown = {tuple(solve.system.unknown) for solve in self.solves()}
+        self.leftovers = {
+            z: self._add_leftover(z, group)
+            for group in unknown
+            for z in group
+            if z in model.constraints
+        }
 
     def solves(self, programs: Iterable[Program] = ()) -> list[Solve]:
         """Those of some programs, or of all."""
@@ -51,6 +64,25 @@ class Programs:
     def _ending(self, builder: Builder, state: list[int]) -> Program:
         builder.fill({value: self.model.walls[i] for i, value in enumerate(state)})
         return builder.program(state)
+
+    def _formulas(self, formulas: Sequence[Any], walls: Walls | None = None) -> Program:
+        """If there is only one, every field gets it."""
+        builder, known = self._beginning()
+        found = builder.compute(formulas, known)
+        builder.fill(dict.fromkeys(found, walls) if walls else {})
+        return builder.program(found * (len(self.model.fields) // len(found)))
+
+    def _add_leftover(self, z: int, solved: Sequence[int]) -> list[str]:
+        """Add programs for what a solve leaves of its equation, and for its source's size."""
+        model, equation = self.model, self.model.constraints[z]
+        read = model.tracer.read_by(equation, FIELD)
+        terms = [slope(equation, s) * s for s, v in read.items() if v.index not in solved]
+        terms.append(equation.xreplace(dict.fromkeys(read, sympy.S.Zero)))
+        parts = {f"left of {z}": equation, f"size of {z}": sympy.sqrt(sum(t**2 for t in terms))}
+        for name, formula in parts.items():
+            self.of_state[name] = self._formulas([formula], homogeneous(model.walls[z]))
+            self.every.append(self.of_state[name])
+        return [*parts]
 
     def _map(self) -> Program:
         builder, known = self._beginning()
@@ -75,6 +107,8 @@ class Programs:
         Y, base = ([tracer.symbol(FIELD, i) for i in own] for own in (fields, self._bases))
         implicit = {i: Y[i] - h * stiff - base[i] for i, stiff in model.stiff.items()}
         rates, stiff_rates = ([list[Sum]() for _ in fields] for _ in range(2))  # each times dt
+        builder.solve(model.at_the_start, model.constraints, known)
+        at_the_start = {field: known[field] for field in model.at_the_start}
         for (*earlier, newest), weights in zip(scheme.explicit, scheme.implicit, strict=True):
             bases = [
                 _mixed(builder, i, (earlier, rates[i]), (weights, stiff_rates[i])) for i in fields
@@ -86,7 +120,7 @@ class Programs:
             for i in fields:
                 rates[i].append(Counter({found[i]: 1 / newest, bases[i]: -1 / newest}))
             builder.time, builder.weight = sum(earlier) + newest, scheme.diagonal
-            known = {i: found[i] for i in fields if i not in implicit}
+            known = at_the_start | {i: found[i] for i in fields if i not in implicit}
             known |= zip(self._bases, found, strict=True)
             builder.solve(implicit, model.constraints | implicit, known)
             for i in implicit:

@@ -28,16 +28,17 @@ class Limits(NamedTuple):
 
 def solver_for(matrix: StencilMatrix, name: str, prefix: str, limits: Limits) -> Solver:
     """Collective. `name` goes into errors, and `prefix` before PETSc's options for this solver."""
-    grid, constant = matrix.grid, _lost_constant(matrix)
+    grid, constant = matrix.grid, matrix.lost_constant
     z = np.random.default_rng([part.start for part in grid.part]).normal(size=matrix.shape)
     if constant is not None:
-        z -= constant * grid.sum(np.array([np.vdot(constant, z)])) / prod(grid.shape)
+        z -= constant * grid.sum(np.array([np.vdot(constant, z)])) / matrix.norm(constant) ** 2
     b, is_asked = matrix.times(z), False
     if grid.comm is not None:
         from sparsefr.parallel import krylov
 
         is_asked = krylov.is_asked_for(prefix)
-    is_whole, is_one_field = not (grid.split or is_asked), matrix.shape[0] == 1
+    is_whole = not (grid.split or is_asked)
+    may_separate = matrix.shape[0] == 1 and not matrix.has_empty_rows
 
     def if_exact(solver: Solver | None) -> Solver | None:
         found = solver.solve(b[..., None].copy())[..., 0] if solver else np.nan * z
@@ -45,11 +46,11 @@ def solver_for(matrix: StencilMatrix, name: str, prefix: str, limits: Limits) ->
 
     with np.errstate(all="ignore"):
         solver = None
-        if is_whole and is_one_field and len(grid.shape) > 1 and max(grid.shape) <= limits.points:
+        if is_whole and may_separate and len(grid.shape) > 1 and max(grid.shape) <= limits.points:
             solver = if_exact(by_eigenvectors(matrix, constant is not None))
         if solver is None and is_whole and z.size <= limits.unknowns:
             solver = by_inverse(matrix, _by_algebra(matrix, constant, _Factorised))
-        if solver is None and not is_asked:
+        if solver is None and may_separate and not is_asked:
             solver = if_exact(diagonalised(matrix, constant is not None))
         if solver is None and is_whole:
             solver = _by_algebra(matrix, constant, _Factorised)
@@ -76,20 +77,11 @@ def _by_algebra(
     rows = matrix.numbered(first, sum(counts))
     if constant is None:
         return make(rows)
-    pin = constant * (np.cumsum(constant).reshape(matrix.shape) == 1) * (first == 0)
+    earlier = sum(split.comm.allgather(constant.sum())[: split.comm.rank]) if split else 0
+    pin = constant * (earlier + np.cumsum(constant).reshape(matrix.shape) == 1)
     diagonal = pin.ravel() * abs(rows).sum(axis=1)
     rows = rows + sparse.diags_array(diagonal, offsets=first, shape=rows.shape)
     return _Pinned(make(rows), matrix, constant, pin)
-
-
-def _lost_constant(matrix: StencilMatrix) -> Array | None:
-    """1 in the field whose constants the matrix takes to zero, as a periodic Laplacian does."""
-    size = matrix.norm(matrix.rows.data)
-    for field in range(matrix.shape[0]):
-        (constant := np.zeros(matrix.shape))[field] = 1.0
-        if matrix.norm(matrix.times(constant)) <= 1e-14 * size:
-            return constant if prod(matrix.grid.shape) > 1 else None
-    return None
 
 
 class _Factorised:
@@ -112,7 +104,7 @@ class _Pinned:
 
     def __init__(self, solver: Solver, matrix: StencilMatrix, constant: Array, pin: Array) -> None:
         self._solver, self._grid, self._constant = solver, matrix.grid, constant[..., None]
-        self._mean = self._constant / prod(matrix.grid.shape)
+        self._mean = self._constant / round(matrix.norm(constant) ** 2)
         left = solver.solve(pin[..., None].copy(), transposed=True)
         self._left = left / self._dot(left, self._constant)
 

@@ -39,6 +39,24 @@ class StencilMatrix:
             shape=(len(walls) * own, len(walls) * grid.points),
         )
         self.rows.eliminate_zeros()
+        # A point that a mask has taken out of the equation, as in an obstacle, stands apart.
+        self._is_empty = (np.diff(self.rows.indptr) == 0).reshape(self.shape)
+        self.has_empty_rows = bool(self.norm(1.0 * self._is_empty) and self.norm(self.rows.data))
+        if self.has_empty_rows:
+            numbers = np.arange(self.rows.shape[1]).reshape(len(walls), -1)
+            places = np.array([grid.interior(own) for own in numbers])[self._is_empty]
+            where = np.flatnonzero(self._is_empty), places
+            self.rows += sparse.csr_array((np.ones(len(places)), where), self.rows.shape)
+        self.lost_constant = self._lost_constant()
+
+    def _lost_constant(self) -> Array | None:
+        """1 in the field whose constants the matrix takes to zero, as a periodic Laplacian does."""
+        size = self.norm(self.rows.data)
+        for field in range(self.shape[0]):
+            (constant := np.zeros(self.shape))[field] = ~self._is_empty[field]
+            if self.norm(self.times(constant)) <= 1e-14 * size and self.norm(constant) > 1:
+                return constant
+        return None
 
     def _entries(self, term: Term, walls: Sequence[Walls]) -> tuple[Any, Array]:
         grid, column, factors = self.grid, np.array(term.column), np.ones(())

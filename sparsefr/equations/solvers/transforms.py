@@ -113,7 +113,7 @@ class Diagonalised:
 
 def diagonalised(matrix: StencilMatrix, is_singular: bool) -> Diagonalised | None:
     """A solver that may fit. Collective."""
-    if matrix.shape[0] > 1 or not matrix.grid.shape:
+    if not matrix.grid.shape:
         return None
     grid = matrix.grid
     lines = [matrix.along(axis) for axis in range(len(grid.shape))]
