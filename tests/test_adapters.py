@@ -258,11 +258,6 @@ def test_a_failing_executable_shows_its_folder_and_log_and_resumes(
     )
 
 
-def test_a_column_taken_by_its_place_is_named_in_the_result(program):
-    result = sparsefr.linear_response(program("drag"), **{**SETTINGS, "segments": 2, "window": 0})
-    assert "Column 'cos' of objectives.out was taken for drag" in result.warnings[-1]
-
-
 def test_a_command_is_never_a_shell_string():
     with pytest.raises(sparsefr.UsageError, match="list of arguments"):
         from_executable("solver | tee log", [1.0], {"g": 0.3}, ["cos"])

@@ -151,7 +151,7 @@ def test_a_fields_gradient_on_a_steady_state_and_on_a_cycle(make):
     system = make()
     result, q = sparsefr.linear_response(system), system.parameters["q"]
     assert (result.verdict, result.settings["mode"]) == ("reliable", "adjoint")
-    assert result.settings["compared_with_difference"]
+    assert "confirm " in str(result) and all(result.settings["confirmation"].values())
     gradient, none = result.derivative["J", "q"], np.empty((system.segment_hints.rows, 0))
 
     def mean(values, steps=60_000):

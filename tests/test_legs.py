@@ -61,7 +61,7 @@ def test_extending_redoes_at_most_a_leg_and_nothing_else_is_done_twice(tmp_path)
         steps.append(system.steps)
     first, checking, extending = steps  # a finished run only checks its system
     run(shorter := CountedCircle(), segments=1500, unstable_dim=1, out=tmp_path / "shorter")
-    assert first - shorter.steps < 2 * 4 * 1000 + 500
+    assert first - shorter.steps < 2 * 4 * 1000 + 500 + 2048  # the last confirms it
     assert extending - checking < 2 * 4 * 2500 / 4
 
 

@@ -102,7 +102,11 @@ def test_each_kind_of_checkpoint_is_read_and_resumed(name, version, tmp_path, ca
         assert list(so_far.settings["parameters"]) == ["g"]
         assert set(so_far.timing) <= set(sparsefr.load(samples / name).timing)
     resumed, unbroken = call(kind(), out=folder), sparsefr.load(samples / name)
-    assert values_in(resumed) == pytest.approx(values_in(unbroken), rel=1e-6)
+    if (name, version) == ("differences", 3):  # the rest of its steps now pay for more tests
+        value, error = values_in(unbroken)
+        assert values_in(resumed) == pytest.approx([value, error], abs=error / 10)
+    else:
+        assert values_in(resumed) == pytest.approx(values_in(unbroken), rel=1e-6)
 
 
 def values_in(result):

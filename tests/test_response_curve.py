@@ -208,7 +208,7 @@ def test_rare_hops_and_infinite_means_are_refused(seed):
         assert result.verdict == "unreliable"
         assert re.search("hop|too short", result.warnings[0]), result
         # Orbits may be stuck in different wells, which is no change.
-        if "the change may be further off" not in result.warnings[0]:
+        if step is well and "the change may be further off" not in result.warnings[0]:
             assert_matches(result.change["J", "c"], (0.1, 0.1), 2.0)
 
 

@@ -90,7 +90,7 @@ def test_the_reported_time_is_the_time_that_passed(tmp_path, monkeypatch):
         monkeypatch.setattr(f"sparsefr.{module}.perf_counter", lambda: calls[0])
     settings = {"ensemble": 2, "segments": 30, "out": tmp_path}
     result = sparsefr.linear_response(Counted(), **settings)
-    assert result.settings["compared_with_difference"]
+    assert result.settings["confirmation"]
     assert result.timing["total"] == calls[0] > 0
     longer = sparsefr.linear_response(Counted(), **{**settings, "segments": 40})
     assert longer.timing["total"] == pytest.approx(calls[0], rel=0.1)

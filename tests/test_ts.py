@@ -123,10 +123,10 @@ def test_any_other_ts_gets_differences_and_the_reason(reason, settings, more):
         sparsefr.linear_response(system, mode="adjoint")
 
 
-def test_loose_tolerances_are_named_and_do_not_freeze_the_state():
+def test_loose_tolerances_are_tightened_and_do_not_freeze_the_state():
     result = sparsefr.linear_response(cubic("-ts_type beuler -snes_atol 0.01"), steps=4000)
     assert slope_of(result) == pytest.approx(1 / 12, rel=1e-3)
-    assert any("loose (-snes_atol 0.01)" in warning for warning in result.warnings)
+    assert any("tightened to" in warning and "-snes_atol" in warning for warning in result.warnings)
     assert not cubic("-ts_type beuler").notes
 
 

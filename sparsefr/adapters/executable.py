@@ -137,6 +137,7 @@ class ExecutableSolver(Differenced):
     def __init__(self, setup: _Setup, *description: Any, **options: Any) -> None:
         super().__init__(*description, **options)
         self.setup, self.segment_hints = setup, replace(self.segment_hints, restarts=True)
+        self._ended = set[str]()  # the files that have been seen to end with a line break
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
         return self.setup.workers.side_by_side(partial(self.launch, steps), trips)
@@ -169,6 +170,13 @@ class ExecutableSolver(Differenced):
 
     def _read(self, folder: Path, steps: int) -> Arrival:
         setup = self.setup
+        for name in setup.results():
+            if solver_files.ends_a_line(folder / name):
+                self._ended.add(name)
+            elif name in self._ended and (folder / name).exists():
+                raise RunError(
+                    f"{name} lacks its usual last line break, so it may be half written."
+                )
         state = setup.read_state(folder)
         is_flat = self.packing.is_plain or setup.read_state is solver_files.read_state
         x = np.array(state, float).ravel() if is_flat else self.packing.pack("read_state", state)

@@ -1,6 +1,8 @@
 """The files that `from_executable` exchanges with a program, unless told otherwise."""
 
+import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,13 @@ def read_history(
     path: Path, columns: Sequence[Column], clock: Column | None = None, steps: int | None = None
 ) -> histories.History:
     return histories.read_history(_written(path), columns, clock, steps)
+
+
+def ends_a_line(path: Path) -> bool:
+    with suppress(OSError), open(path, "rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read() in b"\r\n"
+    return False
 
 
 def _written(path: Path) -> Path:

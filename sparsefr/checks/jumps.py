@@ -46,7 +46,7 @@ def jumping_objective(stepper: Stepper, x: Array, steps: int, points: int) -> st
     lines = [(pair, np.linspace(0, 1, points + 1)) for pair in extremes]
     lines += [(pair, np.linspace(0, 1, few + 1)) for pair in others]
     further = np.linspace(1, 1 + _FURTHER, few // 2 + 1)
-    lines += [(pair[::order], further) for pair in extremes for order in (1, -1)]
+    lines += [(pair, further) for a, b in extremes for pair in ((a, b), (b, a))]
     for pair, places in lines:
         with trying(stepper, {}):  # a straight line can leave the states that the solver takes
             if jump := _jump_among(partial(along, *pair), places):
@@ -65,7 +65,7 @@ def goes_further(objectives: Array, searched: int) -> bool:
 def _jump_among(function: Callable[[float], Array], places: Array) -> Jump | None:
     values = np.array([function(t) for t in places])
     # A jump stands out in the fourth differences of the changes, whatever the slope.
-    changes = np.pad(np.diff(values, axis=0), ((2, 2), (0, 0)), "reflect", reflect_type="odd")
+    changes = np.pad(np.diff(values, axis=0), ((2, 2), (0, 0)), "reflect")
     surprise = np.abs(np.diff(changes, 4, axis=0)).max(axis=1)
     suspects = [i for i in np.argsort(-surprise)[:_CANDIDATES] if surprise[i] > _HARMLESS]
     jumps = (closed_in(function, places[i], places[i + 1], _HARMLESS) for i in suspects)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.checks.differencing import trial_step
 from sparsefr.stepping.stepper import Stepper
 
-_STRETCHES = 6
+_STRETCHES, _MOVE = 6, 1e-4
 # Central differences of order 8 and 6, as weights on the changes over 8 steps.
 _EIGHTH = np.array([-3, 29, -139, 533, 533, -139, 29, -3]) / 840
 _SIXTH = np.array([0, 1, -8, 37, 37, -8, 1, 0]) / 60
@@ -40,6 +41,19 @@ def spread_of(objectives: Array) -> Array:
     """Their standard deviations, or zero where that is only round-off."""
     spread = objectives.std(axis=0)
     return np.asarray(spread * (spread > 1e-9 * np.abs(objectives).max(axis=0)))
+
+
+def round_off_of(stepper: Stepper, x: Array) -> Array:
+    """(K,): for an objective whose terms cancel, as by symmetry, the size below which it is zero.
+
+    A small move of x shows how large the terms are. Collective.
+    """
+    if not stepper.hints.has_state:
+        return np.zeros(len(stepper.system.objectives))
+    stepper.randomize(nudge := np.empty_like(x), 6)
+    here, there = (trial_step(stepper, x * (1 + h * nudge), {}).objectives[0] for h in (0, _MOVE))
+    round_off = np.nan_to_num(1e-12 * np.abs(there - here) / _MOVE)
+    return np.asarray(round_off * (np.abs(here) < round_off))
 
 
 def _scale(stepper: Stepper, states: list[Array]) -> Array:

@@ -9,7 +9,7 @@ from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.adjoint.gradients import without_samples
 from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.base import refuse_to_shorten
-from sparsefr.estimators.differences.confirmation import InChaos, WithoutNoise
+from sparsefr.estimators.differences.confirmation import InChaos, WithoutNoise, steps_in_chaos
 from sparsefr.estimators.differences.estimator import Differences, FastRun
 from sparsefr.estimators.fast.analysis import lasting_reasons
 from sparsefr.estimators.fast.confirming import confirm
@@ -47,7 +47,7 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
             if (reasons := fast.reasons or obstacles) and job.shows_progress:
                 job.say(f"Turning to differences. {reasons[0]}")
             inner = job.within(DIFFERENCES)
-            planned = world.broadcast(result and _extent(result, request, is_planned=True))
+            planned = world.broadcast(_extent(result, request, is_planned=True))
             kind = partial(Differences, fast=planned)
             record, timing = _run_differences(inner, question, kind, request)
             result = None if world.rank else answer(fast.series, [record], obstacles=obstacles)
@@ -119,13 +119,14 @@ def _confirm(
     """Test the answer by plain differences, and note the outcome in the series' settings."""
     world, allowed = job.team.world, _CONFIRMED_TO if question.may_give_up else _TOLERATED
     is_chaotic = world.broadcast(bool(series and series[0].about.unstable_dim))
-    fast = world.broadcast(result and _extent(result, question.request, is_planned=not is_chaotic))
+    fast = world.broadcast(_extent(result, question.request, not is_chaotic))
     kind = partial(InChaos if is_chaotic else WithoutNoise, fast=fast)
     tolerance = None if is_chaotic else _CONFIRMED_TO
     if gradient:
         return gradient.confirm(question, kind, series, allowed, tolerance)
     brief = replace(question.request, tolerance=tolerance, steps=None)
-    outcome = _run_differences(job.within("confirmation"), question, kind, brief)
+    name = f"confirmation-{steps_in_chaos(fast)}" if is_chaotic else "confirmation"
+    outcome = _run_differences(job.within(name), question, kind, brief)
     if result is not None:
         confirm(result, series, outcome.record, allowed)
 
@@ -137,8 +138,10 @@ def _run_differences(
         return replace(job, team=team).drive(kind(stepper, request, team))
 
 
-def _extent(tangent: Result, request: Request, is_planned: bool) -> FastRun:
+def _extent(tangent: Result | None, request: Request, is_planned: bool) -> FastRun:
     """Of the fast response as it ran, or as it would have run to its end."""
+    if tangent is None:
+        return FastRun()
     about = tangent.series[0].about
     steps = (about.planned_segments if is_planned else about.segments) * about.segment_steps
     cost = in_solver_steps(steps * request.ensemble, about.columns + len(about.wrt))

@@ -28,7 +28,7 @@ def pushed_off(stepper: Stepper, x: Array, may_move: bool) -> Array | None:
     typical = stepper.norm(x) / np.sqrt(stepper.dimension)
     sizes = np.where(np.abs(x) > 1e-12 * typical + 1e-50, x, typical if typical > 1e-50 else 1.0)
     push = _PUSH * (push + 0.5) * sizes[:, None]
-    push[stepper.counters.rows | (stepper.absent(np.abs(x) > 1e-50) & (x == 0))] = 0.0
+    push[stepper.counters.rows | ((x == 0) & (not stepper.is_blank(x)))] = 0.0
     if stepper.abilities.has("project_tangents"):
         push = stepper.call(push.shape, "project_tangents", x, push)
     y, distances = x + push[:, 0], [stepper.norm(push[:, 0])]

@@ -20,9 +20,9 @@ class FastSummary(Settings):
     window: int  # the largest of the windows
     windows: dict[str, dict[str, int]]  # by objective and parameter
     discarded: list[int]  # segments at each end
-    # By objective and parameter, the share of the derivative to which plain differences confirm it.
-    # It is empty if they could not tell.
-    confirmed_to: dict[str, dict[str, float | None]] | None = None
+    # By objective and parameter, the slope that plain differences gave. It is empty if they could
+    # not tell. Along a line through an adjoint's parameters, it also has what that `claimed`.
+    confirmation: dict[str, dict[str, Any]] | None = None
 
 
 @dataclass(kw_only=True)

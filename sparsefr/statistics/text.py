@@ -99,8 +99,8 @@ def _facts(result: Document, about: Summary) -> list[list[str]]:
         facts += _tangent_facts(result, about, about.fast)
         method += f", window {_counted(about.fast.window, 'step')}"
     facts.append(["method", f"{method}, seed {about.seed}"])
-    if about.fast and about.fast.confirmed_to is not None and not about.differences:
-        facts.append(["plain differences", _confirmation(about.fast.confirmed_to)])
+    if about.fast and about.fast.confirmation is not None and not about.differences:
+        facts.append(["plain differences", _confirmation(result, about.fast.confirmation)])
     if about.differences and about.differences.averaged:
         facts.append(["assumed", _ASSUMED.format(averaged=about.differences.averaged)])
     if about.dt is not None and not (about.flow or about.driven):
@@ -110,13 +110,19 @@ def _facts(result: Document, about: Summary) -> list[list[str]]:
     return facts
 
 
-def _confirmation(shares: dict[str, dict[str, float | None]]) -> str:
-    named = [
-        f"{objective} / {parameter} to {100 * share:.2g}%"
-        for objective, row in shares.items()
-        for parameter, share in row.items()
-        if share is not None and share < 1
-    ]
+def _confirmation(result: Document, slopes: Document) -> str:
+    """How far each derivative could be off unnoticed: the gap, and the differences' own error."""
+    named = []
+    for objective, row in slopes.items():
+        for parameter, entry in row.items():
+            theirs = estimate_from_dict(entry)
+            ours = entry.get(
+                "claimed", result["derivative"][objective].get(parameter, {}).get("value")
+            )
+            ours = np.array(ours, float)
+            unnoticed = np.linalg.norm(np.abs(ours - theirs.value) + theirs.error)
+            if unnoticed < (size := np.linalg.norm(ours)):
+                named.append(f"{objective} / {parameter} to {100 * unnoticed / size:.2g}%")
     if not named:
         return "do not contradict it, but were too short or too noisy to confirm it"
     return f"confirm {', '.join(named[:3])}{', ...' * (len(named) > 3)}"

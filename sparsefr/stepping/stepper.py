@@ -198,12 +198,12 @@ class Stepper:
             return x
         # A number that stays whole counts something, and the solver may compare it exactly.
         counts = (np.rint(visited) == visited).all(axis=0) & np.any(visited, axis=0)
-        return self.nudged(x, _NUDGE, ~counts & ~self.absent(np.any(visited, axis=0)), 2)
+        return self.nudged(x, _NUDGE, ~counts & (np.any(visited, axis=0) | self.is_blank(x)), 2)
 
-    def absent(self, is_live: Any) -> Any:
-        """The entries that are exactly zero, unless all are. A plain run may keep them so for ever,
-        as it does a species that is not there. If they depend on the others, those move them."""
-        return ~is_live & self.group.any(is_live & ~self.counters.rows)
+    def is_blank(self, x: Array) -> bool:
+        """Whether all of x is zero. If only some is, a plain run may keep it so for ever, as it
+        does a species that is absent. So that is left to the other entries to move."""
+        return not self.group.any(np.abs(self._real_part(x)) > 1e-50)
 
     def _looks_symmetric(self, x: Array) -> bool:
         """Whether x has entries that are zero or equal in size, as a symmetry would make them."""

@@ -42,12 +42,6 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
     if all(run.result.about.norms for run in runs):
         result = _with_gradients(result, runs)
     note_precision(result)
-    if unconfirmed := [run for run in runs[1:] if not _are_comparable(runs[0], run)]:
-        result.warnings.append(
-            f"Only the names and averages of {runs[0].path} and {unconfirmed[0].path} could be "
-            "compared, not their operators: one has no signature, or their systems start from "
-            "different states. Make sure that both ran the same code."
-        )
     return result
 
 
@@ -73,11 +67,6 @@ def _read(path: Path) -> _Run:
     except files.DAMAGE:
         signature = None
     return _Run(path, description, signature, load(path))
-
-
-def _are_comparable(one: _Run, other: _Run) -> bool:
-    first, second = one.signature, other.signature
-    return bool(first and second and signatures.share_a_start(first, second))
 
 
 def _require_alike(one: _Run, other: _Run, window: int | None) -> None:

@@ -1,11 +1,16 @@
 """The differences that test a fast response."""
 
-from sparsefr.estimators.differences.estimator import Differences
+from sparsefr.estimators.differences.estimator import Differences, FastRun
 from sparsefr.estimators.differences.fleet import Plan
 from sparsefr.estimators.differences.state import Bundle
 
-_SHARE = 0.1  # of the fast response's cost
+_SHARE = 0.14  # of the fast response's cost, at most
 _LEAST_IN_CHAOS, _LEAST = 1024, 20_000  # steps
+
+
+def steps_in_chaos(fast: FastRun) -> int:
+    """A power of two, so that a run that is extended a little keeps its confirmation."""
+    return max(1 << int(_SHARE * fast.steps / 2).bit_length(), _LEAST_IN_CHAOS)
 
 
 class InChaos(Differences):
@@ -18,7 +23,7 @@ class InChaos(Differences):
         return Plan(usual, self._runner.lanes * self.team.groups)
 
     def _budget(self, usual: int) -> int:
-        return self.state.start.steps + max(int(_SHARE * self._fast.steps), _LEAST_IN_CHAOS)
+        return self.state.start.steps + steps_in_chaos(self._fast)
 
 
 class WithoutNoise(Differences):

@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.checks.scouting import round_off_of
 from sparsefr.errors import OutOfMemory, UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.differences import design, orbits, pools, small_maps
@@ -43,7 +44,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _TOLERANCE_BUDGET = 100  # times the usual steps
 _GOAL = 0.02  # the relative error that sets the range, unless the tolerance is less
-_PROBE, _TRIED_AFTER = 1 / 2000, 0.4  # of the budget
+_PROBE, _TRIED_AFTER, _ALMOST = 1 / 2000, 0.4, 0.95  # of the budget
 _GROWTH_IF_UNBROKEN = 3.0  # of the portions, since each repeats the steps of those before it
 _TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured
 
@@ -94,7 +95,8 @@ class Differences(Estimator):
                 self._try_out()
             note = "" if state.rounds else self._look(plan, budget)
             if not state.rounds:
-                return self._try_out()
+                is_tried = all(bundle.tried_at for bundle in state.bundles)
+                return None if is_tried and state.spent() > _ALMOST * budget else self._try_out()
             try:
                 note = "\n".join(filter(None, [note, *self._fleet.advance(state.rounds[0])]))
             except OutOfMemory:
@@ -113,7 +115,11 @@ class Differences(Estimator):
             most = (request.steps or usual_steps(stepper)) // 24
         yield from spin_up(stepper, state.start, request.spinup, most=most, leader=world)
         extended(stepper.system).require_balance(state.start.x, request.parameters)
-        return self._plan(usual_steps(stepper), most)
+        usual, before = usual_steps(stepper), stepper.steps_taken
+        round_off = world.broadcast(round_off_of(stepper, state.start.x))
+        state.round_off = round_off.tolist() if round_off.any() else []
+        state.other_steps += world.broadcast(stepper.steps_taken - before)
+        return self._plan(usual, most)
 
     def _plan(self, usual: int, most: int | None) -> Plan:
         """`most` are the steps that the spin-up could take."""

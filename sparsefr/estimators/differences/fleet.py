@@ -53,6 +53,7 @@ class DifferencesState:
     failures: list[dict[str, Any]] = field(default_factory=list)
     other_steps: int = 0  # of trials, and lost in failures
     has_forecast: bool = False
+    round_off: list[float] = field(default_factory=list)  # as `Orbit` describes
     crowd: Rows | None = None  # if orbits run in pools, a start for each of a pool's
 
     @property
@@ -118,7 +119,9 @@ class Fleet:
     def begin(self, bundle: int, line: int, shift: float) -> int:
         state, number = self.state, len(self.state.orbits)
         is_mine = number % self.team.groups == self.team.place
-        state.orbits.append(Orbit(bundle, line, float(shift), copies=state.copies))
+        state.orbits.append(
+            Orbit(bundle, line, float(shift), copies=state.copies, round_off=state.round_off)
+        )
         state.other_steps += state.start.steps * self.runner.repeats_spin_up
         origin = state.start.x if state.crowd is None else state.crowd
         state.states.append(self.runner.start(origin, number) if is_mine else None)

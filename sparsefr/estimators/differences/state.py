@@ -37,6 +37,7 @@ class Orbit:
     # The variance between the copies' means, over one recent stretch of so many steps.
     scatter: list[float] = field(default_factory=list)
     scatter_steps: int = 0
+    round_off: list[float] = field(default_factory=list)  # below which each objective is zero
 
     @property
     def steps(self) -> int:
@@ -50,6 +51,8 @@ class Orbit:
 
     def record(self, objectives: Array) -> None:
         """Add the (steps, K) objectives that follow."""
+        if any(self.round_off):
+            objectives = objectives * (np.abs(objectives) >= self.round_off)
         first, self.length = self.length, self.length + len(objectives)
         blocks = np.zeros((MOST_BLOCKS, 2, objectives.shape[1]))
         if first:

@@ -50,7 +50,7 @@ def lasting_reasons(
     result, findings = assess(usable, window) if usable else (_unmeasured(records[0].about), [])
     result.series, result.about.orbits = tuple(records), len(records)
     if result.about.fast:
-        result.about.fast.confirmed_to = records[0].about.confirmed_to
+        result.about.fast.confirmation = records[0].about.confirmation
     reasons = [text for s in records for _, text, is_lasting in s.about.doubts if is_lasting]
     lasting = [finding.message for finding in findings if finding.is_lasting]
     reasons += sorted(lasting, key=len)  # the plainest is shown

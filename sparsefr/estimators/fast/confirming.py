@@ -1,6 +1,7 @@
 """Holding a fast response against plain differences, which share none of its assumptions."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from sparsefr.estimators.differences.outcome import (
     words_for,
 )
 from sparsefr.estimators.differences.reading import Doubt
-from sparsefr.estimators.differences.state import DifferencesRecord
+from sparsefr.estimators.differences.state import DifferencesRecord, orbits_in
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result
 from sparsefr.statistics import grouping
@@ -24,6 +25,7 @@ from sparsefr.statistics.grouping import Pair
 _SIGNIFICANT, _SIGNIFICANT_IN_CHAOS = 4.0, 5.0  # standard errors
 _ON_CYCLES = 1e-4  # of the derivative: the most that a rough difference adds to its error
 _NEGLIGIBLE = 1e-7  # of an objective's size, over the difference's range
+_OVER_ROUND_OFF = 1e5
 _OF_SHAPE = {Doubt.TOOTH, Doubt.ROUGH, Doubt.KINK}
 _NOT_SMOOTH = "The averages have a kink or a jump at these parameters, which a tangent cannot see."
 
@@ -40,9 +42,13 @@ class Confirming:
         # So few steps of chaos may look rough by chance, and their errors allow for that.
         forgiven = {Doubt.UNREAD, *({Doubt.SUSPECT, *_OF_SHAPE} if self._is_chaotic else ())}
         self.can_tell = doubts <= forgiven
+        round_off = [size for orbit in orbits_in(other.averages[0]) for size in orbit.round_off]
+        # The tangent of an objective whose terms cancel has the error of those terms.
+        self._cancelling = _OVER_ROUND_OFF * max(round_off, default=0.0)
+        self._seen: dict[str, dict[str, Any]] = {}
         for series in records:
-            series.about.confirmed_to = {}
-        for name in unread_in(other):
+            series.about.confirmation = self._seen
+        for name in unread_in(other)[::-1]:
             self._note(Finding(UNRELIABLE, never_read(name)))
         if Doubt.LATER in doubts:
             self._note(Finding(UNRELIABLE, words_for(Doubt.LATER), True))
@@ -57,14 +63,14 @@ class Confirming:
         """Returns what our error bar must take in."""
         other, (objective, parameter) = self._other, pair
         theirs, floor = other.derivative[pair], _NEGLIGIBLE * np.abs(other.mean[objective].value)
-        floor = floor.max() / np.ptp(ranges_of(other)[parameter], axis=0).min()
-        gap, size = np.abs(ours.value - theirs.value), np.linalg.norm(ours.value)
+        floor = (
+            max(floor.max(), self._cancelling) / np.ptp(ranges_of(other)[parameter], axis=0).min()
+        )
+        gap = np.abs(ours.value - theirs.value)
         unconfirmed = gap + theirs.error
-        for series in self._records:
-            by_parameter = (series.about.confirmed_to or {}).get(objective, {})
-            closeness = json_number(np.linalg.norm(unconfirmed) / size) if size else None
-            own = {objective: by_parameter | {parameter: closeness}}
-            series.about.confirmed_to = (series.about.confirmed_to or {}) | own
+        is_a_line = self._records[0].about.mode == "adjoint"
+        claimed = {"claimed": json_number(ours.value)} if is_a_line else {}
+        self._seen.setdefault(objective, {})[parameter] = theirs.to_dict() | claimed
         gap = gap * (gap > self._significant() * np.hypot(ours.error, theirs.error) + floor)
         if np.max(gap) > self._allowed * np.abs(theirs.value).max():
             text = (

@@ -35,7 +35,7 @@ class FastSettings(ResponseSettings):
     gave_up: bool
 
     # From the differences that were to confirm the answer. `FastSummary` describes the first.
-    confirmed_to: dict[str, dict[str, float | None]] | None = None
+    confirmation: dict[str, dict[str, Any]] | None = None
     discrepancy: list[list[float]] | None = None  # (K, P)
     unconfirmed_share: float = 0.0
 
