@@ -268,6 +268,43 @@ def solves_on_a_split_grid(group):
             np.testing.assert_allclose(group.sum(a), b, atol=1e-11)
 
 
+def wholes_are_refused(group):
+    comm, adapters = group.comm, sparsefr.adapters
+
+    class Model:
+        def __init__(self, p):
+            self.a, self.x = p["a"], np.zeros(3)
+
+        def advance(self):
+            self.x = (self.x + self.a) / 2
+
+    def systems(objective):
+        given = {"comm": comm, "jacobian": lambda x, p: np.eye(3) / 2}
+        step, p = lambda x, p: (x + p["a"]) / 2, {"a": 1.0}
+        yield adapters.from_callbacks(step, np.zeros(3), p, {"x": objective}, **given)
+        yield adapters.from_model(
+            Model, Model.advance, p, {"x": lambda m: objective(m.x)}, comm=comm
+        )
+
+    for system in systems(lambda x: comm.allreduce(x.sum())):
+        with pytest.raises(sparsefr.UsageError, match="Every rank returns the same number"):
+            sparsefr.linear_response(system)
+    for system in systems(np.sum):
+        result = sparsefr.linear_response(system, method="differences", steps=5000)
+        assert result.derivative["x", "a"].value == pytest.approx(3 * group.size, 1e-4)
+
+
+def channels_on_a_split_grid(group):
+    from test_channels import INLET, OUTLET, block, dense_flow_rate, slopes, stokes
+
+    found = slopes(stokes((8, 6), fluid=block(), flow_rate=True, comm=group.comm), segments=40)
+    assert found["G"] == pytest.approx(1 / dense_flow_rate(block()), rel=1e-5)
+    ends = {"low": INLET, "high": OUTLET}
+    assert slopes(stokes((8, 6), ends, block(), comm=group.comm), segments=40)[
+        "Q"
+    ] == pytest.approx(1)
+
+
 if __name__ == "__main__":
     with open_group(sparsefr.ensemble_comm(1)) as world:
         for name in sys.argv[1:]:

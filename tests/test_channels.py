@@ -1,7 +1,10 @@
 """What real flows need of a rule: an obstacle, an open outlet and a fixed flow rate."""
 
+import re
+
 import numpy as np
 import pytest
+from support import EXAMPLES, TESTS, python
 
 import sparsefr
 from sparsefr.adapters import from_equations
@@ -126,6 +129,18 @@ def test_an_inflow_that_cannot_leave_is_refused(method):
     closed = {"u": {"value": 1.0}, "v": {"slope": 0}}
     with pytest.raises(sparsefr.UsageError, match="'p' cannot hold once U is changed"):
         sparsefr.linear_response(stokes((8, 4), {"low": INLET, "high": closed}), method=method)
+
+
+@pytest.mark.ranks
+def test_obstacles_and_outlets_on_a_split_grid():
+    python(TESTS / "ranks.py", "channels_on_a_split_grid", ranks=2)
+
+
+@pytest.mark.long
+def test_a_square_bar_sheds_at_the_published_rate():
+    printed = python(EXAMPLES / "square_bar.py", 8).stdout
+    strouhal, drag = map(float, re.findall(r"\d\.\d+", printed))
+    assert (strouhal, drag) == pytest.approx((0.137, 1.365), rel=0.05)
 
 
 def test_a_source_that_no_field_can_balance_is_refused():

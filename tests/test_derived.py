@@ -62,3 +62,26 @@ def test_a_ratio_at_a_steady_state():
         derived = result.derived(lambda mean: mean["out"] / mean["in"])["q"]
         np.testing.assert_allclose(derived.value, [12, 12], rtol=1e-4)
         assert (derived.error < 0.01).all()
+
+
+@pytest.mark.parametrize("method", ["covariance", "differences"])
+def test_near_zero_near_a_pole_and_with_a_large_offset(method):
+    def slope(step, start, a, objectives, function):
+        system = from_step(step, start, {"a": a}, objectives)
+        length = {"steps": 20_000} if method == "differences" else {"segments": 200}
+        return sparsefr.linear_response(system, method=method, **length).derived(function)["a"]
+
+    forces = {"lift": lambda x: x[0], "drag": lambda x: x[1]}
+    found = slope(
+        lambda x, p: (x + np.r_[p["a"], 1]) / 2, [0.0, 1.0], 0.0, forces, lambda m: sum(m.values())
+    )
+    assert_matches(found, (1, 1e-7), 1e-4)
+    moments = {"T": lambda x: x[0], "T2": lambda x: x[0] ** 2}
+    found = slope(lambda x, p: (x + p["a"]) / 2, [0.0], 1.01, moments, lambda m: 1 / (m["T"] - 1))
+    assert_matches(found, (-1e4, 1e-3), 1.0)
+
+    def in_kelvin(x, p, t):
+        return (x + 300 + p["a"] * np.cos(np.pi * t / 10)) / 2
+
+    found = slope(in_kelvin, [300.0], 0.3, moments, lambda mean: variance(mean) ** 0.5)
+    assert_matches(found, ((10 - 8 * np.cos(np.pi / 10)) ** -0.5, 1e-6), 1e-3)

@@ -8,6 +8,7 @@ from models import Circle, heated
 from support import SOLENOID, TESTS, assert_matches, cli, cli_json, contents, numbers
 
 import sparsefr
+from sparsefr.adapters import from_model, from_step
 from sparsefr.systems.solenoid import Solenoid
 
 SETTINGS = {"segments": 300, "segment_steps": 3, "unstable_dim": 1, "spinup": 20}
@@ -137,3 +138,39 @@ def test_an_edit_that_shows_only_at_moved_parameters(edit, tmp_path):
         assert run(lambda a: 0).derivative["J", "a"].value == pytest.approx(2)
     with pytest.raises(sparsefr.UsageError, match="step at moved parameters"):
         run(edit)
+
+
+def edited(kind, gain):
+    """Systems whose numbers, at the states that a folder keeps, do not show the edit."""
+    rng, first = np.random.default_rng(0), {"x": lambda x: x[0]}
+    if kind == "noisy":
+        return from_step(
+            lambda x, p: (x + gain * p["a"]) / 2 + rng.normal(), [0.0], {"a": 1.0}, first
+        )
+    if kind == "fifth objective":
+        objectives = {f"x{i}": lambda x: 0.0 * x[0] for i in range(4)}
+        objectives["late"] = lambda x, p, t: x[0] * (gain if 700 < t < 800 else 1)
+        return from_step(lambda x, p: (x + p["a"]) / 2, [0.0], {"a": 1.0}, objectives)
+
+    class Tank:
+        later = gain
+
+        def __init__(self, p):
+            self.a, self.x, self.day = p["a"], 0.0, 0
+
+        def advance(self):
+            self.day += 1
+            self.x = (self.x + self.a * (self.later if self.day > 10 else 1)) / 2
+
+    return from_model(Tank, Tank.advance, {"a": 1.0}, {"x": lambda m: m.x})
+
+
+@pytest.mark.parametrize("kind", ["noisy", "fifth objective", "model"])
+def test_a_finished_run_knows_its_code(kind, tmp_path):
+    def run(gain):
+        settings = {"method": "differences", "steps": 8000, "out": tmp_path}
+        return numbers(sparsefr.linear_response(edited(kind, gain), **settings))
+
+    assert run(1) == run(1)
+    with pytest.raises(sparsefr.UsageError, match="its code, or a number that the code reads"):
+        run(3)

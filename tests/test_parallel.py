@@ -25,7 +25,7 @@ def test_errors_and_results_reach_every_rank():
     )
 
 
-@pytest.mark.parametrize("check", ["driven_systems", "model_objects"])
+@pytest.mark.parametrize("check", ["driven_systems", "model_objects", "wholes_are_refused"])
 def test_time_and_model_objects(check):
     python(RANKS, check, ranks=2)
 

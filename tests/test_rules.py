@@ -27,12 +27,11 @@ def slope(system):
 
 
 def test_a_point_is_not_confused_with_a_shift():
-    objectives = {"point": lambda f: f["T"].at[4], "shift": lambda f: f["T"][4]}
-    objectives |= {"first": lambda f: f["T"][0], "centred": lambda f: f["T"][1] - f["T"][-1]}
-    result = sparsefr.linear_response(rod(objectives=objectives))
-    assert result.derivative["point", "q"].value == pytest.approx(12.5)
-    warned = [name for name in objectives if any(f"{name!r} is an" in w for w in result.warnings)]
-    assert warned == ["shift", "first"]
+    assert slope(rod(objectives={"T": lambda f: f["T"].at[4]})) == pytest.approx(12.5)
+    for shifted in (lambda f: f["T"][4], lambda f: f["T"][0], lambda f: f["T"][1] - f["T"][-1]):
+        with pytest.raises(sparsefr.UsageError, match=r"write \.at\[.*\.mean\(\)"):
+            rod(objectives={"T": shifted})
+    rod(objectives={"a": lambda f: f["T"][4].mean(), "b": lambda f: (f["T"][1] - f["T"][-1]) ** 2})
 
 
 def test_walls_that_are_parameters_profiles_and_functions_of_time():
@@ -80,9 +79,38 @@ def test_a_coordinate_goes_on_beyond_the_walls():
     assert slope(rod(rate, shape=(12,), dt=2e-4, data={"x": chebyshev})) == pytest.approx(exact)
     even = rod(rate, data={"x": np.arange(9.0)})
     assert slope(even) == pytest.approx(55 / 6)
-    assert "continued beyond each end" in even.notes[0]
+    with pytest.raises(sparsefr.UsageError, match="uneven spacings"):
+        rod(rate, shape=(12,), data={"x": x})
+    with pytest.raises(sparsefr.UsageError, match="differences of the parameter 'x'"):
+        rod(lambda f, p: rate({**f, "x": p["x"]}, p), shape=(12,), parameters={"q": 1.0, "x": x})
     with pytest.raises(sparsefr.UsageError, match="at the index -1"):
         slope(rod(rate, shape=(12,), data={"x": lambda i: x[i]}))
+
+
+@pytest.mark.parametrize("at", [1, 0.5, 0])
+def test_a_wall_reads_a_coordinate_where_it_stands(at, tmp_path):
+    system = rod(
+        lambda f, p: {"T": lap(f["T"])},
+        objectives={"T": lambda f: (f["T"][1] - f["T"]).at[3]},
+        data={"z": np.arange(9.0) + 2},
+        boundaries={"value": lambda f, p: p["q"] * f["z"], "at": at},
+    )
+    result = sparsefr.linear_response(system, segments=60, out=tmp_path)
+    assert result.derivative["T", "q"].value == pytest.approx(1)
+    np.testing.assert_allclose(np.load(tmp_path / "final_state.npy"), np.arange(9) + 2)
+
+
+@pytest.mark.parametrize("radius", [lambda i: (i + 0.5) / 9, (np.arange(9) + 0.5) / 9])
+def test_a_cylinder_takes_in_the_flux_at_its_surface(radius):
+    def rate(f, p):
+        T, r = f["T"], f["r"]
+        flux = (r + r[-1]) / 2 * (T - T[-1]) * 9
+        return {"T": (flux[1] - flux) * 9 / r - 4 * T}
+
+    walls = {"low": {"slope": 0.0}, "high": {"slope": lambda f, p: p["q"] / 9}}
+    mean = {"T": lambda f: 2 * f["r"] * f["T"]}
+    cylinder = rod(rate, objectives=mean, dt=2e-3, data={"r": radius}, boundaries=walls)
+    assert slope(cylinder) == pytest.approx(0.5)
 
 
 def test_choices_are_those_of_numpy():

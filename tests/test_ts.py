@@ -36,6 +36,7 @@ def slope_of(result):
         ("-ts_type cn -snes_lag_jacobian -2 -snes_rtol 1e-13 -snes_stol 1e-14", True),
         ("-ts_type euler", False),
         ("-ts_type ssp", False),
+        ("-ts_type ssp -ts_ssp_type rks3 -ts_ssp_nstages 4", False),
         (f"-ts_type rk -ts_rk_type 5dp {FIXED}", False),
     ],
 )
@@ -211,3 +212,84 @@ def test_a_ts_that_is_not_ready_is_refused():
 def test_a_distributed_ts(ranks):
     checks = ["serial_gradient_on_all_ranks", "the_heat_demo_and_a_failed_solve"]
     python(TESTS / "ts_solvers.py", *checks[: 4 - ranks], ranks=ranks)
+
+
+def test_forcing_by_the_number_of_the_step():
+    p, sun = {"a": 1.0}, np.maximum(0, -np.cos(2 * np.pi * np.arange(40) / 40))
+    ts = ode(
+        "-ts_type euler",
+        lambda t, u: p["a"] * (1 + 3 * sun[ts.getStepNumber() % 40]) - u,
+        lambda t, u: -np.eye(1),
+        [0.0],
+        0.1,
+    )
+    result = sparsefr.linear_response(from_ts(ts, p, {"u": np.sum}), steps=20_000)
+    assert slope_of(result) == pytest.approx(1 + 3 * sun.mean(), rel=1e-3)
+
+
+def test_steps_that_a_function_sets_are_weighed():
+    def limit(ts):
+        ts.setTimeStep(min(0.2, 0.05 / (abs(ts.getSolution().array_r[0]) + 1e-12)))
+
+    p, settings = {"A": 2.0}, f"-ts_type rk -ts_rk_type 4 {FIXED}"
+    ts = ode(settings, lambda t, u: p["A"] * np.sin(t) - u, None, [0.0], 0.1)
+    ts.setPostStep(limit)
+    result = sparsefr.linear_response(from_ts(ts, p, {"u2": np.square}), steps=20_000)
+    assert slope_of(result) == pytest.approx(1, rel=5e-3)
+
+
+def test_a_monitor_may_watch_and_may_not_act():
+    def monitored(monitor):
+        p, boost = {"q": 8.0}, [0.0]
+        ts = ode("-ts_type euler", lambda t, u: p["q"] + boost[0] - u, None, [1.0], 0.02)
+        ts.setMonitor(lambda ts, n, t, u: monitor(n, boost))
+        return from_ts(ts, p, {"u": np.sum})
+
+    watching = monitored(lambda n, boost: None)
+    assert slope_of(sparsefr.linear_response(watching, steps=20_000)) == pytest.approx(1, 1e-4)
+    with pytest.raises(sparsefr.UsageError, match="monitor of the TS changes its run"):
+        monitored(lambda n, boost: boost.__setitem__(0, n // 100))
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [("-ts_type glee", "state beside its solution"), ("-ts_time_span 0,1,2", "ts_time_span")],
+)
+def test_a_ts_that_cannot_be_restarted_or_prolonged_is_refused(settings, words):
+    with pytest.raises(sparsefr.UsageError, match=words):
+        cubic(settings)
+
+
+def test_crank_nicolson_needs_a_consistent_start():
+    def constrained(start):
+        p, jacobian = {"a": 2.0}, np.array([[-1.0, 1], [-1, -1]])
+        rate, mass = lambda t, z: jacobian @ z + [0, p["a"]], lambda: np.diag([1.0, 0])
+        ts = ode("-ts_type cn", rate, lambda t, z: jacobian, start, 0.1, mass)
+        return from_ts(ts, p, {"y2": lambda z: z[1] ** 2})
+
+    with pytest.raises(sparsefr.UsageError, match="alternates from step to step"):
+        constrained([0, 0])
+    result = sparsefr.linear_response(constrained([0.5, 1.5]), method="differences", steps=8000)
+    assert slope_of(result) == pytest.approx(1, rel=0.01)
+
+
+def test_a_loose_linear_solve_is_tightened():
+    p, L = {"q": 1.0}, 100 * (np.eye(30, k=1) + np.eye(30, k=-1) - 2 * np.eye(30))
+    settings = "-ts_type beuler -snes_type ksponly -ksp_type gmres -pc_type jacobi -ksp_rtol 0.3"
+    ts = ode(
+        settings, lambda t, u: L @ u + p["q"] * np.cos(np.pi * t), lambda t, u: L, [0] * 30, 0.1
+    )
+    system = from_ts(ts, p, {"u2": lambda u: np.mean(u**2)})
+    wave = np.linalg.solve((1 - np.exp(-0.1j * np.pi)) / 0.1 * np.eye(30) - L, np.ones(30))
+    result = sparsefr.linear_response(system, steps=10_000, segments=60)
+    assert slope_of(result) == pytest.approx(np.mean(abs(wave) ** 2), rel=1e-3)
+
+
+def test_a_linear_problem_with_an_explicit_scheme_passes_its_check():
+    p, A = {"k": 1.3}, np.array([[-1, 0.3], [0.2, -2]])
+    ts = ode(
+        "-ts_type euler", lambda t, u: 8 + p["k"] * A @ u, lambda t, u: p["k"] * A, [1, 2], 0.02
+    )
+    ts.setProblemType(PETSc.TS.ProblemType.LINEAR)
+    report = sparsefr.check(from_ts(ts, p, {"u2": lambda u: u @ u}))
+    assert report.ok, report

@@ -43,10 +43,13 @@ def jumping_objective(stepper: Stepper, x: Array, steps: int, points: int) -> st
 
     typical, few = [*zip(states[:-1:2], states[1::2], strict=True)], max(points // 4, 8)
     others = typical[: max(points // 64 - len(extremes), 0)]
-    lines = [(pair, np.linspace(0, 1, points + 1)) for pair in extremes]
+    both_ways = [pair for a, b in extremes for pair in ((a, b), (b, a))]
+    # A line keeps the time of its start, and a forcing may be what makes an extreme.
+    whole = both_ways if stepper.abilities.is_driven else extremes
+    lines = [(pair, np.linspace(0, 1, points + 1)) for pair in whole]
     lines += [(pair, np.linspace(0, 1, few + 1)) for pair in others]
     further = np.linspace(1, 1 + _FURTHER, few // 2 + 1)
-    lines += [(pair, further) for a, b in extremes for pair in ((a, b), (b, a))]
+    lines += [(pair, further) for pair in both_ways]
     for pair, places in lines:
         with trying(stepper, {}):  # a straight line can leave the states that the solver takes
             if jump := _jump_among(partial(along, *pair), places):

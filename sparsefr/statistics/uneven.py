@@ -45,8 +45,12 @@ def over_time(times: Array, values: Array, count: int) -> Array:
     if not np.isfinite(values).all():
         return np.full((count, values.shape[1]), np.nan)
     changes = values - values[0]  # so that what is constant stays so to the last bit
-    curve = make_interp_spline(times, changes, _degree_for(np.diff(times)))
-    totals = curve.antiderivative()(np.linspace(0, times[-1], count + 1))
+    steps, ends = np.diff(times), np.linspace(0, times[-1], count + 1)
+    if degree := _degree_for(steps):
+        totals = make_interp_spline(times, changes, degree).antiderivative()(ends)
+    else:
+        so_far = np.cumsum(np.vstack([changes[:1], changes[:-1] * steps[:, None]]), axis=0)
+        totals = make_interp_spline(times, so_far, 1)(ends)
     return np.asarray(values[0] + np.diff(totals, axis=0) * count / times[-1])
 
 

@@ -106,9 +106,7 @@ def sweep(
                 return respond(alone.within(tangent_name(i)), question, says_if_stored=False)
 
         settings = {**request.fixed_settings(), "values": points.tolist(), "steps": steps}
-        settings |= {"tangents": count} | (
-            {} if initial_state is None else {"initial_state": "given"}
-        )
+        settings |= {"tangents": count, "initial_state": None if initial_state is None else "given"}
         asked = request if count else replace(request, method="differences")
         operators = Question(system, job.team, asked, initial_state, device).operators
         with claiming(job, "sweep", stepper_at(0), settings, operators):

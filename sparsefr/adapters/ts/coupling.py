@@ -30,8 +30,8 @@ def couple(
     system: System
     system = plain = SteppingTS(*description)
     states, scheme = trials.early_states(plain), scheme_of(ts)
-    noise, notes = trials.tighten(plain, states)
     trials.require_own_state(plain, states)
+    noise, notes = trials.tighten(plain, states)
     trials.require_idle_monitors(plain)
     if scheme is not None and not scheme.is_explicit and ts.getTheta() == 0.5:
         trials.require_no_ringing(plain, states)

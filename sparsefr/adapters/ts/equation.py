@@ -169,11 +169,11 @@ class Equation:
         if self._assembled != (z, shift):
             self._load(z)
             with self._at(z.p):
-                if self._is_explicit:
-                    ts.computeRHSJacobian(z.t, self._u, matrix, simpler)
-                else:
-                    # PETSc keeps a linear problem's Jacobian for as long as the time is the same.
-                    for t in (z.t + 1.0, z.t)[not self._is_linear :]:
+                # PETSc keeps a linear problem's Jacobian for as long as the time is the same.
+                for t in (z.t + 1.0, z.t)[not self._is_linear :]:
+                    if self._is_explicit:
+                        ts.computeRHSJacobian(t, self._u, matrix, simpler)
+                    else:
                         ts.computeIJacobian(t, self._u, self._rate, shift, matrix, simpler)
             self._assembled = z, shift
         return matrix, simpler

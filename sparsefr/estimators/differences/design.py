@@ -139,8 +139,8 @@ def steer(reading: Reading, outlook: Outlook) -> None:
         needed /= _FAR_OUT if bundle.pivot and bundle.searches else 1
     error = max(curve.error.mean() / _least_slope(curve) for curve in seen.values())
     secant_errors = reading.secants()[1]  # which no bend adds to
-    lost = (secant_errors[k].mean() > _IN_ROUND_OFF * _least_slope(c) for k, c in seen.items())
-    is_lost = any(lost)
+    lost = max(secant_errors[k].mean() / _least_slope(c) for k, c in seen.items())
+    is_lost = lost > (_IN_ROUND_OFF if bundle.reach < bundle.widest else outlook.goal)
     if needed < 0.5:
         bundle.limit, bundle.reach = 0.8 * bundle.reach, bundle.reach * max(needed, _FACTORS[0])
     elif reading.is_regular and not bent and is_lost and bundle.limit == UNLIMITED:

@@ -17,8 +17,9 @@ from sparsefr.stepping.stepper import Stepper
 _STRETCHES, _STRETCH = 4, 1 / 128  # over which a drift must keep its pace; of the orbit's length
 _PACE = 0.25, 2.0  # over the mean pace of the whole orbit
 _BRIEF, _LEAST = 1 / 512, 16  # a run from another time: of the orbit's length, and in steps
-_WITHIN, _BEYOND, _ODD = 24, 16, 5  # such runs, and how many of the latter must stand out
-_NEAREST, _FURTHEST = 30.0, 1e4  # times the orbit's length, for which a drift is carried on
+_WITHIN, _BEYOND = 24, 16  # such runs
+_ODD, _FEWEST_ODD = 0.3, 3  # of the latter, that must stand out
+_NEAREST, _FURTHEST = 30.0, 1e6  # times the orbit's length, for which a drift is carried on
 _LAST_STEP = 1e9  # that a clock is set to, unless the orbit is very long
 
 
@@ -67,7 +68,7 @@ class Future:
         )
         middle, width = np.mean([within.min(axis=0), within.max(axis=0)], 0), np.ptp(within, axis=0)
         is_odd = np.abs(beyond - middle) > width + 1e-2 * swings + 1e-4 * np.abs(middle) + 1e-100
-        return bool((is_odd.sum(axis=0) >= _ODD).any())
+        return bool((is_odd.sum(axis=0) >= max(_ODD * len(beyond), _FEWEST_ODD)).any())
 
     def _drifting(self) -> Any:
         """The entries that still move at about the pace that they have had all along."""

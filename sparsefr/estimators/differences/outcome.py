@@ -120,14 +120,11 @@ def ranges_of(result: Result) -> dict[str, Any]:
 def _doubt_about(fitted: Fitted, memory: float) -> Doubt | None:
     reading = fitted.reading
     is_too_slow = reading.ends[0].length < _E_FOLDS * memory
-    doubts = (
-        reading.bundle.has_teeth and Doubt.TOOTH,
-        is_too_slow and Doubt.SLOW_EXPONENT,
-        reading.bundle.changes_later and Doubt.LATER,
-        reading.doubt_of_length,
-        fitted.doubt_of_shape,
-    )
-    return next(filter(None, doubts), None)
+    if reading.bundle.has_teeth:
+        return Doubt.TOOTH
+    of_exponent = Doubt.SLOW_EXPONENT if is_too_slow else None
+    of_later = Doubt.LATER if reading.bundle.changes_later else None
+    return of_exponent or of_later or reading.doubt_of_length or fitted.doubt_of_shape
 
 
 def _fill_in(result: Result, about: DifferencesSettings, fits: Sequence[Fitted]) -> Array:

@@ -199,13 +199,20 @@ def _shadowing_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
             )
 
 
+def _is_round_off(orbit: Samples, label: str, trace: Array) -> bool:
+    """Whether the parameter leaves the stretching alone, so that its unstable part is nothing
+    beside the shadowing part, even over a long window."""
+    shadowing = orbit.shadowing[..., orbit.about.wrt.index(label)].mean(axis=0)
+    return bool((np.abs(trace).max() * orbit.centred.std(axis=0) < 1e-4 * np.abs(shadowing)).all())
+
+
 def _unstable_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
     if not all(orbit.has_trace for orbit in orbits):
         return
     first = orbits[0]
     traces = [orbit.series.trace[orbit.kept] / orbit.steps for orbit in orbits]
     for name, column in _by_parameter(first, np.concatenate(traces)):
-        if hyperbolicity.has_heavy_tails(column):
+        if hyperbolicity.has_heavy_tails(column) and not _is_round_off(first, name, column):
             yield Finding(
                 SHADOWING_ONLY,
                 f"The unstable part for {name} diverges: a few segments dominate it (tail index "
