@@ -1,5 +1,7 @@
 """Functions of the averages, whose errors must allow for the objectives' correlation."""
 
+import math
+
 import numpy as np
 import pytest
 from models import TWO_PI
@@ -85,3 +87,15 @@ def test_near_zero_near_a_pole_and_with_a_large_offset(method):
 
     found = slope(in_kelvin, [300.0], 0.3, moments, lambda mean: variance(mean) ** 0.5)
     assert_matches(found, ((10 - 8 * np.cos(np.pi / 10)) ** -0.5, 1e-6), 1e-3)
+
+
+@pytest.mark.parametrize("root", [np.sqrt, math.sqrt], ids=["of complex numbers", "of real ones"])
+def test_a_ripple_on_the_pressure_of_the_air(root):
+    def step(x, p, t):
+        return (x + 101_325 + p["b"] + 10 * np.cos(np.pi * t / 10)) / 2
+
+    system = from_step(step, [101_325.0], {"b": 1.0}, {"T": np.sum, "T2": lambda x: x[0] ** 2})
+    result = sparsefr.linear_response(system, segments=200)
+    found = result.derived(lambda mean: root(variance(mean)))["b"]
+    assert_matches(found, (0, 0), 0.02 if root is np.sqrt else 10)
+    assert_matches(result.derived(lambda mean: root(mean["T2"]))["b"], (1, 1e-6), 1e-3)

@@ -112,6 +112,19 @@ def test_a_model_with_adaptive_steps_needs_its_clock():
     assert result.mean["J"].value == pytest.approx(2.19128, 3e-4)
 
 
+def test_a_switch_holds_its_value_until_the_step_that_it_ends():
+    class Valve:
+        def __init__(self, p):
+            self.times, self.is_open, self.t = (2.0, p["open"]), 0, 0.0
+
+        def advance(self):
+            self.t, self.is_open = self.t + self.times[self.is_open], 1 - self.is_open
+
+    duty = {"J": lambda m: m.is_open}
+    valve = from_model(Valve, Valve.advance, {"open": 1.0}, duty, clock=lambda m: m.t)
+    assert linear_response(valve, steps=40_000).mean["J"].value == pytest.approx(1 / 3, 1e-3)
+
+
 def test_a_count_holds_its_value_until_the_next_event():
     class Population:
         def __init__(self, p, rng):
@@ -161,18 +174,38 @@ def test_a_total_that_is_not_the_one_conserved():
 
 @pytest.mark.parametrize("threshold", [0.85, 3.0])
 def test_a_threshold_near_the_orbit_is_found_and_a_far_one_does_no_harm(threshold):
-    def step(x, p):
-        angle, T = x.tolist()
-        turned = (3 * angle + 0.1 * math.sin(angle)) % TWO_PI
-        return np.array([turned, 0.8 * T + 0.2 * (p["q"] + math.cos(angle))])
+    def rule(f, p):
+        angle = (3 * f["angle"] + 0.1 * np.sin(f["angle"])) % TWO_PI
+        return {"angle": angle, "T": 0.8 * f["T"] + 0.2 * (p["q"] + np.cos(f["angle"]))}
 
-    cost = {"J": lambda x: x[1] + 1000 * (x[1] > threshold)}
-    system = from_step(step, [1.0, 0.0], {"q": 0.0}, cost, periods=[TWO_PI, 0])
+    cost = {"J": lambda f: f["T"] + np.where(f["T"] > threshold, 1000.0, 0.0)}
+    system = from_equations(rule, {"angle": 1.0, "T": 0.0}, {"q": 0.0}, cost, shape=())
     result = linear_response(system, method="covariance", segments=400)
     if threshold < 1:
         assert "J jumps" in doubt_of(result)
     else:
         assert only(result).value == pytest.approx(1, 1e-3)
+
+
+def test_a_parameter_that_decides_random_events():
+    import jax
+
+    def step(s, p):
+        key, draw = jax.random.split(s["key"])
+        return {"x": s["x"] / 2 + (jax.random.uniform(draw) < p["rate"]), "key": key}
+
+    start, first = {"x": 0.0, "key": jax.random.key(0)}, {"J": lambda s: s["x"]}
+    result = linear_response(from_jax(step, start, {"rate": 0.1}, first), segments=200, steps=10**6)
+    assert_matches(only(result), (2, 0), 0.1)
+    assert "decides random events" in result.settings["reasons"][0]
+
+
+def test_a_slope_of_zero_in_the_solvers_last_digits():
+    def step(x, p):
+        return (x + 1 + 1e-10 * (1e13 * math.sqrt(p["a"]) % 1)) / 2
+
+    result = linear_response(from_step(step, [0.0], {"a": 1.0}, FIRST), method="differences")
+    assert_matches(only(result), (0, 0), 1e-7)
 
 
 def test_a_jump_that_only_the_later_orbit_reaches():

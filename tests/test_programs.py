@@ -86,6 +86,9 @@ def test_digits_that_are_lost_in_a_restart_are_no_fault():
     [
         ({}, 0.5),
         ({"header": "age J", "clock": "age"}, 0.5),
+        ({"header": "time_s J"}, 0.5),
+        ({"header": "age J"}, None),
+        ({"header": "cpu J"}, 0.375),
         ({"clock": False}, 0.375),
     ],
 )
@@ -93,7 +96,11 @@ def test_uneven_steps_are_weighed_by_their_time(options, truth):
     """A phase, whose steps have a density of 1 + sin / 2. The objective is a (1 - sin) / 2."""
     step = "h = 0.05 / (1 + sin(x) / 2); h = 0.05 / (1 + sin(x + h / 2) / 2); x += h; t += h"
     system = program(step, "a * (1 - sin(x)) / 2", time="t", **options)
-    assert_matches(slope(system, method="differences"), (truth, 3e-4), 0.005)
+    if truth is None:
+        with pytest.raises(sparsefr.RunError, match="clock='age'"):
+            slope(system, method="differences")
+    else:
+        assert_matches(slope(system, method="differences"), (truth, 3e-4), 0.005)
 
 
 def test_files_left_in_the_template_are_not_read(tmp_path):

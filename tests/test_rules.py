@@ -113,6 +113,24 @@ def test_a_cylinder_takes_in_the_flux_at_its_surface(radius):
     assert slope(cylinder) == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize(
+    ("given", "formula", "last"),
+    [
+        (lambda i: i + 1.0, lambda g: 1 / (g + g[1]), 1 / 9),
+        (np.arange(1.0, 5), lambda g: 1 / (g + g[1]), 1 / 9),
+        (2.0 ** np.arange(4), lambda g: 1 / (g + g[1]), 1 / 16),
+        (np.arange(4.0) ** 2, lambda g: g[2], 25),
+        (lambda i: 1.0 * ((i > 0) & (i < 4)), lambda g: g[1], 0),
+        (np.array([1.0, 0, 0, 1]), lambda g: g[1], 1),
+        (lambda i: np.array([3.0, 1, 4, 2])[i], lambda g: g[1], 2),
+    ],
+    ids=["radius", "radii", "widths", "areas", "a mask on faces", "a mask", "a table"],
+)
+def test_data_beyond_a_wall(given, formula, last):
+    system = rod(lambda f, p: {"T": formula(f["g"])}, shape=(4,), dt=None, data={"g": given})
+    assert system.step(np.zeros(4))[-1] == pytest.approx(last)
+
+
 def test_choices_are_those_of_numpy():
     def formula(u, w):
         inside = (u > -0.5) & ~(u >= 1) | (w == 0)

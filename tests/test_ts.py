@@ -247,8 +247,9 @@ def test_a_monitor_may_watch_and_may_not_act():
 
     watching = monitored(lambda n, boost: None)
     assert slope_of(sparsefr.linear_response(watching, steps=20_000)) == pytest.approx(1, 1e-4)
-    with pytest.raises(sparsefr.UsageError, match="monitor of the TS changes its run"):
-        monitored(lambda n, boost: boost.__setitem__(0, n // 100))
+    for acts_at in (range(30, 40), range(4000, 10**9)):
+        with pytest.raises(sparsefr.UsageError, match="monitor of the TS changes its run"):
+            monitored(lambda n, boost, steps=acts_at: boost.__setitem__(0, n in steps))
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.driven import with_time
 from sparsefr.adapters.placeholders import filled, require_known
 from sparsefr.adapters.processes import Launcher, Workers, failure_in
+from sparsefr.adapters.unnamed_clocks import UnnamedClocks
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.estimators.differences.orbits import longest_piece
@@ -138,6 +139,7 @@ class ExecutableSolver(Differenced):
         super().__init__(*description, **options)
         self.setup, self.segment_hints = setup, replace(self.segment_hints, restarts=True)
         self._ended = set[str]()  # the files that have been seen to end with a line break
+        self._clocks = UnnamedClocks()
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
         return self.setup.workers.side_by_side(partial(self.launch, steps), trips)
@@ -185,6 +187,8 @@ class ExecutableSolver(Differenced):
         if isinstance(setup.history, str):
             path = folder / setup.history
             history, times = solver_files.read_history(path, setup.columns, setup.clock, steps)
+            if times is None and setup.clock is None:
+                self._clocks.watch(path)
         else:
             history, times = np.array(setup.history(folder), dtype=float), None
         # Many solvers also log the state that they start from.

@@ -16,6 +16,8 @@ _CANDIDATES, _ZOOMS = 3, 9
 _CUTS = np.array([0.0, 0.21, 0.48, 0.71, 1.0])  # uneven, so that a staircase differs between them
 _TYPICAL, _WATCHED, _KEPT_NUMBERS = 6, 4, 1 << 20
 _FURTHER = 0.25  # than an objective's extremes, as a share of their distance
+_TELLING, _TINY = 0.02, 1e-5  # shares of the change over a range of a parameter, and of that range
+_ABRUPT = 100.0  # the growth of a gap in one step, which no chaos gives
 
 
 class Jump(NamedTuple):
@@ -63,6 +65,29 @@ def goes_further(objectives: Array, searched: int) -> bool:
     margin = _FURTHER / 2 * (high - low) + 1e-9 * np.abs(high)
     is_beyond = (objectives.min(axis=0) < low - margin) | (objectives.max(axis=0) > high + margin)
     return bool(is_beyond.any())
+
+
+def jumps_between(
+    run: Callable[[float], Array], near: float, far: float, view: Callable[[Array], Array]
+) -> bool:
+    """Whether the (steps, K) objectives of a brief run jump, as a parameter goes from one shift to
+    another. It is sought in a `view` of them. A bifurcation is no jump: it takes time to show."""
+    run = cache(run)
+    first, last = run(near), run(far)
+    sizes = np.abs(last - first).mean(axis=0) + 1e-6 * np.abs(first).max(axis=0) + 1e-100
+    tiny = _TINY * (far - near)
+    change = (run(near + tiny) - first) / sizes
+    if not np.abs(change).max() < _TELLING:  # noise, or chaos
+        return False
+
+    def off_the_tangent(shift: float) -> Array:
+        return view(run(shift) / sizes - change * (shift - near) / tiny)
+
+    if not (found := closed_in(off_the_tangent, near, far, _TELLING)):
+        return False
+    gaps = (np.abs(run(found.high) - run(found.low)) / sizes).max(axis=1)
+    before = np.maximum.accumulate(np.append(abs((found.high - found.low) / (far - near)), gaps))
+    return bool((gaps > _ABRUPT * before[:-1]).any())
 
 
 def _jump_among(function: Callable[[float], Array], places: Array) -> Jump | None:

@@ -1,13 +1,15 @@
 """The brief check that every run of the fast response makes of its system, on the attractor."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.checks.jumps import jumping_objective
+from sparsefr.checks.differencing import trying
+from sparsefr.checks.jumps import jumping_objective, jumps_between
 from sparsefr.checks.scouting import Sample, scout, velocity_error
 from sparsefr.checks.segments import Fault, SegmentTest
 from sparsefr.checks.transposes import TransposeTest
@@ -19,6 +21,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _MOST_PARAMETERS = 6
 _BRIEF, _BRIEF_IF_COMPILED = 192, 1000  # steps, in which to find a few states that differ
+_SHIFT = 0.3  # of a parameter
 _NOISY = 1e-12  # from this relative noise on, a failed test is put down to the digits
 _FEWEST_DIGITS = 1e-8  # and from this one, differences cannot stand in for tangents at all
 _COARSE = 0.02  # a relative error in the velocity that no error bar should be asked to carry
@@ -105,6 +108,28 @@ def kinks_in_chaos(stepper: Stepper) -> list[Finding]:
         "The fast response needs two derivatives of the step, and misses what happens there."
     )
     return [Finding(UNRELIABLE, text, True)]
+
+
+def jumps_under_noise(
+    stepper: Stepper, x: Array, labels: Sequence[str], steps: int
+) -> list[Finding]:
+    """Find a parameter that decides random events. With the same keys, the run then jumps."""
+    values = dict(stepper.system.parameters)
+
+    def run(label: str, shift: float) -> Array:
+        segment = stepper.segment(x.copy(), min(steps // 8, _BRIEF_IF_COMPILED))
+        with trying(stepper, components.shifted(values, label, shift)):
+            stepper.advance(segment, 0)
+            return segment.objectives
+        return np.nan * segment.objectives
+
+    is_noisy = stepper.group.any(stepper.counters.keys)
+    for label in components.thinned(labels, _MOST_PARAMETERS) if is_noisy else ():
+        size = np.abs(values[components.locate(values, label)[0]]).max() or 1.0
+        if jumps_between(partial(run, label), 0.0, _SHIFT * size, np.ravel):
+            text = f"{label} decides random events, which are jumps. A tangent does not see those."
+            return [Finding(UNRELIABLE, text, True)]
+    return []
 
 
 def brief_sample(stepper: Stepper, x: Array, steps: int) -> Sample:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth
-from sparsefr.orbit.budget import affordable_steps
+from sparsefr.orbit.budget import usual_steps
 from sparsefr.statistics.uneven import rounding_of
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
@@ -23,7 +23,7 @@ def restart_fault(stepper: Stepper, x: Array, steps: int | None = None) -> str:
     """What is wrong with a restart near x, or nothing. `steps` is the run's budget. Collective."""
     if not extended(stepper.system).is_a_program:
         return ""
-    length = max(min(affordable_steps(stepper, 0), steps or 2**62) // _SHARE, _LEAST)
+    length = max(min(usual_steps(stepper), steps or 2**62) // _SHARE, _LEAST)
 
     def run(start: Array, count: int) -> tuple[Array, Array]:
         stepper.advance(segment := stepper.segment(start.copy(), count), 0)

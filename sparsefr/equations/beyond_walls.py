@@ -14,13 +14,15 @@ from sparsefr.equations.model import Model
 from sparsefr.equations.values import GRID
 from sparsefr.errors import UsageError
 
+_SMOOTH = 0.25  # an array's third difference over its first, up to which it is extrapolated
 _EVEN = 1e-6  # the relative difference between two spacings that are meant to be equal
 
 
 def continue_data(model: Model, data: Mapping[str, Any]) -> None:
-    """A mirror is right for the cells' widths, and would spoil a coordinate or a coefficient.
+    """A function is called there, and a smooth array goes on. The rest is mirrored.
 
-    The rule divides by sums of neighbouring widths, and by differences of a coordinate.
+    A coordinate, whose differences the rule divides by, must be known there. An array of the cells'
+    widths, whose sums it divides by, is meant to be mirrored.
     """
     tracer, formulas = model.tracer, model.formulas()
     divisors = {
@@ -41,11 +43,14 @@ def continue_data(model: Model, data: Mapping[str, Any]) -> None:
         if not callable(given):
             _require_known_walls(model, name, real(name, given), is_coordinate, at_walls)
         is_shifted = any(any(variable.offset) for variable in symbols.values())
-        is_width = any(len(divisor.free_symbols & {*symbols}) > 1 for divisor in divisors)
+        is_summed = any(len(divisor.free_symbols & {*symbols}) > 1 for divisor in divisors)
+        place = index - len(model.grids)
         if is_coordinate:
-            model.data[index - len(model.grids)] = partial(_coordinate, name, given)
-        elif (is_shifted or at_walls) and not is_width:
-            model.data[index - len(model.grids)] = partial(_smoothly, name, given)
+            model.data[place] = partial(_coordinate, name, given)
+        elif (is_shifted or at_walls) and callable(given):
+            model.data[place] = partial(_by_its_function, name, given)
+        elif is_shifted or at_walls:
+            model.data[place] = partial(_smoothly, name, given, 0.0 if is_summed else _SMOOTH)
 
 
 def _axes_of_walls_reading(model: Model, symbols: set[Any]) -> set[int]:
@@ -84,7 +89,9 @@ def _is_straight(array: Array, axis: int) -> bool:
 def _coordinate(name: str, given: Any, grid: Grid) -> Array:
     """It goes on beyond the ends of a periodic axis too."""
     if not callable(given):
-        return _of_array(name, given, grid, lambda array, axis: "odd")
+        whole = np.broadcast_to(real(name, given), grid.shape)
+        whole = np.pad(whole, [(w, w) for w in grid.widths], "reflect", reflect_type="odd")
+        return _own(whole, grid)
     try:
         return _of_function(name, given, grid, [False] * len(grid.shape))
     except (IndexError, ValueError) as error:
@@ -94,18 +101,9 @@ def _coordinate(name: str, given: Any, grid: Grid) -> Array:
         ) from None
 
 
-def _smoothly(name: str, given: Any, grid: Grid) -> Array:
-    """By its function, or along its straight line. A mask, and anything else, is mirrored."""
+def _by_its_function(name: str, given: Any, grid: Grid) -> Array:
+    """Where that fails, it is mirrored."""
     plain = mirrored(name, given, grid)
-    if not grid.sum(np.array([np.sum((plain != 0) & (plain != 1))], float))[0]:
-        return plain
-
-    def way(array: Array, axis: int) -> str:
-        is_straight = array.shape[axis] > 2 and _is_straight(array, axis)
-        return "wrap" if grid.periodic[axis] else "odd" if is_straight else "symmetric"
-
-    if not callable(given):
-        return _of_array(name, given, grid, way)
     try:
         with np.errstate(all="ignore"):
             continued = _of_function(name, given, grid, grid.periodic)
@@ -117,16 +115,36 @@ def _smoothly(name: str, given: Any, grid: Grid) -> Array:
     return np.where(is_inside | ~np.isfinite(continued), plain, continued)
 
 
-def _of_array(name: str, given: Any, grid: Grid, way: Callable[[Array, int], str]) -> Array:
+def _smoothly(name: str, given: Any, bent: float, grid: Grid) -> Array:
+    """Along a parabola, at ends where it is smooth. If it may not be `bent`, only along a line."""
+
+    def beyond(inwards: Array, width: int) -> Array:
+        mirror = np.pad(inwards, [(width, 0), *[(0, 0)] * (inwards.ndim - 1)], "symmetric")[:width]
+        if len(inwards) < 3:
+            return mirror
+        first, second = inwards[1] - inwards[0], np.diff(inwards[:3], 2, axis=0)[0]
+        is_smooth = np.abs(second) <= _EVEN * np.abs(first)
+        if bent and len(inwards) > 3:
+            third = np.diff(inwards[:4], 3, axis=0)[0]
+            is_smooth |= (np.abs(third) < bent * np.abs(first)) & (first * (first + second) > 0)
+        depth = np.arange(width, 0, -1).reshape(-1, *[1] * first.ndim)
+        return np.where(is_smooth, inwards[0] - depth * (first - (depth + 1) * second / 2), mirror)
+
     whole = np.broadcast_to(real(name, given), grid.shape)
-    for axis, (own, width) in enumerate(zip(grid.padded_indices(), grid.widths, strict=True)):
-        widths = [(width, width) if a == axis else (0, 0) for a in range(whole.ndim)]
-        mode: Any = way(np.broadcast_to(real(name, given), grid.shape), axis)
-        options: Any = (
-            {"mode": "reflect", "reflect_type": "odd"} if mode == "odd" else {"mode": mode}
-        )
-        whole = np.pad(whole, widths, **options).take(own + width, axis)
-    return whole
+    for axis, width in enumerate(grid.widths):
+        line = np.moveaxis(whole, axis, 0)
+        if grid.periodic[axis]:
+            line = line[np.arange(-width, len(line) + width) % len(line)]
+        else:
+            line = np.concatenate([beyond(line, width), line, beyond(line[::-1], width)[::-1]])
+        whole = np.moveaxis(line, 0, axis)
+    return _own(whole, grid)
+
+
+def _own(padded: Array, grid: Grid) -> Array:
+    """This rank's part of the whole padded grid."""
+    axes = zip(grid.padded_indices(), grid.widths, strict=True)
+    return padded[np.ix_(*(own + width for own, width in axes))]
 
 
 def _of_function(name: str, given: Any, grid: Grid, wraps: Sequence[bool]) -> Array:

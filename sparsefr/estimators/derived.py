@@ -5,9 +5,7 @@ So it is made into an objective of its own, whose samples go through the same st
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -21,73 +19,13 @@ from sparsefr.estimators.differences.slopes import Fitted, by_information, final
 from sparsefr.estimators.differences.state import DifferencesRecord
 from sparsefr.estimators.fast.samples import Samples, known_bias, parts_of
 from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.function import Function
 from sparsefr.records import Table
 from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import Estimate, estimate_of
 from sparsefr.statistics.summary import Summary
 
-_ENOUGH = 1e-6  # the relative error of a slope of the function
-
-
-class Function:
-    """The user's function, of a flat vector of averages, near `at` or else near the `means`."""
-
-    def __init__(
-        self, function: Callable[..., Any], means: Mapping[str, Estimate], at: Array | None = None
-    ) -> None:
-        self._function, self._shapes = function, {n: np.shape(m.value) for n, m in means.items()}
-        values = components.flattened({n: m.value for n, m in means.items()}, means)
-        self.mean = values if at is None else at
-        self.error = components.flattened({n: m.error for n, m in means.items()}, means)
-        try:
-            value = np.asarray(function(components.unflattened(self.mean, self._shapes)))
-        except KeyError as error:
-            raise UsageError(f"There is no average {error}. Choices: {', '.join(means)}.") from None
-        if value.dtype.kind not in "fiu" or not np.isfinite(value).all():
-            raise UsageError(f"The function must give finite numbers at the averages, not {value}.")
-        self.shape = value.shape
-        self._steps = [*map(self._best_step, range(len(self.mean)))]
-
-    def __call__(self, mean: Array) -> Array:
-        """It is NaN where the function is not defined."""
-        with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
-            return np.ravel(self._function(components.unflattened(mean, self._shapes))).astype(
-                float
-            )
-        return np.full(prod(self.shape), np.nan)
-
-    def jacobian(self, mean: Array) -> Array:
-        """(K, entries of the function)."""
-        return np.array([self._slope(mean, k, h) for k, h in enumerate(self._steps)])
-
-    def change_of_jacobian(self, direction: Array) -> Array:
-        """Its derivative along a direction in the averages."""
-        h = 100 * np.min(self._steps / (np.abs(direction) + 1e-300)) * direction.any()
-        above, below = (self.jacobian(self.mean + s * direction) for s in (h, -h))
-        return (above - below) / (2 * h or 1.0)
-
-    def _slope(self, mean: Array, k: int, h: float) -> Array:
-        above, below = mean.copy(), mean.copy()
-        above[k], below[k] = mean[k] + h, mean[k] - h
-        return (self(above) - self(below)) / (above[k] - below[k])
-
-    def _best_step(self, k: int) -> float:
-        """The step in one average from which longer ones stop gaining on round-off.
-
-        No size of the average itself will do: it may be zero, or far larger than a pole is near.
-        """
-        size, largest = abs(self.mean[k]), max(np.abs(self.mean).max(), 1.0)
-        h, round_off = max(1e-14 * size, 1e-40), 1e-16 * np.abs(self(self.mean)).max()
-        best, least, slope = 1e-6 * (size or 1.0), np.inf, self._slope(self.mean, k, h)
-        while h < largest:
-            longer = self._slope(self.mean, k, 8 * h)
-            doubt = (np.abs(longer - slope).max() + round_off / h) / (np.abs(slope).max() or np.nan)
-            if doubt < least:
-                best, least = h, doubt
-            elif least < _ENOUGH:
-                break
-            h, slope = 8 * h, longer
-        return float(best)
+_PRECISION = 1e-10  # of a slope by differences, at best
 
 
 def by_differences(
@@ -138,6 +76,7 @@ def _gradient(
             "The function is not defined within the errors of the averages, so it has no "
             "derivative that can be told. Raise --steps."
         )
+    errors = np.hypot(errors, function.lost_in_cancelling(fitted.gradient()[0], _PRECISION))
     return np.array([values, errors]), function.shape
 
 
@@ -181,6 +120,8 @@ def by_fast_response(
 
     plain = estimates(records)
     values, errors = estimates([_along(series, function, jacobian, plain[0]) for series in records])
+    typical = np.abs(records[0].sensitivity).mean(axis=0) / about.segment_steps + np.abs(plain[0])
+    errors = np.hypot(errors, function.lost_in_cancelling(typical, about.precision))
     kept = errors / (np.abs(jacobian).T @ plain[1] + 1e-300)  # the share that does not cancel
     found, objectives = {}, dict.fromkeys(objective for objective, _ in derivative)
     for name in summary.wrt:

@@ -12,6 +12,7 @@ from sparsefr.errors import UsageError
 from sparsefr.estimators import derived
 from sparsefr.estimators.differences.state import DifferencesRecord
 from sparsefr.estimators.fast.series import Series
+from sparsefr.estimators.function import Function
 from sparsefr.records import ResponseSettings
 from sparsefr.statistics.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.statistics.findings import RELIABLE
@@ -61,7 +62,7 @@ class Result:
         if self.about.differences:
             is_suspect = self.about.differences.expects_roughness
             return derived.by_differences(function, self.mean, self.averages, is_suspect)
-        part, of_means = reported_part(self), derived.Function(function, self.mean)
+        part, of_means = reported_part(self), Function(function, self.mean)
         return derived.by_fast_response(of_means, self.series, self.derivative, self.about, part)
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:

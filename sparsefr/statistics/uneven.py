@@ -4,12 +4,14 @@ All the statistics count steps alike. So such a history is replaced by its means
 intervals of time.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sparsefr.arrays import Array
 
 _RANDOM = 0.7  # the median of |log| of a ratio of two steps. It is 1.1 for waits between events
-_UNLIKE = 2.5  # such a |log|, from which steps are very unlike
+_CUT, _UNLIKE = 0.3, 2.5  # such a |log|, from which a step was cut short, or is very unlike
 _ENOUGH = 16  # steps, to tell that from
 _ALIKE = 1e-3  # the relative spread of even steps
 _MOST_DIGITS = 15
@@ -46,19 +48,24 @@ def over_time(times: Array, values: Array, count: int) -> Array:
         return np.full((count, values.shape[1]), np.nan)
     changes = values - values[0]  # so that what is constant stays so to the last bit
     steps, ends = np.diff(times), np.linspace(0, times[-1], count + 1)
-    if degree := _degree_for(steps):
-        totals = make_interp_spline(times, changes, degree).antiderivative()(ends)
-    else:
-        so_far = np.cumsum(np.vstack([changes[:1], changes[:-1] * steps[:, None]]), axis=0)
-        totals = make_interp_spline(times, so_far, 1)(ends)
+    is_held = _held(steps, values)
+    so_far = np.cumsum(np.vstack([changes[:1], changes[:-1] * steps[:, None]]), axis=0)
+    totals = make_interp_spline(times, so_far, 1)(ends)
+    if not is_held.all():
+        # A cubic would swing wildly between steps that are very unlike.
+        degree = 3 if len(steps) > 2 and _unlikeness(steps, 1).max() < _UNLIKE else 1
+        smooth = make_interp_spline(times, changes, degree).antiderivative()(ends)
+        totals = np.where(is_held, totals, smooth)
     return np.asarray(values[0] + np.diff(totals, axis=0) * count / times[-1])
 
 
-def _degree_for(steps: Array) -> int:
-    """Of the spline through the values. Nothing changes in the random waits between events, and a
-    cubic would swing wildly between steps that are very unlike."""
-    logs = np.log(steps)
-    ratios = [np.abs(logs[lag:] - logs[:-lag]) for lag in (1, 2)]
-    if len(steps) >= _ENOUGH and min(map(np.median, ratios)) > _RANDOM:
-        return 0
-    return 3 if len(steps) > 2 and ratios[0].max() < _UNLIKE else 1
+def _held(steps: Array, values: Array) -> Any:
+    """Which objectives change only at the steps' ends: all, in the random waits between events;
+    and counts and switches, if steps are cut short for them."""
+    if len(steps) >= _ENOUGH and min(np.median(_unlikeness(steps, n)) for n in (1, 2)) > _RANDOM:
+        return np.ones(values.shape[1], bool)
+    return (values == np.rint(values)).all(axis=0) & (_unlikeness(steps, 1) > _CUT).any()
+
+
+def _unlikeness(steps: Array, lag: int) -> Array:
+    return np.abs(np.log(steps[lag:] / steps[:-lag]))

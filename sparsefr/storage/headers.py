@@ -13,7 +13,10 @@ _LEGEND = re.compile(r'^s\d+\s+legend\s+"(.*)"', re.MULTILINE)  # Grace's, as in
 _VARIABLES = re.compile(r'^variables\s*=(.*(?:\n[, ]*".*)*)', re.MULTILINE | re.IGNORECASE)
 _UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))$")
 _PROSE = re.compile(r"=|:(\s|$)|\s(of|for|the|with|and|from|on|at|by|vs\.?|versus)\s")
-_TIME = r"t|((flow|physical|sim|simulation|cur|current|solution|model)[ _-]?)?time"
+_TIME = (
+    r"t|((flow|physical|sim|simulation|cur|current|solution|model)[ _-]?)?time"
+    r"([ _/]([munpf]?s|sec|seconds|min|h|hours|d|days|yr|years))?"
+)
 _STEP = r"(?-i:n)|it|i?step|((time|inner|outer)[ _-]?)?(step|iter|iteration|cycle)s?([ _]number)?"
 
 

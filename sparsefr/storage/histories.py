@@ -1,6 +1,6 @@
 """Reading the objectives, and the time, from a solver's history file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.storage.headers import Column, header_in, is_clock, is_time, names_seen, places_of
-from sparsefr.storage.text_tables import Rows, read_rows
+from sparsefr.storage.text_tables import Rows, is_number, read_rows
 
 
 class History(NamedTuple):
@@ -51,6 +51,18 @@ def read_history(
     return History(table[:, :count], table[:, count] if used.time else None)
 
 
+def rising_columns(path: Path) -> tuple[dict[Column, Array], int]:
+    """Those that rise in every row of the longest table, by name or else place; and its length."""
+    rows = max(read_rows(path), key=lambda rows: len(rows.lines))
+    fields = rows.first_fields()
+    names = header_in(rows.wording, fields) or range(len(fields))
+    places = _holding_numbers(rows, range(len(fields)))
+    columns = zip(places, rows.columns(places, len(fields)).T, strict=True)
+    return {names[i]: column for i, column in columns if (np.diff(column) > 0).all()}, len(
+        rows.lines
+    )
+
+
 def _layout_of(
     rows: Rows, header: list[str] | None, columns: Sequence[Column], clock: Column | None
 ) -> _Layout | None:
@@ -69,10 +81,10 @@ def _layout_of(
     return _Layout(width, places[: len(columns)], time, _holding_numbers(rows, counts))
 
 
-def _holding_numbers(rows: Rows, places: list[int]) -> list[int]:
+def _holding_numbers(rows: Rows, places: Iterable[int]) -> list[int]:
     """A column of dates, or of the time of day, does not."""
     fields = rows.first_fields()
-    return [i for i in places if fields[i] and ":" not in fields[i] and fields[i].count("-") < 2]
+    return [place for place in places if is_number(fields[place])]
 
 
 def _last_of_each_step(table: Array, counts: Array, steps: int) -> Array:

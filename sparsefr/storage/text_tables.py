@@ -133,6 +133,10 @@ def _pieces_of(path: Path) -> Iterator[str]:
             yield text
 
 
+def is_number(field: str) -> bool:
+    return bool(_NUMBER.fullmatch(field) or _BARE_EXPONENT.fullmatch(field))
+
+
 def separator(text: str) -> str | None:
     text = text.rstrip().removesuffix(";")  # OpenFOAM ends a list with one
     return ";" if ";" in text else "," if "," in text else None

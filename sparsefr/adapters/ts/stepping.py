@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from typing import Any
 
@@ -129,6 +129,14 @@ class Stepping:
         finally:
             self.ts.monitorCancel()
         return self._u.array_r.copy()
+
+    def call_monitors(self, number: int) -> None:
+        """As `ts.solve` would after so many steps, but on a copy of the latest state."""
+        self.ts.setStepNumber(number)
+        self.ts.setTime(time := self.start_time + number * self.dt)
+        for monitor, arguments, options in self.monitors:
+            with suppress(Exception):  # it may count on the steps between
+                monitor(self.ts, number, time, self._u.copy(), *arguments, **options)
 
     def _require_success(self, has_arrived: bool) -> None:
         # A TS with fixed steps may be allowed to retry, and then keeps the shorter step.

@@ -1,7 +1,9 @@
 """Trying a TS near its start, to find out what it is and what it can be trusted with."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ _STEPS = 6
 _FACTORS, _TIGHTEST = 100.0 ** -np.arange(6), 1e-11  # on the tolerances; and what round-off allows
 _LOOSE = 1e-8  # the relative error of a step
 _MONITORED, _REPEATS = 256, 24  # steps
+_LATER = [first * 10**power for power in range(2, 8) for first in (1, 2, 5)]
 _RINGING = 8  # the order of the difference that leaves only what alternates
 _NUMBERS = [*range(1, 128), *(int(1.3**n) for n in range(19, 60))]
 _SAME = 1e-5  # the most by which the Jacobian, or the scheme, may be off
@@ -68,20 +71,30 @@ def tighten(system: TS, states: list[Array]) -> tuple[float, list[str]]:
 
 
 def require_idle_monitors(system: TS) -> None:
-    """They are dropped, so a plain run must be the same without them."""
+    """They are dropped, so a plain run must be the same without them.
+
+    One may act only late, so they are also called as they would be at later steps.
+    """
     stepping = system.stepping
 
-    def end(monitors: Any = ()) -> Array:
-        with system.shared.at(system.parameters):
-            return stepping.plain_run(_MONITORED, monitors)
+    def end(steps: int, monitors: Any = ()) -> Array:
+        return stepping.plain_run(steps, monitors)
+
+    def differs(steps: int, act: Callable[[], Array]) -> bool:
+        without = end(steps)
+        allowed = 10 * system.largest(end(steps) - without) + 1e-12 * system.largest(without)
+        return system.largest(act() - without) > allowed
+
+    def as_if_later(number: int) -> Array:
+        stepping.call_monitors(number)
+        return end(1)
 
     if not system.largest(float(bool(stepping.monitors))):
         return
-    without = end()
-    noise = system.largest(end() - without)
-    if system.largest(end(stepping.monitors) - without) > 10 * noise + 1e-12 * system.largest(
-        without
-    ):
+    with system.shared.at(system.parameters):
+        acts = differs(_MONITORED, partial(end, _MONITORED, stepping.monitors))
+        acts = acts or any(differs(1, partial(as_if_later, number)) for number in _LATER)
+    if acts:
         raise UsageError(
             "A monitor of the TS changes its run, and sparsefr drops monitors. Do that work in the "
             "right-hand side, which gets the time, or couple the solver with from_model."

@@ -108,6 +108,7 @@ def steer(reading: Reading, outlook: Outlook) -> None:
         bundle.limit, bundle.reach = 0.7 * bundle.reach, _FACTORS[0] * bundle.reach
         return
     seen = {k: c for k, c in curves.items() if scatter[k] > 4 or _clarity(c) > 5}
+    seen = {k: curve for k, curve in seen.items() if not reading.is_flat[k]}
     if not seen:
         return _search(reading, outlook, max(map(_clarity, curves.values())))
 

@@ -15,7 +15,7 @@ from sparsefr.arrays import Array
 from sparsefr.checks.scouting import round_off_of
 from sparsefr.errors import OutOfMemory, UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
-from sparsefr.estimators.differences import design, orbits, pools, small_maps
+from sparsefr.estimators.differences import design, orbits, pools, small_maps, trials
 from sparsefr.estimators.differences.averages import SHORTEST
 from sparsefr.estimators.differences.bundles import Probes, bundles_for, joined, with_first_reach
 from sparsefr.estimators.differences.fleet import DifferencesState, Fleet, Plan, Round
@@ -85,14 +85,14 @@ class Differences(Estimator):
         budget = self._budget(plan.usual_steps)
         self._fleet.end_the_lost()
         while True:
+            if state.spent() > _TRIED_AFTER * self._horizon(budget):
+                self._try_out()
             for turn in state.rounds[:1]:  # a resumed run may have a smaller budget
                 left = budget - state.spent() - state.to_run_again(turn.orbits)
                 turn.steps = min(turn.steps, left // (max(len(turn.orbits), 1) * state.copies))
             if state.rounds and not (state.rounds[0].orbits and state.rounds[0].steps > 0):
                 del state.rounds[0]
                 continue
-            if not state.rounds and state.spent() > _TRIED_AFTER * self._horizon(budget):
-                self._try_out()
             note = "" if state.rounds else self._look(plan, budget)
             if not state.rounds:
                 is_tried = all(bundle.tried_at for bundle in state.bundles)
@@ -140,7 +140,7 @@ class Differences(Estimator):
 
     def _try_out(self) -> None:
         for number in range(len(self.state.bundles)):
-            self._fleet.try_out(number, self._fast.covered)
+            trials.try_out(self._fleet, number, self._fast.covered)
 
     def _gather_crowd(self, plan: Plan) -> None:
         state, stepper, world, crowd = self.state, self.stepper, self.team.world, pools.Crowd()
@@ -151,9 +151,9 @@ class Differences(Estimator):
             if world.rank == 0 and stepper.group.size == 1 and stepper.hints.has_state:
                 # A random key has no memory. Any other counter may drive a slow forcing.
                 watched = ~stepper.counters.keys, fields_of(stepper.system, stepper.rows)
-                trials = pools.Gathering(self._runner, start.x, *watched, length, at_once)
+                gathering = pools.Gathering(self._runner, start.x, *watched, length, at_once)
                 sides = [self._fleet.all_moved(side, _TRIAL_REACH) for side in (0, 1)]
-                crowd = trials.crowd(start.spread, start.steps, sides)
+                crowd = gathering.crowd(start.spread, start.steps, sides)
         state.crowd, plan.settling, steps = world.broadcast(crowd)
         state.other_steps += steps
 

@@ -11,10 +11,7 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.estimators.differences import orbits
-from sparsefr.estimators.differences.averages import SHORTEST, averages_of
-from sparsefr.estimators.differences.later import Future
 from sparsefr.estimators.differences.state import Bundle, Orbit
-from sparsefr.estimators.differences.teeth import has_teeth
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.group import Team
 from sparsefr.records import DealtRows, Rows
@@ -139,13 +136,13 @@ class Fleet:
             number
             for number, (orbit, x) in enumerate(zip(state.orbits, state.states, strict=True))
             if x is not None and orbit.length
-            if not self.runner.can_resume(x, self._values_of(orbit))
+            if not self.runner.can_resume(x, self.values_of(orbit))
         ]
         for number in set().union(*self.team.world.gather_everywhere(lost)):
             self.end(number)
             state.rounds = []
 
-    def _values_of(self, orbit: Orbit) -> dict[str, Any]:
+    def values_of(self, orbit: Orbit) -> dict[str, Any]:
         return self.parameters(self.state.bundles[orbit.bundle], orbit.line, orbit.shift)
 
     def advance(self, turn: Round) -> list[str]:
@@ -157,7 +154,7 @@ class Fleet:
         mine = {i: x for i in turn.orbits if (x := state.states[i]) is not None}
         own, done = [state.orbits[i] for i in mine], {}
         with world.agreed():
-            values = [*map(self._values_of, own)]
+            values = [*map(self.values_of, own)]
             pieces = advance(self.runner, self.stepper, own, [*mine.values()], values, steps)
             if not all(piece.is_done for piece in pieces):
                 self._require_working()
@@ -169,7 +166,7 @@ class Fleet:
             state.orbits[number] = orbit
             state.other_steps += piece.lost_steps
             if piece.causes:
-                moved = self._values_of(orbit)
+                moved = self.values_of(orbit)
                 self._note_failure(moved, piece.causes[0], orbit.length, not piece.is_done)
             if not piece.is_done:
                 self._give_up(number)
@@ -177,54 +174,6 @@ class Fleet:
                 endings.append(f"The orbit at {parameters_text(moved)} ended: {piece.causes[0]}.")
         turn.steps -= steps
         return endings
-
-    def try_out(self, number: int, covered: int) -> None:
-        """Test a bundle's longest orbit for what its averages cannot show, if it has grown enough.
-
-        `covered` are the steps of a longer orbit, that a fast response has averaged over.
-        """
-        state, bundle, found = self.state, self.state.bundles[number], None
-        moved = [i for (_, shift), i in self.running(number).items() if shift]
-        i = max(moved, key=lambda i: (state.orbits[i].length, state.orbits[i].shift), default=None)
-        if i is None or state.orbits[i].length < max(4 * bundle.tried_at, SHORTEST):
-            return
-        with self.team.world.agreed():
-            if (x := state.states[i]) is not None:
-                before, orbit = state.other_steps, state.orbits[i]
-                doubts = self._changes_later(orbit, x, covered), self._has_teeth(bundle, orbit)
-                found, state.other_steps = (*doubts, state.other_steps - before), before
-        bundle.changes_later, bundle.has_teeth, steps = self.team.world.first(found)  # type: ignore[misc]
-        bundle.tried_at, state.other_steps = state.orbits[i].length, state.other_steps + steps
-
-    def _changes_later(self, orbit: Orbit, x: Array, covered: int) -> bool:
-        state, stepper = self.state, self.stepper
-        # The state of a pool is known to settle.
-        if orbit.copies > 1 or state.is_unbroken or not stepper.hints.has_state:
-            return False
-        ends = state.start.x, x, orbit.length
-        future = Future(self.runner, stepper, self._values_of(orbit), *ends)
-        changes = future.differs(covered, state.start.spread)
-        state.other_steps += future.steps
-        return changes
-
-    def _has_teeth(self, bundle: Bundle, orbit: Orbit) -> bool:
-        """Only orbits without noise are ever taken over a range as narrow as a tooth."""
-        inner, outer = bundle.spans[-1], bundle.span(bundle.widest)
-        is_narrow = bundle.reach < bundle.widest / 2 and all(inner)
-        is_regular = averages_of([orbit], orbit.length // 2).is_regular.all()
-        if not (is_narrow and (is_regular or self.stepper.abilities.is_driven)):
-            return False
-        steps = 4 if orbit.is_steady else max(min(self.state.start.steps, orbit.length // 8), 4)
-
-        def brief_run(shift: float) -> Array:
-            x, values = self.runner.twin(self.state.start.x), self.parameters(bundle, 0, shift)
-            (outcome,) = self.runner.advance([x], [values], steps)
-            self.runner.release(x)
-            self.state.other_steps += steps
-            unknown = np.full((steps, len(self.state.start.spread)), np.nan)
-            return unknown if isinstance(outcome, Failure) else outcome
-
-        return has_teeth(brief_run, inner, outer)
 
     def _give_up(self, number: int) -> None:
         """An orbit that has run for a while keeps its average, and another takes its place. One

@@ -70,7 +70,7 @@ class Gathering:
         return bool((gaps > _PARTING * sizes.max(axis=1, keepdims=True)).any(axis=0).all())
 
     def _size(self, settling: int) -> int:
-        most = (self.length / (SETTLING_TIMES * max(settling, 1))) ** _WIDENING
+        most = (self.length / (SETTLING_TIMES * settling)) ** _WIDENING
         return self.runner.pool_size(int(most), self.at_once)
 
     def _two_orbits(self) -> list[Array]:

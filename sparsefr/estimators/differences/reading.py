@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from itertools import compress, product
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from sparsefr.estimators.differences.state import Bundle, Orbit, Span
 
 _FURTHEST = 2.05  # times the range; orbits beyond may be in another regime
 _AT_AN_END = 0.9
+_FLAT = 1e-8  # of an average
 _BEAT = 1e-3  # of the response: a slow swing that a cycle makes, by beating with the blocks
 _CONTRADICTS = 8.0  # of one orbit's own errors, which a short one may understate
 
@@ -101,6 +104,12 @@ class Reading:
         noise = self.own.variance * self.own.steps[:, None]
         is_quiet = (noise < 1e-3 * averages.noise_per_step(self.own)).all(axis=1)
         return bool((is_quiet & self.own.is_regular).any()) and not self.is_regular
+
+    @cached_property
+    def is_flat(self) -> Any:
+        """For each objective, whether only the solver's last digits have changed over any range."""
+        means = averages.averages_of(readable(self.every_orbit), self.transient).mean
+        return np.ptp(means, axis=0) <= _FLAT * np.abs(means).max(axis=0)
 
     def swings_differ(self) -> bool:
         """Whether the parameter changes how much an objective varies, even if not its average."""

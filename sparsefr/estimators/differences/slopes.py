@@ -72,6 +72,7 @@ class Fitted:
         reading, curves = self.reading, list(enumerate(self.curves))
         if any(reading.is_on_a_tooth(k, curve) for k, curve in curves):
             return Doubt.TOOTH
+        curves = [(k, curve) for k, curve in curves if not reading.is_flat[k]]
         if any(reading.misses_the_centre(k, curve) for k, curve in curves):
             return Doubt.ROUGH
         if rough := [k for k, curve in curves if curve.chance_of_roughness() > 0.5]:

@@ -124,7 +124,7 @@ class Bundle:
     is_read: bool = True  # False if the solver seems never to read the parameter
     tried_at: int = 0  # the length of its longest orbit, when these two were found out:
     changes_later: bool = False  # as `later.py` describes
-    has_teeth: bool = False  # as `teeth.py` does
+    has_teeth: bool = False  # as `trials.py` does
 
     def span(self, reach: float) -> Span:
         """The ends are evenly spaced in the logarithm of a parameter that keeps its sign."""

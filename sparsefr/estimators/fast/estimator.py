@@ -5,7 +5,13 @@ from abc import abstractmethod
 from collections.abc import Generator, Iterable, Iterator
 
 from sparsefr.checks.jumps import goes_further
-from sparsefr.checks.own_check import Checked, brief_sample, jumps_on_attractor, kinks_in_chaos
+from sparsefr.checks.own_check import (
+    Checked,
+    brief_sample,
+    jumps_on_attractor,
+    jumps_under_noise,
+    kinks_in_chaos,
+)
 from sparsefr.checks.restarts import require_exact_restarts
 from sparsefr.checks.scouting import Sample
 from sparsefr.errors import BlockFailed, NotSmooth
@@ -154,6 +160,7 @@ class FastResponse(Estimator):
         sample = brief_sample(stepper, state.start.x, steps)
         (findings, state.velocity_error), state.is_checked = self.check(sample, steps), True
         self._note(findings)
+        self._note(jumps_under_noise(stepper, state.start.x, self.request.parameters, steps))
 
     def _steps_for_checks(self) -> int:
         return min(affordable_steps(self.stepper, 0) // 20, _LONGEST_CHECK)

@@ -1,0 +1,68 @@
+"""Testing a bundle for what its averages cannot show: a change still to come, and teeth."""
+
+import numpy as np
+
+from sparsefr.arrays import Array
+from sparsefr.checks.jumps import jumps_between
+from sparsefr.estimators.differences.averages import SHORTEST, averages_of
+from sparsefr.estimators.differences.fleet import Fleet
+from sparsefr.estimators.differences.later import Future
+from sparsefr.estimators.differences.state import Bundle, Orbit
+from sparsefr.runners.base import Failure
+
+_AGAIN = 4  # times as long as it was, that an orbit must be to be tested again
+
+
+def try_out(fleet: Fleet, number: int, covered: int) -> None:
+    """By the bundle's longest orbit. A fast response may have `covered` more steps than that."""
+    state, world, bundle = fleet.state, fleet.team.world, fleet.state.bundles[number]
+    moved = [i for (_, shift), i in fleet.running(number).items() if shift]
+    i = max(moved, key=lambda i: (state.orbits[i].length, state.orbits[i].shift), default=None)
+    if i is None or (orbit := state.orbits[i]).length < max(_AGAIN * bundle.tried_at, SHORTEST):
+        return
+    found = None
+    with world.agreed():
+        if (x := state.states[i]) is not None:
+            doubts = _changes_later(fleet, orbit, x, covered), _has_teeth(fleet, bundle, orbit)
+            found = *doubts, state.other_steps
+    bundle.changes_later, bundle.has_teeth, state.other_steps = world.first(found)  # type: ignore[misc]
+    bundle.tried_at = orbit.length
+
+
+def _changes_later(fleet: Fleet, orbit: Orbit, x: Array, covered: int) -> bool:
+    state, stepper = fleet.state, fleet.stepper
+    # The state of a pool is known to settle.
+    if orbit.copies > 1 or state.is_unbroken or not stepper.hints.has_state:
+        return False
+    future = Future(fleet.runner, stepper, fleet.values_of(orbit), state.start.x, x, orbit.length)
+    differs = future.differs(covered, state.start.spread)
+    state.other_steps += future.steps
+    return differs
+
+
+def _has_teeth(fleet: Fleet, bundle: Bundle, orbit: Orbit) -> bool:
+    """Whether the solver jumps on both sides of the range, as it does if it rounds the parameter.
+
+    The slope between two such jumps says nothing of the trend. Only orbits without noise are ever
+    taken over a range as narrow as that.
+    """
+    state, runner, inner = fleet.state, fleet.runner, bundle.spans[-1]
+    is_narrow = bundle.reach < bundle.widest / 2 and all(inner)
+    is_regular = averages_of([orbit], orbit.length // 2).is_regular.all()
+    if not (is_narrow and (is_regular or fleet.stepper.abilities.is_driven)):
+        return False
+    steps = 4 if orbit.is_steady else max(min(state.start.steps, orbit.length // 8), 4)
+
+    def brief_run(shift: float) -> Array:
+        x = runner.twin(state.start.x)
+        (outcome,) = runner.advance([x], [fleet.parameters(bundle, 0, shift)], steps)
+        runner.release(x)
+        state.other_steps += steps
+        unknown = np.full((steps, len(state.start.spread)), np.nan)
+        return unknown if isinstance(outcome, Failure) else outcome
+
+    sides = zip(inner, bundle.span(bundle.widest), strict=True)
+    # Single steps of a cycle swing with its phase, so their mean is looked at.
+    return all(
+        jumps_between(brief_run, near, far, lambda each: each.mean(axis=0)) for near, far in sides
+    )
