@@ -28,7 +28,7 @@ from sparsefr.stepping.contract import is_held_in_parts
 from sparsefr.storage import files
 from sparsefr.storage.folder import member_name
 
-# How closely a difference must confirm a tangent; and how closely, where it cannot take over.
+# How closely a difference must confirm a tangent; and where taking over would cost too much.
 _CONFIRMED_TO, _TOLERATED = 3e-4, 0.01
 
 
@@ -117,7 +117,8 @@ def _confirm(
     gradient: Gradient | None,
 ) -> None:
     """Test the answer by plain differences, and note the outcome in the series' settings."""
-    world, allowed = job.team.world, _CONFIRMED_TO if question.may_give_up else _TOLERATED
+    world = job.team.world
+    allowed = _CONFIRMED_TO if question.may_give_up and not gradient else _TOLERATED
     is_chaotic = world.broadcast(bool(series and series[0].about.unstable_dim))
     fast = world.broadcast(_extent(result, question.request, not is_chaotic))
     kind = partial(InChaos if is_chaotic else WithoutNoise, fast=fast)
