@@ -12,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown
-from sparsefr.estimators.differences.slopes import final_fits
 from sparsefr.estimators.differences.sweep import Sweep
 from sparsefr.estimators.fast.samples import Samples
 from sparsefr.estimators.fast.window import Curve
@@ -207,8 +206,7 @@ def averages(
     labels = list(components.labels_of(about.parameters, about.wrt))
     p, parameter = _place("parameter", parameter, labels)
     value = components.value_of(about.parameters, parameter)
-    fits = final_fits(result.averages, result.about.differences.expects_roughness)[0]
-    for fitted in [f for f in fits if f.interval()[:, p].any()][:1]:
+    for fitted in [f for f in result.fits if f.interval()[:, p].any()][:1]:
         directions = fitted.reading.bundle.directions[:]
         gradient, curve = fitted.gradient()[0, k], fitted.curves[k]
         moves = curve.points.shift[:, None] * directions[curve.points.line]
@@ -217,9 +215,10 @@ def averages(
         places = value + moves[:, p]
         ax.errorbar(places, y, errors, fmt="o", ms=3, lw=0.8, color="black", label="averages")
         low, high = fitted.interval()[:, p]
-        x = np.linspace(low, high, 80)
+        x = np.linspace(low, high, 40)
         if len(directions) == 1:
-            ax.plot(value + x, curve.at(x / directions[0, p]), ":", color=_GREY, label="fit")
+            values, errors = np.transpose([curve.at(shift) for shift in x / directions[0, p]])
+            _band(ax, value + x, values, errors, _GREY, "curve")
         colour = _BLUE if result.verdict == RELIABLE else _ORANGE
         line = curve.level + gradient[p] * x
         ax.plot(value + x, line, color=colour, label=f"slope ({result.verdict})")

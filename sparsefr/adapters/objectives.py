@@ -1,5 +1,6 @@
 """Objectives that are the user's functions, each giving a number or an array."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from math import prod
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsefr import components
+from sparsefr.adapters.tensors import as_arrays
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.clock import Clock
@@ -46,7 +48,8 @@ class WithObjectives(Extended):
         raise NotImplementedError
 
     def objective_values(self, state: Any, p: Parameters) -> list[Any]:
-        return [f(state, p) if takes_p else f(state) for f, takes_p in self.functions]
+        values = [f(state, p) if takes_p else f(state) for f, takes_p in self.functions]
+        return [*map(as_arrays, values)] if "torch" in sys.modules else values
 
     def evaluate(self, state: Any, p: Parameters) -> Array:
         values = [np.ravel(value) for value in self.objective_values(state, p)]

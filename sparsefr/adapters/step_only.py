@@ -1,8 +1,10 @@
 """`from_step`: a system from a Python function that can only step."""
 
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr.adapters.base import (
@@ -16,6 +18,7 @@ from sparsefr.adapters.base import (
 from sparsefr.adapters.driven import with_time
 from sparsefr.adapters.objectives import timed_objectives
 from sparsefr.adapters.step_solver import StepSolver
+from sparsefr.adapters.tensors import as_arrays, given_tensors, has_tensors
 from sparsefr.adapters.vectorized import VectorizedSolver
 from sparsefr.arrays import Array
 from sparsefr.stepping.clock import Clock
@@ -39,7 +42,8 @@ def from_step(
 ) -> System:
     """A System from a function `step(x, p)` of the state and the dict of parameters.
 
-    A step or an objective that depends on the time takes that as a third argument.
+    A step or an objective that depends on the time takes that as a third argument. What is given as
+    a PyTorch tensor, in the state or the parameters, is passed to them as one.
 
     initial_state  An array of any shape, real or complex, or a dict or tuple of arrays. It may also
                    be a function of a random generator that gives one.
@@ -54,9 +58,23 @@ def from_step(
     vectorized     The step and the objectives take many orbits at once, along a last axis of every
                    array in the state and of every parameter. An objective returns that axis too.
     """
-    clock = Clock(dt)
+    clock, sources = Clock(dt), (step, objectives)
+    start = (
+        initial_state(np.random.default_rng(0))
+        if "torch" in sys.modules and callable(initial_state)
+        else initial_state
+    )
+    if has_tensors(like := (start, parameters)):
+        step, velocity = given_tensors(step, *like), given_tensors(velocity, *like)
+        objectives = {name: given_tensors(f, *like) for name, f in objectives.items()}
+        initial_state = (
+            given_tensors(initial_state, None, start)
+            if callable(initial_state)
+            else as_arrays(start)
+        )
+        parameters = as_arrays(parameters)
     objectives, timed = timed_objectives(objectives, clock), timed_step(step, clock, True)
     description = (initial_state, parameters, objectives, dt, periods, project, clock)
     kind = VectorizedSolver if vectorized else StepSolver
     system = kind(timed, *description, precision=precision, scale=scale, velocity=velocity)
-    return named(with_time(system, clock), step, objectives)
+    return named(with_time(system, clock), *sources)

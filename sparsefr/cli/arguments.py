@@ -109,6 +109,8 @@ def build_parser() -> argparse.ArgumentParser:
     flags.whole("--steps", "STEPS", f"{steps} (default: by the cost)")
     furthest = "the furthest that differences may move a parameter (default: from the data)"
     flags.several("--range", "NAME=H", furthest, default=[])
+    rows = "a .npy file with a row for each direction in that array to differentiate along"
+    flags.several("--directions", "NAME=FILE", rows, default=[])
     flags.value("--initial-state", "FILE", ".npy, text, or a finished run's folder")
     flags.whole("--ensemble", "K", "split the ranks into K groups, and pool their orbits", 1)
     flags.switch("--store-orbit", "for a solver that is not bitwise repeatable")

@@ -138,9 +138,20 @@ def _run(arguments: Namespace, ranks: int) -> Result:
         arguments.wrt,
         ensemble=groups,
         ranges=dict(map(_range, arguments.range)),
+        directions=dict(map(_directions, arguments.directions)),
         **_pick(arguments, *_ORBIT, *_METHOD, "steps", "initial_state", "store_orbit"),
         **_queueing(arguments),
     )
+
+
+def _directions(text: str) -> tuple[str, Any]:
+    name, _, path = text.partition("=")
+    try:
+        return name.strip(), np.load(path, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise UsageError(
+            f"--directions takes NAME=FILE, with a file from numpy.save. {text!r} gave: {error}"
+        ) from None
 
 
 def _range(text: str) -> tuple[str, float]:

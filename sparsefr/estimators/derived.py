@@ -93,7 +93,7 @@ def _of_function(
             return None
         derived.append(replace(orbit, blocks=Table(blocks), scatter=[]))
     swings = reading.swings @ np.abs(jacobian)
-    return Reading(replace(reading.bundle, bends={}), derived, reading.span, swings)
+    return Reading(reading.bundle, derived, reading.span, swings)
 
 
 def by_fast_response(

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass
+from hashlib import sha256
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from sparsefr.arrays import Array
 from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
 
 # These say how long to run. A run folder accepts other values, and extends its run.
@@ -44,6 +47,7 @@ class Request:
     damping: bool = True
     steps: int | None = None
     ranges: Mapping[str, Any] | None = None
+    directions: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {n: whole_or_none(n, getattr(self, n), _LEAST[n]) for n in _LEAST}
@@ -66,6 +70,10 @@ class Request:
             if not isinstance(self.ranges, Mapping):
                 raise UsageError("ranges must be a dict from parameters' names to half widths.")
             checked["ranges"] = {n: _half_width(n, h) for n, h in self.ranges.items()} or None
+        if self.directions is not None:
+            if not isinstance(self.directions, Mapping):
+                raise UsageError("directions must be a dict from arrays' names to their rows.")
+            checked["directions"] = {n: _rows(n, r) for n, r in self.directions.items()} or None
         vars(self).update(checked)
 
     @property
@@ -95,6 +103,16 @@ class Request:
                     f"{_NARROWEST:g} of the parameter's value."
                 )
 
+    def check_directions(self, values: Mapping[str, Any]) -> None:
+        for name, rows in (self.directions or {}).items():
+            if name not in self.parameters:
+                raise unknown("parameter in directions,", name, self.parameters)
+            if rows.shape[1:] != np.shape(values[name]):
+                raise UsageError(
+                    f"The directions in {name} have shape {rows.shape}. They need a row for each "
+                    f"direction, and then the shape of that array, {np.shape(values[name])}."
+                )
+
     def lengths(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in LENGTHS}
 
@@ -102,7 +120,22 @@ class Request:
         """Those that a resumed run must repeat."""
         settings = {name: value for name, value in asdict(self).items() if name not in LENGTHS}
         settings["wrt"] = list(settings.pop("parameters"))
+        settings["directions"] = self.directions and {
+            name: sha256(rows.tobytes()).hexdigest()[:16] for name, rows in self.directions.items()
+        }
         return settings
+
+
+def _rows(name: str, given: Any) -> Array:
+    rows = np.empty(0)
+    with suppress(ValueError, TypeError):
+        rows = np.array(given, float, order="C")
+    if rows.ndim < 2 or not (rows.size and np.isfinite(rows).all() and all(map(np.any, rows))):
+        raise UsageError(
+            f"The directions in {name} must be a list of arrays that have its shape, hold finite "
+            "numbers, and are not all zero. For a single one, give [direction]."
+        )
+    return rows
 
 
 def _half_width(name: str, value: Any) -> Any:

@@ -1,7 +1,8 @@
 """What a run returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
-from sparsefr.estimators import derived
+from sparsefr.estimators import correlations, derived
+from sparsefr.estimators.differences.centre import centre_of
+from sparsefr.estimators.differences.predicting import predicted
+from sparsefr.estimators.differences.slopes import Fitted, final_fits
 from sparsefr.estimators.differences.state import DifferencesRecord
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.function import Function
@@ -21,6 +25,7 @@ from sparsefr.statistics.text import result_html, result_text
 from sparsefr.version import FORMAT_VERSION
 
 _TABLES = ("derivative", "shadowing", "unstable")
+OF_THE_RANGE = ("change", "mean_at_low", "mean_at_high")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -33,7 +38,9 @@ class Result:
     shadowing: dict[tuple[str, str], Estimate]
     unstable: dict[tuple[str, str], Estimate]
     mean: dict[str, Estimate]
-    # After differences: how much each average changed between the ends of the range.
+    # After differences: each average at the two ends of the range, and its change between them.
+    mean_at_low: dict[tuple[str, str], Estimate] = field(default_factory=dict)
+    mean_at_high: dict[tuple[str, str], Estimate] = field(default_factory=dict)
     change: dict[tuple[str, str], Estimate] = field(default_factory=dict)
     lyapunov: Array
     lyapunov_error: Array
@@ -57,13 +64,48 @@ class Result:
         it is `lambda mean: mean["T2"] - mean["T"] ** 2`. The errors allow for the objectives'
         correlation, and the verdict applies to them as it does to `derivative`.
         """
-        if not all(np.isfinite(e.value).all() for e in self.mean.values()) or not self.derivative:
-            raise UsageError("This run has no derivatives yet. Resume it, or make it longer.")
+        self._require_means()
         if self.about.differences:
             is_suspect = self.about.differences.expects_roughness
             return derived.by_differences(function, self.mean, self.averages, is_suspect)
         part, of_means = reported_part(self), Function(function, self.mean)
         return derived.by_fast_response(of_means, self.series, self.derivative, self.about, part)
+
+    @cached_property
+    def mean_covariance(self) -> Array:
+        """Of the errors of `mean`, with a row for each entry of the objectives, in their order."""
+        return correlations.covariance_of(self.mean, self._deviations)
+
+    def derived_mean(self, function: Callable[[dict[str, Any]], Any]) -> Estimate:
+        """The value of a function of the averages, as `derived` takes it, with its error."""
+        return correlations.function_of(function, self.mean, self._deviations)
+
+    def predict(self, values: Mapping[str, Any]) -> dict[str, Estimate]:
+        """The averages at other values of some parameters, within the range that was measured."""
+        if not self.about.differences:
+            raise UsageError(
+                "The fast response measures no range, so it cannot predict an average at other "
+                'values. Run method="differences".'
+            )
+        self._require_means()
+        return predicted(values, self.mean, self.averages[0].about, self.fits)
+
+    @cached_property
+    def fits(self) -> list[Fitted]:
+        """The curves of differences. They are not public."""
+        is_suspect = bool(self.about.differences and self.about.differences.expects_roughness)
+        return final_fits(self.averages, is_suspect)[0]
+
+    @cached_property
+    def _deviations(self) -> Array:
+        self._require_means()
+        if self.about.differences:
+            return centre_of(self.fits).deviations
+        return correlations.deviations_along(self.series)
+
+    def _require_means(self) -> None:
+        if not all(np.isfinite(e.value).all() for e in self.mean.values()) or not self.derivative:
+            raise UsageError("This run has no averages yet. Resume it, or make it longer.")
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:
         """What `--json` prints. An adjoint's arrays are null if `brief` or held in parts."""
@@ -76,7 +118,7 @@ class Result:
             "lyapunov_error": [json_number(error) for error in self.lyapunov_error],
             "mean": {name: estimate.to_dict() for name, estimate in self.mean.items()},
         }
-        for table in _TABLES + ("change",) * bool(self.change):
+        for table in _TABLES + tuple(name for name in OF_THE_RANGE if getattr(self, name)):
             document[table] = {}
             for (objective, parameter), estimate in getattr(self, table).items():
                 norms = self.about.norms.get(table, {})
@@ -110,7 +152,7 @@ def result_from_dict(
             for objective, row in document.get(table, {}).items()
             for parameter, entry in row.items()
         }
-        for table in (*_TABLES, "change")
+        for table in _TABLES + OF_THE_RANGE
     }
     return Result(
         verdict=document["verdict"],

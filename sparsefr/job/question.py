@@ -38,6 +38,18 @@ def skips_tangents(system: System, method: str, mode: str | None) -> bool:
     return method == "differences" or (method == "auto" and hides_state and not mode)
 
 
+def _by_differences(system: System, request: Request) -> Request:
+    if request.mode or not request.takes_differences:
+        raise UsageError(
+            "directions are for differences. Leave out the method and the mode; or leave out the "
+            "directions, and multiply the gradient by them."
+        )
+    for name in request.directions or ():
+        if contract.is_held_in_parts(system, name):
+            raise UsageError(f"{name} is split over the ranks, and takes no directions.")
+    return replace(request, method="differences")
+
+
 class Question:
     """Collective."""
 
@@ -50,6 +62,9 @@ class Question:
                 "take. Leave them out, and set the length with segments."
             )
         request.check_ranges(system.parameters)
+        request.check_directions(system.parameters)
+        if request.directions:
+            request = _by_differences(system, request)
         kinds = []
         if not skips_tangents(system, request.method, request.mode):
             system = contract.with_state(system)
@@ -61,7 +76,8 @@ class Question:
         self.system, self.team, self._initial_state = system, team, initial_state
         self.device = device_for(device, system, team, request.steps)
         self._count = sum(prod(contract.whole_shape(system, name)) for name in request.parameters)
-        self._unlisted = [n for n in request.parameters if not contract.is_listed(system, n)]
+        by_entry = [name for name in request.parameters if name not in (request.directions or ())]
+        self._unlisted = [name for name in by_entry if not contract.is_listed(system, name)]
         self.has_few_parameters = self._count <= _FEW_ENTRIES and not self._unlisted
         self.obstacle = ""  # to the fast response, known before it is tried
         self.kind = self._choose(kinds)

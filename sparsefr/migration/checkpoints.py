@@ -14,7 +14,7 @@ from sparsefr.estimators.differences.fleet import DifferencesState
 from sparsefr.estimators.differences.means import Means, MeansState
 from sparsefr.estimators.tangent.estimator import Tangent
 from sparsefr.migration import format1, format1_state, format2
-from sparsefr.migration.documents import with_elapsed_time
+from sparsefr.migration.documents import upgraded_bundle, with_elapsed_time
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.timing import IO
 from sparsefr.records import StoredRecord
@@ -40,6 +40,9 @@ class AnyCheckpoints(Checkpoints):
         manifest, estimator = with_elapsed_time(manifest), self._estimator
         if format1.is_format_1(manifest):
             return self._restore_format_1(checkpoint, manifest)
+        if "format_version" in manifest and (bundles := manifest["state"].get("bundles")):
+            state = {**manifest["state"], "bundles": [*map(upgraded_bundle, bundles)]}
+            manifest = {**manifest, "state": state}
         if "format_version" in manifest or not isinstance(estimator, Differences | Means):
             return super().restore(checkpoint, manifest, kind)
 

@@ -78,7 +78,18 @@ def upgraded_record(record: StoredRecord) -> StoredRecord:
         return StoredRecord(format1.upgraded_settings(record.settings), record.tables)
     if "rungs" in record.settings:
         return format2.upgraded(record)
+    if bundles := record.settings.get("bundles"):
+        settings = {**record.settings, "bundles": [*map(upgraded_bundle, bundles)]}
+        return StoredRecord(settings, record.tables)
     return record
+
+
+def upgraded_bundle(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 also kept notes for its steering, which is now done from the orbits alone."""
+    if "searches" not in stored:
+        return stored
+    kept = {n: v for n, v in stored.items() if n not in ("limit", "searches", "was_rough", "bends")}
+    return {**kept, "has_scale": not stored["searches"]}
 
 
 def newest_record(folder: Path) -> tuple[StoredRecord, Manifest] | None:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,16 @@ from scipy.io import netcdf_file
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.outcome import ranges_of
 from sparsefr.estimators.result import Result
+from sparsefr.statistics.estimate import Estimate
 from sparsefr.storage.files import writing_to
 
 _PARTS = ("derivative", "shadowing", "unstable", "change")
+_AT_ENDS = ("mean_at_low", "mean_at_high")
 _COLUMNS = [
     *("objective", "objective_entry", "parameter", "parameter_entry", "verdict", "method"),
     *(column for part in ("mean", *_PARTS) for column in (part, f"{part}_error")),
     *("range_low", "range_high"),
+    *(column for part in _AT_ENDS for column in (part, f"{part}_error")),
 ]
 # What a spreadsheet takes for a formula, or pandas for a number, a truth value or a missing one.
 _NOT_TEXT = re.compile(
@@ -49,17 +52,24 @@ def _rows(result: Result) -> Iterator[list[Any]]:
     method = result.about.method
     for (objective, parameter), derivative in result.derivative.items():
         mean, shape = result.mean[objective], np.shape(derivative.value)
-        parts = [getattr(result, part).get((objective, parameter)) for part in _PARTS]
+        parts, at_ends = (
+            [getattr(result, n).get((objective, parameter)) for n in names]
+            for names in (_PARTS, _AT_ENDS)
+        )
         axes, names = np.ndim(mean.value), (_as_text(objective), _as_text(parameter))
         ends = np.array(ranges_of(result).get(parameter, []), float)
         for index in np.ndindex(shape):
             own, other = (str(list(i)) if i else "" for i in (index[:axes], index[axes:]))
             row: list[Any] = [names[0], own, names[1], other, result.verdict, method]
-            for estimate, place in [(mean, index[:axes]), *((part, index) for part in parts)]:
-                pair = (estimate.value, estimate.error) if estimate else ()
-                row += [float(np.asarray(number)[place]) for number in pair] or ["", ""]
+            row += [*_cells([mean], index[:axes]), *_cells(parts, index)]
             row += [float(end[index[axes:]]) for end in ends] or ["", ""]
-            yield row
+            yield [*row, *_cells(at_ends, index)]
+
+
+def _cells(estimates: Iterable[Estimate | None], index: tuple[int, ...]) -> Iterator[Any]:
+    for estimate in estimates:
+        pair = (estimate.value, estimate.error) if estimate else ()
+        yield from (float(np.asarray(number)[index]) for number in pair) if pair else ("", "")
 
 
 def _gradients(result: Result) -> Iterator[tuple[str, Array]]:

@@ -36,6 +36,7 @@ class DifferencesSummary(Settings):
     failures: list[dict[str, Any]]
     expects_roughness: bool
     reasons: list[str]  # that the fast response was given up, or never tried
+    directions: dict[str, int] = field(default_factory=dict)  # how many were given, by parameter
 
 
 @dataclass(kw_only=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,9 +54,7 @@ def _estimates(result: Document, about: Summary) -> list[list[str]]:
         entry = result.get(table, {}).get(objective, {}).get(parameter)
         return entry and estimate_from_dict(entry)
 
-    columns = ["shadowing", "unstable"]
-    if about.differences:
-        columns = ["range", *["change over it"] * ("change" in result)]
+    columns = ["shadowing", "unstable"] if not about.differences else []
     rows = [["objective", "mean", "parameter", "derivative", *columns]]
     for objective, mean in result["mean"].items():
         for parameter in about.wrt:
@@ -63,15 +62,28 @@ def _estimates(result: Document, about: Summary) -> list[list[str]]:
                 table: cell(table, objective, parameter)
                 for table in ("derivative", "shadowing", "unstable")
             }
-            if about.differences and (ends := about.differences.ranges.get(parameter)):
-                cells["range"] = _span(ends)
-            cells["change over it"] = cell("change", objective, parameter)
             for table, norms in about.norms.items():
                 if norm := norms[objective].get(parameter):
                     cells[table] = f"norm {estimate_from_dict(norm)}"
             shown = [str(cells.get(column) or "-") for column in rows[0][3:]]
             rows.append([objective, str(estimate_from_dict(mean)), parameter, *shown])
     return rows
+
+
+def _over_the_range(result: Document, about: Summary) -> list[list[str]]:
+    """What differences measured. A result of an earlier format lacks some of it."""
+    names = {
+        "mean_at_low": "mean at its low end",
+        "mean_at_high": "at its high end",
+        "change": "change",
+    }
+    tables = [table for table in names if table in result]
+    rows = [["objective", "parameter", "range", *(names[table] for table in tables)]]
+    ranges = about.differences.ranges if about.differences else {}
+    for objective, (parameter, ends) in product(result["mean"], ranges.items()):
+        cells = [str(estimate_from_dict(result[table][objective][parameter])) for table in tables]
+        rows.append([objective, parameter, _span(ends), *cells])
+    return rows if ranges else []
 
 
 def parameters_text(values: dict[str, Any]) -> str:
@@ -101,6 +113,8 @@ def _facts(result: Document, about: Summary) -> list[list[str]]:
     facts.append(["method", f"{method}, seed {about.seed}"])
     if about.fast and about.fast.confirmation is not None and not about.differences:
         facts.append(["plain differences", _confirmation(result, about.fast.confirmation)])
+    for name, count in about.differences.directions.items() if about.differences else ():
+        facts.append(["directions", f"{name} was moved along {_counted(count, 'given direction')}"])
     if about.differences and about.differences.averaged:
         facts.append(["assumed", _ASSUMED.format(averaged=about.differences.averaged)])
     if about.dt is not None and not (about.flow or about.driven):
@@ -170,7 +184,12 @@ def result_text(result: Document, about: Summary, with_warnings: bool = True) ->
     if with_warnings:
         lines += [f"Warning: {warning}" for warning in result["warnings"]]
     estimates = _estimates(result, about) if result["mean"] else []
-    sections = (estimates, _facts(result, about), given_up(result, about))
+    sections = (
+        estimates,
+        _over_the_range(result, about),
+        _facts(result, about),
+        given_up(result, about),
+    )
     tables = [text_table(rows) for rows in sections if rows]
     return "\n\n".join(["\n".join(lines), *tables])
 
@@ -199,6 +218,7 @@ def result_html(
         meaning=_meaning(result, about),
         warnings=result["warnings"],
         estimates=_estimates(result, about) if result["mean"] else [],
+        ends=_over_the_range(result, about),
         facts=[["setting", "value"], *_facts(result, about)],
         **more,
     )

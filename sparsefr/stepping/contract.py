@@ -102,7 +102,9 @@ def validate_attributes(system: System) -> None:
             raise UsageError(
                 f"The parameter {name!r} is named like an entry of the array {array!r}. Rename it."
             )
-    objectives = getattr(system, "objectives", None)
+    # A property may run the user's code, whose own AttributeError must not be swallowed.
+    is_computed = hasattr(getattr(type(system), "objectives", None), "__get__")
+    objectives = system.objectives if is_computed else getattr(system, "objectives", None)
     if (
         isinstance(objectives, str)
         or not objectives

@@ -1,7 +1,7 @@
 """`merge`: pooling finished runs of one system."""
 
 from collections.abc import Iterable
-from itertools import combinations
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,8 +33,15 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
         raise UsageError("There is nothing to merge. Name the run folders.")
     # In the order of their seeds, so that the order of the arguments changes nothing.
     runs = sorted(map(_read, paths), key=lambda run: run.description["request"]["seed"])
-    for one, other in combinations(runs, 2):
+    for one, other in pairwise(runs):
         _require_alike(one, other, window)
+    # A folder may lack its signature or its keywords, and so be like any other.
+    for known in (
+        [r for r in runs if r.signature],
+        [r for r in runs if "keywords" in r.description],
+    ):
+        for one, other in pairwise(known if len(known) < len(runs) else ()):
+            _require_alike(one, other, window)
     series = [series for run in runs for series in run.result.series]
     averages = [record for run in runs for record in run.result.averages]
     first = runs[0].result.about.differences
@@ -75,6 +82,7 @@ def _require_alike(one: _Run, other: _Run, window: int | None) -> None:
         return {
             **comparable(run.description, beside.description)["system"],
             "wrt": request["wrt"],
+            "directions": request.get("directions"),
             "method": series[0].about.method if series else run.result.about.method,
             "mode": series[0].about.mode if series else None,
             "window": series[0].about.window if series and window is None else None,

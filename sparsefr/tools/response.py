@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsefr.adapters.tensors import as_arrays
 from sparsefr.errors import UsageError
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
@@ -27,6 +28,7 @@ def linear_response(
     tolerance: float | None = None,
     steps: int | None = None,
     ranges: Mapping[str, Any] | None = None,
+    directions: Mapping[str, ArrayLike] | None = None,
     unstable_dim: int | None = None,
     segments: int | None = None,
     segment_steps: int | None = None,
@@ -59,6 +61,8 @@ def linear_response(
     tolerance         Run until every error is below this share of its derivative.
     steps             The most solver steps that differences may take, over all their orbits.
     ranges            {name: h}, the furthest that differences may move each parameter.
+    directions        {name: rows}, for an array. Differences then give the derivative along each
+                      of the k rows, which have the shape (k, *the array's shape).
     unstable_dim      The number of unstable directions, without the one along a flow.
     segments          The orbit's length in segments. With a tolerance, it is the most to spend.
     segment_steps     The steps in a segment. If only this is given, there are 200 segments.
@@ -82,6 +86,7 @@ def linear_response(
     with ExitStack() as stack:
         queueing = Queueing(out, checkpoint_every, walltime, progress)
         job = stack.enter_context(open_job(system, ensemble, queueing))
+        parameters = as_arrays(parameters)
         names = contract.chosen_parameters(system, parameters)
         if isinstance(parameters, Mapping):
             values = {name: np.array(v) if np.ndim(v) else v for name, v in parameters.items()}
@@ -94,6 +99,7 @@ def linear_response(
             tolerance=tolerance,
             steps=steps,
             ranges=ranges,
+            directions=as_arrays(directions),
             unstable_dim=unstable_dim,
             segments=segments,
             segment_steps=segment_steps,

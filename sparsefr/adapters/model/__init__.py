@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 from sparsefr.adapters.model.shelf import Shelf
 from sparsefr.adapters.model.system import ModelSystem
+from sparsefr.adapters.model.workshop import Workshop
 from sparsefr.adapters.objectives import Objectives, timed_objectives
+from sparsefr.adapters.tensors import as_arrays, given_tensors
 from sparsefr.errors import UsageError
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named, required_arguments
@@ -22,6 +24,7 @@ def from_model(
     comm: Any = None,
     *,
     clock: Callable[[Any], float] | Literal[False] | None = None,
+    update: Callable[[Any, dict[str, Any]], Any] | None = None,
     save: Callable[[Any, Path], Any] | None = None,
     restore: Callable[[Path, dict[str, Any]], Any] | None = None,
 ) -> System:
@@ -36,6 +39,8 @@ def from_model(
     comm        The ranks that each model is spread over. An objective then gives this rank's share.
     clock       clock(model) is its time, if its steps are uneven. Averages are then over time.
                 False counts every step alike, even if the model shows a time that is uneven.
+    update      update(model, p) gives a model other parameters, in place. One that is costly to
+                make is then used again.
     save        save(model, folder) writes a model into an empty folder, at each checkpoint.
     restore     restore(folder, p) returns that model. Without these two, a resumed run keeps its
                 averages, and starts new orbits.
@@ -52,7 +57,16 @@ def from_model(
         raise UsageError("Give both save and restore, or neither.")
     if not (clock is None or clock is False or callable(clock)):
         raise UsageError("clock must be a function clock(model), which returns the model's time.")
-    counted, shelf = Clock(dt), Shelf(save, restore, comm)
+    if not (update is None or (callable(update) and required_arguments(update) in (None, 0, 2))):
+        raise UsageError("update must be a function update(model, p), which sets its parameters.")
+    workshop = Workshop(
+        given_tensors(make, parameters), given_tensors(update, None, parameters), comm
+    )
+    if isinstance(objectives, Mapping):
+        objectives = {n: given_tensors(f, None, parameters) for n, f in objectives.items()}
+    counted, shelf = Clock(dt), Shelf(save, given_tensors(restore, None, parameters), comm)
     timed = timed_objectives(objectives, counted)
-    system = ModelSystem(make, advance, parameters, timed, counted, comm, shelf, clock)
+    system = ModelSystem(
+        workshop, advance, as_arrays(parameters), timed, counted, comm, shelf, clock
+    )
     return named(system, make, advance, objectives)

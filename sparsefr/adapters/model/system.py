@@ -14,6 +14,7 @@ from sparsefr import components
 from sparsefr.adapters.base import Values
 from sparsefr.adapters.model import clocks, trials
 from sparsefr.adapters.model.shelf import Shelf
+from sparsefr.adapters.model.workshop import Workshop
 from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
@@ -23,12 +24,12 @@ from sparsefr.runners import base
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
-from sparsefr.stepping.markers import required_arguments
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.system import Hints
 
 _SPIN_UP, _TWIN, _FIRST_ORBIT = range(3)  # the names of models
 _NUDGE = 1e-9  # of the parameters
+_RECORDED = 1 << 22  # numbers
 
 
 class Place(NamedTuple):
@@ -44,7 +45,9 @@ class Live:
     model: Any
     label: str
     steps: int | None  # None after a step has failed
+    is_finite: bool = True
     pace: clocks.Pace = field(default_factory=clocks.Pace)
+    past: Array | None = None  # its objectives from its first step on, if others may ask for them
 
 
 class ModelSystem(WithObjectives):
@@ -52,7 +55,7 @@ class ModelSystem(WithObjectives):
 
     def __init__(
         self,
-        make: Callable[..., Any],
+        workshop: Workshop,
         advance: Callable[[Any], Any],
         parameters: Mapping[str, Any],
         objectives: Objectives,
@@ -65,16 +68,9 @@ class ModelSystem(WithObjectives):
         self._time_of = time_of
         self.parameters = {n: np.array(v) if np.ndim(v) else v for n, v in parameters.items()}
         self.given_parameters, self._objectives, self.dt = parameters, objectives, clock.dt
-        self._make, self._advance, self._clock, self.comm = make, advance, clock, comm
-        self.shelf, self.live = shelf, dict[int, Live]()
+        self.workshop, self._advance, self._clock, self.comm = workshop, advance, clock, comm
+        self.shelf, self.live, self._first = shelf, dict[int, Live](), dict[str, Any]()
         self.identity = {}  # `trials` compares its first steps instead
-
-    def new_model(self, p: Parameters, *seed: int) -> Any:
-        rng = np.random.default_rng([*seed, rank_in(self.comm)])
-        own = Values({name: value.copy() if np.ndim(value) else value for name, value in p.items()})
-        if (model := self._make(*(own, rng)[: required_arguments(self._make) or 1])) is None:
-            raise UsageError("make returned None. It must return the new model.")
-        return model
 
     def run(self, model: Any, first: int, history: Array, pace: clocks.Pace | None = None) -> None:
         """Take a step for each row, and write this rank's objectives into it.
@@ -92,18 +88,20 @@ class ModelSystem(WithObjectives):
         for n in range(len(history)):
             self._advance(model)
             self._clock.step = first + n + 1
-            history[n] = self._sample(model, p)[1] if self._time_of else self.evaluate(model, p)
+            history[n] = self._sample(model, p)[1]
             if readers and n < clocks.WATCHED_STEPS:
                 times[:, n] = [read() for read in readers.values()]
         for name, own in zip(readers, times, strict=True):
             clocks.require_even(name, own)
 
     def _sample(self, model: Any, p: Parameters) -> tuple[float, Array]:
-        self._clock.told = time = float(self._time_of(model))
+        time = np.nan
+        if self._time_of:
+            self._clock.told = time = float(self._time_of(model))
         return time, self.evaluate(model, p)
 
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
-        model = self.new_model(self.parameters)
+        model = self._first[self._values_mark()] = self.workshop.new(self.parameters)
         result = self._advance(model)  # a model may have no diagnostics before its first step
         if type(result) is type(model) and result is not model:
             raise UsageError(
@@ -112,6 +110,21 @@ class ModelSystem(WithObjectives):
             )
         return [*map(np.shape, self.objective_values(model, Values(self.parameters)))]
 
+    def first_steps(self, count: int) -> tuple[Any, Array]:
+        """A model at the parameters' own values, and its objectives. It goes on as the spin-up."""
+        past = np.empty((count, len(self.objectives)))
+        if (model := self._first.pop(self._values_mark(), None)) is None:
+            self.run(model := self.workshop.new(self.parameters), 0, past)
+        else:
+            self._clock.step = 1
+            past[0] = self._sample(model, Values(self.parameters))[1]
+            self.run(model, 1, past[1:])
+        if not self.workshop.is_seeded:
+            self.live[_SPIN_UP] = Live(
+                model, self.label_of(Place(_SPIN_UP, 0, 0)), count, past=past
+            )
+        return model, past
+
     @contextmanager
     def working_in(self, folder: Path | None, world: Group) -> Iterator[None]:
         trials.require_fit(self, folder, world)
@@ -119,7 +132,7 @@ class ModelSystem(WithObjectives):
         try:
             yield
         finally:
-            self.shelf.folder, self.live = None, {}
+            self.shelf.folder, self.live, self.workshop.spares = None, {}, []
 
     def checkpoint(self) -> None:
         for name, live in self.live.items():
@@ -136,9 +149,12 @@ class ModelSystem(WithObjectives):
         """Collective."""
         return Place(*(int(largest_over(self.comm, n)) for n in (x if len(x) else np.zeros(3))))
 
-    def label_of(self, place: Place) -> str:
+    def _values_mark(self) -> str:
         values = components.flattened(self.parameters, self.parameters).astype(float)
-        return f"{place.name}-{place.seed}-{zlib.crc32(values.tobytes())}"
+        return str(zlib.crc32(values.tobytes()))
+
+    def label_of(self, place: Place) -> str:
+        return f"{place.name}-{place.seed}-{self._values_mark()}"
 
     def step(self, x: Array) -> Array:
         return self._after(x, np.empty((1, len(self.objectives))))
@@ -147,11 +163,35 @@ class ModelSystem(WithObjectives):
         segment.x[:] = self._after(segment.x, segment.objectives)
 
     def _after(self, x: Array, history: Array) -> Array:
-        live = self._model_at(place := self.place_of(x))
-        live.steps = None
-        self.run(live.model, place.steps, history, live.pace)
-        live.steps = place.steps + len(history)
-        return self.x_at(place._replace(steps=live.steps))
+        place, count = self.place_of(x), len(history)
+        live = self._recording_for(place) or self._model_at(place)
+        assert live.steps is not None
+        done = live.steps
+        if known := min(done - place.steps, count):
+            assert live.past is not None
+            history[:known] = live.past[place.steps :][:known]
+        if known < count:
+            live.steps = None
+            self.run(live.model, done, history[known:], live.pace)
+            live.steps, live.is_finite = place.steps + count, bool(np.isfinite(history).all())
+            if live.past is not None and len(live.past) == done and live.past.size < _RECORDED:
+                live.past = np.vstack([live.past, history[known:]])
+        return self.x_at(place._replace(steps=place.steps + count))
+
+    def _recording_for(self, place: Place) -> Live | None:
+        """A model that has been this way before, so that none is made again at the same values."""
+        if place.name >= _FIRST_ORBIT:
+            return None
+        for name in (_SPIN_UP, _TWIN):
+            live = self.live.get(name)
+            is_alike = live and live.label.endswith(f"-{self._values_mark()}")
+            is_known = (
+                live and live.past is not None and place.steps <= len(live.past) == live.steps
+            )
+            if live and not largest_over(self.comm, float(not (is_alike and is_known))):
+                live.label = self.label_of(place._replace(name=name))
+                return live
+        return None
 
     def _model_at(self, place: Place) -> Live:
         """The model at that place: the one that is running, or else a saved or a new one."""
@@ -164,12 +204,23 @@ class ModelSystem(WithObjectives):
         elif has_run and place.name >= _FIRST_ORBIT:
             raise RunError("a model cannot be taken back to before it failed.")
         else:
-            self.live.pop(place.name, live := None)  # first, to free its memory
-            model, steps = self.new_model(self.parameters, place.seed, place.name), 0
-        live = self.live[place.name] = Live(model, label, None)
+            del live
+            self.retire(place.name)  # first, to free its memory
+            model, steps = self.workshop.new_or_used(self.parameters, place.seed, place.name), 0
+        is_recorded = place.name < _FIRST_ORBIT and not place.steps
+        past = np.empty((0, len(self.objectives))) if is_recorded else None
+        live = self.live[place.name] = Live(model, label, None, past=past)
         for _ in range(place.steps - steps):
             self._advance(model)
+        live.steps = place.steps
         return live
+
+    def retire(self, name: int) -> None:
+        """Collective. A model that has failed on any rank is not used again."""
+        live = self.live.pop(name, None)
+        is_sound = live is not None and live.steps is not None and live.is_finite
+        if not largest_over(self.comm, float(not is_sound)) and live:
+            self.workshop.take_back(live.model)
 
 
 @runner_of.register(ModelSystem)
@@ -178,15 +229,18 @@ class _ModelRunner(SystemRunner):
     repeats_spin_up = True
 
     def start(self, origin: Array, number: int) -> Array:
-        for name in (_SPIN_UP, _FIRST_ORBIT + number):
-            self.system.live.pop(name, None)
+        for name in (_TWIN, _SPIN_UP, _FIRST_ORBIT + number):
+            self.system.retire(name)
         return self.system.x_at(self.system.place_of(origin)._replace(name=_FIRST_ORBIT + number))
 
     def twin(self, origin: Array) -> Array:
+        if self.system.workshop.update:  # the model that has settled serves for all the twins
+            self.system.retire(_SPIN_UP)
         return self.system.x_at(self.system.place_of(origin)._replace(name=_TWIN, steps=0))
 
     def release(self, orbit: Array) -> None:
-        self.system.live.pop(self.system.place_of(orbit).name, None)
+        if (name := self.system.place_of(orbit).name) != _TWIN or self.system.workshop.update:
+            self.system.retire(name)
 
     def can_resume(self, orbit: Array, values: base.Values) -> bool:
         system, place = self.system, self.system.place_of(orbit)

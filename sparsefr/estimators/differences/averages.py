@@ -18,6 +18,7 @@ from sparsefr.estimators.differences.state import Orbit
 from sparsefr.statistics.hyperbolicity import tail_index
 
 SHORTEST = 64  # steps of an orbit that can be read
+UNDERSTATED = 25.0  # the most by which an orbit that has noise may understate its variance
 _MODES, _NOISE_MODES = 32, 12
 _DROPPED = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # shares of an orbit that a transient may take
 _FALSE_ALARM = 0.004  # the chance that one test of length fails on orbits that are long enough
@@ -48,7 +49,7 @@ def _modes(series: Array, is_bell: bool = False) -> tuple[Array, Array]:
     return mean.reshape(series.shape[1:]), (cosines @ (flat - mean)).reshape(-1, *series.shape[1:])
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def _basis(count: int, is_bell: bool) -> tuple[Array, Array]:
     angle = np.pi * (np.arange(count) + 0.5) / count
     weights = np.sin(angle) ** (4 * is_bell)
@@ -85,7 +86,8 @@ def averages_of(orbits: Sequence[Orbit], transient: int) -> Averages:
 def likely_errors(orbit: Orbit, transient: int) -> Array:
     """(n, K): errors that its mean could have, with the correlation between the objectives."""
     (is_regular,) = averages_of([orbit], transient).is_regular
-    return _modes(_kept(orbit, transient), bool(is_regular))[1][: _NOISE_MODES // 2]
+    modes = _modes(_kept(orbit, transient), bool(is_regular))[1]
+    return modes[: _NOISE_MODES // (1 + is_regular)]
 
 
 def noise_per_step(averages: Averages) -> Array:
@@ -97,6 +99,9 @@ def noise_per_step(averages: Averages) -> Array:
 def with_shared_noise(averages: Averages) -> Averages:
     """Blend in the noise of all the orbits, since a short or quiet one understates its own."""
     shared = np.outer(1 / averages.steps, noise_per_step(averages))
+    # It does not understate it without limit: the noise may be quite another elsewhere.
+    most = np.where(averages.is_regular[:, None], np.inf, UNDERSTATED * averages.variance)
+    shared = np.minimum(shared, np.where(most > 1e-12 * shared, most, np.inf))
     return averages._replace(variance=np.fmax(shared, (averages.variance + shared) / 2))
 
 

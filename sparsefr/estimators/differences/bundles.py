@@ -4,18 +4,19 @@ A quarter of a pressure in pascals would crash a solver, so the first reach is f
 inside: by brief runs at growing shifts, until the objectives answer or the solver fails.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsefr import components
 from sparsefr.arrays import Array
+from sparsefr.estimators.differences.coordinates import Coordinates
 from sparsefr.estimators.differences.state import UNLIMITED, Bundle
 from sparsefr.records import Table
 
 _WIDEST = 0.35  # of a parameter's value
+_KEEPS_SIGN = 0.9  # of an entry of an array
 _GROWTH, _PROBES = 8.0, 6
 _PLAIN_TO_SEE = 3.0, 0.03  # times an objective's swings, and times its size
 _MOST_APART = 4  # numbers that each get a curve of their own
@@ -29,13 +30,15 @@ class Probes(NamedTuple):
     long: Probe  # for a parameter that acts only now and then
 
 
-def bundles_for(name: str, values: Mapping[str, Any], given: Any) -> list[Bundle]:
-    """`values` are those of all the parameters that are moved, and `given` is a range or None."""
-    value, count = np.ravel(values[name]).astype(float), len(components.flattened(values, values))
-    place = components.slices({n: np.shape(v) for n, v in values.items()})[name]
-    entries = np.arange(place.start, place.stop)
-    # An array's entries all move by one scale, which would take the small ones across zero.
-    is_small = (np.abs(value) < _WIDEST * _size_of(value)) & _has_one_sign(value)
+def bundles_for(name: str, coordinates: Coordinates, given: Any) -> list[Bundle]:
+    """`given` is the parameter's range, or None."""
+    value, count = np.ravel(coordinates.values[name]).astype(float), coordinates.count
+    entries = np.arange(coordinates.places[name].start, coordinates.places[name].stop)
+    if name in coordinates.directions:
+        rows = zip(coordinates.directions[name], entries, strict=True)
+        return [_along(np.ravel(row), value, entry, count, given) for row, entry in rows]
+    # An array's entries all move by one scale, unless that would take them across zero.
+    is_small = _room_of(value) < _WIDEST * _size_of(value)
     if given is not None or not 0 < is_small.sum() <= _MOST_APART:
         return [_bundle(value, entries, count, given)]
     parts = [~is_small, *(entries == entry for entry in entries[is_small])]
@@ -46,8 +49,9 @@ def _size_of(value: Array) -> float:
     return float(np.sqrt(np.mean(value**2)))
 
 
-def _has_one_sign(value: Array) -> bool:
-    return bool(value.min() >= 0 or value.max() <= 0)
+def _room_of(value: Array) -> Array:
+    """How far each entry may move. One that is zero has no sign to keep."""
+    return np.where(np.abs(value) > 1e-9 * _size_of(value), _KEEPS_SIGN * np.abs(value), np.inf)
 
 
 def _bundle(value: Array, entries: Any, count: int, given: Any) -> Bundle:
@@ -61,13 +65,26 @@ def _bundle(value: Array, entries: Any, count: int, given: Any) -> Bundle:
         pivot = float(value[0])
         room[pivot < 0] = -pivot / 2
     elif size:
-        room = [-0.9 * size, 0.9 * size]
-        if _has_one_sign(value):
-            scales = np.where(value == 0, 1.0, np.minimum(0.9 * np.abs(value) / widest, 1.0))
+        scales = np.minimum(_room_of(value) / widest, 1.0)
+        room = [-(furthest := float(min((_room_of(value) / scales).min(), size))), furthest]
     directions = np.zeros((len(signs := _signs(len(value))), count))
     directions[:, entries] = signs * scales
     # Zero says nothing of a parameter's scale, so there the search for a response begins at once.
-    return Bundle(Table(directions), room, widest or _WIDEST, pivot, searches=int(not widest))
+    return Bundle(Table(directions), room, widest or _WIDEST, pivot, has_scale=bool(widest))
+
+
+def _along(row: Array, value: Array, entry: int, count: int, given: Any) -> Bundle:
+    """For a direction that the user gave. Entries of both signs may then cross zero, since the
+    smallest of many would leave no range at all."""
+    size, moves = _size_of(value), np.abs(row) + 1e-300
+    widest, furthest = _WIDEST * (size or 1.0) / moves.max(), UNLIMITED
+    if given is not None:
+        widest = furthest = (np.ravel(given) / moves).min()
+    elif value.min() >= 0 or value.max() <= 0:
+        furthest = min((_room_of(value) / moves).min(), UNLIMITED)
+    room, has_scale = [-float(furthest), float(furthest)], bool(size) or given is not None
+    directions = Table(1.0 * (np.arange(count) == entry)[None])
+    return Bundle(directions, room, float(min(widest, furthest)), has_scale=has_scale)
 
 
 def _crowding(count: int) -> float:
@@ -103,7 +120,7 @@ def _probed(bundle: Bundle, probes: Probes, swings: Array) -> Bundle:
         return bundle  # its orbits will fail too, and say why
     level, is_felt, safe = _late_mean(centre[0]), False, [0.0, 0.0]
     plain = _PLAIN_TO_SEE[0] * swings + _PLAIN_TO_SEE[1] * np.abs(level)
-    for reach in bundle.widest / _GROWTH ** np.arange(_PROBES + 3 * bundle.searches)[::-1]:
+    for reach in bundle.widest / _GROWTH ** np.arange(_PROBES + 3 * (not bundle.has_scale))[::-1]:
         is_plain = False
         for side, shift in enumerate(bundle.span(float(reach))):
             if shift == safe[side]:
@@ -124,7 +141,7 @@ def _probed(bundle: Bundle, probes: Probes, swings: Array) -> Bundle:
         if (seen := probe(bundle, shift)) is None:
             break
         if not _are_same(seen, centre):
-            return replace(bundle, reach=abs(shift), searches=1)
+            return replace(bundle, reach=abs(shift), has_scale=False)
     return replace(bundle, is_read=is_felt)
 
 
@@ -141,7 +158,7 @@ def joined(bundles: list[Bundle]) -> list[Bundle]:
 
     Those that are arrays, on a bound, unread or of no known scale stay by themselves.
     """
-    single = [b for b in bundles if len(b.directions) == 1 and b.is_read and not b.searches]
+    single = [b for b in bundles if len(b.directions) == 1 and b.is_read and b.has_scale]
     free = [bundle for bundle in single if 2 * min(map(abs, bundle.room)) > bundle.reach]
     if len(free) <= _MOST_APART:
         return bundles
@@ -149,5 +166,6 @@ def joined(bundles: list[Bundle]) -> list[Bundle]:
     room = min(min(map(abs, b.room)) / scale for b, scale in zip(free, scales, strict=True))
     widest = min(b.widest / b.reach for b in free) / _crowding(len(free))
     directions = (_signs(len(free)) * scales) @ np.array([b.directions[0] for b in free])
-    others = [bundle for bundle in bundles if not any(bundle is each for each in free)]
+    taken = {*map(id, free)}
+    others = [bundle for bundle in bundles if id(bundle) not in taken]
     return [Bundle(Table(directions), [-room, room], widest, reach=min(widest, 1.0)), *others]

@@ -32,7 +32,7 @@ class WithoutNoise(Differences):
     def _first_bundles(self, budget: int) -> list[Bundle]:
         bundles = super()._first_bundles(budget)
         for bundle in bundles:
-            if not bundle.searches:
+            if bundle.has_scale:
                 bundle.reach = min(bundle.reach, bundle.widest / 16)
         return bundles
 

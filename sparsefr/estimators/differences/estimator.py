@@ -1,23 +1,23 @@
 """Differences: the slope of a curve through long averages at moved parameters.
 
-The run reads what it has, sets the range (`design.py`), and spends a portion of its budget there.
+The run reads what it has, sets the range (`steering.py`), and spends a portion of its budget there.
 The portions grow, and the orbits at the range's ends carry on for as long as the range stays.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.scouting import round_off_of
 from sparsefr.errors import OutOfMemory, UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
-from sparsefr.estimators.differences import design, orbits, pools, small_maps, trials
+from sparsefr.estimators.differences import design, orbits, pools, small_maps, steering, trials
 from sparsefr.estimators.differences.averages import SHORTEST
 from sparsefr.estimators.differences.bundles import Probes, bundles_for, joined, with_first_reach
+from sparsefr.estimators.differences.coordinates import Coordinates
 from sparsefr.estimators.differences.fleet import DifferencesState, Fleet, Plan, Round
 from sparsefr.estimators.differences.outcome import from_differences
 from sparsefr.estimators.differences.reading import Reading, has_both_ends
@@ -27,6 +27,7 @@ from sparsefr.estimators.differences.state import (
     DifferencesRecord,
     DifferencesSettings,
     described,
+    orbits_of,
     tables_of,
 )
 from sparsefr.estimators.request import Request
@@ -43,8 +44,8 @@ from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 _TOLERANCE_BUDGET = 100  # times the usual steps
-_GOAL = 0.02  # the relative error that sets the range, unless the tolerance is less
 _PROBE, _TRIED_AFTER, _ALMOST = 1 / 2000, 0.4, 0.95  # of the budget
+_LEAST_GROWTH = 1 / 8  # a portion over all the steps so far, even on a new range
 _GROWTH_IF_UNBROKEN = 3.0  # of the portions, since each repeats the steps of those before it
 _TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured
 
@@ -60,7 +61,7 @@ class Differences(Estimator):
     """Collective over the whole team, whose groups share the orbits."""
 
     state: DifferencesState
-    first_portion, growth = 1 / 128, 0.4  # of the budget; and of the steps that a range has had
+    first_portion, growth = 1 / 128, 0.6  # of the budget; and of the steps that a range has had
 
     def __init__(
         self, stepper: Stepper, request: Request, team: Team, fast: FastRun | None = None
@@ -69,12 +70,13 @@ class Differences(Estimator):
         self.team, self._fast = team, fast or FastRun()
         self.state = DifferencesState(Start.of(stepper))
         self._runner = runner_for(stepper)
-        self._values = {name: stepper.system.parameters[name] for name in request.parameters}
+        values = {name: stepper.system.parameters[name] for name in request.parameters}
+        self._coordinates = Coordinates(values, request.directions or {})
 
     @property
     def _fleet(self) -> Fleet:
         """The run's orbits. It is made anew each time, since the job may replace the state."""
-        return Fleet(self.state, self._runner, self.stepper, self.team, self._values)
+        return Fleet(self.state, self._runner, self.stepper, self.team, self._coordinates)
 
     def run(self) -> Iterator[Progress]:
         state = self.state
@@ -128,7 +130,7 @@ class Differences(Estimator):
         if request.spinup is not None:
             pushed_off(stepper, state.start.x, may_move=False)
         is_unbroken = orbits.must_be_unbroken(stepper, state.start, request.steps)
-        troubles = small_maps.troubles_of(stepper, state.start, (most or usual) // 8)
+        troubles = small_maps.troubles_of(stepper, state.start, (most or usual) // 2)
         pushes = 2 * PUSH_STEPS * (not state.start.spread.any())  # at most, by the spin-up
         state.other_steps += world.broadcast(stepper.steps_taken - before + pushes)
         state.bundles = state.bundles or self._first_bundles(self._horizon(self._budget(usual)))
@@ -158,8 +160,8 @@ class Differences(Estimator):
         state.other_steps += steps
 
     def _require_room(self) -> None:
-        stepper, count = self.stepper, len(components.flattened(self._values, self._values))
-        running = 6 * len(self._values) + 5 * count
+        stepper, count = self.stepper, self._coordinates.count
+        running = 6 * len(self.request.parameters) + 5 * count
         blocks = 8 * MOST_BLOCKS * running * len(stepper.system.objectives) + 2 * count**2
         stepper.group.require_room(
             stepper.rows * (2 * running / self.team.groups + 8) + blocks,
@@ -169,7 +171,10 @@ class Differences(Estimator):
 
     def _first_bundles(self, budget: int) -> list[Bundle]:
         state, given, world = self.state, self.request.ranges or {}, self.team.world
-        bundles = [b for n in self._values for b in bundles_for(n, self._values, given.get(n))]
+        names = self.request.parameters
+        bundles = [
+            b for name in names for b in bundles_for(name, self._coordinates, given.get(name))
+        ]
         brief = int(np.clip(_PROBE * budget / len(bundles), 4, 128))
         long = max(min(state.start.steps, budget // 32 // len(bundles)), brief)
         probes = Probes(partial(self._fleet.probe, brief), partial(self._fleet.probe, long))
@@ -207,19 +212,31 @@ class Differences(Estimator):
         with world.agreed():
             if world.rank == 0:
                 is_met, note = self._review(plan, horizon)
-                steps = (horizon - state.spent()) // count
-                shortest = [0 if is_met else self._steer(n, steps) for n in range(count)]
+                steps = self._shares(horizon - state.spent(), range(count))
+                shortest = [0 if is_met else self._steer(n, steps[n]) for n in range(count)]
                 decision = [*map(described, state.bundles)], shortest, note
         steered, shortest, note = world.broadcast(decision)  # type: ignore[misc]
         state.has_forecast |= bool(note)
         for bundle, decided in zip(state.bundles, steered, strict=True):
             vars(bundle).update(decided)
-        for number in (unfinished := np.flatnonzero(shortest).tolist()):
-            bounds = horizon * self.first_portion / count, left // len(unfinished), shortest[number]
+        for number, most in self._shares(left, np.flatnonzero(shortest).tolist()).items():
+            least = max(horizon * self.first_portion, _LEAST_GROWTH * state.spent()) / count
+            bounds = least, most, shortest[number]
             growth = _GROWTH_IF_UNBROKEN if plan.is_unbroken else self.growth
             portion = design.Portion(*bounds, state.copies, growth)
             self._queue(number, plan, portion)
         return str(note)
+
+    def _shares(self, steps: int, bundles: Sequence[int]) -> dict[int, int]:
+        """Of so many further steps, such that these bundles end up with about as many each."""
+        had = dict.fromkeys(bundles, 0)
+        for orbit in self.state.orbits:
+            if orbit.bundle in had:
+                had[orbit.bundle] += orbit.steps
+        lacking = {
+            n: max((steps + sum(had.values())) / len(had) - own, 0) for n, own in had.items()
+        }
+        return {n: int(steps * own / (sum(lacking.values()) or 1)) for n, own in lacking.items()}
 
     def _review(self, plan: Plan, horizon: int) -> tuple[bool, str]:
         """Whether the tolerance is met, and the one forecast of the error."""
@@ -240,7 +257,7 @@ class Differences(Estimator):
         state, bundle = self.state, self.state.bundles[number]
         if max(map(abs, bundle.room)) <= 1e-6 * min(bundle.reach, bundle.widest):
             raise self._fleet.nothing_runs("however little the parameters are moved")
-        own, span = [o for o in state.orbits if o.bundle == number], bundle.span(bundle.reach)
+        own, span = orbits_of(number, state.orbits), bundle.span(bundle.reach)
         least = max(state.start.steps, SHORTEST)
         if bundle.spans[-1:] != [span] or not has_both_ends(bundle, own, span):
             return least
@@ -248,8 +265,7 @@ class Differences(Estimator):
         least = max(least, reading.least_length())
         # A new range must have the steps to make up for this one, and for its own transients.
         if steps > max(sum(bundle.steps) / 2, 12 * least * len(bundle.directions) * state.copies):
-            goal = min(self.request.tolerance or _GOAL, _GOAL) / 2  # the rest is for the bend
-            design.steer(reading, design.Outlook(steps, goal))
+            bundle.reach = steering.next_reach(reading, steps, self.request.tolerance)
         is_still = all(orbit.is_steady for orbit in reading.ends) and not reading.doubt_of_length
         return 0 if is_still and bundle.reach == reach and not self.request.steps else least
 
@@ -281,7 +297,9 @@ class Differences(Estimator):
 
     def record(self) -> DifferencesRecord:
         state, system = self.state, self.stepper.description()
-        system.ranks = self.team.world.size
+        system.ranks, along = self.team.world.size, self._coordinates.directions
+        origins = {name: system.parameters[name] for name in along}
+        system.parameters |= {name: [0.0] * len(rows) for name, rows in along.items()}
         about = DifferencesSettings(
             **vars(system),
             wrt=list(self.request.parameters),
@@ -291,6 +309,7 @@ class Differences(Estimator):
             spread=state.start.spread.tolist(),
             has_folds=bool(state.plan and state.plan.has_folds),
             failures=state.failures,
+            origins=origins,
             bundles=[*map(described, state.bundles)],
             orbits=[*map(described, state.orbits)],
         )

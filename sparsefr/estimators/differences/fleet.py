@@ -1,16 +1,16 @@
 """All the orbits of a run: dealt to the groups of ranks, advanced in rounds, and ended."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import ceil
 from typing import Any
 
 import numpy as np
 
-from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.estimators.differences import orbits
+from sparsefr.estimators.differences.coordinates import Coordinates
 from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.group import Team
@@ -71,27 +71,21 @@ class DifferencesState:
 
 @dataclass
 class Fleet:
-    """Collective over the team. `values` are those of the parameters that are moved."""
+    """Collective over the team."""
 
     state: DifferencesState
     runner: Runner
     stepper: Stepper
     team: Team
-    values: Mapping[str, Any]
+    coordinates: Coordinates
 
     def parameters(self, bundle: Bundle, line: int, shift: float) -> dict[str, Any]:
-        return self._moved_by(shift * bundle.directions[line])
+        return self.coordinates.moved_by(shift * bundle.directions[line])
 
     def all_moved(self, side: int, share: float) -> dict[str, Any]:
         """Every parameter at once, by a share of its reach to the lower (0) or upper (1) side."""
         moves = [b.span(share * b.reach)[side] * b.directions[0] for b in self.state.bundles]
-        return self._moved_by(np.sum(moves, axis=0))
-
-    def _moved_by(self, moves: Array) -> dict[str, Any]:
-        moved = components.flattened(self.values, self.values) + moves
-        shapes = {name: np.shape(value) for name, value in self.values.items()}
-        by_name = components.unflattened(moved, shapes)
-        return {name: value if shapes[name] else float(value) for name, value in by_name.items()}
+        return self.coordinates.moved_by(np.sum(moves, axis=0))
 
     def probe(self, steps: int, bundle: Bundle, shift: float) -> tuple[Array, float] | None:
         """A brief run by this group alone, as `bundles.Probe` describes it."""
@@ -189,7 +183,7 @@ class Fleet:
     def _require_working(self) -> None:
         """Stop if the solver fails everywhere, so that no parameter's value takes the blame."""
         x = self.runner.twin(self.state.start.x)
-        (outcome,) = self.runner.advance([x], [self.values], 4)
+        (outcome,) = self.runner.advance([x], [self.coordinates.values], 4)
         if isinstance(outcome, Failure):
             raise RunError(
                 f"The solver now fails even where it has run before: {outcome.cause}. Mend that. "

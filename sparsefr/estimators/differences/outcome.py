@@ -7,8 +7,9 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.arrays import Array
-from sparsefr.estimators.differences.reading import Doubt, Reading
-from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits, ranges_in
+from sparsefr.estimators.differences.centre import centre_of
+from sparsefr.estimators.differences.reading import Doubt, Reading, whole_spans
+from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits, last_readings
 from sparsefr.estimators.differences.state import DifferencesRecord, DifferencesSettings, bundles_in
 from sparsefr.estimators.result import Result, empty_result
 from sparsefr.statistics import grouping
@@ -64,11 +65,14 @@ def from_differences(
     is_suspect = is_suspect or about.has_folds
     fits, repeats = final_fits(records, is_suspect)
     readings, doubts = [f.reading for f in fits], [_doubt_about(f, memory) for f in fits]
-    tried = [] if is_brief or not fits else [ranges for r in records for ranges in ranges_in(r)]
-    slopes = [Fitted.of(reading) for ranges in tried for reading in ranges]
+    lasts = [] if is_brief or not fits else [last for r in records for last in last_readings(r)]
+    tried = [
+        last.over(span) for last in lasts for span in whole_spans(last.bundle, last.every_orbit)
+    ]
+    slopes = [Fitted.of(reading) for reading in tried]
 
     result = empty_result(about, DIFFERENCES, is_flow=about.dt is not None and not about.driven)
-    result.averages = tuple(records)
+    result.averages, result.about.parameters = tuple(records), about.parameters | about.origins
     interval = _fill_in(result, about, fits)
     distinct = {doubt for doubt in doubts if doubt} if fits else {Doubt.SHORT}
     found = sorted(distinct, key=lambda d: d.value)
@@ -99,6 +103,7 @@ def from_differences(
         failures=failures,
         expects_roughness=is_suspect,
         reasons=list(reasons),
+        directions={name: len(about.parameters[name]) for name in about.origins},
     )
     return result
 
@@ -131,16 +136,22 @@ def _fill_in(result: Result, about: DifferencesSettings, fits: Sequence[Fitted])
     """Put in the estimates. Returns the interval that each entry's change was measured over."""
     count = len(components.flattened(about.parameters, about.wrt))
     gradient = change = np.full((2, len(about.objectives), count), np.nan)
-    mean, interval = gradient[:, :, 0], np.zeros((2, count))
+    mean, ends, interval = gradient[:, :, 0], np.array([change, change]), np.zeros((2, count))
     if fits:
         gradients = np.array([fitted.gradient() for fitted in fits])
-        gradient, mean = by_information(gradients), by_information([f.mean for f in fits])
+        gradient, mean = by_information(gradients), np.array(centre_of(fits)[:2])
         # A change belongs to one range. Where runs moved an entry on other lines, take the best.
-        best, entries = gradients[:, 1, 0].argmin(axis=0), np.arange(count)
-        change = np.array([f.change() for f in fits])[best, :, :, entries].transpose(1, 2, 0)
-        interval = np.array([f.interval() for f in fits])[best, :, entries].T
+        best = gradients[:, 1, 0].argmin(axis=0)
+
+        def of_the_best(parts: Sequence[Array]) -> Array:
+            return np.moveaxis(np.array(parts)[best, ..., np.arange(count)], 0, -1)
+
+        change = of_the_best([fitted.change() for fitted in fits])
+        ends = of_the_best([fitted.at_ends(mean) for fitted in fits])
+        interval = of_the_best([fitted.interval() for fitted in fits])
     result.derivative = grouping.by_pair(about, *gradient)
     result.change = grouping.by_pair(about, *change)
+    result.mean_at_low, result.mean_at_high = (grouping.by_pair(about, *ends[:, i]) for i in (0, 1))
     result.mean = grouping.by_objective(about, *mean)
     return interval
 
@@ -166,7 +177,7 @@ def _described(about: DifferencesSettings, fitted: Fitted) -> dict[str, Any]:
     return {
         "ranges": ranges,
         "steps": sum(orbit.steps for orbit in fitted.reading.orbits),
-        "smooth": all(c.chance_of_roughness() + c.chance_of_kink() < 0.5 for c in fitted.curves),
+        "smooth": fitted.is_smooth(),
         "derivative": derivative,
     }
 
@@ -193,7 +204,8 @@ def unread_in(result: Result) -> list[str]:
     places = components.slices(grouping.parameter_shapes(record.about))
     derivatives = result.derivative.items()
     sloping = {name for (_, name), e in derivatives if np.any(abs(e.value) > 4 * e.error)}
-    idle = [name for name, at in places.items() if any(direction[at].any() for direction in unread)]
+    is_idle = np.any(unread, axis=0)
+    idle = [name for name, at in places.items() if unread and is_idle[at].any()]
     return [name for name in idle if name not in sloping]
 
 

@@ -1,7 +1,7 @@
 """Reading a bundle's orbits over one range: their averages, their curves, and any doubts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
 from itertools import compress, product
@@ -11,14 +11,18 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences import averages
-from sparsefr.estimators.differences.curve import Curve, Points, Prior, fit
+from sparsefr.estimators.differences.curve import Curve, Points, fit
+from sparsefr.estimators.differences.shapes import Prior
 from sparsefr.estimators.differences.state import Bundle, Orbit, Span
 
 _FURTHEST = 2.05  # times the range; orbits beyond may be in another regime
+COMPARED = 8  # orbits, or runs, that another is compared with for repeats
 _AT_AN_END = 0.9
+_UNLIKE = 100.0  # a ratio of two variances
 _FLAT = 1e-8  # of an average
 _BEAT = 1e-3  # of the response: a slow swing that a cycle makes, by beating with the blocks
-_CONTRADICTS = 8.0  # of one orbit's own errors, which a short one may understate
+_WIDER = 1.4  # times a range, from which another counts as wider
+_MOST_ODDS = 10.0  # that a sign of a defect gives it
 
 
 class Doubt(Enum):
@@ -51,7 +55,7 @@ def _counted_once(orbits: Sequence[Orbit]) -> list[Orbit]:
     kept: dict[float, list[int]] = {}
     for i in sorted(range(len(orbits)), key=lambda i: -orbits[i].length):
         here = kept.setdefault(orbits[i].shift, [])
-        here += [] if any(orbits[i].repeats(orbits[j]) for j in here) else [i]
+        here += [] if any(orbits[i].repeats(orbits[j]) for j in here[:COMPARED]) else [i]
     return [orbits[i] for i in sorted(i for here in kept.values() for i in here)]
 
 
@@ -59,6 +63,17 @@ def has_both_ends(bundle: Bundle, orbits: Sequence[Orbit], span: Span) -> bool:
     seen = {(orbit.line, orbit.shift) for orbit in readable(orbits)}
     ends = product(range(len(bundle.directions)), filter(None, span))  # the centre is on every line
     return span[0] < span[1] and seen.issuperset(ends)
+
+
+def whole_spans(bundle: Bundle, orbits: Sequence[Orbit]) -> list[Span]:
+    """The ranges that have orbits at both ends, cut back to where the solver still runs."""
+    low, high = bundle.room
+    allowed = [0.0, *(o.shift for o in readable(orbits) if low <= o.shift <= high)]
+    spans = [
+        [a if a >= low else min(allowed), b if b <= high else max(allowed)] for a, b in bundle.spans
+    ]
+    latest = [span for i, span in enumerate(spans) if span not in spans[i + 1 :]]
+    return [span for span in latest if has_both_ends(bundle, orbits, span)]
 
 
 @dataclass
@@ -69,8 +84,10 @@ class Reading:
     every_orbit: Sequence[Orbit]
     span: Span
     swings: Array
+    others: dict[tuple[float, ...], "Reading"] = field(default_factory=dict)  # of these orbits
 
     def __post_init__(self) -> None:
+        self.others[*self.span], self._curves = self, dict[tuple[int, Prior], Curve]()
         near = _counted_once([*filter(self.is_near, readable(self.every_orbit))])
         slack = 1 - _AT_AN_END
         ends = [o for o in near if any(abs(o.shift - e) <= slack * abs(e) for e in self.span)]
@@ -82,7 +99,7 @@ class Reading:
         # What varies in an orbit that is still settling is no measure of the noise.
         is_early = np.array([o.length < 1.5 * self.transient * self.has_transient for o in near])
         self.own = own._replace(is_regular=own.is_regular | is_early)
-        is_long = own.steps >= own.steps[~is_early].max() / 2
+        is_long = own.steps >= own.steps[~is_early].max() / 3
         self.is_regular = bool(self.own.is_regular[is_long].all())
         noise = own if self.is_regular else averages.with_shared_noise(self.own)
         variance = noise.variance.copy()
@@ -90,8 +107,17 @@ class Reading:
             course = averages.course_variances([near[i] for i in rows], self.ends, self.transient)
             variance[rows] = np.maximum(variance[rows], course)
         self.doubt_of_length = self._doubt_of_length() if len(near) > 3 else Doubt.SHORT
-        self.averages = self.own._replace(variance=variance * _UNSURE.get(self.doubt_of_length, 1))
+        self.unsureness = _UNSURE.get(self.doubt_of_length, 1.0)
+        self.averages = self.own._replace(variance=variance * self.unsureness)
         self.steps_averaged = longest - self.transient
+
+    @cached_property
+    def spans(self) -> list[Span]:
+        """All the ranges that can be read, from the narrowest on."""
+        return sorted(whole_spans(self.bundle, self.every_orbit), key=np.ptp)
+
+    def over(self, span: Span) -> "Reading":
+        return self.others.get((*span,)) or replace(self, span=span)
 
     def is_near(self, orbit: Orbit) -> bool:
         room = self.bundle.room
@@ -106,10 +132,49 @@ class Reading:
         return bool((is_quiet & self.own.is_regular).any()) and not self.is_regular
 
     @cached_property
+    def _everywhere(self) -> tuple[Any, Array, averages.Averages]:
+        """The lines, the shifts and the averages of the orbits in all the ranges."""
+        orbits = readable(self.every_orbit)
+        lines, shifts = np.array([o.line for o in orbits]), np.array([o.shift for o in orbits])
+        return lines, shifts, averages.averages_of(orbits, self.transient)
+
+    @cached_property
     def is_flat(self) -> Any:
         """For each objective, whether only the solver's last digits have changed over any range."""
-        means = averages.averages_of(readable(self.every_orbit), self.transient).mean
+        means = self._everywhere[2].mean
         return np.ptp(means, axis=0) <= _FLAT * np.abs(means).max(axis=0)
+
+    def response(self) -> Array:
+        """(K,): how clearly the averages slope or differ at all, in deviations of a chi-square."""
+        weights, shifts = (
+            1 / (self.averages.variance + 1e-200),
+            np.array([[o.shift] for o in self.orbits]),
+        )
+        y, t = (
+            v - (weights * v).sum(axis=0) / weights.sum(axis=0)
+            for v in (self.averages.mean, shifts)
+        )
+        scatter, count = (weights * y**2).sum(axis=0), len(shifts) - 1
+        slope = ((weights * y * t).sum(axis=0) / np.sqrt((weights * t**2).sum(axis=0))) ** 2
+        excess = np.maximum((scatter - count) / np.sqrt(2 * count), (slope - 1) / np.sqrt(2))
+        return np.asarray(excess * ~self.is_flat)
+
+    def noise_within(self, span: Span) -> Array:
+        """(K,): the variance of an average times its steps, as it is in a part of this range."""
+        is_inside = np.array([span[0] <= orbit.shift <= span[1] for orbit in self.orbits])
+        inside = averages.Averages(*(column[is_inside] for column in self.own))
+        everywhere = averages.noise_per_step(self.own)
+        is_quieter = averages.UNDERSTATED * (noise := averages.noise_per_step(inside)) < everywhere
+        return np.where(is_quieter & (noise > 0), noise, everywhere)
+
+    def changes_its_noise(self) -> Any:
+        """For each objective, whether an end has a noise quite unlike that at the centre."""
+        noise, shifts = self.own.variance * self.own.steps[:, None], [o.shift for o in self.orbits]
+        centre = min(range(len(shifts)), key=lambda i: (abs(shifts[i]), -self.own.steps[i]))
+        ends = noise[[shift in self.span for shift in shifts]]
+        is_unlike = (ends > _UNLIKE * noise[centre]) | (noise[centre] > _UNLIKE * ends)
+        is_noisy = noise[centre] > 1e-12 * self.swings**2
+        return is_unlike.any(axis=0) & is_noisy & ~(self.is_regular | self.own.is_regular[centre])
 
     def swings_differ(self) -> bool:
         """Whether the parameter changes how much an objective varies, even if not its average."""
@@ -129,12 +194,44 @@ class Reading:
         mean, variance = self.averages.mean[:, objective], self.averages.variance[:, objective]
         return Points(lines, shifts, mean, variance)
 
-    def curve(self, objective: int, signs_of_roughness: int = 0) -> Curve:
-        points = self.points(objective)
-        unit = max(points.shift, key=abs)
-        bend, signs_of_kink = self.bundle.bends.get(str(objective), (0.0, 0))
-        signs = int(signs_of_kink), signs_of_roughness
-        return fit(points, Prior(unit, self.bundle.pivot, bend, *signs, len(self.swings)))
+    def curve(self, objective: int) -> Curve:
+        """As these orbits alone show it."""
+        pivot = self.bundle.pivot if len(self.bundle.directions) == 1 else None
+        unit = max((orbit.shift for orbit in self.orbits), key=abs)
+        return self._fit(objective, Prior(unit, pivot, len(self.swings)))
+
+    def wary_curve(self, objective: int, is_suspect: bool = False) -> Curve:
+        """A defect that a wider range has shown is expected here too, until it is ruled out.
+
+        So is roughness, in a system that `is_suspect` of it, or that has a periodic window.
+        """
+        curve, length, kink, rough, jitter = self.curve(objective), np.inf, 0.0, 0.0, 0.0
+        for wide in (wider.curve(objective) for wider in self._wider):
+            share = abs(curve.prior.unit / wide.prior.unit)
+            kink = max(kink, wide.chance_of_kink(share))
+            length = min(length, wide.length())
+            if wide.chance_of_roughness() > 0.5 and not rough:
+                rough, jitter = wide.chance_of_roughness(), wide.jitter() * np.sqrt(share)
+        if is_suspect and not self.is_regular:
+            rough, jitter = 1.0, 0.0
+        elif self.has_window:
+            rough, jitter = max(rough, 0.5), 0.0
+        kink, rough = (min(p / (1 - p + 1e-9), _MOST_ODDS) * (p > 0.1) for p in (kink, rough))
+        prior = curve.prior._replace(length=length, kink_odds=kink, rough_odds=rough, jitter=jitter)
+        return self._fit(objective, prior)
+
+    def _fit(self, objective: int, prior: Prior) -> Curve:
+        if (objective, prior) not in self._curves:
+            self._curves[objective, prior] = fit(self.points(objective), prior)
+        return self._curves[objective, prior]
+
+    @cached_property
+    def _wider(self) -> list["Reading"]:
+        """The next few ranges outwards that are long enough to be read."""
+        spans = [self.span]
+        for span in self.spans:
+            spans += [span] * bool(np.ptp(span) > _WIDER * np.ptp(spans[-1]))
+        return [own for own in map(self.over, spans[1:5]) if not own.doubt_of_length]
 
     def _doubt_of_length(self) -> Doubt | None:
         is_long = self.own.steps >= self.own.steps.max() / 8
@@ -148,35 +245,23 @@ class Reading:
             return Doubt.DRIFT
         tests = averages.has_long_memory, averages.have_parted
         small = negligible + _BEAT * np.ptp(means, axis=0)
-        if is_noisy and any(test(self.ends, self.transient, small) for test in tests):
+        apart = [end for end in self.ends if end is self.ends[0] or not end.repeats(self.ends[0])]
+        if is_noisy and any(test(apart, self.transient, small) for test in tests):
             return Doubt.MEMORY
         return None
 
-    def secants(self) -> Array:
-        """(2, K, lines): the slope between the range's two ends, and its error. No model enters."""
+    def at_ends(self) -> Array:
+        """(2, 2, K, lines): the averages at the low and the high end, and then their errors."""
         shape = (2, len(self.swings), len(self.bundle.directions))
         sums, weights = np.zeros(shape), np.zeros(shape)
         for orbit, mean, variance in zip(self.orbits, *self.averages[:2], strict=True):
             if orbit.shift in self.span:  # the centre lies on every line
-                of_line = [orbit.line] if orbit.shift else ...
-                place = (self.span.index(orbit.shift), slice(None), of_line)
+                side, line = self.span.index(orbit.shift), [orbit.line] if orbit.shift else ...
                 weight = 1 / (variance[:, None] + 1e-200)
-                sums[place[0]][place[1:]] += weight * mean[:, None]
-                weights[place[0]][place[1:]] += weight
+                sums[side][:, line] += weight * mean[:, None]
+                weights[side][:, line] += weight
         with np.errstate(all="ignore"):
-            low, high = sums / weights
-            return np.array([high - low, np.sqrt((1 / weights).sum(axis=0))]) / np.ptp(self.span)
-
-    def misses_the_centre(self, objective: int, curve: Curve) -> bool:
-        """Whether the curve contradicts what was measured at the parameters' own values.
-
-        It does if the range steps over a feature, beyond which the noise is quite another.
-        """
-        means, variances = self.own.mean[:, objective], self.own.variance[:, objective]
-        is_centre = np.array([not orbit.shift for orbit in self.orbits]) & ~self.own.is_regular
-        allowed = _CONTRADICTS * np.sqrt(variances) + 0.02 * np.ptp(means)
-        is_off = np.abs(means - curve.level) > allowed
-        return bool(is_centre.any() and is_off[is_centre].all())
+            return np.array([sums / weights, weights**-0.5])
 
     def is_on_a_tooth(self, objective: int, curve: Curve) -> bool:
         """Whether the range is one tooth of a sawtooth, or one stair of a rounded average.
@@ -184,13 +269,11 @@ class Reading:
         A smooth curve leaves its tangent gradually. A tooth keeps to it and then jumps off, on
         both sides, and long before the ends of the widest range.
         """
-        orbits = [orbit for orbit in readable(self.every_orbit) if orbit.shift]
-        shifts = np.array([orbit.shift for orbit in orbits])
-        seen = averages.averages_of(orbits, self.transient)
-        slopes = curve.slope[[orbit.line for orbit in orbits]]
-        off = np.abs((seen.mean[:, objective] - curve.level) / shifts - slopes)
-        noise = 3 * np.hypot(np.sqrt(seen.variance[:, objective]), curve.level_error) / abs(shifts)
-
+        lines, shifts, seen = self._everywhere
+        means, variances = (column[shifts != 0, objective] for column in seen[:2])
+        slopes, shifts = curve.slope[lines[shifts != 0]], shifts[shifts != 0]
+        off = np.abs((means - curve.level) / shifts - slopes)
+        noise = 3 * np.hypot(np.sqrt(variances), curve.level_error) / abs(shifts)
         scale = max(abs(slopes).max(), off[abs(shifts).argmax()])
 
         def jumps(side: int) -> bool:

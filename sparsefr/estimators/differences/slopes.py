@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.curve import Curve
-from sparsefr.estimators.differences.reading import Doubt, Reading, has_both_ends, readable
-from sparsefr.estimators.differences.state import Bundle, DifferencesRecord, Orbit, Span, bundles_in
+from sparsefr.estimators.differences.reading import COMPARED, Doubt, Reading, readable, whole_spans
+from sparsefr.estimators.differences.state import DifferencesRecord, bundles_in
 
 
 @dataclass
@@ -17,16 +18,12 @@ class Fitted:
 
     reading: Reading
     curves: list[Curve]
-    mean: Array  # (2, K): the averages at the parameters' own values, and their errors
     doubt_of_shape: Doubt | None = None  # of the run's last range
 
     @classmethod
     def of(cls, reading: Reading, is_suspect: bool = False) -> "Fitted":
         """`is_suspect` says that the system is of a kind whose averages are seldom smooth."""
-        signs = reading.bundle.was_rough + reading.has_window
-        signs += 2 * (is_suspect and not reading.is_regular)
-        curves = [reading.curve(k, signs) for k in range(len(reading.swings))]
-        return cls(reading, curves, np.array([[c.level, c.level_error] for c in curves]).T)
+        return cls(reading, [reading.wary_curve(k, is_suspect) for k in range(len(reading.swings))])
 
     def gradient(self) -> Array:
         """(2, K, P): values and errors. Entries that the bundle does not move have no information,
@@ -39,12 +36,34 @@ class Fitted:
         Rough averages may be those of orbits that are stuck in different states, and another pair
         would then measure another change. So that error includes the roughness.
         """
-        slopes, errors = self.reading.secants()
-        if self.doubt_of_shape in (Doubt.ROUGH, Doubt.SUSPECT):
-            jitters = np.array([[curve.jitter()] for curve in self.curves])
-            errors = np.hypot(errors, jitters / np.ptp(self.reading.span))
+        (low, high), errors = self.reading.at_ends()
+        secants = np.array([high - low, np.hypot(np.hypot(*errors), self._jitters())])
         widths = np.ptp(self.interval(), axis=0) + 1e-300
-        return self._by_entry(np.array([slopes, errors])) * widths
+        return self._by_entry(secants / np.ptp(self.reading.span)) * widths
+
+    def _jitters(self) -> Array:
+        is_rough = self.doubt_of_shape in (Doubt.ROUGH, Doubt.SUSPECT)
+        return np.array([[curve.jitter() * is_rough] for curve in self.curves])
+
+    def at_ends(self, mean: Array) -> Array:
+        """(2, 2, K, P): values and then errors, with each entry at its least and at its greatest.
+
+        `mean` is (2, K), at the centre. Only one line is measured there with the others at rest.
+        """
+        if len(self.reading.bundle.directions) == 1:
+            values, errors = self.reading.at_ends()
+            is_rising = self.reading.bundle.directions[0] >= 0
+            ends = np.array([values, np.hypot(errors, self._jitters())])
+            return np.where(is_rising, ends, ends[:, ::-1])
+        (slopes, errors), moves = self.gradient(), self.interval()[:, None]
+        unsure = np.hypot(mean[1], self.bend(mean[0]))[:, None]
+        with np.errstate(invalid="ignore"):
+            return np.array([mean[0][:, None] + slopes * moves, np.hypot(unsure, errors * moves)])
+
+    def bend(self, mean: Array) -> Array:
+        """(K,): how far the lines' middles typically lie from the mean at the centre."""
+        middles = self.reading.at_ends()[0].mean(axis=0)
+        return np.asarray(np.sqrt(((middles - mean[:, None]) ** 2).mean(axis=1)))
 
     def _by_entry(self, by_line: Array) -> Array:
         directions = self.reading.bundle.directions[:]
@@ -58,54 +77,48 @@ class Fitted:
         moves = np.multiply.outer(self.reading.span, self.reading.bundle.directions[:])
         return np.array([moves.min(axis=(0, 1)), moves.max(axis=(0, 1))])
 
+    def is_smooth(self) -> bool:
+        return not any(_is_rough(curve) or curve.chance_of_kink() > 0.5 for curve in self.curves)
+
     def judged(self) -> "Fitted":
         """This fit if the curve is smooth. If not, that of the widest range, which is surest."""
         if (doubt := self._doubt_of_shape()) is None:
             return self
         last = self.reading
-        spans = sorted(_whole_spans(last.bundle, last.every_orbit), key=np.ptp, reverse=True)
-        readings = (replace(last, span=span) for span in spans if not last.doubt_of_length)
+        readings = (last.over(span) for span in last.spans[::-1] if not last.doubt_of_length)
         widest = next((reading for reading in readings if not reading.doubt_of_length), last)
-        return replace(Fitted.of(widest, is_suspect=True), mean=self.mean, doubt_of_shape=doubt)
+        return replace(Fitted.of(widest, is_suspect=True), doubt_of_shape=doubt)
 
     def _doubt_of_shape(self) -> Doubt | None:
         reading, curves = self.reading, list(enumerate(self.curves))
         if any(reading.is_on_a_tooth(k, curve) for k, curve in curves):
             return Doubt.TOOTH
         curves = [(k, curve) for k, curve in curves if not reading.is_flat[k]]
-        if any(reading.misses_the_centre(k, curve) for k, curve in curves):
-            return Doubt.ROUGH
-        if rough := [k for k, curve in curves if curve.chance_of_roughness() > 0.5]:
-            is_seen = any(reading.curve(k).chance_of_roughness() > 0.5 for k in rough)
-            return Doubt.ROUGH if is_seen else Doubt.SUSPECT
+        if rough := [k for k, curve in curves if _is_rough(curve)]:
+            return Doubt.ROUGH if any(_is_rough(reading.curve(k)) for k in rough) else Doubt.SUSPECT
         return Doubt.KINK if any(curve.chance_of_kink() > 0.7 for _, curve in curves) else None
 
 
-def ranges_in(record: DifferencesRecord, last_only: bool = False) -> list[list[Reading]]:
-    """For each bundle, the ranges that it has run over, in order."""
-    swings, wanted = np.array(record.about.spread), slice(-1 if last_only else 0, None)
-    return [
-        [Reading(bundle, orbits, span, swings) for span in _whole_spans(bundle, orbits)[wanted]]
-        for bundle, orbits in bundles_in(record)
-    ]
+def _is_rough(curve: Curve) -> bool:
+    return curve.chance_of_roughness() + curve.chance_of_jump() > 0.5
 
 
-def _whole_spans(bundle: Bundle, orbits: Sequence[Orbit]) -> list[Span]:
-    """The ranges that have orbits at both ends, cut back to where the solver still runs."""
-    low, high = bundle.room
-    allowed = [0.0, *(o.shift for o in readable(orbits) if low <= o.shift <= high)]
-    spans = [
-        [a if a >= low else min(allowed), b if b <= high else max(allowed)] for a, b in bundle.spans
-    ]
-    latest = [span for i, span in enumerate(spans) if span not in spans[i + 1 :]]
-    return [span for span in latest if has_both_ends(bundle, orbits, span)]
+def last_readings(record: DifferencesRecord) -> list[Reading]:
+    """Of each bundle's last range; or none, if any bundle has no range that can be read."""
+    swings, found = np.array(record.about.spread), []
+    for bundle, orbits in bundles_in(record):
+        if not (spans := whole_spans(bundle, orbits)):
+            return []
+        found.append(Reading(bundle, orbits, spans[-1], swings))
+    return found
 
 
 def final_fits(records: Sequence[DifferencesRecord], is_suspect: bool) -> tuple[list[Fitted], int]:
     """Over each bundle's last range, for independent runs together. Also returns how many orbits
     were left out because they repeat another."""
-    by_run = [ranges_in(record, last_only=True) for record in records]
-    readings, repeats = _pooled([r for run in by_run if all(run) for (r,) in run])
+    readings, repeats = _pooled(
+        [reading for record in records for reading in last_readings(record)]
+    )
     return [Fitted.of(reading, is_suspect).judged() for reading in readings], repeats
 
 
@@ -121,12 +134,14 @@ def _pooled(readings: Sequence[Reading]) -> tuple[list[Reading], int]:
     joined, repeats = [], 0
     for group in alike.values():
         best, *others = sorted(group, key=_log_error) if len(group) > 1 else group
-        orbits = list(best.every_orbit)
+        orbits, earlier = list(best.every_orbit), [readable(best.every_orbit)]
         for other in others:
-            theirs = readable(other.every_orbit)
-            new = [o for o in theirs if not any(map(o.repeats, readable(orbits)))]
-            orbits, repeats = orbits + new, repeats + len(readable(other.every_orbit)) - len(new)
-        joined.append(replace(best, every_orbit=orbits) if others else best)
+            theirs, compared = readable(other.every_orbit), [*chain(*earlier)]
+            earlier.append([orbit for orbit in theirs if not any(map(orbit.repeats, compared))])
+            orbits += earlier[-1]
+            repeats += len(theirs) - len(earlier[-1])
+            earlier = [own for own in earlier if own][-COMPARED:]
+        joined.append(replace(best, every_orbit=orbits, others={}) if others else best)
     return joined, repeats
 
 

@@ -57,7 +57,7 @@ def _has_folds(stepper: Stepper, x: Array, scale: Array, steps: int) -> bool:
     """Follow a twin orbit, pulled back to a fixed distance after each step.
 
     A noisy solver throws the twin off at every step, and so shows no folds. That is right, since
-    noise smooths an average.
+    noise smooths an average. Chaos that was followed too briefly to tell counts as having folds.
     """
     orbit, twin = (stepper.segment(x.copy(), 1) for _ in range(2))
     gap, growth = np.empty_like(x), []
@@ -71,7 +71,8 @@ def _has_folds(stepper: Stepper, x: Array, scale: Array, steps: int) -> bool:
             return False  # the solver rounds the distance away
         gap /= length
         growth.append(np.log(length))
-    return hyperbolicity.has_deep_setbacks(np.array(growth))
+    is_unknown = steps < _TWIN_STEPS / 4 and sum(growth) > 5
+    return is_unknown or hyperbolicity.has_deep_setbacks(np.array(growth))
 
 
 class Shaken(Runner):

@@ -1,5 +1,6 @@
 """What differences keep: orbits, and the bundles of lines that they lie on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -114,13 +115,10 @@ class Bundle:
     widest: float  # the reach that is not exceeded while any response can be seen
     pivot: float = 0.0  # the value of a number that keeps its sign
     reach: float = 0.0  # the shift that is aimed for on each side
-    limit: float = UNLIMITED  # on the reach, since a wider range has done badly
+    has_scale: bool = True  # False if its value, such as zero, says nothing of its widest reach
     spans: list[Span] = field(default_factory=list)  # the ranges that were tried, in order
     steps: list[int] = field(default_factory=lambda: [0, 0, 0])  # on the last, by `design.ROLES`
     rovers: int = 0  # orbits that have been sent to look between the others
-    searches: int = 0  # times that the reach was raised beyond the widest
-    was_rough: bool = False  # over the last range that was left for its shape
-    bends: dict[str, list[float]] = field(default_factory=dict)  # `Curve.bend` there, by objective
     is_read: bool = True  # False if the solver seems never to read the parameter
     tried_at: int = 0  # the length of its longest orbit, when these two were found out:
     changes_later: bool = False  # as `later.py` describes
@@ -153,6 +151,8 @@ class DifferencesSettings(ResponseSettings):
     failures: list[dict[str, Any]]
     bundles: list[dict[str, Any]]  # each as it is `described`
     orbits: list[dict[str, Any]]
+    # The arrays that were moved along given directions. For those, `parameters` has the distances.
+    origins: dict[str, Any] = field(default_factory=dict)
 
 
 DifferencesRecord = Record[DifferencesSettings]
@@ -168,10 +168,15 @@ def orbits_in(record: DifferencesRecord) -> list[Orbit]:
     return [Orbit(**orbit, blocks=record.tables[f"blocks-{i}"]) for i, orbit in listed]
 
 
+def orbits_of(bundle: int, orbits: Sequence[Orbit]) -> list[Orbit]:
+    """Those at the centre belong to every bundle."""
+    return [orbit for orbit in orbits if orbit.bundle == bundle or not orbit.shift]
+
+
 def bundles_in(record: DifferencesRecord) -> list[tuple[Bundle, list[Orbit]]]:
     """Each with its orbits."""
     tables, orbits = record.tables, orbits_in(record)
     return [
-        (Bundle(tables[f"directions-{i}"], **bundle), [o for o in orbits if o.bundle == i])
+        (Bundle(tables[f"directions-{i}"], **bundle), orbits_of(i, orbits))
         for i, bundle in enumerate(record.about.bundles)
     ]
