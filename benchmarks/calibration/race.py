@@ -53,6 +53,10 @@ def developed(solver: Solver, seed: int) -> Any:
     return history(solver.step, x, solver.p, 5000)[0]
 
 
+def one_run(solver: Solver, seed: int, steps: int) -> float:
+    return float(history(solver.step, developed(solver, seed), solver.p, steps)[1].mean())
+
+
 def two_runs(solver: Solver, seed: int, steps: int, share: float = 0.25) -> float:
     x, h = developed(solver, seed), share * solver.p
     low, high = (
@@ -72,9 +76,10 @@ def truth(solver: Solver) -> sparsefr.Estimate:
     return sparsefr.Estimate(slopes.mean(), slopes.std(ddof=1) / np.sqrt(_BATCHES))
 
 
-def one_system(runs: int, name: str) -> list[dict[str, Any]]:
+def one_system(runs: int, first_seed: int, name: str) -> list[dict[str, Any]]:
     solver, rows = SOLVERS[name], []
     true, plain_seeds = truth(solver), range(100, 100 + _PLAIN_RUNS)
+    level = np.mean([one_run(solver, seed, _TRUE_STEPS // _BATCHES) for seed in range(_BATCHES)])
     noise = np.std([two_runs(solver, seed, _TRIAL_STEPS) for seed in plain_seeds]) / true.value
     # A race says nothing where the truth is not known far better than either side measures it.
     noises = np.clip(NOISES, 3 * abs(true.error / true.value), 0.2)
@@ -88,35 +93,50 @@ def one_system(runs: int, name: str) -> list[dict[str, Any]]:
                 steps=steps,
                 seed=seed,
             )
-            for seed in range(1000, 1000 + runs)
+            for seed in range(first_seed, first_seed + runs)
         ]
         values, errors = np.transpose([[*vars(r.derivative["J", "p"]).values()] for r in results])
         is_reliable = np.array([result.verdict == "reliable" for result in results])
         off = np.abs(values - true.value) / np.hypot(errors, true.error)
         ours = values / true.value - 1  # every run counts, whatever its verdict
-        rows.append(
-            dict(name=name, true=true, steps=steps, plain=plain, ours=ours, off=off[is_reliable])
-        )
+        means, mean_errors = np.transpose([[*vars(r.mean["J"]).values()] for r in results])
+        mean_noise = np.std([one_run(solver, seed, steps) for seed in plain_seeds])
+        level_error = mean_noise * np.sqrt(steps / _TRUE_STEPS)
+        row = dict(name=name, true=true, steps=steps, plain=plain, ours=ours, off=off[is_reliable])
+        row["reported"] = np.median(errors) / abs(true.value) / plain.std()
+        row["mean off"] = (means - level) / np.hypot(mean_errors, level_error)
+        rows.append(row | {"mean noise": (means - level) / mean_noise})
     return rows
 
 
-def table(names: list[str] | None, runs: int, workers: int | None) -> None:
-    columns = "system | true | steps | plain noise | plain bias | our bias | ratio | reliable"
-    print(f"| {columns} | covered |\n" + "| --- " * 9 + "|")
-    ratios, everything = [], list[float]()
+def _rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def table(names: list[str] | None, runs: int, first_seed: int, workers: int | None) -> None:
+    columns = "system | true | steps | plain noise | plain bias | our bias | ratio | reported"
+    print(f"| {columns} | reliable | covered |\n" + "| --- " * 10 + "|")
+    rows = []
     with ProcessPoolExecutor(workers) as pool:
-        for rows in pool.map(partial(one_system, runs), names or list(SOLVERS)):
-            for row in rows:
+        for own in pool.map(partial(one_system, runs, first_seed), names or list(SOLVERS)):
+            for row in own:
                 plain, ours, off = row["plain"], row["ours"], row["off"]
-                ratios.append(np.sqrt(np.mean(ours**2) / np.mean(plain**2)))
-                everything += off.tolist()
+                rows.append(row | {"ratio": _rms(ours) / _rms(plain)})
                 biases = [f"{e.mean():.1%} +- {e.std() / len(e) ** 0.5:.1%}" for e in (plain, ours)]
                 cells = [row["name"], row["true"], f"{row['steps']:,}", f"{plain.std():.1%}"]
-                cells += [*biases, f"{ratios[-1]:.2f}", f"{len(off)}/{runs}", np.sum(off < 2)]
+                cells += [*biases, f"{rows[-1]['ratio']:.2f}", f"{row['reported']:.2f}"]
+                cells += [f"{len(off)}/{runs}", np.sum(off < 2)]
                 print("|", " | ".join(map(str, cells)), "|", flush=True)
+    ratio, reported = (
+        np.exp(np.log([row[n] for row in rows]).mean()) for n in ("ratio", "reported")
+    )
+    off, mean_off, mean_noise = (
+        np.hstack([r[n] for r in rows]) for n in ("off", "mean off", "mean noise")
+    )
     print(
-        f"\nOur r.m.s. error is {np.exp(np.mean(np.log(ratios))):.2f} times theirs, in the "
-        f"geometric mean. {len(everything) / len(ratios) / runs:.1%} of the runs are reliable. Of "
-        f"those, {np.mean(np.less(everything, 2)):.1%} are within two errors, and "
-        f"{np.mean(np.greater(everything, 4)):.1%} beyond four.\n"
+        f"\nIn the geometric mean, our r.m.s. error is {ratio:.2f} times theirs, and our reported "
+        f"error {reported:.2f} times their noise. {len(off) / len(rows) / runs:.1%} of the runs "
+        f"are reliable. Of those, {np.mean(off < 2):.1%} are within two errors, and "
+        f"{np.mean(off > 4):.1%} beyond four. The mean is {_rms(mean_off):.2f} of its errors off, "
+        f"and {_rms(mean_noise):.2f} times as noisy as one plain run.\n"
     )

@@ -15,7 +15,7 @@ from sparsefr.estimators.differences.averages import Averages, averages_of, like
 from sparsefr.estimators.differences.slopes import Fitted
 
 _DEGREE, _RIDGE = 3, 1e-9
-_AGREES = 1.5  # errors, within which the curve must bear the cubics out
+_AGREES = 2.0  # errors, within which the curve must bear the cubics out
 
 
 class Centre(NamedTuple):

@@ -45,6 +45,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _TOLERANCE_BUDGET = 100  # times the usual steps
 _PROBE, _TRIED_AFTER, _ALMOST = 1 / 2000, 0.4, 0.95  # of the budget
+_SHORTEST_SHARE = 1 / 48  # of a line's steps
 _LEAST_GROWTH = 1 / 8  # a portion over all the steps so far, even on a new range
 _GROWTH_IF_UNBROKEN = 3.0  # of the portions, since each repeats the steps of those before it
 _TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured
@@ -258,7 +259,11 @@ class Differences(Estimator):
         if max(map(abs, bundle.room)) <= 1e-6 * min(bundle.reach, bundle.widest):
             raise self._fleet.nothing_runs("however little the parameters are moved")
         own, span = orbits_of(number, state.orbits), bundle.span(bundle.reach)
-        least = max(state.start.steps, SHORTEST)
+        # The spin-up hints at the transients, but must not take a small budget from the ends.
+        affordable = (
+            _SHORTEST_SHARE * (steps + sum(bundle.steps)) / len(bundle.directions) / state.copies
+        )
+        least = max(min(state.start.steps, int(affordable)), SHORTEST)
         if bundle.spans[-1:] != [span] or not has_both_ends(bundle, own, span):
             return least
         reading, reach = Reading(bundle, own, span, state.start.spread), bundle.reach

@@ -18,6 +18,7 @@ from sparsefr.estimators.differences.state import Bundle, Orbit, Span
 _FURTHEST = 2.05  # times the range; orbits beyond may be in another regime
 COMPARED = 8  # orbits, or runs, that another is compared with for repeats
 _AT_AN_END = 0.9
+_RULED_OUT = 1e-4  # a chance
 _UNLIKE = 100.0  # a ratio of two variances
 _FLAT = 1e-8  # of an average
 _BEAT = 1e-3  # of the response: a slow swing that a cycle makes, by beating with the blocks
@@ -206,11 +207,13 @@ class Reading:
         So is roughness, in a system that `is_suspect` of it, or that has a periodic window.
         """
         curve, length, kink, rough, jitter = self.curve(objective), np.inf, 0.0, 0.0, 0.0
+        is_open = True  # until a range on the way has explained the points without roughness
         for wide in (wider.curve(objective) for wider in self._wider):
             share = abs(curve.prior.unit / wide.prior.unit)
             kink = max(kink, wide.chance_of_kink(share))
             length = min(length, wide.length())
-            if wide.chance_of_roughness() > 0.5 and not rough:
+            is_open = is_open and wide.chance_of_roughness() > _RULED_OUT
+            if is_open and wide.chance_of_roughness() > 0.5 and not rough:
                 rough, jitter = wide.chance_of_roughness(), wide.jitter() * np.sqrt(share)
         if is_suspect and not self.is_regular:
             rough, jitter = 1.0, 0.0

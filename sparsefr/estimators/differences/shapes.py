@@ -43,7 +43,7 @@ _POWERS = {
     4: 0.03,
 }
 _NEARLY_STRAIGHT, _IS_A_POWER = 4, 0.7  # the length from which it may be one, and the chance
-_PARABOLAS = {16.0: 0.5, 64.0: 0.5}  # bends of the longest length, as near an optimum
+_PARABOLAS = {16.0: 1.0, 64.0: 1.0}  # bends of the longest length, as near an optimum
 _INFLECTED = 0.1  # the odds of a bend that is odd about the centre
 _BESIDE_A_DEFECT = {1: 0.1, 4: 0.45, 16: 0.45}  # the lengths that it may have
 # Those lengths are for a range of this share of the parameter. A wider one most likely holds more.
