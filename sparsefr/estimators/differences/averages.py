@@ -25,6 +25,7 @@ _FALSE_ALARM = 0.004  # the chance that one test of length fails on orbits that 
 _NEGLIGIBLE = 1e-5  # a drift, as a share of the response and the objective's own swings
 _ROUND_OFF = 1e-13
 _REGULAR = 0.02  # the variance under a bell over that of a plain mean, which is about 2 in chaos
+_CYCLIC = 0.4  # the same, below which a cycle makes most of a plain mean's error
 _NO_VARIANCE = 1.5  # a tail index, below which a few events make up the average
 
 
@@ -76,6 +77,9 @@ def averages_of(orbits: Sequence[Orbit], transient: int) -> Averages:
         floor = (_ROUND_OFF * mean) ** 2
         is_regular = bell <= _REGULAR * plain + floor
         mean, variance = np.where(is_regular, [bell_mean, bell], [mean, plain])
+        # A cycle under noise gains from the bell too. Chosen for being small, it is less so.
+        is_cyclic = ~is_regular & ((bell := _power(bell_modes)) < _CYCLIC * plain)
+        mean, variance = np.where(is_cyclic, [bell_mean, 1.5 * bell], [mean, variance])
         if orbit.scatter:  # copies that have settled into different states have no other noise
             variance = variance + is_regular * np.array(orbit.scatter) / orbit.copies
         steps = len(hats) * orbit.block * orbit.copies
@@ -92,8 +96,8 @@ def likely_errors(orbit: Orbit, transient: int) -> Array:
 
 def noise_per_step(averages: Averages) -> Array:
     """(K,): the variance of a chaotic orbit's mean, times its steps. Long orbits know it best."""
-    steps = averages.steps * ~averages.is_regular
-    return np.asarray(steps**2 @ averages.variance / max(steps.sum(), 1))
+    steps = 1.0 * averages.steps * ~averages.is_regular
+    return np.asarray(steps**3 @ averages.variance / max(steps @ steps, 1))
 
 
 def with_shared_noise(averages: Averages) -> Averages:

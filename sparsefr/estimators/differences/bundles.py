@@ -118,8 +118,14 @@ def _probed(bundle: Bundle, probes: Probes, swings: Array) -> Bundle:
     bundle, probe = replace(bundle, room=list(bundle.room), reach=bundle.widest), probes.brief
     if (centre := probe(bundle, 0.0)) is None:
         return bundle  # its orbits will fail too, and say why
-    level, is_felt, safe = _late_mean(centre[0]), False, [0.0, 0.0]
-    plain = _PLAIN_TO_SEE[0] * swings + _PLAIN_TO_SEE[1] * np.abs(level)
+    levels, is_felt, safe = [_late_mean(centre[0])], False, [0.0, 0.0]
+    plain = _PLAIN_TO_SEE[0] * swings + _PLAIN_TO_SEE[1] * np.abs(levels[0])
+
+    def stands_out(seen: tuple[Array, Any] | None) -> bool:
+        return bool(
+            seen and (np.abs(_late_mean(seen[0]) - np.median(levels, axis=0)) > plain).any()
+        )
+
     for reach in bundle.widest / _GROWTH ** np.arange(_PROBES + 3 * (not bundle.has_scale))[::-1]:
         is_plain = False
         for side, shift in enumerate(bundle.span(float(reach))):
@@ -129,7 +135,9 @@ def _probed(bundle: Bundle, probes: Probes, swings: Array) -> Bundle:
                 bundle.bar(side, safe[side])
                 continue
             safe[side], is_felt = shift, is_felt or not _are_same(seen, centre)
-            is_plain |= bool((np.abs(_late_mean(seen[0]) - level) > plain).any())
+            # One brief run may have met a burst.
+            is_plain = is_plain or (stands_out(seen) and stands_out(probe(bundle, 0.9 * shift)))
+            levels.append(_late_mean(seen[0]))
         if is_plain:
             return replace(bundle, reach=float(reach))
     if not is_felt and (usual := probes.long(bundle, 0.0)):

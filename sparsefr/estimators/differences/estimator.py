@@ -45,7 +45,7 @@ from sparsefr.stepping.stepper import Stepper
 
 _TOLERANCE_BUDGET = 100  # times the usual steps
 _PROBE, _TRIED_AFTER, _ALMOST = 1 / 2000, 0.4, 0.95  # of the budget
-_SHORTEST_SHARE = 1 / 48  # of a line's steps
+_SHORTEST_SHARE = 1 / 20  # of a line's steps
 _LEAST_GROWTH = 1 / 8  # a portion over all the steps so far, even on a new range
 _GROWTH_IF_UNBROKEN = 3.0  # of the portions, since each repeats the steps of those before it
 _TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured

@@ -125,8 +125,11 @@ class Bundle:
     has_teeth: bool = False  # as `trials.py` does
 
     def span(self, reach: float) -> Span:
-        """The ends are evenly spaced in the logarithm of a parameter that keeps its sign."""
-        inwards = reach / (1 + reach / abs(self.pivot)) if self.pivot else reach
+        """For a number that keeps its sign, the ends are about evenly spaced in its square root.
+
+        That lies between a curve that is straight in the number, and one that is in its logarithm.
+        """
+        inwards = reach / (1 + reach / abs(2 * self.pivot)) if self.pivot else reach
         low, high = (inwards, reach) if self.pivot > 0 else (reach, inwards)
         return [max(-low, self.room[0]), min(high, self.room[1])]
 

@@ -16,13 +16,13 @@ _STEERING = 4  # objectives at most
 _FACTORS = (0.25, 0.65, 1.0, 1.45, 4.0)  # by which the reach may change at once
 _COVERED = 1.2  # times a range that was tried, for which its curve still speaks
 _CLEAR_OF = 0.47  # times a range, at which its orbits have left the fit
-_NARROWEST, _FURTHEST = 1e-9, 1e10  # times the usual widest reach
+_NARROWEST, _IF_NOISY, _FURTHEST = 1e-9, 1.3, 1e10  # times the usual widest reach
 # The foreseen error at a new range, or at an earlier one, over that here. Orbits there start anew.
 _WORTH_MOVING, _WORTH_RETURNING = 0.92, 0.75
 _SEEN, _HINT, _HINT_WITHOUT_NOISE = 5.0, 2.0, 2500.0  # as `Reading.response` measures them
 _SURE, _CONTRADICTS = 0.7, 3.5  # a chance; and errors
-# Errors over the slope: too small to lower, needlessly small, small, and all but useless.
-_EXACT, _NEEDLESS, _SHARP, _NOISIEST = 1e-5, 0.005, 0.06, 0.25
+# Errors over the slope: too small to lower, needlessly small, small, large, and all but useless.
+_EXACT, _NEEDLESS, _SHARP, _NOISY, _NOISIEST = 1e-5, 0.005, 0.06, 0.09, 0.25
 
 
 def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
@@ -30,11 +30,12 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
     bundle, seen, now = reading.bundle, _responding(reading), reading.bundle.reach
     ceiling = min(
         _within_the_parameters_scale(reading, seen, steps),
-        _below_the_rejected(reading, steps),
+        # A range that shows nothing in so many steps was probably chosen on a false alarm.
+        _below_the_rejected(reading, steps) if seen or 8 * sum(bundle.steps) < steps else np.inf,
         _no_wider_than_needed(reading, seen, steps, tolerance),
     )
     if not seen or now > ceiling:  # what has no response has no bias either
-        return min(_FACTORS[-1] * now, ceiling)
+        return min(max(_FACTORS[-1] * now, np.sqrt(now * bundle.widest)), ceiling)
     if all(_is_exact(reading.curve(k)) for k in seen):
         return now
 
@@ -68,10 +69,10 @@ def _within_the_parameters_scale(reading: Reading, seen: list[int], steps: int) 
     is_at_rest = reading.is_regular and reading.steps_averaged > 2 * reading.transient
     is_late = 2 * sum(bundle.steps) > steps and not reading.swings_differ()
     is_hopeless = is_blind and (is_at_rest or is_late) and not reading.doubt_of_length
-    if is_hopeless or tried > (more := _FACTORS[-2] * bundle.widest) or not bundle.has_scale:
+    if is_hopeless or tried > (more := _IF_NOISY * bundle.widest) or not bundle.has_scale:
         return max(furthest, bundle.widest)
     noises = (_noise(reading, k, steps) / _typical_slope(reading.curve(k)) for k in seen)
-    is_noisy = bundle.reach * min(noises, default=0.0) > _SHARP * bundle.widest
+    is_noisy = bundle.reach * min(noises, default=0.0) > _NOISY * bundle.widest
     return max(min(more if is_noisy else tried, furthest), bundle.widest)
 
 
