@@ -48,7 +48,7 @@ def test_a_solver_that_stops_working_keeps_its_checkpoint(tmp_path):
         run(failing(lambda call, a: call > 100_000), out=tmp_path, checkpoint_every=0)
     assert sparsefr.load(tmp_path, partial=True).settings["steps"] > 60_000
     result = run(failing(lambda call, a: False), out=tmp_path)
-    assert result.settings["ranges"]["a"] == [0.75, 1.25]
+    assert result.averages[0].settings["bundles"][0]["room"] == [-0.25, 0.25]  # no value is blamed
     assert_matches(result.derivative["J", "a"], (2, 0), 0.08)
 
 

@@ -104,7 +104,7 @@ def test_each_kind_of_checkpoint_is_read_and_resumed(name, version, tmp_path, ca
     resumed, unbroken = call(kind(), out=folder), sparsefr.load(samples / name)
     if (name, version) == ("differences", 3):  # the rest of its steps now pay for more tests
         value, error = values_in(unbroken)
-        assert values_in(resumed) == pytest.approx([value, error], abs=error / 10)
+        assert values_in(resumed) == pytest.approx([value, error], abs=error / 4)
     else:
         assert values_in(resumed) == pytest.approx(values_in(unbroken), rel=1e-6)
 

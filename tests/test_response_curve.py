@@ -69,7 +69,7 @@ def test_the_answer_does_not_depend_on_where_the_parameters_zero_is(zero):
     def target(p):
         return p + zero + 0.5 * math.tanh((p + zero - 273.15) / 2)
 
-    result = differences(Relaxing(target, 274.0 - zero, 20.0))
+    result = differences(Relaxing(target, 274.0 - zero, 20.0), 2_400_000)
     assert_matches(only(result), (1 + 0.25 / math.cosh(0.425) ** 2, 0), 0.15)
     assert np.ptp(result.settings["ranges"]["p"]) < 10
 

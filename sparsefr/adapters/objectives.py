@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from sparsefr import components
-from sparsefr.adapters.tensors import as_arrays
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.extended import Extended
 from sparsefr.stepping.guard import as_result, refuse
 from sparsefr.stepping.markers import required_arguments, takes_time
+from sparsefr.tensors import as_arrays
 
 Parameters = dict[str, Any]
 Objectives = Mapping[str, Callable[..., Any]]

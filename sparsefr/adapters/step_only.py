@@ -18,12 +18,12 @@ from sparsefr.adapters.base import (
 from sparsefr.adapters.driven import with_time
 from sparsefr.adapters.objectives import timed_objectives
 from sparsefr.adapters.step_solver import StepSolver
-from sparsefr.adapters.tensors import as_arrays, given_tensors, has_tensors
 from sparsefr.adapters.vectorized import VectorizedSolver
 from sparsefr.arrays import Array
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.system import System
+from sparsefr.tensors import as_arrays, given_tensors, has_tensors
 
 
 def from_step(

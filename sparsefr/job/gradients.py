@@ -118,7 +118,10 @@ class Gradient:
 
         A parameter with no gradient at all gets a line of its own, since it may never be read.
         """
-        entries, values = self.entries, self.table[:, 0, 0]
+        entries, values = (
+            self.entries,
+            self.table[:, part := gradients.PARTS.index("derivative"), 0],
+        )
         sizes = entries.typical_sizes()
         entries.layout.randomize(random := np.empty(entries.size), [7])
         lines = {_LINE: sizes * (self._unit(sizes * values[:, 0]) + self._unit(random) / 2)}
@@ -127,7 +130,7 @@ class Gradient:
             lines[name] = sizes * entries.own_values({n: float(n == name) for n in entries.shapes})
         length = {"tolerance": tolerance, "steps": None}
         other = self._differences("confirmation", question, kind, lines, **length)
-        claimed = {name: self._along(direction, 0) for name, direction in lines.items()}
+        claimed = {name: self._along(direction, part) for name, direction in lines.items()}
         share = other and directional.confirm_along(series, claimed, other, allowed)
         widening = (self.job.team.world.broadcast(share) or 0.0) * self.table[:, ::2, 0]
         self.table[:, ::2, 1] = np.hypot(self.table[:, ::2, 1], widening)

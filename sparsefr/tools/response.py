@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsefr.adapters.tensors import as_arrays
 from sparsefr.errors import UsageError
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
@@ -17,6 +16,7 @@ from sparsefr.job.question import Question
 from sparsefr.job.responding import respond
 from sparsefr.stepping import contract
 from sparsefr.stepping.system import System
+from sparsefr.tensors import as_arrays
 
 
 def linear_response(

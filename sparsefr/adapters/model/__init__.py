@@ -8,11 +8,11 @@ from sparsefr.adapters.model.shelf import Shelf
 from sparsefr.adapters.model.system import ModelSystem
 from sparsefr.adapters.model.workshop import Workshop
 from sparsefr.adapters.objectives import Objectives, timed_objectives
-from sparsefr.adapters.tensors import as_arrays, given_tensors
 from sparsefr.errors import UsageError
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named, required_arguments
 from sparsefr.stepping.system import System
+from sparsefr.tensors import as_arrays, given_tensors
 
 
 def from_model(

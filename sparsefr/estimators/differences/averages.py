@@ -23,6 +23,7 @@ _MODES, _NOISE_MODES = 32, 12
 _DROPPED = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # shares of an orbit that a transient may take
 _FALSE_ALARM = 0.004  # the chance that one test of length fails on orbits that are long enough
 _NEGLIGIBLE = 1e-5  # a drift, as a share of the response and the objective's own swings
+_ALIASED = 10.0  # times that share of a cycle, that passes for a drift if it beats with the blocks
 _ROUND_OFF = 1e-13
 _REGULAR = 0.02  # the variance under a bell over that of a plain mean, which is about 2 in chaos
 _CYCLIC = 0.4  # the same, below which a cycle makes most of a plain mean's error
@@ -145,7 +146,7 @@ def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
     response = np.linalg.norm(apart, axis=0)
     contrasts = np.array([apart / (response + 1e-300), np.full_like(apart, orbits**-0.5)])
     series = np.einsum("tnk,cnk->tck", hats, contrasts)
-    negligible = negligible_beside(response + swings, np.abs(hats).max(axis=(0, 1)))
+    negligible = negligible_beside(response + _ALIASED * swings, np.abs(hats).max(axis=(0, 1)))
 
     # The noise of the later half, as it would be in the mean of the whole.
     plain, bell = (_modes(hats[count // 2 :], is_bell)[1] for is_bell in (False, True))
@@ -206,7 +207,7 @@ def has_rare_events(orbits: Sequence[Orbit], transient: int, negligible: Array) 
     an iterative solver, which wakes now and then in a steady flow, are too small to matter."""
     hats = [_kept(orbit, transient)[::2] for orbit in orbits]  # neighbours overlap
     about = [np.abs(own - np.median(own, axis=0)) for own in hats]
-    bursts = np.concatenate([own / (np.quantile(own, 0.75, axis=0) + 1e-100) for own in about])
+    bursts = np.concatenate([own / (np.quantile(own, 0.9, axis=0) + 1e-100) for own in about])
     matters = np.concatenate(about).mean(axis=0) > negligible
     # Bursts come at any time. What is largest at the start of every orbit is a transient.
     matters &= np.any([16 * own.argmax(axis=0) > len(own) for own in about], axis=0)

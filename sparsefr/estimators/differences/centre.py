@@ -31,12 +31,14 @@ def centre_of(fits: Sequence[Fitted]) -> Centre:
         # What is left of a transient too small to be seen cancels between the two sides.
         transient = reading.transient // (1 if reading.has_transient else 4)
         own = averages_of(reading.orbits, transient)
+        # Without noise, the curve shows what a short orbit's own error may miss.
+        misses = reading.is_regular * (own.mean - [curve.level for curve in fitted.curves]) ** 2
         for i, weight in enumerate(_weights(fitted, own)):
             if weight and id(orbit := reading.orbits[i]) not in counted:  # bundles share the centre
                 counted.add(id(orbit))
                 modes, variance = (
                     likely_errors(orbit, transient),
-                    own.variance[i] * reading.unsureness,
+                    own.variance[i] * reading.unsureness + misses[i],
                 )
                 terms.append((weight, own.mean[i], variance, modes / np.sqrt(len(modes))))
     if not any(not orbit.shift for fitted in fits for orbit in fitted.reading.orbits):

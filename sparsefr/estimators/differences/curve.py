@@ -62,24 +62,30 @@ class Curve:
         return breaks + self._chance(known.FEATURE, _NEAR)
 
     def chance_of_defect(self) -> float:
-        """Of any that stands out of the noise, or of a bend too short for these points to follow.
+        return float(self.weights[self._has_defect()].sum())
+
+    def _has_defect(self) -> Any:
+        """Which shapes have one that stands out of the noise, or a bend too short to be followed.
 
         Slight roughness is none. The error allows for it, and a narrower range has more of it.
         """
-        amount, is_rough = self.shapes["amount"], self.shapes["kind"] == known.ROUGH
+        is_rough = self.shapes["kind"] == known.ROUGH
         least = np.where(is_rough, known.TOO_ROUGH, np.sqrt(self.points.variance.min()) / self.size)
-        return float(self.weights[(amount >= least) | (self.shapes["length"] < 1)].sum())
+        return (self.shapes["amount"] >= least) | (self.shapes["length"] < 1)
 
     def _chance(self, kind: int, within: float) -> float:
         is_such = (self.shapes["kind"] == kind) & (np.abs(self.shapes["place"]) <= within)
         return float(self.weights[is_such & (self.shapes["amount"] >= known.TOO_ROUGH)].sum())
 
+    def typical_slope(self) -> float:
+        return self.size / abs(self.prior.unit)
+
     def length(self) -> float:
         """The likely shift over which the curve bends, or within which it has a defect."""
-        is_smooth = self.chance_of_defect() < 0.5
-        return abs(self.prior.unit) * float(
-            np.exp(is_smooth * self.weights @ np.log(self.shapes["length"]))
-        )
+        shapes, kinds = self.shapes, self.shapes["kind"]
+        lengths = np.where(kinds == known.FEATURE, 3 * shapes["place"], 1.0)
+        lengths = np.where(self._has_defect() & (kinds != known.NONE), lengths, shapes["length"])
+        return abs(self.prior.unit) * float(np.exp(self.weights @ np.log(lengths)))
 
     def jitter(self) -> float:
         """How far the average of one orbit may lie from that of its closest neighbour."""

@@ -89,7 +89,7 @@ class Differences(Estimator):
         self._fleet.end_the_lost()
         while True:
             if state.spent() > _TRIED_AFTER * self._horizon(budget):
-                self._try_out()
+                self._look_ahead()
             for turn in state.rounds[:1]:  # a resumed run may have a smaller budget
                 left = budget - state.spent() - state.to_run_again(turn.orbits)
                 turn.steps = min(turn.steps, left // (max(len(turn.orbits), 1) * state.copies))
@@ -98,8 +98,7 @@ class Differences(Estimator):
                 continue
             note = "" if state.rounds else self._look(plan, budget)
             if not state.rounds:
-                is_tried = all(bundle.tried_at for bundle in state.bundles)
-                return None if is_tried and state.spent() > _ALMOST * budget else self._try_out()
+                return self._try_out(is_spent=state.spent() > _ALMOST * budget)
             try:
                 note = "\n".join(filter(None, [note, *self._fleet.advance(state.rounds[0])]))
             except OutOfMemory:
@@ -141,9 +140,17 @@ class Differences(Estimator):
             self._gather_crowd(plan)
         return plan
 
-    def _try_out(self) -> None:
+    def _try_out(self, is_spent: bool) -> None:
+        """At the end. What seemed to drift on may have settled since."""
+        for number, bundle in enumerate(self.state.bundles):
+            bundle.tried_at *= not bundle.changes_later
+            if not (is_spent and bundle.tried_at):
+                trials.look_ahead(self._fleet, number, self._fast.covered)
+            trials.look_for_teeth(self._fleet, number)
+
+    def _look_ahead(self) -> None:
         for number in range(len(self.state.bundles)):
-            trials.try_out(self._fleet, number, self._fast.covered)
+            trials.look_ahead(self._fleet, number, self._fast.covered)
 
     def _gather_crowd(self, plan: Plan) -> None:
         state, stepper, world, crowd = self.state, self.stepper, self.team.world, pools.Crowd()
@@ -268,8 +275,9 @@ class Differences(Estimator):
             return least
         reading, reach = Reading(bundle, own, span, state.start.spread), bundle.reach
         least = max(least, reading.least_length())
-        # A new range must have the steps to make up for this one, and for its own transients.
-        if steps > max(sum(bundle.steps) / 2, 12 * least * len(bundle.directions) * state.copies):
+        # A new range must have the steps to make up for the others, and for its own transients.
+        spent = sum(orbit.steps for orbit in own if orbit.bundle == number)
+        if steps > max(spent / 2, 12 * least * len(bundle.directions) * state.copies):
             bundle.reach = steering.next_reach(reading, steps, self.request.tolerance)
         is_still = all(orbit.is_steady for orbit in reading.ends) and not reading.doubt_of_length
         return 0 if is_still and bundle.reach == reach and not self.request.steps else least

@@ -39,7 +39,8 @@ _WORDS = {
     "both sides of it. A solver that rounds does this, and so does an event that waits for the end "
     "of a time step.",
     Doubt.ROUGH: "The averages are not smooth, so they may have no derivative here. Periodic "
-    "windows, a bifurcation, several attractors and a solver that rounds all do this.",
+    "windows, a bifurcation, a solver that rounds, and orbits that seldom hop between two states "
+    "all do this.",
     Doubt.KINK: "The averages are not smooth: they have a kink, or a sharp bend, too close to "
     "these parameters to be left out of the range. More --steps would allow a narrower one.",
     Doubt.SUSPECT: "The averages are probably not smooth, though the noise hides it here. Either "

@@ -174,8 +174,10 @@ class Reading:
         centre = min(range(len(shifts)), key=lambda i: (abs(shifts[i]), -self.own.steps[i]))
         ends = noise[[shift in self.span for shift in shifts]]
         is_unlike = (ends > _UNLIKE * noise[centre]) | (noise[centre] > _UNLIKE * ends)
-        is_noisy = noise[centre] > 1e-12 * self.swings**2
-        return is_unlike.any(axis=0) & is_noisy & ~(self.is_regular | self.own.is_regular[centre])
+        # That says something only of a true noise, whose memory is far below the orbit's length.
+        least, most = 0.1 * self.swings**2, self.own.steps[centre] / 50 * self.swings**2
+        is_noise = (least < noise[centre]) & (noise[centre] < most)
+        return is_unlike.any(axis=0) & is_noise & (self.doubt_of_length != Doubt.DRIFT)
 
     def swings_differ(self) -> bool:
         """Whether the parameter changes how much an objective varies, even if not its average."""
@@ -241,7 +243,9 @@ class Reading:
         noisy = [*compress(self.orbits, is_long & ~self.own.is_regular)]
         is_noisy = bool(noisy) and not self.is_regular
         means = self.own.mean
-        negligible = averages.negligible_beside(self.swings + np.ptp(means, axis=0), means[0])
+        middle = np.median(means, axis=0)  # one orbit may have run away
+        spread = 2 * np.median(np.abs(means - middle), axis=0)
+        negligible = averages.negligible_beside(self.swings + spread, middle)
         if is_noisy and averages.has_rare_events(noisy, self.transient, negligible):
             return Doubt.RARE_EVENTS
         if not self.has_settled:

@@ -15,7 +15,7 @@ from sparsefr.arrays import Array
 
 NONE, KINK, BREAK, BREAKS, FEATURE, ROUGH = range(6)
 TOO_ROUGH = 0.05  # from this size on, a slope depends too much on its range to be a derivative
-_ODDS_OF_KINK, _ODDS_OF_ROUGHNESS = 0.04, 0.02  # with no sign of either
+_ODDS_OF_KINK, _ODDS_OF_ROUGHNESS = 0.03, 0.02  # with no sign of either
 
 # Each value with its chance.
 _LENGTHS = {
@@ -43,7 +43,7 @@ _POWERS = {
     4: 0.03,
 }
 _NEARLY_STRAIGHT, _IS_A_POWER = 4, 0.7  # the length from which it may be one, and the chance
-_PARABOLAS = {16.0: 1.0, 64.0: 1.0}  # bends of the longest length, as near an optimum
+_PARABOLAS = {16.0: 0.7, 64.0: 0.7}  # bends of the longest length, as near an optimum
 _INFLECTED = 0.1  # the odds of a bend that is odd about the centre
 _BESIDE_A_DEFECT = {1: 0.1, 4: 0.45, 16: 0.45}  # the lengths that it may have
 # Those lengths are for a range of this share of the parameter. A wider one most likely holds more.

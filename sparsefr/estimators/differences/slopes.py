@@ -96,7 +96,20 @@ class Fitted:
         curves = [(k, curve) for k, curve in curves if not reading.is_flat[k]]
         if rough := [k for k, curve in curves if _is_rough(curve)]:
             return Doubt.ROUGH if any(_is_rough(reading.curve(k)) for k in rough) else Doubt.SUSPECT
-        return Doubt.KINK if any(curve.chance_of_kink() > 0.7 for _, curve in curves) else None
+        near = [
+            c.chance_of_kink() + c.chance_of_roughness() + c.chance_of_jump() for _, c in curves
+        ]
+        if max(near, default=0.0) > 0.7:
+            return Doubt.KINK
+        return Doubt.SUSPECT if any(self._has_lost_the_slope(*pair) for pair in curves) else None
+
+    def _has_lost_the_slope(self, objective: int, curve: Curve) -> bool:
+        """Whether the run has fled from a defect to a range so narrow that it shows nothing."""
+        reading, slope = self.reading, np.abs(curve.slope).mean()
+        if curve.error.mean() < slope / 2 or reading.span == reading.spans[-1]:
+            return False
+        widest = reading.over(reading.spans[-1]).curve(objective)
+        return bool(curve.error.mean() > widest.typical_slope() and widest.chance_of_defect() > 0.5)
 
 
 def _is_rough(curve: Curve) -> bool:

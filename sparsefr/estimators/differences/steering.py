@@ -5,6 +5,8 @@ range. So it has the bias of every shape that the orbits have not ruled out. The
 the ranges below three ceilings, which guard against what the curve's shapes cannot describe.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from sparsefr.estimators.differences.curve import Curve, Points
@@ -13,16 +15,17 @@ from sparsefr.estimators.differences.reading import Reading
 from sparsefr.estimators.differences.state import Span
 
 _STEERING = 4  # objectives at most
+_TELLING = 1000  # steps, below which the errors of an orbit that moves are too unsure to steer by
 _FACTORS = (0.25, 0.65, 1.0, 1.45, 4.0)  # by which the reach may change at once
 _COVERED = 1.2  # times a range that was tried, for which its curve still speaks
 _CLEAR_OF = 0.47  # times a range, at which its orbits have left the fit
 _NARROWEST, _IF_NOISY, _FURTHEST = 1e-9, 1.3, 1e10  # times the usual widest reach
-# The foreseen error at a new range, or at an earlier one, over that here. Orbits there start anew.
-_WORTH_MOVING, _WORTH_RETURNING = 0.92, 0.75
+# The foreseen error at a wider range, or a narrower, over that here. Orbits there start anew.
+_WORTH_WIDENING, _WORTH_NARROWING = 0.92, 0.75
 _SEEN, _HINT, _HINT_WITHOUT_NOISE = 5.0, 2.0, 2500.0  # as `Reading.response` measures them
-_SURE, _CONTRADICTS = 0.7, 3.5  # a chance; and errors
+_SURE, _CONTRADICTS = 0.8, 3.5  # a chance; and errors
 # Errors over the slope: too small to lower, needlessly small, small, large, and all but useless.
-_EXACT, _NEEDLESS, _SHARP, _NOISY, _NOISIEST = 1e-5, 0.005, 0.06, 0.09, 0.25
+_EXACT, _NEEDLESS, _SHARP, _NOISY, _NOISIEST = 1e-5, 0.01, 0.06, 0.09, 0.25
 
 
 def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
@@ -30,13 +33,14 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
     bundle, seen, now = reading.bundle, _responding(reading), reading.bundle.reach
     ceiling = min(
         _within_the_parameters_scale(reading, seen, steps),
-        # A range that shows nothing in so many steps was probably chosen on a false alarm.
-        _below_the_rejected(reading, steps) if seen or 8 * sum(bundle.steps) < steps else np.inf,
+        _below_the_rejected(reading, seen, steps),
         _no_wider_than_needed(reading, seen, steps, tolerance),
     )
+    if seen and not all(end.is_steady or end.length >= _TELLING for end in reading.ends):
+        return now
     if not seen or now > ceiling:  # what has no response has no bias either
         return min(max(_FACTORS[-1] * now, np.sqrt(now * bundle.widest)), ceiling)
-    if all(_is_exact(reading.curve(k)) for k in seen):
+    if reading.doubt_of_length or all(_is_exact(reading.curve(k)) for k in seen):
         return now
 
     def foreseen(reach: float) -> float:
@@ -45,8 +49,7 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
         covering = (each for each in reading.spans if _COVERED * np.ptp(each) >= np.ptp(span))
         own = reading if reach == now else reading.over(next(covering, reading.spans[-1]))
         errors = [own.wary_curve(k).foreseen(_future(own, k, span, steps)) for k in seen]
-        is_tried = 1 / _COVERED < np.ptp(own.span) / np.ptp(span) < _COVERED
-        worth = 1.0 if reach == now else _WORTH_RETURNING if is_tried else _WORTH_MOVING
+        worth = _WORTH_WIDENING if reach > now else _WORTH_NARROWING if reach < now else 1.0
         return float(np.exp(np.log(errors).mean())) / worth
 
     least = min(_NARROWEST * bundle.widest, now)
@@ -71,27 +74,26 @@ def _within_the_parameters_scale(reading: Reading, seen: list[int], steps: int) 
     is_hopeless = is_blind and (is_at_rest or is_late) and not reading.doubt_of_length
     if is_hopeless or tried > (more := _IF_NOISY * bundle.widest) or not bundle.has_scale:
         return max(furthest, bundle.widest)
-    noises = (_noise(reading, k, steps) / _typical_slope(reading.curve(k)) for k in seen)
+    noises = (_noise(reading, k, steps) / reading.curve(k).typical_slope() for k in seen)
     is_noisy = bundle.reach * min(noises, default=0.0) > _NOISY * bundle.widest
     return max(min(more if is_noisy else tried, furthest), bundle.widest)
 
 
-def _below_the_rejected(reading: Reading, steps: int) -> float:
+def _below_the_rejected(reading: Reading, seen: list[int], steps: int) -> float:
     """A range is rejected if its curve has a defect, or if it contradicts the slope or the noise
-    that were measured further in. The present one is left as far as the noise allows."""
-    now, width = reading.bundle.reach, np.ptp(reading.span)
-    for span in (s for s in reading.spans if 1 <= np.ptp(s) / width < _FACTORS[-1] / _CLEAR_OF):
-        wider = reading.over(span)
-        rejected = [k for k in _responding(wider) if _is_rejected(wider.curve(k), reading.curve(k))]
-        rejected = rejected or np.flatnonzero(wider.changes_its_noise())[:_STEERING].tolist()
-        if rejected and wider is not reading:
-            return max(now, _CLEAR_OF * max(map(abs, span)))
-        if rejected:
-            noise = max(_noise(wider, k, steps) / _typical_slope(wider.curve(k)) for k in rejected)
-            factor = max(np.clip(noise / _SHARP, _FACTORS[0], _CLEAR_OF), noise / _NOISIEST)
-            is_worth_it = factor < _FACTORS[1] and now > _NARROWEST * reading.bundle.widest
-            return float(now * factor) if is_worth_it else now
-    return np.inf
+    that were measured further in. It is left as far as the noise allows, and for good."""
+    bundle, now = reading.bundle, reading.bundle.reach
+    reaches = [max(map(abs, span)) for span in bundle.spans]
+    left = [wide for wide, next_one in pairwise(reaches) if next_one < _FACTORS[1] ** 0.5 * wide]
+    ceiling = max(_FACTORS[1] * min(left, default=np.inf), now)
+    inner = [span for span in reading.spans if _COVERED * np.ptp(span) < np.ptp(reading.span)]
+    rejected = [k for k in seen if _is_rejected(reading, inner[-1:], k)]
+    rejected = rejected or np.flatnonzero(reading.changes_its_noise())[:_STEERING].tolist()
+    if not rejected:
+        return ceiling
+    noise = max(_noise(reading, k, steps) / reading.curve(k).typical_slope() for k in rejected)
+    factor = max(np.clip(noise / _SHARP, _FACTORS[0], _CLEAR_OF), noise / _NOISIEST)
+    return float(now * factor) if factor < _FACTORS[1] and now > _NARROWEST * bundle.widest else now
 
 
 def _no_wider_than_needed(
@@ -101,7 +103,7 @@ def _no_wider_than_needed(
     if not seen or reading.is_regular or reading.doubt_of_length:
         return np.inf
     noise = max(_noise(reading, k, steps) / _least_slope(reading.curve(k)) for k in seen)
-    factor = noise / min(_NEEDLESS, (tolerance or 1.0) / 4)
+    factor = noise / min(_NEEDLESS, (tolerance or 1.0) / 2)
     return reading.bundle.reach * max(factor, 1.0 if factor > _CLEAR_OF else _FACTORS[0])
 
 
@@ -110,11 +112,10 @@ def _responding(reading: Reading) -> list[int]:
     return [k for k in np.argsort(-response)[:_STEERING].tolist() if response[k] > _SEEN]
 
 
-def _is_rejected(curve: Curve, inner: Curve) -> bool:
-    gaps = (curve.slope - inner.slope) / np.hypot(curve.error, inner.error)
-    # It takes more to leave a range than to stay away from one.
-    chance = _SURE if curve is inner else 1 - _SURE
-    return curve.chance_of_defect() > chance or bool(np.sqrt(np.mean(gaps**2)) > _CONTRADICTS)
+def _is_rejected(reading: Reading, inner: list[Span], objective: int) -> bool:
+    curve, others = reading.curve(objective), [reading.over(s).curve(objective) for s in inner]
+    gaps = [(curve.slope - other.slope) / np.hypot(curve.error, other.error) for other in others]
+    return curve.chance_of_defect() > _SURE or any(np.mean(g**2) > _CONTRADICTS**2 for g in gaps)
 
 
 def _noise(reading: Reading, objective: int, steps: int) -> float:
@@ -124,10 +125,6 @@ def _noise(reading: Reading, objective: int, steps: int) -> float:
     return float(np.sqrt(per_step / at_ends) / (np.ptp(reading.span) / 2))
 
 
-def _typical_slope(curve: Curve) -> float:
-    return curve.size / abs(curve.prior.unit)
-
-
 def _least_slope(curve: Curve) -> float:
     """A lower bound on the slopes' size, as a root mean square over the lines."""
     slope, error = (np.sqrt(np.mean(part**2)) for part in (curve.slope, curve.error))
@@ -135,7 +132,7 @@ def _least_slope(curve: Curve) -> float:
 
 
 def _is_exact(curve: Curve) -> bool:
-    size = max(np.abs(curve.slope).mean(), 1e-3 * _typical_slope(curve))
+    size = max(np.abs(curve.slope).mean(), 1e-3 * curve.typical_slope())
     return bool(curve.error.mean() <= _EXACT * size)
 
 
@@ -155,7 +152,8 @@ def _future(reading: Reading, objective: int, span: Span, steps: int) -> Points:
     variance = reading.noise_within(span)[objective] / (share * steps)
     if reading.is_regular:  # more steps gain little, and the shorter orbits stay less sure
         is_inner = (reading.span[0] < now.shift) & (now.shift < reading.span[1]) & (now.shift != 0)
-        inner = now.variance[is_inner].min() if is_inner.any() else now.variance.min()
-        variance = np.where(np.isin(shift, [*span, 0.0]), now.variance.min(), inner)
+        at_ends = max(now.variance[now.shift == end].min() for end in reading.span if end)
+        inner = now.variance[is_inner].min() if is_inner.any() else at_ends
+        variance = np.where(np.isin(shift, [*span, 0.0]), at_ends, max(inner, at_ends))
     more = Points(line.astype(int), shift, np.full_like(shift, now.mean[0]), variance)
     return Points(*(np.append(old[is_kept], new) for old, new in zip(now, more, strict=True)))

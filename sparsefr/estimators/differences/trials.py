@@ -1,5 +1,8 @@
 """Testing a bundle for what its averages cannot show: a change still to come, and teeth."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from sparsefr.arrays import Array
@@ -7,29 +10,45 @@ from sparsefr.checks.jumps import jumps_between
 from sparsefr.estimators.differences.averages import SHORTEST, averages_of
 from sparsefr.estimators.differences.fleet import Fleet
 from sparsefr.estimators.differences.later import Future
-from sparsefr.estimators.differences.state import Bundle, Orbit
+from sparsefr.estimators.differences.state import Orbit
 from sparsefr.runners.base import Failure
 
+_NEARBY = 32.0  # times the reach
 _AGAIN = 4  # times as long as it was, that an orbit must be to be tested again
 
 
-def try_out(fleet: Fleet, number: int, covered: int) -> None:
+def look_ahead(fleet: Fleet, number: int, covered: int) -> None:
     """By the bundle's longest orbit. A fast response may have `covered` more steps than that."""
-    state, world, bundle = fleet.state, fleet.team.world, fleet.state.bundles[number]
+    bundle = fleet.state.bundles[number]
+    found = _by_the_longest(
+        fleet, number, _AGAIN * bundle.tried_at, partial(_changes_later, covered)
+    )
+    if found:
+        bundle.changes_later, bundle.tried_at = found
+
+
+def look_for_teeth(fleet: Fleet, number: int) -> None:
+    if found := _by_the_longest(fleet, number, 0, _has_teeth):
+        fleet.state.bundles[number].has_teeth = found[0]
+
+
+def _by_the_longest(
+    fleet: Fleet, number: int, least: int, test: Callable[[Fleet, Orbit, Array], bool]
+) -> tuple[bool, int] | None:
+    """What the test says, and that orbit's length; if it has at least so many steps."""
+    state, world, found = fleet.state, fleet.team.world, None
     moved = [i for (_, shift), i in fleet.running(number).items() if shift]
     i = max(moved, key=lambda i: (state.orbits[i].length, state.orbits[i].shift), default=None)
-    if i is None or (orbit := state.orbits[i]).length < max(_AGAIN * bundle.tried_at, SHORTEST):
-        return
-    found = None
+    if i is None or (orbit := state.orbits[i]).length < max(least, SHORTEST):
+        return None
     with world.agreed():
         if (x := state.states[i]) is not None:
-            doubts = _changes_later(fleet, orbit, x, covered), _has_teeth(fleet, bundle, orbit)
-            found = *doubts, state.other_steps
-    bundle.changes_later, bundle.has_teeth, state.other_steps = world.first(found)  # type: ignore[misc]
-    bundle.tried_at = orbit.length
+            found = test(fleet, orbit, x), state.other_steps
+    answer, state.other_steps = world.first(found)  # type: ignore[misc]
+    return answer, orbit.length
 
 
-def _changes_later(fleet: Fleet, orbit: Orbit, x: Array, covered: int) -> bool:
+def _changes_later(covered: int, fleet: Fleet, orbit: Orbit, x: Array) -> bool:
     state, stepper = fleet.state, fleet.stepper
     # The state of a pool is known to settle.
     if orbit.copies > 1 or state.is_unbroken or not stepper.hints.has_state:
@@ -40,13 +59,14 @@ def _changes_later(fleet: Fleet, orbit: Orbit, x: Array, covered: int) -> bool:
     return differs
 
 
-def _has_teeth(fleet: Fleet, bundle: Bundle, orbit: Orbit) -> bool:
+def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
     """Whether the solver jumps on both sides of the range, as it does if it rounds the parameter.
 
     The slope between two such jumps says nothing of the trend. Only orbits without noise are ever
     taken over a range as narrow as that.
     """
-    state, runner, inner = fleet.state, fleet.runner, bundle.spans[-1]
+    state, runner, bundle = fleet.state, fleet.runner, fleet.state.bundles[orbit.bundle]
+    inner = bundle.spans[-1]
     is_narrow = bundle.reach < bundle.widest / 2 and all(inner)
     is_regular = averages_of([orbit], orbit.length // 2).is_regular.all()
     if not (is_narrow and (is_regular or fleet.stepper.abilities.is_driven)):
@@ -61,8 +81,10 @@ def _has_teeth(fleet: Fleet, bundle: Bundle, orbit: Orbit) -> bool:
         unknown = np.full((steps, len(state.start.spread)), np.nan)
         return unknown if isinstance(outcome, Failure) else outcome
 
-    sides = zip(inner, bundle.span(bundle.widest), strict=True)
-    # Single steps of a cycle swing with its phase, so their mean is looked at.
-    return all(
-        jumps_between(brief_run, near, far, lambda each: each.mean(axis=0)) for near, far in sides
-    )
+    def jumps(near: float, far: float) -> bool:
+        # Single steps of a cycle swing with its phase, so their mean is looked at.
+        return jumps_between(brief_run, near, far, lambda each: each.mean(axis=0))
+
+    # Many teeth together look smooth, so a range that holds only a few is searched too.
+    reaches = {bundle.widest, min(_NEARBY * bundle.reach, bundle.widest)}
+    return any(all(map(jumps, inner, bundle.span(reach))) for reach in sorted(reaches))
