@@ -1,10 +1,8 @@
 """`from_step`: a system from a Python function that can only step."""
 
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsefr.adapters.base import (
@@ -23,7 +21,7 @@ from sparsefr.arrays import Array
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.system import System
-from sparsefr.tensors import as_arrays, given_tensors, has_tensors
+from sparsefr.tensors import as_arrays, examples_for, given_tensors
 
 
 def from_step(
@@ -59,19 +57,10 @@ def from_step(
                    array in the state and of every parameter. An objective returns that axis too.
     """
     clock, sources = Clock(dt), (step, objectives)
-    start = (
-        initial_state(np.random.default_rng(0))
-        if "torch" in sys.modules and callable(initial_state)
-        else initial_state
-    )
-    if has_tensors(like := (start, parameters)):
+    if like := examples_for(initial_state, parameters):
         step, velocity = given_tensors(step, *like), given_tensors(velocity, *like)
         objectives = {name: given_tensors(f, *like) for name, f in objectives.items()}
-        initial_state = (
-            given_tensors(initial_state, None, start)
-            if callable(initial_state)
-            else as_arrays(start)
-        )
+        initial_state = as_arrays(given_tensors(initial_state, None, like))
         parameters = as_arrays(parameters)
     objectives, timed = timed_objectives(objectives, clock), timed_step(step, clock, True)
     description = (initial_state, parameters, objectives, dt, periods, project, clock)

@@ -1,6 +1,7 @@
 """A solver that is an object, and keeps its whole state to itself."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -59,14 +60,17 @@ def from_model(
         raise UsageError("clock must be a function clock(model), which returns the model's time.")
     if not (update is None or (callable(update) and required_arguments(update) in (None, 0, 2))):
         raise UsageError("update must be a function update(model, p), which sets its parameters.")
-    workshop = Workshop(
-        given_tensors(make, parameters), given_tensors(update, None, parameters), comm
+    like_p = partial(given_tensors, finish=lambda model: model)
+    workshop = Workshop(like_p(make, parameters), like_p(update, None, parameters), comm)
+    counted, shelf, sources = (
+        Clock(dt),
+        Shelf(save, like_p(restore, None, parameters), comm),
+        objectives,
     )
     if isinstance(objectives, Mapping):
-        objectives = {n: given_tensors(f, None, parameters) for n, f in objectives.items()}
-    counted, shelf = Clock(dt), Shelf(save, given_tensors(restore, None, parameters), comm)
+        objectives = {name: given_tensors(f, None, parameters) for name, f in objectives.items()}
     timed = timed_objectives(objectives, counted)
     system = ModelSystem(
         workshop, advance, as_arrays(parameters), timed, counted, comm, shelf, clock
     )
-    return named(system, make, advance, objectives)
+    return named(system, make, advance, sources)

@@ -107,7 +107,10 @@ def with_shared_noise(averages: Averages) -> Averages:
     # It does not understate it without limit: the noise may be quite another elsewhere.
     most = np.where(averages.is_regular[:, None], np.inf, UNDERSTATED * averages.variance)
     shared = np.minimum(shared, np.where(most > 1e-12 * shared, most, np.inf))
-    return averages._replace(variance=np.fmax(shared, (averages.variance + shared) / 2))
+    variance = np.fmax(shared, (averages.variance + shared) / 2)
+    # The many brief orbits add little, and their errors' long tails would pass for roughness.
+    is_brief = averages.steps < averages.steps.max() / 16
+    return averages._replace(variance=variance * (1 + is_brief[:, None]))
 
 
 def course_variances(orbits: Sequence[Orbit], longest: Sequence[Orbit], transient: int) -> Array:

@@ -130,6 +130,7 @@ class Reading:
         """Whether an orbit is periodic, and has next to no noise, among chaotic ones."""
         noise = self.own.variance * self.own.steps[:, None]
         is_quiet = (noise < 1e-3 * averages.noise_per_step(self.own)).all(axis=1)
+        is_quiet &= [np.ptp(orbit.hats(), axis=0).any() for orbit in self.orbits]  # not just idle
         return bool((is_quiet & self.own.is_regular).any()) and not self.is_regular
 
     @cached_property

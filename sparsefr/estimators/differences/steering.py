@@ -44,11 +44,12 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
         return now
 
     def foreseen(reach: float) -> float:
-        """By the curve of the narrowest range that covers this one."""
+        """By the curve of the narrowest range that covers this one, if that is smooth."""
         span = bundle.span(reach)
         covering = (each for each in reading.spans if _COVERED * np.ptp(each) >= np.ptp(span))
         own = reading if reach == now else reading.over(next(covering, reading.spans[-1]))
-        errors = [own.wary_curve(k).foreseen(_future(own, k, span, steps)) for k in seen]
+        by = {k: own if own.curve(k).chance_of_defect() < 1 - _SURE else reading for k in seen}
+        errors = [by[k].wary_curve(k).foreseen(_future(by[k], k, span, steps)) for k in seen]
         worth = _WORTH_WIDENING if reach > now else _WORTH_NARROWING if reach < now else 1.0
         return float(np.exp(np.log(errors).mean())) / worth
 
@@ -84,8 +85,8 @@ def _below_the_rejected(reading: Reading, seen: list[int], steps: int) -> float:
     that were measured further in. It is left as far as the noise allows, and for good."""
     bundle, now = reading.bundle, reading.bundle.reach
     reaches = [max(map(abs, span)) for span in bundle.spans]
-    left = [wide for wide, next_one in pairwise(reaches) if next_one < _FACTORS[1] ** 0.5 * wide]
-    ceiling = max(_FACTORS[1] * min(left, default=np.inf), now)
+    left = [(a, b) for a, b in pairwise(reaches) if b < _FACTORS[1] ** 0.5 * a]
+    ceiling = max(min((max(_CLEAR_OF * a, b) for a, b in left), default=np.inf), now)
     inner = [span for span in reading.spans if _COVERED * np.ptp(span) < np.ptp(reading.span)]
     rejected = [k for k in seen if _is_rejected(reading, inner[-1:], k)]
     rejected = rejected or np.flatnonzero(reading.changes_its_noise())[:_STEERING].tolist()

@@ -1,7 +1,7 @@
 """Testing a bundle for what its averages cannot show: a change still to come, and teeth."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -73,6 +73,7 @@ def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
         return False
     steps = 4 if orbit.is_steady else max(min(state.start.steps, orbit.length // 8), 4)
 
+    @cache
     def brief_run(shift: float) -> Array:
         x = runner.twin(state.start.x)
         (outcome,) = runner.advance([x], [fleet.parameters(bundle, 0, shift)], steps)
@@ -83,7 +84,7 @@ def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
 
     def jumps(near: float, far: float) -> bool:
         # Single steps of a cycle swing with its phase, so their mean is looked at.
-        return jumps_between(brief_run, near, far, lambda each: each.mean(axis=0))
+        return jumps_between(brief_run, 1.01 * near, 0.99 * far, lambda each: each.mean(axis=0))
 
     # Many teeth together look smooth, so a range that holds only a few is searched too.
     reaches = {bundle.widest, min(_NEARBY * bundle.reach, bundle.widest)}
