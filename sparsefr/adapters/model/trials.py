@@ -33,9 +33,8 @@ def require_fit(system: Any, folder: Path | None, world: Group) -> None:
         is_disturbed = is_repeatable and not _are_close(alone[_STEPS:], later)
         if is_disturbed:  # unless its noise begins only then
             is_disturbed = _are_close(alone, trial.steps_of(trial.new(trial.own), trial.own, 0, 2))
-        is_updated = not (system.workshop.update and is_repeatable) or trial.can_update(
-            alone, elsewhere
-        )
+        tests_update = system.workshop.update and is_repeatable
+        is_updated = not tests_update or trial.can_update(alone, elsewhere)
     with world.agreed():
         if second is first or is_disturbed:
             raise UsageError(

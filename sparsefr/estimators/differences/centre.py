@@ -36,10 +36,8 @@ def centre_of(fits: Sequence[Fitted]) -> Centre:
         for i, weight in enumerate(_weights(fitted, own)):
             if weight and id(orbit := reading.orbits[i]) not in counted:  # bundles share the centre
                 counted.add(id(orbit))
-                modes, variance = (
-                    likely_errors(orbit, transient),
-                    own.variance[i] * reading.unsureness + misses[i],
-                )
+                modes = likely_errors(orbit, transient)
+                variance = own.variance[i] * reading.unsureness + misses[i]
                 terms.append((weight, own.mean[i], variance, modes / np.sqrt(len(modes))))
     if not any(not orbit.shift for fitted in fits for orbit in fitted.reading.orbits):
         levels = np.array([[curve.level, curve.level_error] for curve in fits[0].curves]).T

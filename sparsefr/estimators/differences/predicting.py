@@ -26,12 +26,7 @@ def predicted(
     """Bundles were moved one at a time. So their changes are added, and the error allows for
     their effect on each other."""
     moves = _moves(values, about)
-    mean = np.array(
-        [
-            components.flattened({n: vars(m)[part] for n, m in means.items()}, means)
-            for part in ("value", "error")
-        ]
-    )
+    mean = np.hstack([np.reshape([each.value, each.error], (2, -1)) for each in means.values()])
     changes, errors, shares, left = list[Array](), list[Array](), [], moves.copy()
     for fitted in fits:
         low, high = fitted.interval() * _SLACK
@@ -43,9 +38,9 @@ def predicted(
         raise _outside(about, fits, int(np.flatnonzero(left)[0]))
     others = sum(shares) - np.array(shares)
     coupled = _COUPLING * others @ np.abs(changes) if changes else 0.0
-    error = np.sqrt(
-        np.sum(np.square(errors), axis=0) + abs(len(errors) - 1) * mean[1] ** 2 + coupled**2
-    )
+    # Each change is taken from the mean, whose error is then counted that often, less once.
+    variance = np.sum(np.square(errors), axis=0) + abs(len(errors) - 1) * mean[1] ** 2
+    error = np.sqrt(variance + coupled**2)
     return grouping.by_objective(about, mean[0] + np.sum(changes, axis=0), error)
 
 
@@ -78,9 +73,8 @@ def _moves(values: Mapping[str, Any], about: DifferencesSettings) -> Array:
 
 def _outside(about: DifferencesSettings, fits: Sequence[Fitted], entry: int) -> UsageError:
     label = list(components.labels_of(about.parameters, about.wrt))[entry]
-    ends = components.value_of(about.parameters, label) + np.array(
-        [f.interval()[:, entry] for f in fits]
-    )
+    shifts = np.array([fitted.interval()[:, entry] for fitted in fits])
+    ends = components.value_of(about.parameters, label) + shifts
     return UsageError(
         f"{label} was measured only from {ends.min():.6g} to {ends.max():.6g}, so nothing is known "
         "beyond. Make a run at a value that is closer, or a `sweep`."

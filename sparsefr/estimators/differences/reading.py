@@ -18,12 +18,8 @@ from sparsefr.estimators.differences.state import Bundle, Orbit, Span
 _FURTHEST = 2.05  # times the range; orbits beyond may be in another regime
 COMPARED = 8  # orbits, or runs, that another is compared with for repeats
 _AT_AN_END = 0.9
-_RULED_OUT = 1e-4  # a chance
-_UNLIKE = 100.0  # a ratio of two variances
 _FLAT = 1e-8  # of an average
 _BEAT = 1e-3  # of the response: a slow swing that a cycle makes, by beating with the blocks
-_WIDER = 1.4  # times a range, from which another counts as wider
-_MOST_ODDS = 10.0  # that a sign of a defect gives it
 
 
 class Doubt(Enum):
@@ -125,16 +121,8 @@ class Reading:
         low, high = np.clip(_FURTHEST * np.array(self.span), room[0], room[1])
         return bool(low <= orbit.shift <= high)
 
-    @property
-    def has_window(self) -> bool:
-        """Whether an orbit is periodic, and has next to no noise, among chaotic ones."""
-        noise = self.own.variance * self.own.steps[:, None]
-        is_quiet = (noise < 1e-3 * averages.noise_per_step(self.own)).all(axis=1)
-        is_quiet &= [np.ptp(orbit.hats(), axis=0).any() for orbit in self.orbits]  # not just idle
-        return bool((is_quiet & self.own.is_regular).any()) and not self.is_regular
-
     @cached_property
-    def _everywhere(self) -> tuple[Any, Array, averages.Averages]:
+    def everywhere(self) -> tuple[Any, Array, averages.Averages]:
         """The lines, the shifts and the averages of the orbits in all the ranges."""
         orbits = readable(self.every_orbit)
         lines, shifts = np.array([o.line for o in orbits]), np.array([o.shift for o in orbits])
@@ -143,15 +131,13 @@ class Reading:
     @cached_property
     def is_flat(self) -> Any:
         """For each objective, whether only the solver's last digits have changed over any range."""
-        means = self._everywhere[2].mean
+        means = self.everywhere[2].mean
         return np.ptp(means, axis=0) <= _FLAT * np.abs(means).max(axis=0)
 
     def response(self) -> Array:
         """(K,): how clearly the averages slope or differ at all, in deviations of a chi-square."""
-        weights, shifts = (
-            1 / (self.averages.variance + 1e-200),
-            np.array([[o.shift] for o in self.orbits]),
-        )
+        weights = 1 / (self.averages.variance + 1e-200)
+        shifts = np.array([[orbit.shift] for orbit in self.orbits])
         y, t = (
             v - (weights * v).sum(axis=0) / weights.sum(axis=0)
             for v in (self.averages.mean, shifts)
@@ -168,22 +154,6 @@ class Reading:
         everywhere = averages.noise_per_step(self.own)
         is_quieter = averages.UNDERSTATED * (noise := averages.noise_per_step(inside)) < everywhere
         return np.where(is_quieter & (noise > 0), noise, everywhere)
-
-    def changes_its_noise(self) -> Any:
-        """For each objective, whether an end has a noise quite unlike that at the centre."""
-        noise, shifts = self.own.variance * self.own.steps[:, None], [o.shift for o in self.orbits]
-        centre = min(range(len(shifts)), key=lambda i: (abs(shifts[i]), -self.own.steps[i]))
-        ends = noise[[shift in self.span for shift in shifts]]
-        is_unlike = (ends > _UNLIKE * noise[centre]) | (noise[centre] > _UNLIKE * ends)
-        # That says something only of a true noise, whose memory is far below the orbit's length.
-        least, most = 0.1 * self.swings**2, self.own.steps[centre] / 50 * self.swings**2
-        is_noise = (least < noise[centre]) & (noise[centre] < most)
-        return is_unlike.any(axis=0) & is_noise & (self.doubt_of_length != Doubt.DRIFT)
-
-    def swings_differ(self) -> bool:
-        """Whether the parameter changes how much an objective varies, even if not its average."""
-        variances = np.array([orbit.hats().var(axis=0) for orbit in self.ends])
-        return bool((variances.max(axis=0) > 2 * variances.min(axis=0)).any())
 
     def least_length(self) -> int:
         """The steps that a new orbit needs: two transients, and enough to tell a cycle."""
@@ -202,42 +172,12 @@ class Reading:
         """As these orbits alone show it."""
         pivot = self.bundle.pivot if len(self.bundle.directions) == 1 else None
         unit = max((orbit.shift for orbit in self.orbits), key=abs)
-        return self._fit(objective, Prior(unit, pivot, len(self.swings)))
+        return self.curve_with(objective, Prior(unit, pivot, len(self.swings)))
 
-    def wary_curve(self, objective: int, is_suspect: bool = False) -> Curve:
-        """A defect that a wider range has shown is expected here too, until it is ruled out.
-
-        So is roughness, in a system that `is_suspect` of it, or that has a periodic window.
-        """
-        curve, length, kink, rough, jitter = self.curve(objective), np.inf, 0.0, 0.0, 0.0
-        is_open = True  # until a range on the way has explained the points without roughness
-        for wide in (wider.curve(objective) for wider in self._wider):
-            share = abs(curve.prior.unit / wide.prior.unit)
-            kink = max(kink, wide.chance_of_kink(share))
-            length = min(length, wide.length())
-            is_open = is_open and wide.chance_of_roughness() > _RULED_OUT
-            if is_open and wide.chance_of_roughness() > 0.5 and not rough:
-                rough, jitter = wide.chance_of_roughness(), wide.jitter() * np.sqrt(share)
-        if is_suspect and not self.is_regular:
-            rough, jitter = 1.0, 0.0
-        elif self.has_window:
-            rough, jitter = max(rough, 0.5), 0.0
-        kink, rough = (min(p / (1 - p + 1e-9), _MOST_ODDS) * (p > 0.1) for p in (kink, rough))
-        prior = curve.prior._replace(length=length, kink_odds=kink, rough_odds=rough, jitter=jitter)
-        return self._fit(objective, prior)
-
-    def _fit(self, objective: int, prior: Prior) -> Curve:
+    def curve_with(self, objective: int, prior: Prior) -> Curve:
         if (objective, prior) not in self._curves:
             self._curves[objective, prior] = fit(self.points(objective), prior)
         return self._curves[objective, prior]
-
-    @cached_property
-    def _wider(self) -> list["Reading"]:
-        """The next few ranges outwards that are long enough to be read."""
-        spans = [self.span]
-        for span in self.spans:
-            spans += [span] * bool(np.ptp(span) > _WIDER * np.ptp(spans[-1]))
-        return [own for own in map(self.over, spans[1:5]) if not own.doubt_of_length]
 
     def _doubt_of_length(self) -> Doubt | None:
         is_long = self.own.steps >= self.own.steps.max() / 8
@@ -270,26 +210,3 @@ class Reading:
                 weights[side][:, line] += weight
         with np.errstate(all="ignore"):
             return np.array([sums / weights, weights**-0.5])
-
-    def is_on_a_tooth(self, objective: int, curve: Curve) -> bool:
-        """Whether the range is one tooth of a sawtooth, or one stair of a rounded average.
-
-        A smooth curve leaves its tangent gradually. A tooth keeps to it and then jumps off, on
-        both sides, and long before the ends of the widest range.
-        """
-        lines, shifts, seen = self._everywhere
-        means, variances = (column[shifts != 0, objective] for column in seen[:2])
-        slopes, shifts = curve.slope[lines[shifts != 0]], shifts[shifts != 0]
-        off = np.abs((means - curve.level) / shifts - slopes)
-        noise = 3 * np.hypot(np.sqrt(variances), curve.level_error) / abs(shifts)
-        scale = max(abs(slopes).max(), off[abs(shifts).argmax()])
-
-        def jumps(side: int) -> bool:
-            outwards = np.argsort(side * shifts)
-            outwards = outwards[((side * shifts > 0) & (noise < 0.1 * scale))[outwards]]
-            on, beyond = outwards[:-1], outwards[1:]
-            gradual = (off + noise)[on] * (shifts[beyond] / shifts[on]) ** 2 + noise[beyond]
-            is_near = 8 * abs(shifts[beyond]) < abs(shifts).max()
-            return bool((is_near & (off[beyond] > 4 * gradual + 0.05 * scale)).any())
-
-        return jumps(-1) and jumps(1)

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.differences import signs
 from sparsefr.estimators.differences.curve import Curve
 from sparsefr.estimators.differences.reading import COMPARED, Doubt, Reading, readable, whole_spans
 from sparsefr.estimators.differences.state import DifferencesRecord, bundles_in
@@ -23,7 +24,9 @@ class Fitted:
     @classmethod
     def of(cls, reading: Reading, is_suspect: bool = False) -> "Fitted":
         """`is_suspect` says that the system is of a kind whose averages are seldom smooth."""
-        return cls(reading, [reading.wary_curve(k, is_suspect) for k in range(len(reading.swings))])
+        return cls(
+            reading, [signs.wary_curve(reading, k, is_suspect) for k in range(len(reading.swings))]
+        )
 
     def gradient(self) -> Array:
         """(2, K, P): values and errors. Entries that the bundle does not move have no information,
@@ -91,7 +94,7 @@ class Fitted:
 
     def _doubt_of_shape(self) -> Doubt | None:
         reading, curves = self.reading, list(enumerate(self.curves))
-        if any(reading.is_on_a_tooth(k, curve) for k, curve in curves):
+        if any(signs.is_on_a_tooth(reading, k, curve) for k, curve in curves):
             return Doubt.TOOTH
         curves = [(k, curve) for k, curve in curves if not reading.is_flat[k]]
         if rough := [k for k, curve in curves if _is_rough(curve)]:

@@ -9,6 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from sparsefr.estimators.differences import signs
 from sparsefr.estimators.differences.curve import Curve, Points
 from sparsefr.estimators.differences.design import ROLES, halves
 from sparsefr.estimators.differences.reading import Reading
@@ -49,7 +50,7 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
         covering = (each for each in reading.spans if _COVERED * np.ptp(each) >= np.ptp(span))
         own = reading if reach == now else reading.over(next(covering, reading.spans[-1]))
         by = {k: own if own.curve(k).chance_of_defect() < 1 - _SURE else reading for k in seen}
-        errors = [by[k].wary_curve(k).foreseen(_future(by[k], k, span, steps)) for k in seen]
+        errors = [signs.wary_curve(by[k], k).foreseen(_future(by[k], k, span, steps)) for k in seen]
         worth = _WORTH_WIDENING if reach > now else _WORTH_NARROWING if reach < now else 1.0
         return float(np.exp(np.log(errors).mean())) / worth
 
@@ -71,7 +72,7 @@ def _within_the_parameters_scale(reading: Reading, seen: list[int], steps: int) 
         return bundle.widest
     # What has only just come to rest may be one phase of a slow cycle.
     is_at_rest = reading.is_regular and reading.steps_averaged > 2 * reading.transient
-    is_late = 2 * sum(bundle.steps) > steps and not reading.swings_differ()
+    is_late = 2 * sum(bundle.steps) > steps and not signs.swings_differ(reading)
     is_hopeless = is_blind and (is_at_rest or is_late) and not reading.doubt_of_length
     if is_hopeless or tried > (more := _IF_NOISY * bundle.widest) or not bundle.has_scale:
         return max(furthest, bundle.widest)
@@ -89,7 +90,7 @@ def _below_the_rejected(reading: Reading, seen: list[int], steps: int) -> float:
     ceiling = max(min((max(_CLEAR_OF * a, b) for a, b in left), default=np.inf), now)
     inner = [span for span in reading.spans if _COVERED * np.ptp(span) < np.ptp(reading.span)]
     rejected = [k for k in seen if _is_rejected(reading, inner[-1:], k)]
-    rejected = rejected or np.flatnonzero(reading.changes_its_noise())[:_STEERING].tolist()
+    rejected = rejected or np.flatnonzero(signs.changes_its_noise(reading))[:_STEERING].tolist()
     if not rejected:
         return ceiling
     noise = max(_noise(reading, k, steps) / reading.curve(k).typical_slope() for k in rejected)
