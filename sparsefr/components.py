@@ -37,7 +37,7 @@ def locate(parameters: Mapping[str, Any], label: str) -> tuple[str, Shape]:
 
 def value_of(parameters: Mapping[str, Any], label: str) -> float:
     name, index = locate(parameters, label)
-    return float(parameters[name][index] if index else parameters[name])
+    return float(np.asarray(parameters[name])[index])
 
 
 def shifted(parameters: Mapping[str, Any], label: str, shift: float) -> dict[str, Any]:

@@ -23,7 +23,9 @@ def as_arrays(nest: Any) -> Any:
     if not _tensors_in(nest):
         return nest
     if _is_tensor(nest):
-        return nest.numpy(force=True)[()].copy()
+        return (
+            (nest.cpu().double() if nest.is_floating_point() else nest).numpy(force=True)[()].copy()
+        )
     if isinstance(nest, dict):
         return {name: as_arrays(value) for name, value in nest.items()}
     return _rebuilt(nest, map(as_arrays, nest))
@@ -35,7 +37,9 @@ def _rebuilt(example: Any, parts: Iterable[Any]) -> Any:
 
 def _like(example: Any, value: Any) -> Any:
     if _is_tensor(example):
-        tensor = example.new_tensor(np.asarray(value))
+        # Whole numbers may just have been a round start.
+        kind = example.dtype if example.is_floating_point() else None
+        tensor = sys.modules["torch"].tensor(np.asarray(value), dtype=kind, device=example.device)
         return tensor.reshape(example.shape) if tensor.numel() == example.numel() else tensor
     if not _tensors_in(example):
         return value

@@ -196,3 +196,44 @@ def test_no_entry_of_an_array_crosses_zero():
     result = differences(from_step(step, [1.0], {"w": weights}, {"J": np.sum}), 30_000)
     assert result.settings["failures"] == []
     np.testing.assert_allclose(result.derivative["J", "w"].value, np.sign(weights), rtol=1e-3)
+
+
+@pytest.mark.parametrize("weights", [[1, -2, 0.5, -0.3, 0, 3], [1, 2, 0.5, 0.3, 3]])
+@pytest.mark.parametrize("steps", [None, 20_000])
+def test_a_steady_array_has_true_errors(weights, steps):
+    gains, weights = np.arange(1, len(weights) + 1) / 4, np.array(weights, float)
+    system = from_step(
+        lambda x, p: (x + gains @ np.tanh(p["w"])) / 2, [0.0], {"w": weights}, {"J": np.sum}
+    )
+    result = differences(system, steps)
+    estimate = result.derivative["J", "w"]
+    assert result.verdict == "reliable" and estimate.error.max() < 0.02
+    assert (np.abs(estimate.value - gains / np.cosh(weights) ** 2) < 3.5 * estimate.error).all()
+    with pytest.raises(sparsefr.UsageError, match=r"w\[0\] was measured only from"):
+        result.predict({"w": 3 * weights})
+
+
+def test_many_directions_keep_to_a_given_range():
+    moves, rows = [], np.random.default_rng(1).normal(size=(9, 20))
+
+    def step(x, p):
+        moves.append(np.abs(p["w"] - 1).max())
+        return (x + np.sin(p["w"]).sum()) / 2
+
+    system = from_step(step, [0.0], {"w": np.ones(20)}, {"J": np.sum})
+    result = differences(system, 30_000, directions={"w": rows}, ranges={"w": 0.02})
+    assert max(moves) <= 0.02
+    np.testing.assert_allclose(
+        result.derivative["J", "w"].value, rows.sum(axis=1) * np.cos(1), atol=1e-3
+    )
+
+
+def test_a_small_peak_on_a_slope_does_not_pull_the_mean_off_the_centre():
+    def target(p):
+        return p + 0.1 * math.exp(-(((p - 1) / 0.02) ** 2))
+
+    for seed in range(4):
+        result = differences(Relaxing(target, 1.01, 1.0, seed), 120_000, seed=seed)
+        assert_matches(result.mean["J"], (target(1.01), 0), 0.015)
+        if result.verdict == "reliable":
+            assert_matches(result.derivative["J", "p"], (-2.894, 0), 5)

@@ -27,6 +27,8 @@ class Function:
     def __init__(
         self, function: Callable[..., Any], means: Mapping[str, Estimate], at: Array | None = None
     ) -> None:
+        if not callable(function):
+            raise UsageError(f"Give a function of the dict of averages, not {function!r:.60}.")
         self._function, self._shapes = function, {n: np.shape(m.value) for n, m in means.items()}
         values = components.flattened({n: m.value for n, m in means.items()}, means)
         self.mean = values if at is None else at

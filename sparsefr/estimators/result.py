@@ -22,6 +22,7 @@ from sparsefr.statistics.estimate import Estimate, estimate_from_dict, json_numb
 from sparsefr.statistics.findings import RELIABLE
 from sparsefr.statistics.summary import Summary
 from sparsefr.statistics.text import result_html, result_text
+from sparsefr.tensors import as_arrays
 from sparsefr.version import FORMAT_VERSION
 
 _TABLES = ("derivative", "shadowing", "unstable")
@@ -88,7 +89,7 @@ class Result:
                 'values. Run method="differences".'
             )
         self._require_means()
-        return predicted(values, self.mean, self.averages[0].about, self.fits)
+        return predicted(as_arrays(values), self.mean, self.averages[0].about, self.fits)
 
     @cached_property
     def fits(self) -> list[Fitted]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_LISTED = 3  # entries of an array, that are written out
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -19,6 +21,8 @@ class Estimate:
     error: Any
 
     def __str__(self) -> str:
+        if np.ndim(self.value) == 1 and np.size(self.value) <= _LISTED:
+            return ", ".join(map(str, map(Estimate, self.value.tolist(), self.error.tolist())))
         if np.ndim(self.value):
             low, high, typical = np.min(self.value), np.max(self.value), np.median(self.error)
             size = " x ".join(map(str, np.shape(self.value)))

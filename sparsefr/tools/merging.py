@@ -28,7 +28,10 @@ class _Run(NamedTuple):
 
 def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) -> Result:
     """Pool finished runs of one system on different seeds, such as those of a job array."""
-    paths = [Path(folders)] if isinstance(folders, str | PathLike) else [*map(Path, folders)]
+    given = [folders] if isinstance(folders, str | PathLike) else [*folders]
+    if not all(isinstance(folder, str | PathLike) for folder in given):
+        raise UsageError("merge takes run folders, and not results. Give each run one, with out=.")
+    paths = [*map(Path, given)]
     if not paths:
         raise UsageError("There is nothing to merge. Name the run folders.")
     # In the order of their seeds, so that the order of the arguments changes nothing.

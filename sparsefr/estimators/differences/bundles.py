@@ -36,7 +36,8 @@ def bundles_for(name: str, coordinates: Coordinates, given: Any) -> list[Bundle]
     entries = np.arange(coordinates.places[name].start, coordinates.places[name].stop)
     if name in coordinates.directions:
         rows = zip(coordinates.directions[name], entries, strict=True)
-        return [_along(np.ravel(row), value, entry, count, given) for row, entry in rows]
+        together = len(entries) if len(entries) > _MOST_APART else 1
+        return [_along(np.ravel(row), value, entry, count, given, together) for row, entry in rows]
     # An array's entries all move by one scale, unless that would take them across zero.
     is_small = _room_of(value) < _WIDEST * _size_of(value)
     if given is not None or not 0 < is_small.sum() <= _MOST_APART:
@@ -73,15 +74,17 @@ def _bundle(value: Array, entries: Any, count: int, given: Any) -> Bundle:
     return Bundle(Table(directions), room, widest or _WIDEST, pivot, has_scale=bool(widest))
 
 
-def _along(row: Array, value: Array, entry: int, count: int, given: Any) -> Bundle:
-    """For a direction that the user gave. Entries of both signs may then cross zero, since the
-    smallest of many would leave no range at all."""
+def _along(row: Array, value: Array, entry: int, count: int, given: Any, together: int) -> Bundle:
+    """For a direction that the user gave, of so many that are moved `together`.
+
+    Entries of both signs may cross zero, since the smallest of many would leave no range at all.
+    """
     size, moves = _size_of(value), np.abs(row) + 1e-300
     widest, furthest = _WIDEST * (size or 1.0) / moves.max(), UNLIMITED
     if given is not None:
-        widest = furthest = (np.ravel(given) / moves).min()
+        widest = furthest = (np.ravel(given) / moves).min() / together
     elif value.min() >= 0 or value.max() <= 0:
-        furthest = min((_room_of(value) / moves).min(), UNLIMITED)
+        furthest = min((_room_of(value) / moves).min() / together, UNLIMITED)
     room, has_scale = [-float(furthest), float(furthest)], bool(size) or given is not None
     directions = Table(1.0 * (np.arange(count) == entry)[None])
     return Bundle(directions, room, float(min(widest, furthest)), has_scale=has_scale)

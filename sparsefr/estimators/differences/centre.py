@@ -15,7 +15,7 @@ from sparsefr.estimators.differences.averages import Averages, averages_of, like
 from sparsefr.estimators.differences.slopes import Fitted
 
 _DEGREE, _RIDGE = 3, 1e-9
-_AGREES = 2.0  # errors, within which the curve must bear the cubics out
+_AGREES, _CONTRADICTS = 2.0, 3.0  # errors, within which the curve and the centre must bear them out
 
 
 class Centre(NamedTuple):
@@ -63,7 +63,11 @@ def _weights(fitted: Fitted, averages: Averages) -> Array:
         normal = powers.T * steps @ powers + _RIDGE * (steps.sum() + 1) * np.eye(_DEGREE + 1)
         level = np.linalg.inv(normal)[-1]
         weights[own] = steps * (powers @ level) / level[-1]
-    shares = weights / weights.sum()
-    gaps = shares @ reading.own.mean - [curve.level for curve in fitted.curves]
-    is_cubic = np.abs(gaps) <= _AGREES * np.sqrt(shares**2 @ reading.averages.variance)
-    return weights if is_cubic.all() or not direct.any() else direct
+    if not direct.any():
+        return weights
+    shares, means, variances = weights / weights.sum(), reading.own.mean, reading.averages.variance
+    pull = shares - direct / direct.sum()
+    off_the_curve = (shares @ means - [curve.level for curve in fitted.curves]) ** 2
+    is_cubic = (off_the_curve <= _AGREES**2 * shares**2 @ variances).all()
+    is_borne_out = ((pull @ means) ** 2 <= _CONTRADICTS**2 * pull**2 @ variances).all()
+    return weights if is_cubic and is_borne_out else direct

@@ -110,7 +110,8 @@ class Curve:
 def fit(points: Points, prior: Prior) -> Curve:
     floor = (_RESOLVED * np.ptp(points.mean)) ** 2 + 1e-200
     points = _thinned(points._replace(variance=points.variance + floor), prior.unit)
-    shapes, odds = prior.shapes(size := _size(points, prior.unit))
+    size = _size(points, prior.unit)
+    shapes, odds = prior.shapes(size, np.sqrt(points.variance.min()))
     solved = _solve(shapes, prior, points, size)
     weights = odds * np.exp(solved.evidence - solved.evidence.max())
     weights /= weights.sum()

@@ -61,7 +61,9 @@ def _places(bundle: Bundle, lanes: int) -> list[list[Place]]:
     (low, high), lines = bundle.spans[-1], len(bundle.directions)
     count = max(lanes // (2 * lines), 1)
     copies = (1 - 0.05 * np.arange(count) / count).tolist()
-    tested = range(-(-lines // 4))  # the lines share their shape, so a few of them test it
+    tested = range(
+        max(lines // 4, min(lines, 4))
+    )  # the lines share their shape, so a few of them test it
     rovers = range(bundle.rovers + 1, bundle.rovers + 2 * count)
     return [
         [(line, c * end) for c in copies for line in range(lines) for end in (low, high)],

@@ -15,7 +15,8 @@ from sparsefr.arrays import Array
 
 NONE, KINK, BREAK, BREAKS, FEATURE, ROUGH = range(6)
 TOO_ROUGH = 0.05  # from this size on, a slope depends too much on its range to be a derivative
-_ODDS_OF_KINK, _ODDS_OF_ROUGHNESS = 0.03, 0.02  # with no sign of either
+_VISIBLE = 5.0  # errors
+_ODDS_OF_KINK, _ODDS_OF_ROUGHNESS = 0.05, 0.02  # with no sign of either
 
 # Each value with its chance.
 _LENGTHS = {
@@ -57,7 +58,7 @@ _DEFECTS = _table(
     + [(BREAK, s * place, 0.5, 5e-4) for s, place in product((-1, 1), _PLACES)]
     + [(BREAKS, place, 0.5, 5e-4) for place in _PLACES[:3]]
     + [
-        (FEATURE, *pair, 3e-4)
+        (FEATURE, *pair, 3e-3)
         for pair in product((0.005, 0.025, 0.1), (0.002, 0.01, 0.05, 0.25, 1.2))
     ]
     + [(ROUGH, 1.0, size, 1 / 3) for size in (1e-5, 1e-4, 1e-3, 4e-3, 0.015, 0.05, 0.15, 0.5, 1.5)],
@@ -102,8 +103,11 @@ class Prior(NamedTuple):
     rough_odds: float = 0.0
     jitter: float = 0.0  # how large that roughness is expected to be, in the objective's units
 
-    def shapes(self, size: float) -> tuple[Any, Array]:
-        """The possible shapes, and their odds. `size` is the change over a unit of t."""
+    def shapes(self, size: float, noise: float) -> tuple[Any, Array]:
+        """The possible shapes, and their odds.
+
+        `size` is the change over a unit of t, and `noise` is the error of the best point.
+        """
         shapes = _SHAPES[_SHAPES["power"] == 1] if self.pivot is None else _SHAPES
         # A range beyond the parameter's value was taken since that is no scale of the curve.
         scale = abs(self.pivot) if self.pivot and abs(self.pivot) > abs(self.unit) else np.inf
@@ -126,8 +130,10 @@ class Prior(NamedTuple):
             self.rough_odds * is_expected, _ODDS_OF_ROUGHNESS / self.objectives
         )
         of_kink = max(self.kink_odds, _ODDS_OF_KINK / self.objectives)
-        kinds = [shapes["kind"] == KINK, shapes["kind"] == ROUGH]
-        return shapes, odds * np.select(kinds, [of_kink, of_roughness], 1.0)
+        # A feature that no orbit could see is assumed away, or it would swell every error.
+        of_feature = np.where(size * shapes["amount"] > _VISIBLE * noise, 1.0, 0.05)
+        kinds = [shapes["kind"] == kind for kind in (KINK, ROUGH, FEATURE)]
+        return shapes, odds * np.select(kinds, [of_kink, of_roughness, of_feature], 1.0)
 
     def trends(self, shapes: Any, shifts: Array) -> tuple[Array, Array]:
         """Each shape's power of the parameter, from 0 at the centre to 1 at a unit; and the shift
@@ -156,9 +162,11 @@ def _smooth(a: Array, b: Array, length: Array, is_odd: Any) -> Array:
     ab, fall_a, fall_b = a * b / length**2, a**2 / length**2 / 2, b**2 / length**2 / 2
 
     def higher_terms(x: Array) -> Array:
-        """(exp(x) - 1 - x) exp(-fall_a - fall_b), in a form that cannot overflow."""
+        """(exp(x) - 1 - x) exp(-fall_a - fall_b), in a form that cannot overflow or cancel."""
         rising = np.exp(np.fmax(x, 0) - fall_a - fall_b) * np.expm1(-abs(x)) * np.sign(-x)
-        return np.asarray(rising - x * np.exp(-fall_a - fall_b))
+        series = x**2 / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5 * (1 + x / 6 * (1 + x / 7)))))
+        fading = np.exp(-fall_a - fall_b)
+        return np.where(abs(x) < 0.01, series * fading, rising - x * fading)
 
     kept = np.where(is_odd, (higher_terms(ab) - higher_terms(-ab)) / 2, higher_terms(ab))
     return np.asarray(length**2 * (kept + np.expm1(-fall_a) * np.expm1(-fall_b) * (ab + ~is_odd)))

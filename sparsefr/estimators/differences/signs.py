@@ -49,8 +49,8 @@ def _has_window(reading: Reading) -> bool:
     """Whether an orbit is periodic, and has next to no noise, among chaotic ones."""
     noise = reading.own.variance * reading.own.steps[:, None]
     is_quiet = (noise < 1e-3 * averages.noise_per_step(reading.own)).all(axis=1)
-    is_quiet &= [np.ptp(orbit.hats(), axis=0).any() for orbit in reading.orbits]  # not just idle
-    return bool((is_quiet & reading.own.is_regular).any()) and not reading.is_regular
+    moves = np.array([np.ptp(orbit.hats(), axis=0).any() for orbit in reading.orbits])
+    return bool((is_quiet & moves & reading.own.is_regular).any()) and not reading.is_regular
 
 
 def changes_its_noise(reading: Reading) -> Any:

@@ -31,7 +31,16 @@ class Fitted:
     def gradient(self) -> Array:
         """(2, K, P): values and errors. Entries that the bundle does not move have no information,
         which is an infinite error."""
-        return self._by_entry(np.array([[c.slope, c.error] for c in self.curves]).swapaxes(0, 1))
+        slopes, errors = np.array([[c.slope, c.error] for c in self.curves]).swapaxes(0, 1)
+        values, spread = self._by_entry(np.array([slopes, errors]))
+        # A bias that is in proportion on every line falls mostly on the large entries.
+        noises = np.hypot(*self.reading.at_ends()[1]) / np.ptp(self.reading.span)
+        biases, sizes = (
+            np.fmax(errors**2 - noises**2, 0).sum(axis=1),
+            (slopes**2 + errors**2).sum(axis=1),
+        )
+        share = np.sqrt(biases / sizes)[:, None] * (slopes.shape[1] > 1)
+        return np.array([values, np.hypot(spread, share * values)])
 
     def change(self) -> Array:
         """(2, K, P): the same for the measured change from one end of the range to the other.
