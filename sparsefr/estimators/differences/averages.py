@@ -113,11 +113,14 @@ def with_shared_noise(averages: Averages) -> Averages:
     return averages._replace(variance=variance * (1 + is_brief[:, None]))
 
 
-def course_variances(orbits: Sequence[Orbit], longest: Sequence[Orbit], transient: int) -> Array:
+def course_variances(
+    orbits: Sequence[Orbit], longest: Sequence[Orbit], transient: int, is_noisy: bool = False
+) -> Array:
     """(n, K): a floor on the variance of each short orbit's mean.
 
     Such an orbit may still be settling, or lie within one phase of a slow cycle. So it is no surer
-    than any stretch of its length in the longest orbits.
+    than any stretch of its length in the longest orbits. Under noise some stretch is always far
+    off, so there only the one of its own age counts.
     """
     block, hats = longest[0].block, np.stack([o.hats() for o in longest], axis=1)
     gaps = hats - averages_of(longest, transient).mean
@@ -126,8 +129,10 @@ def course_variances(orbits: Sequence[Orbit], longest: Sequence[Orbit], transien
         steps = len(_kept(orbit, transient)) * orbit.block
         onwards, width = gaps[(orbit.length - steps) // block :], max(steps // block, 1)
         if orbit.length < longest[0].length and width <= len(onwards):
-            stretches = sliding_window_view(onwards, width, axis=0)[:: max(width // 4, 1)]
-            variances[i] = ((stretches @ _basis(width, True)[0]) ** 2).mean(axis=1).max(axis=0)
+            stride = len(onwards) if is_noisy else max(width // 4, 1)
+            stretches = sliding_window_view(onwards, width, axis=0)[::stride]
+            means = stretches @ _basis(width, not is_noisy)[0]
+            variances[i] = (means**2).mean(axis=1).max(axis=0)
     return variances
 
 

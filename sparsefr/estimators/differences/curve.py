@@ -93,12 +93,20 @@ class Curve:
         return float(self.size * np.sqrt(self.weights @ (is_rough * self.shapes["amount"] ** 2)))
 
     def foreseen(self, points: Points) -> float:
-        """The error that these points would leave, whatever their means turn out to be."""
+        """The error that these points would leave, if they bring no surprise.
+
+        They would then count against the shapes that could have explained one, by Occam's factor.
+        """
         likely = np.argsort(self.weights)[-_LIKELY:]
         points = _thinned(points._replace(variance=points.variance + 1e-200), self.prior.unit)
-        variances = _solve(self.shapes[likely], self.prior, points, self.size).slope_variance
-        variances = variances.mean(axis=1, keepdims=True)
-        return float(_mixed(self.weights[likely], 0 * variances, variances)[1][0])
+        now, then = (
+            _solve(self.shapes[likely], self.prior, each._replace(mean=0 * each.mean), self.size)
+            for each in (self.points, points)
+        )
+        occam = then.evidence - now.evidence
+        variances = then.slope_variance.mean(axis=1, keepdims=True)
+        weights = self.weights[likely] * np.exp(occam - occam.max())
+        return float(_mixed(weights, 0 * variances, variances)[1][0])
 
     def at(self, shift: float) -> Array:
         """The curve's value and its error, where there is one line."""

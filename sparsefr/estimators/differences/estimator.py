@@ -277,7 +277,8 @@ class Differences(Estimator):
         least = max(least, reading.least_length())
         # A new range must have the steps to make up for the others, and for its own transients.
         spent = sum(orbit.steps for orbit in own if orbit.bundle == number)
-        if steps > max(spent / 2, 12 * least * len(bundle.directions) * state.copies):
+        useful = spent if steering.responding(reading) else 2 * sum(bundle.steps)
+        if steps > max(min(useful, spent) / 2, 12 * least * len(bundle.directions) * state.copies):
             bundle.reach = steering.next_reach(reading, steps, self.request.tolerance)
         is_still = all(orbit.is_steady for orbit in reading.ends) and not reading.doubt_of_length
         return 0 if is_still and bundle.reach == reach and not self.request.steps else least

@@ -18,6 +18,7 @@ from sparsefr.estimators.differences.state import Bundle, Orbit, Span
 _FURTHEST = 2.05  # times the range; orbits beyond may be in another regime
 COMPARED = 8  # orbits, or runs, that another is compared with for repeats
 _AT_AN_END = 0.9
+_SHORTEST_NOISY = 256  # steps, that the tests of length need
 _FLAT = 1e-8  # of an average
 _BEAT = 1e-3  # of the response: a slow swing that a cycle makes, by beating with the blocks
 
@@ -99,11 +100,13 @@ class Reading:
         is_long = own.steps >= own.steps[~is_early].max() / 3
         self.is_regular = bool(self.own.is_regular[is_long].all())
         noise = own if self.is_regular else averages.with_shared_noise(self.own)
-        variance = noise.variance.copy()
+        unsettled = averages.course_variances(near, self.ends, self.transient, is_noisy=True)
+        variance = np.fmax(noise.variance, (unsettled - noise.variance) * (not self.is_regular))
         if rows := np.flatnonzero(is_early | self.is_regular).tolist():
             course = averages.course_variances([near[i] for i in rows], self.ends, self.transient)
             variance[rows] = np.maximum(variance[rows], course)
-        self.doubt_of_length = self._doubt_of_length() if len(near) > 3 else Doubt.SHORT
+        is_enough = len(near) > 3 and (self.is_regular or longest >= _SHORTEST_NOISY)
+        self.doubt_of_length = self._doubt_of_length() if is_enough else Doubt.SHORT
         self.unsureness = _UNSURE.get(self.doubt_of_length, 1.0)
         self.averages = self.own._replace(variance=variance * self.unsureness)
         self.steps_averaged = longest - self.transient

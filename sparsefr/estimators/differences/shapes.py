@@ -15,8 +15,8 @@ from sparsefr.arrays import Array
 
 NONE, KINK, BREAK, BREAKS, FEATURE, ROUGH = range(6)
 TOO_ROUGH = 0.05  # from this size on, a slope depends too much on its range to be a derivative
-_VISIBLE = 5.0  # errors
-_ODDS_OF_KINK, _ODDS_OF_ROUGHNESS = 0.05, 0.02  # with no sign of either
+_VISIBLE = 7.0  # errors
+_ODDS_OF_KINK, _ODDS_OF_ROUGHNESS = 0.03, 0.02  # with no sign of either
 
 # Each value with its chance.
 _LENGTHS = {

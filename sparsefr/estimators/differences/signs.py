@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsefr.estimators.differences import averages
 from sparsefr.estimators.differences.curve import Curve
-from sparsefr.estimators.differences.reading import Doubt, Reading
+from sparsefr.estimators.differences.reading import Reading
 
 _RULED_OUT = 1e-4  # a chance
 _UNLIKE = 100.0  # a ratio of two variances
@@ -62,10 +62,11 @@ def changes_its_noise(reading: Reading) -> Any:
     centre = min(range(len(shifts)), key=lambda i: (abs(shifts[i]), -reading.own.steps[i]))
     ends = noise[[shift in reading.span for shift in shifts]]
     is_unlike = (ends > _UNLIKE * noise[centre]) | (noise[centre] > _UNLIKE * ends)
-    # That says something only of a true noise, whose memory is far below the orbit's length.
+    # That says something only of a true noise, whose memory is far below the orbit's length. What
+    # is left of a transient passes for noise too.
     least, most = 0.1 * reading.swings**2, reading.own.steps[centre] / 50 * reading.swings**2
     is_noise = (least < noise[centre]) & (noise[centre] < most)
-    return is_unlike.any(axis=0) & is_noise & (reading.doubt_of_length != Doubt.DRIFT)
+    return is_unlike.any(axis=0) & is_noise & (not reading.has_transient)
 
 
 def swings_differ(reading: Reading) -> bool:

@@ -12,11 +12,12 @@ import numpy as np
 from sparsefr.estimators.differences import signs
 from sparsefr.estimators.differences.curve import Curve, Points
 from sparsefr.estimators.differences.design import ROLES, halves
-from sparsefr.estimators.differences.reading import Reading
+from sparsefr.estimators.differences.reading import Doubt, Reading
 from sparsefr.estimators.differences.state import Span
 
 _STEERING = 4  # objectives at most
 _TELLING = 1000  # steps, below which the errors of an orbit that moves are too unsure to steer by
+_EARLY = 1 / 6  # the steps that are spent, over those that are left
 _FACTORS = (0.25, 0.65, 1.0, 1.45, 4.0)  # by which the reach may change at once
 _COVERED = 1.2  # times a range that was tried, for which its curve still speaks
 _CLEAR_OF = 0.47  # times a range, at which its orbits have left the fit
@@ -31,7 +32,7 @@ _EXACT, _NEEDLESS, _SHARP, _NOISY, _NOISIEST = 1e-5, 0.01, 0.06, 0.09, 0.25
 
 def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
     """For a bundle that may still spend so many steps."""
-    bundle, seen, now = reading.bundle, _responding(reading), reading.bundle.reach
+    bundle, seen, now = reading.bundle, responding(reading), reading.bundle.reach
     ceiling = min(
         _within_the_parameters_scale(reading, seen, steps),
         _below_the_rejected(reading, seen, steps),
@@ -39,8 +40,12 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
     )
     if seen and not all(end.is_steady or end.length >= _TELLING for end in reading.ends):
         return now
+    if not seen and now <= ceiling and reading.doubt_of_length == Doubt.DRIFT:
+        return now  # the response may be on its way
     if not seen or now > ceiling:  # what has no response has no bias either
-        return min(max(_FACTORS[-1] * now, np.sqrt(now * bundle.widest)), ceiling)
+        is_late = bundle.has_scale and now > bundle.widest  # it has waited for a response there
+        wider = _FACTORS[-1] ** (1 + is_late) * now
+        return min(max(wider, np.sqrt(now * bundle.widest)), ceiling)
     if reading.doubt_of_length or all(_is_exact(reading.curve(k)) for k in seen):
         return now
 
@@ -106,10 +111,14 @@ def _no_wider_than_needed(
         return np.inf
     noise = max(_noise(reading, k, steps) / _least_slope(reading.curve(k)) for k in seen)
     factor = noise / min(_NEEDLESS, (tolerance or 1.0) / 2)
-    return reading.bundle.reach * max(factor, 1.0 if factor > _CLEAR_OF else _FACTORS[0])
+    # Later on, new orbits would cost the length that shows a slow drift.
+    is_early = sum(orbit.steps for orbit in reading.every_orbit) < _EARLY * steps
+    least = _FACTORS[0] if is_early and factor < _CLEAR_OF else 1.0
+    return reading.bundle.reach * max(factor, least)
 
 
-def _responding(reading: Reading) -> list[int]:
+def responding(reading: Reading) -> list[int]:
+    """The few objectives that answer the parameter most clearly, if any do."""
     response = reading.response()
     return [k for k in np.argsort(-response)[:_STEERING].tolist() if response[k] > _SEEN]
 
@@ -117,7 +126,8 @@ def _responding(reading: Reading) -> list[int]:
 def _is_rejected(reading: Reading, inner: list[Span], objective: int) -> bool:
     curve, others = reading.curve(objective), [reading.over(s).curve(objective) for s in inner]
     gaps = [(curve.slope - other.slope) / np.hypot(curve.error, other.error) for other in others]
-    return curve.chance_of_defect() > _SURE or any(np.mean(g**2) > _CONTRADICTS**2 for g in gaps)
+    chance = max(curve.chance_of_defect(), signs.wary_curve(reading, objective).chance_of_kink())
+    return chance > _SURE or any(np.mean(gap**2) > _CONTRADICTS**2 for gap in gaps)
 
 
 def _noise(reading: Reading, objective: int, steps: int) -> float:
