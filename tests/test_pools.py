@@ -118,9 +118,11 @@ def test_pools_do_not_hide_a_slow_variable(by_chaos):
 
     objectives = {"J": lambda f: np.cos(f["x"]) + f["z"]}
     system = from_equations(rule, {"x": 1.0, "z": 0.0}, {"g": 0.3}, objectives)
-    result = differences(system, steps=20_000_000, device="jax")
-    assert_matches(result.derivative["J", "g"], (2 * CIRCLE[0], 0.0), 0.015)
-    assert copies_in(result) == 1
+    results = [differences(system, steps=20_000_000, seed=seed) for seed in range(8)]
+    slopes = [result.derivative["J", "g"] for result in results if result.verdict == "reliable"]
+    assert len(slopes) >= 6 and np.median([slope.error for slope in slopes]) < 0.015
+    assert all(abs(slope.value - 2 * CIRCLE[0]) < 3 * slope.error for slope in slopes)
+    assert {*map(copies_in, results)} == {1}
 
 
 @pytest.mark.parametrize("sites", [1, 50], ids=["in one entry", "in a total"])

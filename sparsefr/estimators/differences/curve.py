@@ -180,7 +180,8 @@ def _solve(shapes: Any, prior: Prior, points: Points, size: float, at: float = 0
         if at:
             k = k[..., :n, :n] - k[..., :n, n:] - k[..., n:, :n] + k[..., n:, n:]
         diagonal = np.einsum("...ii->...i", k)  # a view
-        diagonal += points.variance[own] / size**2 + _RESOLVED**2 + 1e-14 * diagonal
+        noise = shapes["noise"][:, None, None] * points.variance[own] / size**2
+        diagonal += noise + _RESOLVED**2 + 1e-14 * diagonal
         root: Any = np.linalg.cholesky(k)
         columns[:, own] = _substituted(root, columns[:, own])
         log_determinant += 2 * np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=(1, 2))

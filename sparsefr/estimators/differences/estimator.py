@@ -227,8 +227,9 @@ class Differences(Estimator):
         state.has_forecast |= bool(note)
         for bundle, decided in zip(state.bundles, steered, strict=True):
             vars(bundle).update(decided)
+        useful = state.spent() - sum(bundle.blind_steps for bundle in state.bundles)
         for number, most in self._shares(left, np.flatnonzero(shortest).tolist()).items():
-            least = max(horizon * self.first_portion, _LEAST_GROWTH * state.spent()) / count
+            least = max(horizon * self.first_portion, _LEAST_GROWTH * useful) / count
             bounds = least, most, shortest[number]
             growth = _GROWTH_IF_UNBROKEN if plan.is_unbroken else self.growth
             portion = design.Portion(*bounds, state.copies, growth)
@@ -277,9 +278,11 @@ class Differences(Estimator):
         least = max(least, reading.least_length())
         # A new range must have the steps to make up for the others, and for its own transients.
         spent = sum(orbit.steps for orbit in own if orbit.bundle == number)
-        useful = spent if steering.responding(reading) else 2 * sum(bundle.steps)
-        if steps > max(min(useful, spent) / 2, 12 * least * len(bundle.directions) * state.copies):
+        transients = 12 * least * len(bundle.directions) * state.copies
+        if steps > max((spent - bundle.blind_steps) / 2, transients):
             bundle.reach = steering.next_reach(reading, steps, self.request.tolerance)
+        if bundle.reach > reach and not steering.responding(reading):
+            bundle.blind_steps = spent
         is_still = all(orbit.is_steady for orbit in reading.ends) and not reading.doubt_of_length
         return 0 if is_still and bundle.reach == reach and not self.request.steps else least
 

@@ -45,6 +45,7 @@ _POWERS = {
 }
 _NEARLY_STRAIGHT, _IS_A_POWER = 4, 0.7  # the length from which it may be one, and the chance
 _PARABOLAS = {16.0: 0.7, 64.0: 0.7}  # bends of the longest length, as near an optimum
+_NOISIER, _IS_NOISIER = 3.0, 0.08  # times the measured variances, which are unsure too; its odds
 _INFLECTED = 0.1  # the odds of a bend that is odd about the centre
 _BESIDE_A_DEFECT = {1: 0.1, 4: 0.45, 16: 0.45}  # the lengths that it may have
 # Those lengths are for a range of this share of the parameter. A wider one most likely holds more.
@@ -67,25 +68,32 @@ _DEFECTS = _table(
 _SMOOTH = _table([*product(_LENGTHS, [False]), *product((1, 2, 4), [True])], names="length,is_odd")
 
 
+class _Kind(NamedTuple):
+    odds: float
+    power: float = 1.0
+    bend: float = 1.0
+    defect: int = 0
+    noise: float = 1.0
+
+
 def _rows() -> Any:
     rows = []
     for smooth, (length, is_odd) in enumerate(_SMOOTH):
-        kinds = (
-            [(1.0, 1.0, 0, _INFLECTED)] if is_odd else [(1.0, b, 0, c) for b, c in _BENDS.items()]
+        bends = (
+            {1.0: _INFLECTED}
+            if is_odd
+            else _BENDS | (_PARABOLAS if length == max(_LENGTHS) else {})
         )
-        if length == max(_LENGTHS):
-            kinds += [(1.0, bend, 0, chance) for bend, chance in _PARABOLAS.items()]
+        kinds = [_Kind(chance, bend=bend) for bend, chance in bends.items()]
         if length >= _NEARLY_STRAIGHT and not is_odd:
-            kinds += [(power, 1.0, 0, _IS_A_POWER * chance) for power, chance in _POWERS.items()]
+            kinds += [_Kind(_IS_A_POWER * chance, power) for power, chance in _POWERS.items()]
         if length in _BESIDE_A_DEFECT and not is_odd:
             share = _BESIDE_A_DEFECT[length] / _LENGTHS[length]
-            kinds += [(1.0, 1.0, defect, share) for defect in range(1, len(_DEFECTS))]
-        for power, bend, defect, share in kinds:
-            kind, place, amount, odds = _DEFECTS[defect]
-            rows.append((power, smooth, length, bend, defect, kind, place, amount, share * odds))
-    return _table(rows, names="power,smooth,length,bend,defect,kind,place,amount,odds").view(
-        np.ndarray
-    )
+            kinds += [_Kind(share * _IS_NOISIER, noise=_NOISIER)]
+            kinds += [_Kind(share * d.odds, defect=i) for i, d in enumerate(_DEFECTS) if i]
+        rows += [(smooth, length, *kind, *_DEFECTS[kind.defect].item()[:3]) for kind in kinds]
+    names = ("smooth", "length", *_Kind._fields, "kind", "place", "amount")
+    return _table(rows, names=names).view(np.ndarray)
 
 
 _SHAPES = _rows()
@@ -139,9 +147,9 @@ class Prior(NamedTuple):
         """Each shape's power of the parameter, from 0 at the centre to 1 at a unit; and the shift
         that this rise would take at the centre's slope."""
         both, power = np.append(shifts, self.unit), shapes["power"][:, None]
-        if self.pivot and abs(self.unit / self.pivot) > _USUAL_REACH / 3:
+        if self.pivot and _USUAL_REACH / 3 < abs(self.unit / self.pivot) < 1:
             both = self.pivot * boxcox1p(both / self.pivot, power)
-        else:  # where zero is far off, the exponential that bends as much
+        else:  # where the value is no scale of the curve, the exponential that bends as much
             both = both * exprel((power - 1) * _USUAL_REACH * both / self.unit)
         return both[:, :-1] / both[:, -1:], both[:, -1:]
 

@@ -118,6 +118,7 @@ class Bundle:
     has_scale: bool = True  # False if its value, such as zero, says nothing of its widest reach
     spans: list[Span] = field(default_factory=list)  # the ranges that were tried, in order
     steps: list[int] = field(default_factory=lambda: [0, 0, 0])  # on the last, by `design.ROLES`
+    blind_steps: int = 0  # on ranges that were left since they showed no response
     rovers: int = 0  # orbits that have been sent to look between the others
     is_read: bool = True  # False if the solver seems never to read the parameter
     tried_at: int = 0  # the length of its longest orbit, when these two were found out:

@@ -33,20 +33,20 @@ _EXACT, _NEEDLESS, _SHARP, _NOISY, _NOISIEST = 1e-5, 0.01, 0.06, 0.09, 0.25
 def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
     """For a bundle that may still spend so many steps."""
     bundle, seen, now = reading.bundle, responding(reading), reading.bundle.reach
+    needless = min(_NEEDLESS, (tolerance or 1.0) / 2)
     ceiling = min(
         _within_the_parameters_scale(reading, seen, steps),
         _below_the_rejected(reading, seen, steps),
-        _no_wider_than_needed(reading, seen, steps, tolerance),
+        _no_wider_than_needed(reading, seen, steps, needless),
     )
     if seen and not all(end.is_steady or end.length >= _TELLING for end in reading.ends):
         return now
     if not seen and now <= ceiling and reading.doubt_of_length == Doubt.DRIFT:
         return now  # the response may be on its way
     if not seen or now > ceiling:  # what has no response has no bias either
-        is_late = bundle.has_scale and now > bundle.widest  # it has waited for a response there
-        wider = _FACTORS[-1] ** (1 + is_late) * now
-        return min(max(wider, np.sqrt(now * bundle.widest)), ceiling)
-    if reading.doubt_of_length or all(_is_exact(reading.curve(k)) for k in seen):
+        return min(max(_FACTORS[-1] * now, np.sqrt(now * bundle.widest)), ceiling)
+    enough = _EXACT if reading.is_regular else needless
+    if reading.doubt_of_length or all(_is_within(enough, reading.curve(k)) for k in seen):
         return now
 
     def foreseen(reach: float) -> float:
@@ -103,14 +103,13 @@ def _below_the_rejected(reading: Reading, seen: list[int], steps: int) -> float:
     return float(now * factor) if factor < _FACTORS[1] and now > _NARROWEST * bundle.widest else now
 
 
-def _no_wider_than_needed(
-    reading: Reading, seen: list[int], steps: int, tolerance: float | None
-) -> float:
+def _no_wider_than_needed(reading: Reading, seen: list[int], steps: int, needless: float) -> float:
     """Width is a risk to the solver and to the answer, so none is taken for needless precision."""
     if not seen or reading.is_regular or reading.doubt_of_length:
         return np.inf
     noise = max(_noise(reading, k, steps) / _least_slope(reading.curve(k)) for k in seen)
-    factor = noise / min(_NEEDLESS, (tolerance or 1.0) / 2)
+    # A range with one side is noisier, but no safer for that.
+    factor = noise / needless * np.ptp(reading.span) / 2 / max(map(abs, reading.span))
     # Later on, new orbits would cost the length that shows a slow drift.
     is_early = sum(orbit.steps for orbit in reading.every_orbit) < _EARLY * steps
     least = _FACTORS[0] if is_early and factor < _CLEAR_OF else 1.0
@@ -143,9 +142,9 @@ def _least_slope(curve: Curve) -> float:
     return float(max(slope - 2 * error, 1e-9 * error))
 
 
-def _is_exact(curve: Curve) -> bool:
+def _is_within(share: float, curve: Curve) -> bool:
     size = max(np.abs(curve.slope).mean(), 1e-3 * curve.typical_slope())
-    return bool(curve.error.mean() <= _EXACT * size)
+    return bool(curve.error.mean() <= share * size)
 
 
 def _future(reading: Reading, objective: int, span: Span, steps: int) -> Points:
