@@ -27,6 +27,7 @@ _ALIASED = 10.0  # times that share of a cycle, that passes for a drift if it be
 _ROUND_OFF = 1e-13
 _REGULAR = 0.02  # the variance under a bell over that of a plain mean, which is about 2 in chaos
 _CYCLIC = 0.4  # the same, below which a cycle makes most of a plain mean's error
+_HOP = 12.0  # times the usual change between blocks
 _NO_VARIANCE = 1.5  # a tail index, below which a few events make up the average
 
 
@@ -208,6 +209,19 @@ def have_parted(orbits: Sequence[Orbit], transient: int, negligible: Array) -> b
     freedom = sum(orbit.copies - 1 for orbit in pools), _NOISE_MODES * len(pools)
     chance = fdtri(*freedom, 1 - _FALSE_ALARM / len(between))
     return bool((between > max(chance, 4.0) * expected + negligible**2).any())
+
+
+def have_hopped(pairs: Sequence[Orbit], negligible: Array) -> bool:
+    """Whether what seems a transient in these noisy orbits is a hop to another state.
+
+    That is sudden, unlike a decay. And it comes at a time of its own in each orbit, unlike a delay.
+    """
+    hats = np.stack([orbit.hats() for orbit in pairs], axis=1)
+    changes = np.abs(hats[3:] - hats[:-3])
+    usual, changes, before = np.median(changes, axis=0), changes[4:], changes[:-4]
+    is_sudden = (changes > _HOP * usual) & (changes > 4 * before) & (usual > negligible)
+    is_alone = changes.min(axis=1, keepdims=True) < changes / _HOP
+    return bool((is_sudden & is_alone)[len(hats) // 32 :].any())
 
 
 def has_rare_events(orbits: Sequence[Orbit], transient: int, negligible: Array) -> bool:

@@ -15,6 +15,7 @@ from sparsefr.estimators.differences.averages import Averages, averages_of, like
 from sparsefr.estimators.differences.slopes import Fitted
 
 _DEGREE, _RIDGE = 3, 1e-9
+_GENTLE = 1.5  # the length of a bend that a cubic follows, over the range
 _AGREES, _CONTRADICTS = 2.0, 3.0  # errors, within which the curve and the centre must bear them out
 
 
@@ -54,7 +55,9 @@ def _weights(fitted: Fitted, averages: Averages) -> Array:
     reading = fitted.reading
     shifts, lines = np.array([(orbit.shift, orbit.line) for orbit in reading.orbits]).T
     direct = np.where(shifts == 0, averages.steps, 0.0)
-    if direct.any() and (reading.is_regular or fitted.doubt_of_shape or reading.doubt_of_length):
+    is_gentle = all(curve.length() > _GENTLE * abs(curve.prior.unit) for curve in fitted.curves)
+    is_doubted = fitted.doubt_of_shape or reading.doubt_of_length or not is_gentle
+    if direct.any() and (reading.is_regular or is_doubted):
         return direct
     weights, is_settled = direct.copy(), ~reading.own.is_regular | reading.is_regular
     for line in np.unique(lines):

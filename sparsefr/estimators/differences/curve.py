@@ -22,6 +22,7 @@ from sparsefr.estimators.differences.shapes import Prior
 
 _NEAR = 0.3  # a defect within this could be on either side of the centre
 _LIKELY = 64  # shapes that are enough to foresee an error
+_LEAST_OCCAM = 0.1  # so that hope cannot bring back a shape that the points have ruled out
 _MOST_POINTS = 48  # on a line
 _TWO_ERRORS = ndtr(2) - ndtr(-2)
 _RESOLVED = 1e-6  # of the averages' change; a finer noise would make the covariance singular
@@ -105,7 +106,7 @@ class Curve:
         )
         occam = then.evidence - now.evidence
         variances = then.slope_variance.mean(axis=1, keepdims=True)
-        weights = self.weights[likely] * np.exp(occam - occam.max())
+        weights = self.weights[likely] * np.fmax(np.exp(occam - occam.max()), _LEAST_OCCAM)
         return float(_mixed(weights, 0 * variances, variances)[1][0])
 
     def at(self, shift: float) -> Array:

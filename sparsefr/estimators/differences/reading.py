@@ -192,6 +192,8 @@ class Reading:
         negligible = averages.negligible_beside(self.swings + spread, middle)
         if is_noisy and averages.has_rare_events(noisy, self.transient, negligible):
             return Doubt.RARE_EVENTS
+        if self.has_transient and averages.have_hopped(self.ends, negligible):
+            return Doubt.MEMORY
         if not self.has_settled:
             return Doubt.DRIFT
         tests = averages.has_long_memory, averages.have_parted

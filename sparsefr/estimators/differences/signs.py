@@ -21,7 +21,7 @@ def wary_curve(reading: Reading, objective: int, is_suspect: bool = False) -> Cu
     """
     curve, length, kink, rough, jitter = reading.curve(objective), np.inf, 0.0, 0.0, 0.0
     is_open = True  # until a range on the way has explained the points without roughness
-    for wide in (wider.curve(objective) for wider in _wider(reading)):
+    for wide in (each.curve(objective) for each in wider(reading)):
         share = abs(curve.prior.unit / wide.prior.unit)
         kink = max(kink, wide.chance_of_kink(share))
         length = min(length, wide.length())
@@ -37,7 +37,7 @@ def wary_curve(reading: Reading, objective: int, is_suspect: bool = False) -> Cu
     return reading.curve_with(objective, prior)
 
 
-def _wider(reading: Reading) -> list[Reading]:
+def wider(reading: Reading) -> list[Reading]:
     """The next few ranges outwards that are long enough to be read."""
     spans = [reading.span]
     for span in reading.spans:

@@ -12,6 +12,8 @@ from sparsefr.estimators.differences.curve import Curve
 from sparsefr.estimators.differences.reading import COMPARED, Doubt, Reading, readable, whole_spans
 from sparsefr.estimators.differences.state import DifferencesRecord, bundles_in
 
+_LOST = 0.25  # an error, over the slope
+
 
 @dataclass
 class Fitted:
@@ -116,16 +118,19 @@ class Fitted:
         return Doubt.SUSPECT if any(self._has_lost_the_slope(*pair) for pair in curves) else None
 
     def _has_lost_the_slope(self, objective: int, curve: Curve) -> bool:
-        """Whether the run has fled from a defect to a range so narrow that it shows nothing."""
-        reading, slope = self.reading, np.abs(curve.slope).mean()
-        if curve.error.mean() < slope / 2 or reading.span == reading.spans[-1]:
-            return False
-        widest = reading.over(reading.spans[-1]).curve(objective)
-        return bool(curve.error.mean() > widest.typical_slope() and widest.chance_of_defect() > 0.5)
+        """Whether the run has fled from a defect to a range that shows little, and so would not
+        show that defect either."""
+        widest = self.reading.over(self.reading.spans[-1]).curve(objective)
+        scale = max(np.abs(curve.slope).mean(), curve.typical_slope(), widest.typical_slope())
+        wider = (reading.curve(objective) for reading in signs.wider(self.reading))
+        is_lost = curve.error.mean() > _LOST * scale
+        return bool(is_lost and any(each.chance_of_defect() > 0.5 for each in wider))
 
 
 def _is_rough(curve: Curve) -> bool:
-    return curve.chance_of_roughness() + curve.chance_of_jump() > 0.5
+    """Where roughness is expected, any defect is a sign of it."""
+    other = curve.chance_of_defect() * (curve.prior.rough_odds > 1)
+    return max(curve.chance_of_roughness() + curve.chance_of_jump(), other) > 0.5
 
 
 def last_readings(record: DifferencesRecord) -> list[Reading]:

@@ -67,7 +67,7 @@ def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
     """
     state, runner, bundle = fleet.state, fleet.runner, fleet.state.bundles[orbit.bundle]
     inner = bundle.spans[-1]
-    is_narrow = bundle.reach < bundle.widest / 2 and all(inner)
+    is_narrow = bundle.reach < bundle.widest / 2
     is_regular = averages_of([orbit], orbit.length // 2).is_regular.all()
     if not (is_narrow and (is_regular or fleet.stepper.abilities.is_driven)):
         return False
@@ -88,4 +88,8 @@ def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
 
     # Many teeth together look smooth, so a range that holds only a few is searched too.
     reaches = {bundle.widest, min(_NEARBY * bundle.reach, bundle.widest)}
-    return any(all(map(jumps, inner, bundle.span(reach))) for reach in sorted(reaches))
+    for reach in sorted(reaches):
+        sides = [pair for pair in zip(inner, bundle.span(reach), strict=True) if np.ptp(pair)]
+        if sides and all(jumps(*side) for side in sides):  # a bound leaves only one
+            return True
+    return False
