@@ -16,7 +16,7 @@ def failing(fails, error=RuntimeError("the licence server timed out")):  # noqa:
     def step(x, p):
         if fails(next(calls), p["a"]):
             raise error
-        return x / 2 + p["a"] + rng.normal(size=10)
+        return x / 2 + p["a"] + rng.normal(scale=0.5, size=10)
 
     return from_step(step, np.zeros(10), {"a": 1.0}, {"J": lambda x: x[0]})
 
@@ -67,7 +67,7 @@ def test_nothing_measured_is_an_error():
 
 def test_a_resumed_run_keeps_its_failures(tmp_path):
     def step(x, p):
-        return x / 2 + np.sqrt(1.1 - p["a"])
+        return x / 2 + 10 + np.sqrt(1.1 - p["a"])
 
     system = from_step(step, [1.0], {"a": 1.0}, {"J": lambda x: x[0]})
     with pytest.raises(sparsefr.Stopped):

@@ -22,7 +22,7 @@ from sparsefr.estimators.differences.shapes import Prior
 
 _NEAR = 0.3  # a defect within this could be on either side of the centre
 _LIKELY = 64  # shapes that are enough to foresee an error
-_LEAST_OCCAM = 0.1  # so that hope cannot bring back a shape that the points have ruled out
+_LEAST_OCCAM = 0.02  # so that hope cannot bring back a shape that the points have ruled out
 _MOST_POINTS = 48  # on a line
 _TWO_ERRORS = ndtr(2) - ndtr(-2)
 _RESOLVED = 1e-6  # of the averages' change; a finer noise would make the covariance singular

@@ -66,8 +66,8 @@ def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
     taken over a range as narrow as that.
     """
     state, runner, bundle = fleet.state, fleet.runner, fleet.state.bundles[orbit.bundle]
-    inner = bundle.spans[-1]
-    is_narrow = bundle.reach < bundle.widest / 2
+    inner, widest = bundle.spans[-1], max(bundle.widest, float(np.abs(bundle.spans).max()))
+    is_narrow = bundle.reach < widest / 2
     is_regular = averages_of([orbit], orbit.length // 2).is_regular.all()
     if not (is_narrow and (is_regular or fleet.stepper.abilities.is_driven)):
         return False
@@ -87,7 +87,7 @@ def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
         return jumps_between(brief_run, 1.01 * near, 0.99 * far, lambda each: each.mean(axis=0))
 
     # Many teeth together look smooth, so a range that holds only a few is searched too.
-    reaches = {bundle.widest, min(_NEARBY * bundle.reach, bundle.widest)}
+    reaches = {widest, min(_NEARBY * bundle.reach, widest)}
     for reach in sorted(reaches):
         sides = [pair for pair in zip(inner, bundle.span(reach), strict=True) if np.ptp(pair)]
         if sides and all(jumps(*side) for side in sides):  # a bound leaves only one
