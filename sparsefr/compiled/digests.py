@@ -5,6 +5,7 @@ it reads are compiled into it too, so after an edit or an upgrade it would run t
 """
 
 import hashlib
+import os
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -13,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-_LIBRARIES = ("numpy", "numba", "scipy", "llvmlite")  # Numba's cache knows its own version
+_LIBRARIES = ("numpy", "numba", "scipy", "llvmlite")  # which change with Numba's version
+_SOURCE = "_sparsefr_source"  # the attribute in which a function keeps its file's digest
 
 
 def digest(function: FunctionType) -> str:
@@ -40,7 +42,7 @@ def _parts(value: Any, names: set[str], seen: set[Any]) -> Iterator[bytes]:
         yield repr(value).encode()
     elif (function := _python_function(value)) is not None and function not in seen:
         seen.add(function)
-        yield _source(function.__code__.co_filename)
+        yield source_of(function)
         names = set(_mentioned(function.__code__))
         read = [function.__globals__[name] for name in sorted(names & set(function.__globals__))]
         read += [cell.cell_contents for cell in function.__closure__ or ()]
@@ -64,9 +66,18 @@ def _mentioned(code: CodeType) -> Iterator[str]:
             yield from _mentioned(constant)
 
 
+def source_of(function: FunctionType) -> bytes:
+    """A digest of its file, as that was at the first call. For a kernel that is its definition,
+    so an edit during a run is not taken for the code that runs."""
+    if _SOURCE not in vars(function):
+        try:
+            path = function.__code__.co_filename
+            vars(function)[_SOURCE] = _file_digest(path, os.stat(path).st_ctime_ns)
+        except OSError:
+            return b""
+    return bytes(vars(function)[_SOURCE])
+
+
 @cache
-def _source(path: str) -> bytes:
-    try:
-        return hashlib.sha256(Path(path).read_bytes()).digest()
-    except OSError:
-        return b""
+def _file_digest(path: str, changed_at: int) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()

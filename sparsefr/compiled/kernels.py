@@ -1,17 +1,16 @@
 """Numba compilation with a disk cache that is safe on clusters."""
 
-import fcntl
 import os
 import tempfile
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 
-from sparsefr.compiled.digests import digest
+from sparsefr.compiled.cache import KernelFiles
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -29,8 +28,10 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     _ignore_literals(compiled)
     cache = getattr(compiled, "_cache", None)
     if cache is not None and cache.cache_path:
-        _key_on_sources(cache, function)
-        _serialize_saves(cache)
+        stem, python = cache._impl.filename_base, compiled.py_func
+        cache._cache_file = KernelFiles(Path(cache.cache_path), stem, python)
+        # The folder may have gone, or be read-only on this node.
+        cache._guard_against_spurious_io_errors = partial(suppress, OSError)
     return compiled
 
 
@@ -63,24 +64,3 @@ def _ignore_literals(compiled: Any) -> None:
         compiled.get_call_template = lambda types, named: template(
             tuple(map(numba.types.unliteral, types)), named
         )
-
-
-def _key_on_sources(cache: Any, function: Any) -> None:
-    """Add the digest to the cache's key. It is taken at the first call, when all is defined."""
-    key = cache._index_key
-    cache._index_key = lambda *arguments: (*key(*arguments), digest(function))
-
-
-def _serialize_saves(cache: Any) -> None:
-    """Lock the cache while saving, or two ranks could file different code under one name."""
-    save = cache.save_overload
-
-    def save_under_lock(*arguments: Any) -> None:
-        # A cache that cannot be written costs time, not results.
-        with suppress(OSError), ExitStack() as stack:
-            lock = stack.enter_context(open(Path(cache.cache_path, "kernels.lock"), "a"))
-            with suppress(OSError):  # some cluster file systems have no locks
-                fcntl.lockf(lock, fcntl.LOCK_EX)
-            save(*arguments)
-
-    cache.save_overload = save_under_lock

@@ -44,15 +44,24 @@ def _homes() -> Iterator[Path]:
         yield private
 
 
+def _last_line(text: bytes) -> bytes:
+    return b"# %s\n" % hashlib.sha256(text).hexdigest().encode()
+
+
+def _is_whole(path: Path) -> bool:
+    text, length = path.read_bytes() if path.exists() else b"", len(_last_line(b""))
+    return text[-length:] == _last_line(text[:-length])
+
+
 def _written(name: str, source: Source) -> Path:
-    """The source's file. An existing one is kept, since a newer would void Numba's cache."""
+    """The source's file, which ends in its own checksum."""
     for home in _homes():
         with suppress(OSError):
-            if not (path := home / name).exists():
+            if not _is_whole(path := home / name):
                 home.mkdir(parents=True, exist_ok=True)
                 with tempfile.TemporaryDirectory(dir=home) as scratch:
-                    (draft := Path(scratch, name)).write_text(source.text())
-                    if not path.exists():
-                        draft.replace(path)
+                    text = f"{source.text()}\n".encode()
+                    (draft := Path(scratch, name)).write_bytes(text + _last_line(text))
+                    draft.replace(path)
             return path
     raise RunError("There is no folder to keep kernels in. Set SPARSEFR_CACHE to a writable one.")
