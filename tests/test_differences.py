@@ -154,7 +154,7 @@ def test_a_noisy_solver_turns_to_differences():
     system = from_step(
         lambda x, p: p["a"] * x + rng.normal(), [0.0], {"a": 0.5}, {"J": lambda x: x[0] ** 2}
     )
-    result = sparsefr.linear_response(system, steps=600_000)
+    result = sparsefr.linear_response(system, steps=1_800_000)
     assert result.verdict == "reliable"
     assert_matches(result.derivative["J", "a"], (1 / 0.75**2, 0), 0.1)
 

@@ -137,6 +137,9 @@ def table(names: list[str] | None, runs: int, first_seed: int, workers: int | No
         f"\nIn the geometric mean, our r.m.s. error is {ratio:.2f} times theirs, and our reported "
         f"error {reported:.2f} times their noise. {len(off) / len(rows) / runs:.1%} of the runs "
         f"are reliable. Of those, {np.mean(off < 2):.1%} are within two errors, and "
-        f"{np.mean(off > 4):.1%} beyond four. The mean is {_rms(mean_off):.2f} of its errors off, "
-        f"and {_rms(mean_noise):.2f} times as noisy as one plain run.\n"
+        f"{np.mean(off > 4):.1%} beyond four. Two of the mean's errors cover the truth in "
+        f"{np.mean(abs(mean_off) < 2):.1%} of all runs. It is {_rms(mean_off):.2f} of them off "
+        f"(r.m.s.), and {_rms(mean_noise):.2f} times as noisy as one plain run. Without the worst "
+        f"run, those are {_rms(np.sort(abs(mean_off))[:-1]):.2f} and "
+        f"{_rms(np.sort(abs(mean_noise))[:-1]):.2f}.\n"
     )

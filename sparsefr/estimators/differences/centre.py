@@ -11,7 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.estimators.differences.averages import Averages, averages_of, likely_errors
+from sparsefr.estimators.differences.averages import (
+    Averages,
+    averages_of,
+    likely_errors,
+    with_shared_noise,
+)
 from sparsefr.estimators.differences.slopes import Fitted
 
 _DEGREE, _RIDGE = 3, 1e-9
@@ -32,6 +37,7 @@ def centre_of(fits: Sequence[Fitted]) -> Centre:
         # What is left of a transient too small to be seen cancels between the two sides.
         transient = reading.transient // (1 if reading.has_transient else 4)
         own = averages_of(reading.orbits, transient)
+        own = own if reading.is_regular else with_shared_noise(own)
         # Without noise, the curve shows what a short orbit's own error may miss.
         misses = reading.is_regular * (own.mean - [curve.level for curve in fitted.curves]) ** 2
         for i, weight in enumerate(_weights(fitted, own)):
