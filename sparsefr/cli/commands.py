@@ -28,7 +28,7 @@ from sparsefr.presenting.status import status_of
 from sparsefr.statistics.text import result_text, text_table
 from sparsefr.stepping.markers import named
 from sparsefr.stepping.system import System
-from sparsefr.storage.files import writing_to
+from sparsefr.storage.files import drafting
 from sparsefr.storage.folder import final_fields
 
 _WHOLE_ORBITS = ("gpu", "jax")  # the devices on which ranks do not split a grid
@@ -187,8 +187,8 @@ def _drawn(answer: Any, plot: Path | None) -> Any:
     if plot and (world is None or world.rank == 0):
         from sparsefr.presenting.report import figure_of
 
-        with writing_to(plot):
-            figure_of(answer).savefig(plot)
+        with drafting(plot) as draft:
+            figure_of(answer).savefig(draft, format=plot.suffix[1:])
     return answer
 
 
@@ -228,8 +228,8 @@ def _report(arguments: Namespace) -> str:
     result, folder = _result_in(arguments, partial=True), arguments.folder
     text = page(result, final_fields(folder, description_of(folder)))
     path = arguments.output or folder / "report.html"
-    with writing_to(path):
-        path.write_text(text, encoding="utf-8")
+    with drafting(path) as draft:
+        draft.write_text(text, encoding="utf-8")
     return str(path)
 
 

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import netcdf_file
 
 from sparsefr.arrays import Array
+from sparsefr.errors import UsageError
 from sparsefr.estimators.differences.outcome import ranges_of
 from sparsefr.estimators.result import Result
+from sparsefr.presenting import netcdf
 from sparsefr.statistics.estimate import Estimate
-from sparsefr.storage.files import writing_to
+from sparsefr.storage.files import drafting, writing_to
 
 _PARTS = ("derivative", "shadowing", "unstable", "change")
 _AT_ENDS = ("mean_at_low", "mean_at_high")
@@ -33,14 +34,28 @@ _NOT_TEXT = re.compile(
 def export(result: Result, state: Mapping[str, Array], folder: Path) -> list[Path]:
     """Returns the files that it wrote. `state` has the final state's fields."""
     table, arrays = folder / "derivatives.csv", folder / "fields.nc"
+    fields = [*state.items(), *_gradients(result)]
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with open(table, "w", newline="", encoding="utf-8") as file:
+        foreign = [table] * (table.exists() and not _is_our_table(table))
+        foreign += [arrays] * (bool(fields) and arrays.exists() and not netcdf.is_ours(arrays))
+        if foreign:
+            raise UsageError(
+                f"{foreign[0]} is not from sparsefr, and would be overwritten. Move it, or give "
+                "another folder as --output."
+            )
+        with drafting(table) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows(chain([_COLUMNS], _rows(result)))
-        arrays.unlink(missing_ok=True)
-        if fields := [*state.items(), *_gradients(result)]:
-            _write_netcdf(arrays, fields, result)
+        if fields:
+            netcdf.write(arrays, fields, result.about.name, result.verdict)
+        elif netcdf.is_ours(arrays):
+            arrays.unlink()  # of another run, and it would be taken for this one's
     return [table, arrays] if fields else [table]
+
+
+def _is_our_table(path: Path) -> bool:
+    with open(path, "rb") as file:
+        return file.readline(1000).startswith(",".join(_COLUMNS[:6]).encode())
 
 
 def _as_text(name: str) -> str:
@@ -77,33 +92,3 @@ def _gradients(result: Result) -> Iterator[tuple[str, Array]]:
         if np.ndim(estimate.value):
             yield f"d {objective} / d {parameter}", estimate.value
             yield f"d {objective} / d {parameter} error", estimate.error
-
-
-def _write_netcdf(path: Path, fields: list[tuple[str, Array]], result: Result) -> None:
-    """Arrays of one shape share their axes, which for the first are i, j and k."""
-    shapes = dict.fromkeys(array.shape for _, array in fields if array.ndim)
-    with netcdf_file(path, "w", version=2) as file:
-        file.Conventions, file.verdict = "CF-1.8", result.verdict
-        file.title = result.about.name.encode()
-        axes = {shape: _new_axes(file, shape, number) for number, shape in enumerate(shapes)}
-        for name, array in fields:
-            variable = file.createVariable(_free_name(file, name), "d", axes.get(array.shape, ()))
-            variable.data[...], variable.long_name = array, name.encode()
-
-
-def _new_axes(file: Any, shape: tuple[int, ...], number: int) -> list[str]:
-    names = []
-    for axis, size in enumerate(shape):
-        names.append(name := _free_name(file, "ijk"[min(axis, 2)] + str(number or "")))
-        file.createDimension(name, size)
-        file.createVariable(name, "d", [name])[:] = np.arange(size)
-    return names
-
-
-def _free_name(file: Any, wanted: str) -> str:
-    """One that every reader takes. The user's own is kept as the variable's `long_name`."""
-    name = re.sub(r"\W+", "_", wanted, flags=re.ASCII).strip("_")
-    name = name if name[:1].isalpha() else f"field_{name}"
-    while name in file.variables:
-        name += "_"
-    return name

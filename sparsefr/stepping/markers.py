@@ -40,7 +40,8 @@ def named(system: Named, source: object, *more: object) -> Named:
     name = source if isinstance(source, str) else getattr(source, "__name__", "<")
     file = Path(getattr(getattr(source, "__code__", None), "co_filename", ""))
     name = "your system" if name.startswith("<") else name
-    setattr(system, _NAME, f"{name} in {file.name}" if file.suffix == ".py" else name)
+    name = f"{name} in {file.name}" if file.suffix == ".py" else name
+    setattr(system, _NAME, name.encode(errors="replace").decode())  # a file's may be no UTF-8
     return system
 
 

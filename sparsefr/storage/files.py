@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import shutil
 import time
 import uuid
 import zipfile
@@ -37,18 +38,40 @@ def writing_to(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    partial = path.with_name(path.name + PARTIAL)
+def _in_place_of(path: Path, draft: Path) -> Iterator[Path]:
     try:
         with writing_to(path):
-            with open(partial, "wb") as file:
-                yield file
-                file.flush()
+            yield draft
+            with open(draft, "rb") as file:
                 os.fsync(file.fileno())
-            partial.replace(path)
+            draft.replace(path)
     finally:
         with suppress(OSError):
-            partial.unlink()
+            draft.unlink()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """For a file of the run folder. It has one writer, who reuses the draft of a killed job."""
+    with (
+        _in_place_of(path, path.with_name(path.name + PARTIAL)) as draft,
+        open(draft, "wb") as file,
+    ):
+        yield file
+
+
+@contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """For a file among the user's own: a new name to write under. It keeps its permissions."""
+    if path.is_char_device() or path.is_fifo():  # such as /dev/stdout
+        yield path
+        return
+    target = path.resolve()
+    with _in_place_of(target, Path(f"{target}.{os.urandom(4).hex()}{PARTIAL}")) as draft:
+        draft.touch(exist_ok=False)
+        with suppress(OSError):
+            shutil.copymode(target, draft)
+        yield draft
 
 
 def sync_folder(folder: Path) -> None:
