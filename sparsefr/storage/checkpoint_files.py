@@ -1,13 +1,16 @@
 """The files of a checkpoint, and reading its tables. This needs neither MPI nor the system.
 
 A table's rows go into a piece, a file that later checkpoints share, once there are enough of them.
-Until then they are in the checkpoint's own tables.npz.
+Until then they are in the checkpoint's own tables.npz. A damaged piece would spoil every
+checkpoint, so each is written twice.
 """
 
 import json
 import os
+import shutil
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +21,7 @@ from sparsefr.records import StoredRecord, Table
 from sparsefr.storage import files
 
 Manifest = dict[str, Any]
-PIECES = "pieces"
+PIECES, _COPY = "pieces", ".copy"
 _PIECE_BYTES = 1 << 16
 
 
@@ -58,6 +61,8 @@ def write_tables(
             name = f"{number:06d}-{os.urandom(4).hex()}-{path}.npz"
             home.mkdir(exist_ok=True)
             checksum = files.write_checked(home / name, {"rows": rows})
+            with open(home / name, "rb") as piece, files.replacing(home / (name + _COPY)) as copy:
+                shutil.copyfileobj(piece, copy)
             pieces.append({"file": name, "start": start, "stop": table.stop, "checksum": checksum})
             tails[path] = rows[:0]
         entries[path] = {"start": table.start, PIECES: pieces}
@@ -67,7 +72,17 @@ def write_tables(
 
 
 def pieces_of(manifest: Manifest) -> set[str]:
-    return {p["file"] for entry in manifest["tables"].values() for p in entry[PIECES]}
+    names = {p["file"] for entry in manifest["tables"].values() for p in entry[PIECES]}
+    return names | {name + _COPY for name in names}
+
+
+def _read_piece(path: Path, checksum: int) -> Array:
+    with suppress(*files.DAMAGE):
+        return files.read_checked(path, checksum)["rows"]
+    try:
+        return files.read_checked(path.with_name(path.name + _COPY), checksum)["rows"]
+    except files.DAMAGE:
+        raise ValueError(f"{path.name} fails its checksum, and has no whole copy") from None
 
 
 def read_tables(
@@ -79,8 +94,8 @@ def read_tables(
     for path in paths:
         entry, parts = manifest["tables"][path], []
         for piece in entry[PIECES]:
-            rows = files.read_checked(checkpoint.parent / PIECES / piece["file"], piece["checksum"])
-            parts.append(rows["rows"][max(entry["start"] - piece["start"], 0) :])
+            rows = _read_piece(checkpoint.parent / PIECES / piece["file"], piece["checksum"])
+            parts.append(rows[max(entry["start"] - piece["start"], 0) :])
         tables[path] = table = Table(np.concatenate([*parts, stored[path]]), entry["start"])
         table.saved = table.stop
     return tables, {path: array for path, array in stored.items() if path not in manifest["tables"]}
