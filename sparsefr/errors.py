@@ -25,6 +25,12 @@ class BlockFailed(RunError):
     """The block of tangents cannot be carried with these settings, or in this much memory."""
 
 
+class ProgramFailed(RunError):
+    """One run of the user's program. Its `cause` leaves out the folder and the log."""
+
+    cause = "the program failed"
+
+
 class OutOfMemory(RunError):
     """The device has no room. That is no failure of the solver."""
 

@@ -111,7 +111,7 @@ def test_a_model_that_fails_keeps_its_average_and_is_replaced():
     result = by_f(pond(0.5, advance=advance))
     assert result.verdict == "reliable"
     assert_matches(result.derivative["y2", "F"], (BY_F, 0), 0.6)
-    assert "licence server" in result.settings["failures"][0]["cause"]
+    assert result.settings["failures"][0]["cause"] == "OSError"
 
 
 def test_a_sweep_and_an_objective_that_reads_the_time():

@@ -150,7 +150,7 @@ class ExecutableSolver(Differenced):
             setup.workdir.mkdir(parents=True, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix="sparsefr-run-", dir=setup.workdir))
             if setup.template is not None:
-                shutil.copytree(setup.template, folder, dirs_exist_ok=True)
+                _copy_into(folder, setup.template)
             for name in setup.results():  # the template may be a case that has been run
                 (folder / name).unlink(missing_ok=True)
             is_flat = setup.write_input is solver_files.write_input
@@ -207,6 +207,12 @@ class ExecutableSolver(Differenced):
                 "clock=False to count every step alike."
             )
         return Arrival(x, over_time(times, history, steps))
+
+
+def _copy_into(folder: Path, template: Path) -> None:
+    """The folder keeps its own mode, so a copy in a shared place stays private."""
+    for path in template.iterdir():
+        (shutil.copytree if path.is_dir() else shutil.copy2)(path, folder / path.name)
 
 
 @runner_of.register(ExecutableSolver)

@@ -11,7 +11,7 @@ from pathlib import Path
 from threading import Event, Timer
 from typing import Any, NamedTuple
 
-from sparsefr.errors import RunError
+from sparsefr.errors import ProgramFailed, RunError, SparsefrError
 from sparsefr.parallel import signals
 from sparsefr.parallel.launch import environment_for_children
 from sparsefr.runners.base import Failure
@@ -141,10 +141,14 @@ def failure_in(
         shutil.rmtree(folder, ignore_errors=True)
         return Interrupted(f"The solver was interrupted: {error} The end of its log:\n{tail}")
     at = f" at {parameters_text(dict(values))}" if values else ""
-    return RunError(
+    failure = ProgramFailed(
         f"The solver failed{at} in {folder}: {error}\nThat folder is kept. With --out, the same "
         f"command resumes the run. The end of {LOG}:\n{_log_tail(folder)}"
     )
+    # What a solver said, or what our readers quote of its files, is the user's own text.
+    own = str(error).partition(":")[0] if isinstance(error, SparsefrError) else type(error).__name__
+    failure.cause = f"the program failed: {own.replace(str(folder), '.')}"
+    return failure
 
 
 def _kill(pid: int) -> None:

@@ -94,9 +94,9 @@ class SegmentTest:
                 if label is None or not self.stepper.hints.precision > probing.ROUND_OFF:
                     raise
                 raise NotSmooth(
-                    f"The solver fails when {label} is moved by a tiny amount ({error!r}), so it "
-                    'may be on a bound. method="differences" moves it one way only.'
-                ) from None
+                    f"The solver fails with {type(error).__name__} when {label} is moved by a "
+                    'tiny amount, so it may be on a bound. method="differences" moves it one way.'
+                ) from error
             outputs.append((v[:, 0], segment.sensitivity[:, 0], r.ravel()))
         return self._parts(outputs)
 

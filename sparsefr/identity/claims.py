@@ -15,7 +15,14 @@ from sparsefr.stepping.contract import fields_of
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.storage import files
-from sparsefr.storage.folder import RESULT, SIGNATURE, Description, differences, other_keywords
+from sparsefr.storage.folder import (
+    RESULT,
+    SIGNATURE,
+    Description,
+    concealed,
+    differences,
+    other_keywords,
+)
 
 KEYWORDS = "_sparsefr_keywords"  # the attribute in which the command line leaves its --set
 
@@ -34,7 +41,7 @@ def describe(command: str, stepper: Stepper, settings: dict[str, Any]) -> Descri
         },
         "request": settings,
         "fields": [*map(list, fields_of(stepper.system, about.unknowns))],
-        "keywords": getattr(stepper.system, KEYWORDS, None),
+        "keywords": concealed(getattr(stepper.system, KEYWORDS, None)),
     }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.components import labels_of, thinned
-from sparsefr.errors import RunError
+from sparsefr.errors import UsageError
 from sparsefr.identity.signatures import Reading, Signature
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.runners.base import Failure, Values
@@ -145,7 +145,9 @@ class Signer:
         try:
             with np.errstate(all="ignore"):
                 part()
-        except RunError as error:
+        except UsageError:
+            raise
+        except Exception as error:
             self.stepper.group.require_shared(error)
 
     def signature(self) -> Signature:

@@ -11,7 +11,7 @@ from sparsefr.migration import format1, format2
 from sparsefr.records import StoredRecord
 from sparsefr.storage import checkpoint_files, files
 from sparsefr.storage.checkpoint_files import Manifest
-from sparsefr.storage.folder import Description
+from sparsefr.storage.folder import Description, concealed
 
 _NOW_EQUATIONS = ("EquationFlow", "EquationMap", "StagedFlow")
 _FORMER_DEFAULT = "covariance"  # of a run in format 1, and of a sweep until format 3
@@ -24,6 +24,8 @@ def upgraded_description(stored: Description) -> Description:
         return stored
     whole_state = [["state", [stored["system"]["unknowns"]], 0]]
     upgraded = {"command": "run", "fields": whole_state, **stored}
+    if "keywords" in stored:
+        upgraded["keywords"] = concealed(stored["keywords"])
     upgraded["request"] = {name: value for name, value in request.items() if name != "undamped"}
     upgraded["request"]["damping"] = not request.get("undamped")
     is_from_format_1 = version == 1 or "from_format_1" in stored

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.errors import OutOfMemory, SparsefrError, UsageError
+from sparsefr.errors import OutOfMemory, ProgramFailed, SparsefrError, UsageError
 
 Values = Mapping[str, Any]
 _HUGE = 1e100
@@ -16,7 +16,8 @@ _HUGE = 1e100
 class Failure(NamedTuple):
     """Why an orbit could not be advanced."""
 
-    cause: str
+    cause: str  # in our own words, since it goes into results that are passed on
+    message: str = ""  # of the exception, which may hold paths or passwords. It is never stored
 
     @classmethod
     def of(cls, error: Exception) -> "Failure":
@@ -24,10 +25,15 @@ class Failure(NamedTuple):
         or the device full."""
         if isinstance(error, UsageError | OutOfMemory):
             raise error
-        text = (str(error).splitlines() or [""])[0]
-        if not isinstance(error, SparsefrError):
-            text = f"{type(error).__name__}: {text}".removesuffix(": ")
-        return cls(text.removesuffix("."))
+        text = (str(error).splitlines() or [""])[0].removesuffix(".")
+        if isinstance(error, ProgramFailed):
+            return cls(error.cause.removesuffix("."), text)
+        if isinstance(error, SparsefrError):
+            return cls(text)
+        return cls(kind := type(error).__name__, f"{kind}: {text}" if text else "")
+
+    def __str__(self) -> str:
+        return self.message or self.cause
 
 
 BLEW_UP = Failure("the state or an objective grew to NaN or infinity")
@@ -68,6 +74,7 @@ class Runner(ABC):
     """
 
     lanes = 1  # orbits that it advances side by side, each on cores of its own
+    latest_failure: Failure | None = None  # in this job
     repeats_spin_up = False  # for each new orbit, since it cannot start from a state
 
     @abstractmethod

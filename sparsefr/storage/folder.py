@@ -2,11 +2,14 @@
 
 import errno
 import fcntl
+import hashlib
 import os
 import platform
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -22,7 +25,12 @@ from sparsefr.version import FORMAT_VERSION, __version__
 Description = dict[str, Any]
 _LOCK, SIGNATURE, FINAL_STATE = "run.lock", "signature.json", "final_state.npy"
 RESULT = "result.json"
-_WRITTEN_FIRST = {_LOCK, SIGNATURE, SIGNATURE + files.PARTIAL, "run.json" + files.PARTIAL}
+_WRITTEN_FIRST = {SIGNATURE, SIGNATURE + files.PARTIAL, "run.json" + files.PARTIAL}
+_OURS = re.compile(
+    r"(run|signature|result|progress)\.json|series\.npz|(final_state|gradients|vectors)\.npy"
+    r"|checkpoints|witnesses|solver|orbit|differences|descent|vectors|confirmation"
+    r"|(member|mean|tangent|confirmation|probe)-\d+"
+)
 _held: set[Path] = set()  # a process's own POSIX locks do not exclude each other
 
 
@@ -72,12 +80,16 @@ def write_description(folder: Path, description: Description, signature: Any) ->
 
 
 def give_up_claim(folder: Path) -> None:
-    """Empty a folder in which no work has been done."""
-    for path in sorted(folder.iterdir(), key=lambda path: path.name == "run.json"):
-        if path.is_dir():
+    """Take our files out of a folder in which no work has been done."""
+    for name in sorted(filter(_is_ours, files.names_in(folder)), key=lambda n: n == "run.json"):
+        if (path := folder / name).is_dir():
             shutil.rmtree(path, ignore_errors=True)
-        elif path.name != _LOCK:
+        else:
             path.unlink()
+
+
+def _is_ours(name: str) -> bool:
+    return bool(_OURS.fullmatch(name.removesuffix(files.PARTIAL)))
 
 
 def _versions() -> dict[str, str]:
@@ -92,7 +104,9 @@ def stored_description(folder: Path) -> Description | None:
     """That of the run in the folder, which must otherwise be empty or absent."""
     if folder.is_file():
         raise UsageError(f"{folder} is a file, not a run folder. Give another --out.")
-    names = set(files.names_in(folder)) - _WRITTEN_FIRST
+    names = set(files.names_in(folder))
+    if _LOCK in names:  # a job has begun here, and its solver may have left files too
+        names = set(filter(_is_ours, names)) - _WRITTEN_FIRST
     if names and "run.json" not in names:
         raise UsageError(
             f"{folder} holds something other than a sparsefr run ({min(names)}). "
@@ -163,8 +177,22 @@ def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
 
 
 def other_keywords(stored: Description, given: Description) -> list[str]:
-    """How the values of --set differ, if both runs came from the command line."""
+    """Which values of --set differ, if both runs came from the command line."""
     there, here = stored.get("keywords"), given.get("keywords")
     if there is None or here is None:
         return []
-    return [f"--set {change}" for change in differences(there, dict.fromkeys(there) | here)]
+    changed = [name for name in there | here if there.get(name) != here.get(name)]
+    how = {(True, True): "has another value there", (True, False): "is left out here"}
+    return [f"--set {n} {how.get((n in there, n in here), 'is left out there')}" for n in changed]
+
+
+def concealed(keywords: dict[str, Any] | None) -> dict[str, str] | None:
+    """The values of --set as digests, since one may be a password."""
+    return keywords and {name: _digest(name, value) for name, value in keywords.items()}
+
+
+@lru_cache(maxsize=None, typed=True)
+def _digest(name: str, value: Any) -> str:
+    """It is slow on purpose, so that a short value cannot be found by trying many."""
+    text = repr(int(value) if isinstance(value, float) and value.is_integer() else value)
+    return hashlib.pbkdf2_hmac("sha256", text.encode(), name.encode(), 50_000, 16).hex()

@@ -188,8 +188,10 @@ class Case:
         """Keep all runs in this folder, or with None in a temporary one."""
         self.home = folder or Path(tempfile.mkdtemp(dir=self._temporary))
         with world.agreed():
-            if world.rank == 0:  # what a killed job has left
-                shutil.rmtree(self.home / "drafts", ignore_errors=True)
+            if world.rank == 0:
+                with writing_to(self.home):
+                    self.home.mkdir(mode=0o700, exist_ok=True)  # the case may be private
+                shutil.rmtree(self.home / "drafts", ignore_errors=True)  # of a killed job
         try:
             yield
         except RunError:

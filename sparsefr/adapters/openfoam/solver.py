@@ -54,7 +54,7 @@ class Solver:
         """Why it ended."""
         text, status = self._tail.decode(errors="replace"), self._process.wait()
         if fatal := _FATAL.search(text):
-            return f"it said: {fatal[1].strip().removesuffix('.')}."
+            return f"it met a fatal error: {fatal[1].strip().removesuffix('.')}."
         if "sigFpe::sigHandler" in text:
             return "it met a floating-point exception."
         if status == 0:

@@ -100,7 +100,7 @@ class Differences(Estimator):
             if not state.rounds:
                 return self._try_out(is_spent=state.spent() > _ALMOST * budget)
             try:
-                note = "\n".join(filter(None, [note, *self._fleet.advance(state.rounds[0])]))
+                self._fleet.advance(state.rounds[0])
             except OutOfMemory:
                 if self.team.groups == 1:  # other groups would not join in a checkpoint
                     yield Progress("differences", state.spent(), budget, is_urgent=True)

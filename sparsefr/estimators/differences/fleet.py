@@ -1,5 +1,6 @@
 """All the orbits of a run: dealt to the groups of ranks, advanced in rounds, and ended."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import ceil
@@ -15,10 +16,12 @@ from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.group import Team
 from sparsefr.records import DealtRows, Rows
-from sparsefr.runners.base import Failure, Runner
+from sparsefr.runners.base import Failure, Runner, Values
 from sparsefr.statistics.text import parameters_text
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.stepper import Stepper
+
+_LOG = logging.getLogger("sparsefr")
 
 
 @dataclass
@@ -93,7 +96,7 @@ class Fleet:
         (outcome,) = self.runner.advance([x], [values], steps)
         self.state.other_steps += steps
         if isinstance(outcome, Failure):
-            self._note_failure(values, outcome.cause, 0, is_ended=True)
+            self._note_failure(values, outcome, 0, is_ended=True)
             return None
         self.runner.release(x)
         mark = self.stepper.group.total(fingerprint(x))
@@ -139,9 +142,9 @@ class Fleet:
     def values_of(self, orbit: Orbit) -> dict[str, Any]:
         return self.parameters(self.state.bundles[orbit.bundle], orbit.line, orbit.shift)
 
-    def advance(self, turn: Round) -> list[str]:
-        """Take the next piece of a round. Returns a sentence for each orbit that failed."""
-        state, world, endings = self.state, self.team.world, list[str]()
+    def advance(self, turn: Round) -> None:
+        """Take the next piece of a round."""
+        state, world = self.state, self.team.world
         longest = orbits.longest_piece(self.stepper, len(turn.orbits), state.copies)
         steps = turn.steps if state.is_unbroken else ceil(turn.steps / ceil(turn.steps / longest))
         advance = orbits.run_again if state.is_unbroken else orbits.advance
@@ -159,15 +162,13 @@ class Fleet:
         for number, (orbit, piece) in sorted(everyones.items()):
             state.orbits[number] = orbit
             state.other_steps += piece.lost_steps
-            if piece.causes:
+            if piece.failures:
                 moved = self.values_of(orbit)
-                self._note_failure(moved, piece.causes[0], orbit.length, not piece.is_done)
+                self._note_failure(moved, piece.failures[0], orbit.length, not piece.is_done)
             if not piece.is_done:
                 self._give_up(number)
                 turn.orbits.remove(number)
-                endings.append(f"The orbit at {parameters_text(moved)} ended: {piece.causes[0]}.")
         turn.steps -= steps
-        return endings
 
     def _give_up(self, number: int) -> None:
         """An orbit that has run for a while keeps its average, and another takes its place. One
@@ -186,7 +187,7 @@ class Fleet:
         (outcome,) = self.runner.advance([x], [self.coordinates.values], 4)
         if isinstance(outcome, Failure):
             raise RunError(
-                f"The solver now fails even where it has run before: {outcome.cause}. Mend that. "
+                f"The solver now fails even where it has run before: {outcome}. Mend that. "
                 "With --out, the same command then resumes the run from its last checkpoint."
             )
         self.runner.release(x)
@@ -194,15 +195,19 @@ class Fleet:
     def nothing_runs(self, where: str) -> RunError:
         return RunError(
             f"Nothing could be measured, since orbits fail {where}: "
-            f"{self.state.failures[-1]['cause']}. The orbit may only pass through a chaotic "
-            "transient, or the time step may be too long."
+            f"{self.runner.latest_failure or self.state.failures[-1]['cause']}. The orbit may only "
+            "pass through a chaotic transient, or the time step may be too long."
         )
 
-    def _note_failure(self, values: dict[str, Any], cause: str, step: int, is_ended: bool) -> None:
-        """Add a failure to the record, where an array has only its least and greatest entry."""
+    def _note_failure(self, values: Values, failure: Failure, step: int, is_ended: bool) -> None:
+        """Add it to the record, where an array has only its least and greatest entry. Its message
+        goes to the log alone."""
         moved = {
             name: [float(value.min()), float(value.max())] if np.ndim(value) else value
             for name, value in values.items()
         }
-        failure = {"parameters": moved, "cause": cause, "after": step, "ended": is_ended}
-        self.state.failures.append(failure)
+        noted = {"parameters": moved, "cause": failure.cause, "after": step, "ended": is_ended}
+        self.state.failures.append(noted)
+        self.runner.latest_failure = failure
+        if self.team.world.rank == 0:
+            _LOG.warning("An orbit failed at %s: %s.", parameters_text(dict(values)), failure)

@@ -52,7 +52,7 @@ class Means(Estimator):
             if not piece.is_done:
                 raise RunError(
                     f"The orbit at {parameters_text(stepper.description().parameters)} failed "
-                    f"after {orbit.length:,} steps: {piece.causes[0]}. Leave that value out."
+                    f"after {orbit.length:,} steps: {piece.failures[0]}. Leave that value out."
                 )
             yield Progress("averages", orbit.length, self.steps, orbit.length / self.steps)
 

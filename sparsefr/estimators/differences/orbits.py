@@ -26,7 +26,7 @@ _STILL = 1e-12  # the relative change of a state that is steady
 class Piece(NamedTuple):
     """What became of one orbit's share of some steps."""
 
-    causes: list[str]  # of its failures
+    failures: list[Failure]
     lost_steps: int
     is_done: bool
 
@@ -92,7 +92,7 @@ def run_again(
             outcomes = runner.advance(starts, [values[i] for i in alike], length + steps)
         for i, outcome in zip(alike, outcomes, strict=True):
             if isinstance(outcome, Failure):
-                pieces[i] = Piece([outcome.cause], length + steps, False)
+                pieces[i] = Piece([outcome], length + steps, False)
             else:
                 pieces[i] = Piece([], length, True)
                 orbits[i].forget()
@@ -124,12 +124,12 @@ def _retried(
     runner: Runner, x: Array, values: Values, steps: int, failure: Failure
 ) -> tuple[Piece, list[Pooled | Failure]]:
     """In ever shorter parts, so that a solver which fails now and then still gets through."""
-    causes, lost, parts, size = [failure.cause], steps, list[Pooled | Failure](), steps
+    causes, lost, parts, size = [failure], steps, list[Pooled | Failure](), steps
     while steps and len(causes) < _TRIES:
         count = min(-(-size // 4 ** len(causes)), steps)
         (outcome,) = _run(runner, [end := x.copy()], [values], count)
         if isinstance(outcome, Failure):
-            causes, lost = [*causes, outcome.cause], lost + count
+            causes, lost = [*causes, outcome], lost + count
         else:
             x[:], steps = end, steps - count
             parts.append(outcome)
