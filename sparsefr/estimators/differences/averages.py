@@ -96,10 +96,18 @@ def likely_errors(orbit: Orbit, transient: int) -> Array:
     return modes[: _NOISE_MODES // (1 + is_regular)]
 
 
+def usual_length(steps: Array) -> float:
+    """Orbits of at least this length hold half of the steps. Beside many lines, the one at the
+    centre is far longer."""
+    steps = np.sort(steps)
+    return float(steps[np.searchsorted(steps.cumsum(), steps.sum() / 2)])
+
+
 def noise_per_step(averages: Averages) -> Array:
     """(K,): the variance of a chaotic orbit's mean, times its steps. Long orbits know it best."""
     steps = 1.0 * averages.steps * ~averages.is_regular
-    return np.asarray(steps**3 @ averages.variance / max(steps @ steps, 1))
+    weights = np.fmin(steps, usual_length(steps)) ** 2
+    return np.asarray((weights * steps) @ averages.variance / max(weights.sum(), 1))
 
 
 def with_shared_noise(averages: Averages) -> Averages:
@@ -110,7 +118,7 @@ def with_shared_noise(averages: Averages) -> Averages:
     shared = np.minimum(shared, np.where(most > 1e-12 * shared, most, np.inf))
     variance = np.fmax(shared, (averages.variance + shared) / 2)
     # The many brief orbits add little, and their errors' long tails would pass for roughness.
-    is_brief = averages.steps < averages.steps.max() / 16
+    is_brief = averages.steps < usual_length(averages.steps) / 16
     return averages._replace(variance=variance * (1 + is_brief[:, None]))
 
 

@@ -97,7 +97,7 @@ class Reading:
         # What varies in an orbit that is still settling is no measure of the noise.
         is_early = np.array([o.length < 1.5 * self.transient * self.has_transient for o in near])
         self.own = own._replace(is_regular=own.is_regular | is_early)
-        is_long = own.steps >= own.steps[~is_early].max() / 3
+        is_long = own.steps >= averages.usual_length(own.steps[~is_early]) / 3
         self.is_regular = bool(self.own.is_regular[is_long].all())
         noise = own if self.is_regular else averages.with_shared_noise(self.own)
         unsettled = averages.course_variances(near, self.ends, self.transient, is_noisy=True)
@@ -183,7 +183,7 @@ class Reading:
         return self._curves[objective, prior]
 
     def _doubt_of_length(self) -> Doubt | None:
-        is_long = self.own.steps >= self.own.steps.max() / 8
+        is_long = self.own.steps >= averages.usual_length(self.own.steps) / 8
         noisy = [*compress(self.orbits, is_long & ~self.own.is_regular)]
         is_noisy = bool(noisy) and not self.is_regular
         means = self.own.mean

@@ -55,12 +55,11 @@ def _has_window(reading: Reading) -> bool:
 
 def changes_its_noise(reading: Reading) -> Any:
     """For each objective, whether an end has a noise quite unlike that at the centre."""
-    noise, shifts = (
-        reading.own.variance * reading.own.steps[:, None],
-        [o.shift for o in reading.orbits],
-    )
-    centre = min(range(len(shifts)), key=lambda i: (abs(shifts[i]), -reading.own.steps[i]))
-    ends = noise[[shift in reading.span for shift in shifts]]
+    noise = reading.own.variance * reading.own.steps[:, None]
+    shifts = np.array([orbit.shift for orbit in reading.orbits])
+    centre = np.lexsort((-reading.own.steps, abs(shifts)))[0]
+    # Of many lines, some one is always far off.
+    ends = np.array([np.median(noise[shifts == end], axis=0) for end in reading.span if end])
     is_unlike = (ends > _UNLIKE * noise[centre]) | (noise[centre] > _UNLIKE * ends)
     # That says something only of a true noise, whose memory is far below the orbit's length. What
     # is left of a transient passes for noise too.
