@@ -11,6 +11,7 @@ from pathlib import Path
 from threading import Event, Timer
 from typing import Any, NamedTuple
 
+from sparsefr.adapters import guardian
 from sparsefr.errors import ProgramFailed, RunError, SparsefrError
 from sparsefr.parallel import signals
 from sparsefr.parallel.launch import environment_for_children
@@ -19,7 +20,7 @@ from sparsefr.statistics.text import parameters_text
 
 LOG = "solver.log"
 # A queue's warning goes to every process of the job, and a shell reports it as 128 plus its number.
-ENDED_BY_THE_QUEUE = {s for n in (signal.SIGUSR1, signal.SIGTERM) for s in (-n, 128 + n)}
+ENDED_BY_THE_QUEUE = {s for n in (*signals.WARNINGS, signal.SIGTERM) for s in (-n, 128 + n)}
 Run = Callable[["Launcher", Any], Any]
 
 
@@ -30,10 +31,11 @@ class Interrupted(RunError):
 def start_solver(
     command: Sequence[str], folder: Path, env: Mapping[str, str], output: Any
 ) -> subprocess.Popen[bytes]:
-    # The solver inherits this thread's mask, and so outlives a queue's SIGUSR1.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+    """Once it has ended, `guardian.forget` it."""
+    # The solver inherits this thread's mask, and so outlives a queue's warning.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, signals.WARNINGS)
     try:
-        return subprocess.Popen(
+        process = subprocess.Popen(
             command,
             cwd=folder,
             env={**env, "PWD": str(folder)},
@@ -43,6 +45,8 @@ def start_solver(
             bufsize=0,
             start_new_session=True,  # a timeout then ends its children too, and Ctrl-C spares it
         )
+        guardian.watch(process.pid)
+        return process
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
@@ -70,9 +74,14 @@ class Launcher:
 
         timer = Timer(0 if self.is_cancelled else timeout, expire)
         timer.start()
-        status = process.wait()
-        timer.cancel()
-        self._running.discard(process.pid)
+        try:
+            status = process.wait()
+        finally:
+            timer.cancel()
+            if process.returncode is None:  # the wait was cut off
+                _kill(process.pid)
+            self._running.discard(process.pid)
+            guardian.forget(process.pid)
         if self.is_cancelled:
             raise Interrupted("another run failed.")
         if late.is_set():

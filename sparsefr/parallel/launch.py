@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from sparsefr.errors import UsageError, whole_number
+from sparsefr.parallel.signals import SIGNALS
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID")
@@ -104,7 +105,7 @@ def _take_signals_back() -> None:
     """PETSc and MPICH install handlers as they start, and PETSc's reports SIGTERM as a crash."""
     if threading.current_thread() is not threading.main_thread():
         return
-    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+    for number in SIGNALS:
         handler = signal.getsignal(number)  # Python's own record, which C code does not change
         if handler is not None and (number == signal.SIGTERM or callable(handler)):
             signal.signal(number, handler)

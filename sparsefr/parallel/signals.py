@@ -7,18 +7,41 @@ from contextlib import contextmanager
 
 from sparsefr.errors import Stopped
 
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+WARNINGS = (signal.SIGUSR1, signal.SIGUSR2)  # that the end is near. LSF sends the second
+SIGNALS = (*WARNINGS, signal.SIGTERM, signal.SIGINT)
 received: list[int] = []
-_watchers = 0
+_watchers, _is_state_whole = 0, False
 
 
 class BrokenOff(Stopped):
     """A wait for the solver was ended by a signal. The state is as it was before the wait."""
 
 
+class CutOff(BaseException):
+    """Raised wherever the work stands, once it is overdue. No `except Exception` can catch it."""
+
+    def __init__(self, can_save: bool) -> None:
+        self.can_save = can_save
+
+
+@contextmanager
+def leaving_state_whole(is_so: bool = True) -> Iterator[None]:
+    """For work on copies. If it is cut off, the estimator's state can still be saved."""
+    global _is_state_whole
+    _is_state_whole = is_so
+    try:
+        yield
+    finally:
+        _is_state_whole = False
+
+
+def is_state_whole() -> bool:
+    return _is_state_whole
+
+
 @contextmanager
 def catching_signals() -> Iterator[None]:
-    """Note SIGUSR1, SIGTERM and Ctrl-C instead of dying. A second Ctrl-C interrupts as usual."""
+    """Note the signals instead of dying. A second Ctrl-C interrupts as usual."""
     global _watchers
 
     def note(number: int, frame: object) -> None:
@@ -27,7 +50,7 @@ def catching_signals() -> Iterator[None]:
         received.append(number)
 
     can_catch = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, note) for number in _SIGNALS if can_catch}
+    before = {number: signal.signal(number, note) for number in SIGNALS if can_catch}
     _watchers += 1
     try:
         yield

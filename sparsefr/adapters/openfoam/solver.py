@@ -1,7 +1,7 @@
 """A solver that is left running, and has no end time.
 
 Its output comes through a pipe. So it waits by itself, within some tens of steps, while nobody
-listens to it, and it dies at its next line of output if sparsefr is killed.
+listens to it.
 """
 
 import os
@@ -15,6 +15,7 @@ from time import monotonic
 
 import psutil
 
+from sparsefr.adapters import guardian
 from sparsefr.adapters.processes import LOG, ending_of, start_solver
 
 _LONGEST_LOG, _TAIL = 1 << 20, 8000  # bytes
@@ -80,3 +81,4 @@ class Solver:
                     os.killpg(self._process.pid, number)
                 with suppress(subprocess.TimeoutExpired):
                     self._process.wait(_GRACE)
+        guardian.forget(self._process.pid)
