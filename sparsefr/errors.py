@@ -39,6 +39,10 @@ class Stopped(SparsefrError):
     """The run stopped early and left a checkpoint; the same call resumes it. Exit status 75."""
 
 
+def exit_status(error: SparsefrError) -> int:
+    return 75 if isinstance(error, Stopped) else 2 if isinstance(error, UsageError) else 1
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> UsageError:
     choices = list(choices)
     nearest = get_close_matches(str(name), choices, n=1, cutoff=0.5)

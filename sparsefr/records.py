@@ -100,7 +100,7 @@ class Progress(NamedTuple):
     share: float | None = None  # of the estimator's whole work, once that is known
     is_fork: bool = False  # a longer run would differ from here on, so this state is kept for it
     note: str = ""  # something to tell the user
-    is_urgent: bool = False  # the run is about to fail, so this state is to be saved
+    is_urgent: bool = False  # there may be no other chance soon, so this state is to be saved
 
 
 @dataclass(kw_only=True)

@@ -41,7 +41,7 @@ from sparsefr.systems.solenoid import Solenoid
         ("run lorenz63 --set dt=-1", 2, "dt must be a positive number"),
         ("run solenoid --segments 10 --segment-steps 2 --window 50", 2, "too short for its window"),
         ("run solenoid --walltime 00:10:00", 2, "needs a run folder"),
-        ("run solenoid --walltime 30", 2, "HH:MM:SS"),
+        ("run solenoid --walltime 30:00", 2, "HH:MM:SS"),
         ("run solenoid --unstable-dim 19", 1, "Too few columns"),
         ("run solenoid --unstable-dim 0", 1, "Too few columns"),
         ("run solenoid --segment-steps 30", 1, "Segments of 30 steps are too long"),

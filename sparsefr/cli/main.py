@@ -10,11 +10,11 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TextIO
 
 from sparsefr.cli.arguments import build_parser
-from sparsefr.errors import SparsefrError, Stopped, UsageError
+from sparsefr.errors import SparsefrError, Stopped, exit_status
 from sparsefr.parallel.launch import launched_rank
 from sparsefr.parallel.timing import starting_now
 
-FAILED, BAD_USAGE, STOPPED, INTERRUPTED = 1, 2, 75, 130
+FAILED, INTERRUPTED = 1, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,12 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             return execute(arguments, output)
-    except Stopped as stop:
-        say(f"sparsefr: {stop}")
-        return STOPPED
     except SparsefrError as error:
-        say(f"sparsefr: error: {error}")
-        return BAD_USAGE if isinstance(error, UsageError) else FAILED
+        say(f"sparsefr: {'' if isinstance(error, Stopped) else 'error: '}{error}")
+        return exit_status(error)
     except KeyboardInterrupt:
         say("sparsefr: interrupted. With --out, Ctrl-C leaves a checkpoint to resume from.")
         return INTERRUPTED

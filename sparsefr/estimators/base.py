@@ -24,6 +24,8 @@ class Estimator(ABC):
 
     state: Any
     entry_layout: Layout | None = None  # of the `EntryRows` in its state
+    counts_steps = False  # whether its `Progress` is in steps of the solver
+    steps_in_a_piece = 1e18  # then the most between two chances to save, as the job has timed them
 
     def __init__(self, stepper: Stepper, request: Request) -> None:
         self.stepper, self.request = stepper, request

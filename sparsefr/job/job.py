@@ -13,10 +13,11 @@ from sparsefr.identity.witnesses import Witnesses
 from sparsefr.job.progress import NOTICE, Notice, shown
 from sparsefr.job.stopping import Clock
 from sparsefr.job.stopwatch import Account, Stopwatch
+from sparsefr.job.watchdog import Watchdog
 from sparsefr.migration.checkpoints import AnyCheckpoints, AnyStoredOrbit
 from sparsefr.orbit.spinup import SPIN_UP
 from sparsefr.parallel.group import Team
-from sparsefr.parallel.signals import BrokenOff
+from sparsefr.parallel.signals import BrokenOff, CutOff
 from sparsefr.parallel.timing import IO
 from sparsefr.records import Progress, Record
 from sparsefr.stepping.extended import extended
@@ -37,6 +38,7 @@ class Ledger:
     """What all the parts of one job share."""
 
     clock: Clock
+    watchdog: Watchdog
     witnesses: Witnesses | None = None  # on the first group alone
     before_work: Callable[[], None] = lambda: None
     has_worked: bool = False
@@ -111,21 +113,26 @@ class Job:
         return Outcome(record, timing)
 
 
-def _until_broken_off(updates: Iterator[Progress]) -> Iterator[Progress]:
-    """If a signal ends a wait for the solver, repeat the last update, so that the job saves."""
-    update = Progress(SPIN_UP, 0, 1)
+def _until_broken_off(updates: Iterator[Progress], watchdog: Watchdog) -> Iterator[Progress]:
+    """If work is given up and the state is whole, repeat the last update, so that the job saves."""
+    update = None
     try:
-        for update in updates:
-            yield update
-    except BrokenOff:
-        yield Progress(update.stage, update.done, update.total)
+        while True:
+            with watchdog.armed():
+                latest = next(updates, None)
+            if latest is None:
+                return
+            yield (update := latest)
+    except (BrokenOff, CutOff) as stop:
+        if isinstance(stop, BrokenOff) or (stop.can_save and update):
+            yield Progress(*update[:3]) if update else Progress(SPIN_UP, 0, 1)
         raise
 
 
 class _InFolder:
     def __init__(self, job: Job, folder: Path, estimator: Estimator, watch: Stopwatch) -> None:
         self.job, self.folder, self.estimator, self.watch = job, folder, estimator, watch
-        stepper = estimator.stepper
+        stepper, self._done = estimator.stepper, 0
         self.checkpoints = AnyCheckpoints(folder, job.team, estimator)
         estimator.store = self.orbit = AnyStoredOrbit(folder, stepper.group, stepper.rows)
 
@@ -137,13 +144,15 @@ class _InFolder:
         may_end_early = bool(self.estimator.request.tolerance)
         notice = Notice(None if world.rank else self.folder / NOTICE, may_end_early)
         ledger.clock.restart()
-        for update in self.watch.timed(_until_broken_off(self.estimator.run())):
+        for update in self.watch.timed(_until_broken_off(self.estimator.run(), ledger.watchdog)):
             is_finished, ledger.has_worked = False, True
             if ledger.witnesses:
                 ledger.witnesses.notice(self.estimator.stepper, is_settled=update.stage != SPIN_UP)
             # A run that stopped at its fork would come to it again, and never get past it.
             must_save = update.is_fork or update.is_urgent
-            due = Clock.CHECKPOINT if must_save else world.max(ledger.clock.due(world.rank == 0))
+            due = world.max(ledger.clock.due(world.rank == 0))
+            due = Clock.CHECKPOINT if must_save else due
+            self._fit_pieces(update)
             notice.post(update, is_urgent=due != Clock.GO_ON)
             if due != Clock.GO_ON:
                 self._save(is_fork=update.is_fork)
@@ -163,12 +172,20 @@ class _InFolder:
             self._save(is_finished=True)
         notice.remove()
 
+    def _fit_pieces(self, update: Progress) -> None:
+        """So that even a slow solver comes to a checkpoint in time."""
+        if self.estimator.counts_steps and self._done:
+            steps = self.job.ledger.clock.steps_in_a_piece(update.done - self._done)
+            self.estimator.steps_in_a_piece = -self.job.team.world.max(-steps)
+        self._done = update.done
+
     def _restore(self) -> bool:
         """Returns whether the checkpoint is of a run that had finished."""
         estimator, kind = self.estimator, type(self.estimator.state)
         if (restored := self.checkpoints.load(kind, self.job.warn)) is None:
             return False
         self.watch.restore(restored.manifest["seconds"])
+        estimator.steps_in_a_piece = restored.manifest.get("steps_in_a_piece", 1e18)
         estimator.state = restored.state
         if estimator.is_past_fork() and (fork := self.checkpoints.load_fork(kind, self.job.warn)):
             estimator.state, restored = fork.state, fork
@@ -189,6 +206,7 @@ class _InFolder:
                 is_fork,
                 seconds=self.watch.seconds,
                 is_finished=is_finished,
+                steps_in_a_piece=estimator.steps_in_a_piece,
                 device=estimator.stepper.device,
                 oldest_replayed=estimator.oldest_replayed(),
             )

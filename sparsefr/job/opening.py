@@ -1,27 +1,31 @@
 """Starting a job: its ranks, its clock, and its claim on a run folder."""
 
+import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from sparsefr.errors import UsageError
+from sparsefr.errors import RunError, SparsefrError, Stopped, UsageError
 from sparsefr.identity import claims
 from sparsefr.identity.signing import Signer
 from sparsefr.identity.witnesses import Witnesses
 from sparsefr.job.job import Job, Ledger
 from sparsefr.job.progress import is_watched
 from sparsefr.job.stopping import Clock, parse_walltime
+from sparsefr.job.watchdog import Watchdog
 from sparsefr.migration import documents, signatures
 from sparsefr.parallel.opening import open_team
-from sparsefr.parallel.signals import catching_signals
+from sparsefr.parallel.signals import CutOff, catching_signals, received
 from sparsefr.stepping import contract
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 from sparsefr.storage.folder import (
+    STALLED,
     Description,
     give_up_claim,
     locked,
@@ -52,17 +56,48 @@ class Queueing:
 @contextmanager
 def open_job(system: System, groups: int, queueing: Queueing) -> Iterator[Job]:
     contract.require_system(system)
-    ledger, folder = Ledger(queueing.clock()), None if queueing.out is None else Path(queueing.out)
+    clock, folder = queueing.clock(), None if queueing.out is None else Path(queueing.out)
+    ledger = Ledger(clock, Watchdog(clock))
     if folder is not None:
         extended(system).require_fit_folder(folder)
     with ExitStack() as stack:
         team = stack.enter_context(open_team(system.comm, groups))
         if folder is not None:
             stack.enter_context(catching_signals())
+            last_words = partial(_cut_off_in, folder, clock, _has_stalled(folder))
+            stack.enter_context(ledger.watchdog.watching(team.world.size == 1, last_words))
         with team.world.agreed():
             contract.validate_attributes(system)
         progress = is_watched() if queueing.progress is None else queueing.progress
-        yield Job(team, folder, bool(progress) and team.world.rank == 0, ledger)
+        try:
+            yield Job(team, folder, bool(progress) and team.world.rank == 0, ledger)
+        except CutOff:
+            raise last_words() from None
+        finally:
+            if folder is not None and clock.has_saved:
+                with suppress(OSError):
+                    (folder / STALLED).unlink()
+
+
+def _has_stalled(folder: Path) -> bool:
+    return os.path.exists(folder / STALLED)
+
+
+def _cut_off_in(folder: Path, clock: Clock, has_stalled: bool) -> SparsefrError:
+    """A job that saves nothing may have spent its time compiling. If the next does the same, it
+    fails, or a script that requeues itself would never end."""
+    is_stalled = not (received or clock.has_saved)
+    with suppress(OSError):
+        (folder / STALLED).touch() if is_stalled else (folder / STALLED).unlink()
+    if is_stalled and has_stalled:
+        return RunError(
+            f"Two jobs in a row have run out of time before they could save any work in {folder}. "
+            "Give a longer --walltime, or find out whether the solver hangs."
+        )
+    return Stopped(
+        f"Stopped {'by a signal' if received else 'for the wall time'}, in the middle of some work "
+        f"that is lost. Any checkpoint in {folder} stands. Run the same command to resume."
+    )
 
 
 @contextmanager
@@ -93,7 +128,8 @@ def claiming(
         stored = world.broadcast(stored)
         with world.agreed():
             if job.team.place == 0:
-                _check_and_sign(job.alone(), folder, stored, given, seeded, operators)
+                with job.ledger.watchdog.armed():
+                    _check_and_sign(job.alone(), folder, stored, given, seeded, operators)
         try:
             with extended(seeded.system).working_in((folder / "solver").resolve(), world):
                 yield

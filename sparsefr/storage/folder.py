@@ -24,7 +24,7 @@ from sparsefr.version import FORMAT_VERSION, __version__
 
 Description = dict[str, Any]
 _LOCK, SIGNATURE, FINAL_STATE = "run.lock", "signature.json", "final_state.npy"
-RESULT = "result.json"
+RESULT, STALLED = "result.json", "run.stalled"
 _WRITTEN_FIRST = {SIGNATURE, SIGNATURE + files.PARTIAL, "run.json" + files.PARTIAL}
 _OURS = re.compile(
     r"(run|signature|result|progress)\.json|series\.npz|(final_state|gradients|vectors)\.npy"

@@ -74,7 +74,7 @@ def linear_response(
     initial_state     A file with the whole state, or an array with this rank's rows. A system
                       from its equations also takes a dict by field, or an .npz file of one.
     checkpoint_every  The seconds between checkpoints.
-    walltime          Seconds, or "HH:MM:SS", by which to checkpoint and raise `Stopped`.
+    walltime          Seconds, "90m" or "HH:MM:SS", by which to checkpoint and raise `Stopped`.
     store_orbit       Keep the orbit in `out`, for a solver that is not bitwise repeatable.
     ensemble          Pool this many orbits. Build the system on `ensemble_comm(ensemble)`.
     progress          Show progress on standard error. By default a terminal or notebook does.

@@ -4,7 +4,7 @@ A quarter of a pressure in pascals would crash a solver, so the first reach is f
 inside: by brief runs at growing shifts, until the objectives answer or the solver fails.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.estimators.differences.coordinates import Coordinates
 from sparsefr.estimators.differences.state import UNLIMITED, Bundle
-from sparsefr.records import Table
+from sparsefr.records import Progress, Table
 
 _WIDEST = 0.35  # of a parameter's value
 _KEEPS_SIGN = 0.9  # of an entry of an array
@@ -21,8 +21,17 @@ _GROWTH, _PROBES = 8.0, 6
 _PLAIN_TO_SEE = 3.0, 0.03  # times an objective's swings, and times its size
 _MOST_APART = 4  # numbers that each get a curve of their own
 
-# The objectives and the final state of a brief run at a shift, or None if it failed.
-Probe = Callable[[Bundle, float], tuple[Array, Any] | None]
+
+class Seen(NamedTuple):
+    """In a brief run."""
+
+    level: list[float]  # each objective's mean over the later half
+    mark: str  # a digest of all the objectives, and of the final state
+
+
+# It passes on the run's progress, and returns what it saw at a shift, or None if it failed.
+Probe = Callable[[Bundle, float], Generator[Progress, None, Seen | None]]
+Search = Generator[Progress, None, Bundle]
 
 
 class Probes(NamedTuple):
@@ -108,60 +117,52 @@ def _signs(count: int) -> Array:
     return np.asarray(hadamard(order)[:, rng.permutation(order)[:count]] * flips)
 
 
-def with_first_reach(bundle: Bundle, probes: Probes, swings: Array) -> Bundle:
-    found = _probed(bundle, probes, swings)
+def with_first_reach(bundle: Bundle, probes: Probes, swings: Array) -> Search:
+    found = yield from _probed(bundle, probes, swings)
     if found.room == [0.0, 0.0] and len(bundle.directions) > 1:
         # Entries on a bound cannot take random signs, so each is moved by itself.
         sizes = np.abs(bundle.directions[0])
-        return _probed(replace(bundle, directions=Table(np.diag(sizes)[sizes > 0])), probes, swings)
+        singly = replace(bundle, directions=Table(np.diag(sizes)[sizes > 0]))
+        return (yield from _probed(singly, probes, swings))
     return found
 
 
-def _probed(bundle: Bundle, probes: Probes, swings: Array) -> Bundle:
+def _probed(bundle: Bundle, probes: Probes, swings: Array) -> Search:
     bundle, probe = replace(bundle, room=list(bundle.room), reach=bundle.widest), probes.brief
-    if (centre := probe(bundle, 0.0)) is None:
+    if (centre := (yield from probe(bundle, 0.0))) is None:
         return bundle  # its orbits will fail too, and say why
-    levels, is_felt, safe = [_late_mean(centre[0])], False, [0.0, 0.0]
-    plain = _PLAIN_TO_SEE[0] * swings + _PLAIN_TO_SEE[1] * np.abs(levels[0])
+    levels, is_felt, safe = [centre.level], False, [0.0, 0.0]
+    plain = _PLAIN_TO_SEE[0] * swings + _PLAIN_TO_SEE[1] * np.abs(centre.level)
 
-    def stands_out(seen: tuple[Array, Any] | None) -> bool:
-        return bool(
-            seen and (np.abs(_late_mean(seen[0]) - np.median(levels, axis=0)) > plain).any()
-        )
+    def stands_out(seen: Seen | None) -> bool:
+        return bool(seen and (np.abs(seen.level - np.median(levels, axis=0)) > plain).any())
 
     for reach in bundle.widest / _GROWTH ** np.arange(_PROBES + 3 * (not bundle.has_scale))[::-1]:
         is_plain = False
         for side, shift in enumerate(bundle.span(float(reach))):
             if shift == safe[side]:
                 continue
-            if (seen := probe(bundle, shift)) is None:
+            if (seen := (yield from probe(bundle, shift))) is None:
                 bundle.bar(side, safe[side])
                 continue
-            safe[side], is_felt = shift, is_felt or not _are_same(seen, centre)
-            # One brief run may have met a burst.
-            is_plain = is_plain or (stands_out(seen) and stands_out(probe(bundle, 0.9 * shift)))
-            levels.append(_late_mean(seen[0]))
+            safe[side], is_felt = shift, is_felt or seen.mark != centre.mark
+            if not is_plain and stands_out(seen):  # one brief run may have met a burst
+                is_plain = stands_out((yield from probe(bundle, 0.9 * shift)))
+            levels.append(seen.level)
         if is_plain:
             return replace(bundle, reach=float(reach))
-    if not is_felt and (usual := probes.long(bundle, 0.0)):
-        ends = (probes.long(bundle, shift) for shift in safe)
-        is_felt = not all(seen and _are_same(seen, usual) for seen in ends)
+    if not is_felt and (usual := (yield from probes.long(bundle, 0.0))):
+        for shift in safe:
+            if not (seen := (yield from probes.long(bundle, shift))) or seen.mark != usual.mark:
+                return bundle
     # A value that is all but zero may be lost in round-off. Otherwise it is never read.
     shift = float(np.sign(bundle.pivot) or 1.0) * bundle.widest
     while not is_felt and abs(shift := 1e3 * shift) < min(1e3, max(map(abs, bundle.room))):
-        if (seen := probe(bundle, shift)) is None:
+        if (seen := (yield from probe(bundle, shift))) is None:
             break
-        if not _are_same(seen, centre):
+        if seen.mark != centre.mark:
             return replace(bundle, reach=abs(shift), has_scale=False)
     return replace(bundle, is_read=is_felt)
-
-
-def _late_mean(objectives: Array) -> Array:
-    return np.asarray(objectives[len(objectives) // 2 :].mean(axis=0))
-
-
-def _are_same(one: tuple[Array, Any], other: tuple[Array, Any]) -> bool:
-    return bool(np.array_equal(one[0], other[0]) and one[1] == other[1])
 
 
 def joined(bundles: list[Bundle]) -> list[Bundle]:

@@ -1,8 +1,11 @@
 """The differences that test a fast response."""
 
+from collections.abc import Generator
+
 from sparsefr.estimators.differences.estimator import Differences, FastRun
 from sparsefr.estimators.differences.fleet import Plan
 from sparsefr.estimators.differences.state import Bundle
+from sparsefr.records import Progress
 
 _SHARE = 0.14  # of the fast response's cost, at most
 _LEAST_IN_CHAOS, _LEAST = 1024, 20_000  # steps
@@ -19,8 +22,10 @@ class InChaos(Differences):
     first_portion, growth = 1 / 16, 3.0
 
     def _plan(self, usual: int, most: int | None) -> Plan:
-        self.state.bundles = self.state.bundles or self._first_bundles(self._budget(usual))
         return Plan(usual, self._runner.lanes * self.team.groups)
+
+    def _gather_crowd(self, plan: Plan) -> None:
+        """Its orbits are too short for pools."""
 
     def _budget(self, usual: int) -> int:
         return self.state.start.steps + steps_in_chaos(self._fast)
@@ -29,8 +34,8 @@ class InChaos(Differences):
 class WithoutNoise(Differences):
     """A few orbits over a narrow range, which is enough if they are steady or periodic."""
 
-    def _first_bundles(self, budget: int) -> list[Bundle]:
-        bundles = super()._first_bundles(budget)
+    def _first_bundles(self, plan: Plan) -> Generator[Progress, None, list[Bundle]]:
+        bundles = yield from super()._first_bundles(plan)
         for bundle in bundles:
             if bundle.has_scale:
                 bundle.reach = min(bundle.reach, bundle.widest / 16)

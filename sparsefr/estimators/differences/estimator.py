@@ -16,7 +16,13 @@ from sparsefr.errors import OutOfMemory, UsageError
 from sparsefr.estimators.base import Estimator, refuse_to_shorten
 from sparsefr.estimators.differences import design, orbits, pools, small_maps, steering, trials
 from sparsefr.estimators.differences.averages import SHORTEST
-from sparsefr.estimators.differences.bundles import Probes, bundles_for, joined, with_first_reach
+from sparsefr.estimators.differences.bundles import (
+    Probes,
+    Seen,
+    bundles_for,
+    joined,
+    with_first_reach,
+)
 from sparsefr.estimators.differences.coordinates import Coordinates
 from sparsefr.estimators.differences.fleet import DifferencesState, Fleet, Plan, Round
 from sparsefr.estimators.differences.outcome import from_differences
@@ -34,7 +40,7 @@ from sparsefr.estimators.request import Request
 from sparsefr.estimators.tolerance import forecast, meets_tolerance
 from sparsefr.orbit.budget import usual_steps
 from sparsefr.orbit.fixed_point import PUSH_STEPS, pushed_off
-from sparsefr.orbit.spinup import Start, spin_up
+from sparsefr.orbit.spinup import SPIN_UP, Start, spin_up
 from sparsefr.parallel.group import Team
 from sparsefr.records import Progress, Record
 from sparsefr.runners.systems import runner_for
@@ -62,6 +68,7 @@ class Differences(Estimator):
     """Collective over the whole team, whose groups share the orbits."""
 
     state: DifferencesState
+    counts_steps = True
     first_portion, growth = 1 / 128, 0.6  # of the budget; and of the steps that a range has had
 
     def __init__(
@@ -100,7 +107,7 @@ class Differences(Estimator):
             if not state.rounds:
                 return self._try_out(is_spent=state.spent() > _ALMOST * budget)
             try:
-                self._fleet.advance(state.rounds[0])
+                self._fleet.advance(state.rounds[0], self.steps_in_a_piece)
             except OutOfMemory:
                 if self.team.groups == 1:  # other groups would not join in a checkpoint
                     yield Progress("differences", state.spent(), budget, is_urgent=True)
@@ -115,13 +122,22 @@ class Differences(Estimator):
         most = None if request.steps is None else request.steps // 8
         if self._runner.repeats_spin_up:
             most = (request.steps or usual_steps(stepper)) // 24
+        steps_before = state.start.steps
         yield from spin_up(stepper, state.start, request.spinup, most=most, leader=world)
-        extended(stepper.system).require_balance(state.start.x, request.parameters)
-        usual, before = usual_steps(stepper), stepper.steps_taken
-        round_off = world.broadcast(round_off_of(stepper, state.start.x))
-        state.round_off = round_off.tolist() if round_off.any() else []
-        state.other_steps += world.broadcast(stepper.steps_taken - before)
-        return self._plan(usual, most)
+        if state.start.steps > steps_before:  # what follows has no chance to save for a while
+            yield Progress(SPIN_UP, state.start.steps, state.start.steps, is_urgent=True)
+        if state.draft is None:
+            extended(stepper.system).require_balance(state.start.x, request.parameters)
+            before = stepper.steps_taken
+            round_off = world.broadcast(round_off_of(stepper, state.start.x))
+            state.round_off = round_off.tolist() if round_off.any() else []
+            state.other_steps += world.broadcast(stepper.steps_taken - before)
+        plan = state.draft = state.draft or self._plan(usual_steps(stepper), most)
+        state.bundles = state.bundles or (yield from self._first_bundles(plan))
+        if not plan.rounding:
+            self._gather_crowd(plan)
+        state.draft, state.probes = None, {}
+        return plan
 
     def _plan(self, usual: int, most: int | None) -> Plan:
         """`most` are the steps that the spin-up could take."""
@@ -133,12 +149,8 @@ class Differences(Estimator):
         troubles = small_maps.troubles_of(stepper, state.start, (most or usual) // 2)
         pushes = 2 * PUSH_STEPS * (not state.start.spread.any())  # at most, by the spin-up
         state.other_steps += world.broadcast(stepper.steps_taken - before + pushes)
-        state.bundles = state.bundles or self._first_bundles(self._horizon(self._budget(usual)))
         lanes = self._runner.lanes * self.team.groups
-        plan = world.broadcast(Plan(usual, lanes, *troubles, is_unbroken=is_unbroken))
-        if not plan.rounding:
-            self._gather_crowd(plan)
-        return plan
+        return world.broadcast(Plan(usual, lanes, *troubles, is_unbroken=is_unbroken))
 
     def _try_out(self, is_spent: bool) -> None:
         """At the end. What seemed to drift on may have settled since."""
@@ -177,20 +189,27 @@ class Differences(Estimator):
             "Ask for fewer parameters (--wrt), or spread the orbits over more nodes.",
         )
 
-    def _first_bundles(self, budget: int) -> list[Bundle]:
-        state, given, world = self.state, self.request.ranges or {}, self.team.world
-        names = self.request.parameters
-        bundles = [
-            b for name in names for b in bundles_for(name, self._coordinates, given.get(name))
-        ]
+    def _first_bundles(self, plan: Plan) -> Generator[Progress, None, list[Bundle]]:
+        state, given, names = self.state, self.request.ranges or {}, self.request.parameters
+        budget, found = self._horizon(whole := self._budget(plan.usual_steps)), list[Bundle]()
+        bundles = [b for n in names for b in bundles_for(n, self._coordinates, given.get(n))]
         brief = int(np.clip(_PROBE * budget / len(bundles), 4, 128))
         long = max(min(state.start.steps, budget // 32 // len(bundles)), brief)
-        probes = Probes(partial(self._fleet.probe, brief), partial(self._fleet.probe, long))
-        with world.agreed():
-            if self.team.place == 0:
-                bundles = joined([with_first_reach(b, probes, state.start.spread) for b in bundles])
-        found = world.broadcast((bundles, state.failures, state.other_steps))
-        bundles, state.failures, state.other_steps = found
+
+        def probe(steps: int, at: Bundle, shift: float) -> Generator[Progress, None, Seen | None]:
+            """A resumed run goes through the same search, and finds the earlier answers here."""
+            key = f"{len(found)} {np.count_nonzero(at.directions[0])} {steps} {float(shift)}"
+            if key not in state.probes:
+                seen = self._fleet.probe(at, shift, steps)
+                state.probes[key] = seen and list(seen)
+                yield Progress("differences", state.spent(), whole, state.spent() / whole)
+            return state.probes[key] and Seen(*state.probes[key])
+
+        probes = Probes(partial(probe, brief), partial(probe, long))
+        spread = self.team.world.broadcast(state.start.spread)
+        for bundle in bundles:
+            found.append((yield from with_first_reach(bundle, probes, spread)))
+        bundles = joined(found)
         # Other seeds get other orbits, even from a solver whose state cannot be nudged.
         seed = self.request.seed
         jitter = 1 - 0.02 * bool(seed) * np.random.default_rng(seed).random()

@@ -3,18 +3,20 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from hashlib import sha256
 from math import ceil
 from typing import Any
 
 import numpy as np
 
-from sparsefr.arrays import Array
 from sparsefr.errors import RunError
 from sparsefr.estimators.differences import orbits
+from sparsefr.estimators.differences.bundles import Seen
 from sparsefr.estimators.differences.coordinates import Coordinates
 from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.group import Team
+from sparsefr.parallel.signals import leaving_state_whole
 from sparsefr.records import DealtRows, Rows
 from sparsefr.runners.base import Failure, Runner, Values
 from sparsefr.statistics.text import parameters_text
@@ -46,7 +48,9 @@ class Round:
 class DifferencesState:
     start: Start
     plan: Plan | None = None
+    draft: Plan | None = None  # of that, while the first ranges are being found
     bundles: list[Bundle] = field(default_factory=list)
+    probes: dict[str, Any] = field(default_factory=dict)  # what they saw, until there are bundles
     orbits: list[Orbit] = field(default_factory=list)
     states: DealtRows = field(default_factory=list)  # of the orbits that are running
     rounds: list[Round] = field(default_factory=list)
@@ -90,17 +94,29 @@ class Fleet:
         moves = [b.span(share * b.reach)[side] * b.directions[0] for b in self.state.bundles]
         return self.coordinates.moved_by(np.sum(moves, axis=0))
 
-    def probe(self, steps: int, bundle: Bundle, shift: float) -> tuple[Array, float] | None:
-        """A brief run by this group alone, as `bundles.Probe` describes it."""
-        x, values = self.runner.twin(self.state.start.x), self.parameters(bundle, 0, shift)
-        (outcome,) = self.runner.advance([x], [values], steps)
+    def probe(self, bundle: Bundle, shift: float, steps: int) -> Seen | None:
+        """A brief run by the first group. Returns None if it failed."""
+        values, outcome = self.parameters(bundle, 0, shift), None
+        with self.team.world.agreed():
+            if self.team.place == 0:
+                outcome = self._brief_run(values, steps)
+        outcome = self.team.world.broadcast(outcome)
         self.state.other_steps += steps
         if isinstance(outcome, Failure):
             self._note_failure(values, outcome, 0, is_ended=True)
             return None
+        return outcome
+
+    def _brief_run(self, values: Values, steps: int) -> Seen | Failure:
+        x, has_state = self.runner.twin(self.state.start.x), self.stepper.hints.has_state
+        with leaving_state_whole(has_state):
+            (outcome,) = self.runner.advance([x], [values], steps)
+        if isinstance(outcome, Failure):
+            return outcome
         self.runner.release(x)
-        mark = self.stepper.group.total(fingerprint(x))
-        return outcome, mark * self.stepper.hints.has_state
+        end = self.stepper.group.total(fingerprint(x)) * has_state
+        mark = sha256(outcome.tobytes() + repr(end).encode()).hexdigest()[:16]
+        return Seen(outcome[len(outcome) // 2 :].mean(axis=0).tolist(), mark)
 
     def running(self, bundle: int) -> dict[tuple[int, float], int]:
         """The number of each orbit, by its line and its shift."""
@@ -142,10 +158,10 @@ class Fleet:
     def values_of(self, orbit: Orbit) -> dict[str, Any]:
         return self.parameters(self.state.bundles[orbit.bundle], orbit.line, orbit.shift)
 
-    def advance(self, turn: Round) -> None:
-        """Take the next piece of a round."""
+    def advance(self, turn: Round, most: float) -> None:
+        """Take the next piece of a round, of at `most` so many steps in all."""
         state, world = self.state, self.team.world
-        longest = orbits.longest_piece(self.stepper, len(turn.orbits), state.copies)
+        longest = orbits.longest_piece(self.stepper, len(turn.orbits), state.copies, most)
         steps = turn.steps if state.is_unbroken else ceil(turn.steps / ceil(turn.steps / longest))
         advance = orbits.run_again if state.is_unbroken else orbits.advance
         mine = {i: x for i in turn.orbits if (x := state.states[i]) is not None}

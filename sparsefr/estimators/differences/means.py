@@ -32,6 +32,7 @@ class MeansState:
 
 class Means(Estimator):
     state: MeansState
+    counts_steps = True
 
     def __init__(self, stepper: Stepper, request: Request, steps: int | None) -> None:
         super().__init__(stepper, request)
@@ -47,7 +48,7 @@ class Means(Estimator):
             state.is_unbroken = orbits.must_be_unbroken(stepper, start, self.steps)
         advance = orbits.run_again if state.is_unbroken else orbits.advance
         while (left := self.steps - orbit.length) > 0:
-            steps = left if state.is_unbroken else min(left, orbits.longest_piece(stepper, 1))
+            steps = left if state.is_unbroken else min(left, self._longest_piece())
             (piece,) = advance(runner, stepper, [orbit], [start.x], [{}], steps)
             if not piece.is_done:
                 raise RunError(
@@ -55,6 +56,9 @@ class Means(Estimator):
                     f"after {orbit.length:,} steps: {piece.failures[0]}. Leave that value out."
                 )
             yield Progress("averages", orbit.length, self.steps, orbit.length / self.steps)
+
+    def _longest_piece(self) -> int:
+        return orbits.longest_piece(self.stepper, 1, most=self.steps_in_a_piece)
 
     def record(self) -> DifferencesRecord:
         start, orbit = self.state.start, self.state.orbit

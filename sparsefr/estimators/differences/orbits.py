@@ -10,6 +10,7 @@ from sparsefr.checks.restarts import restart_fault
 from sparsefr.estimators.differences.state import Orbit
 from sparsefr.orbit.budget import pool_cost
 from sparsefr.orbit.spinup import Start
+from sparsefr.parallel.signals import leaving_state_whole
 from sparsefr.parallel.timing import OPERATORS
 from sparsefr.runners.base import Failure, Pooled, Runner, Values
 from sparsefr.stepping.extended import extended
@@ -31,12 +32,13 @@ class Piece(NamedTuple):
     is_done: bool
 
 
-def longest_piece(stepper: Stepper, orbits: int, copies: int = 1) -> int:
-    """The steps that each of so many orbits may take between two chances to save."""
+def longest_piece(stepper: Stepper, orbits: int, copies: int = 1, most: float = np.inf) -> int:
+    """The steps that each of so many orbits may take between two chances to save. All together may
+    take the `most`."""
     restarts = stepper.hints.restarts
     steps = _PIECE_COST * (_RESTART_COST if restarts else 1) / orbits / pool_cost(stepper, copies)
     steps = min(steps, _MOST_NUMBERS / len(stepper.system.objectives) / orbits / min(copies, _SEEN))
-    return max(int(steps), 64 if restarts else 4)
+    return max(int(min(steps, most / orbits / copies)), 64 if restarts else 4)
 
 
 def advance(
@@ -49,7 +51,7 @@ def advance(
 ) -> list[Piece]:
     """Advance the states, and record the objectives. An orbit that is not done stays as it was."""
     ends, pieces = [x.copy() for x in states], []
-    with OPERATORS:
+    with OPERATORS, leaving_state_whole(stepper.hints.has_state):
         outcomes = _run(runner, ends, values, steps) if ends else []
     for orbit, x, end, own, outcome in zip(orbits, states, ends, values, outcomes, strict=True):
         piece, parts = Piece([], 0, True), [outcome]
