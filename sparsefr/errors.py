@@ -1,8 +1,16 @@
 """The errors that sparsefr raises. Each message names the cause and the cure."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral
+
+_MOST = {
+    "steps": 10**15,
+    **dict.fromkeys(("spinup", "segments"), 10**12),
+    **dict.fromkeys(("segment_steps", "window"), 10**7),
+    **dict.fromkeys(("ensemble", "groups", "points"), 10**5),
+}
 
 
 class SparsefrError(Exception):
@@ -43,6 +51,11 @@ def exit_status(error: SparsefrError) -> int:
     return 75 if isinstance(error, Stopped) else 2 if isinstance(error, UsageError) else 1
 
 
+def printable(text: str) -> str:
+    """With control characters written out, so that a name cannot command the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], text)
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> UsageError:
     choices = list(choices)
     nearest = get_close_matches(str(name), choices, n=1, cutoff=0.5)
@@ -53,6 +66,8 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> UsageError:
 def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise UsageError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > _MOST.get(name, int(value)):
+        raise UsageError(f"{name} can be at most {_MOST[name]:,}. Ask for less.")
     return int(value)
 
 

@@ -1,4 +1,3 @@
-import csv
 import os
 import re
 
@@ -51,23 +50,6 @@ def test_the_rod_in_fortran_and_in_python(name, build):
 @pytest.mark.ranks
 def test_petsc_ts_on_two_ranks():
     assert "All checks passed" in python(EXAMPLES / "petsc_ts.py", ranks=2).stdout
-
-
-@pytest.mark.parametrize("kind", ["strong", pytest.param("weak", marks=pytest.mark.long)])
-@pytest.mark.ranks
-def test_scaling_tests_write_a_table_and_a_plot(kind, tmp_path):
-    python(EXAMPLES / "scaling.py", kind, "--n=32", "--rotors=2", "--segments=3", cwd=tmp_path)
-    rows = list(csv.DictReader((tmp_path / f"{kind}.csv").read_text().splitlines()))
-    assert [row["unknowns"] for row in rows] == ["1026", "1026" if kind == "strong" else "2027"]
-    assert (tmp_path / f"{kind}.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.ranks
-def test_the_scaling_test_runs_convection(tmp_path):
-    flags = ["--system=convection", "--n=16", "--unstable-dim=2", "--segments=2", "--ranks=2"]
-    python(EXAMPLES / "scaling.py", "strong", *flags, cwd=tmp_path)
-    (row,) = csv.DictReader((tmp_path / "strong.csv").read_text().splitlines())
-    assert (row["unknowns"], float(row["communication"]) > 0) == ("768", True)
 
 
 @pytest.mark.parametrize(("script", "again"), [("slurm.sh", "requeue 42"), ("pbs.sh", "pbs.sh")])

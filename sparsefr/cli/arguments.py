@@ -1,6 +1,7 @@
 """The command line's flags and help. Imports nothing heavy, so that --help is instant."""
 
 import argparse
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
@@ -26,6 +27,9 @@ exit status: 0 done, 1 failed, 2 bad usage, 75 stopped early with a checkpoint""
     "check": "mpiexec -n 2 sparsefr check my_solver.py:Channel --set n=16",
     "lyapunov": "sparsefr lyapunov kuramoto --count 20",
     "sweep": "mpiexec -n 4 sparsefr sweep lorenz63 --wrt rho --range 26 30 --plot rho.png",
+    "scale": """\
+sparsefr scale my_solver.py:Channel --ranks 1 2 4 8 --launcher srun
+sparsefr scale plate --set n=1024 --weak n --ranks 1 4 16""",
     "merge": "sparsefr merge runs/seed-*",
     "report": "sparsefr report runs/a",
     "export": "sparsefr export runs/a",
@@ -50,12 +54,20 @@ class _Parser(argparse.ArgumentParser):
             raise unknown(action.dest, value, action.choices)
 
 
+def exact(text: str) -> Fraction:
+    """A number such as 1e6 or 8/3. One beyond a float's range is refused before it is expanded."""
+    if len(text) > 400 or re.search(r"[eE][+-]?[0_]*[1-9](_?\d){3}", text):
+        raise ValueError(text)
+    float(number := Fraction(text))  # raises OverflowError
+    return number
+
+
 def _whole(text: str) -> int:
     """Long runs are more easily written as 1e6."""
-    with suppress(ValueError, ZeroDivisionError):
-        if (number := Fraction(text)).denominator == 1:
+    with suppress(ValueError, ArithmeticError):
+        if (number := exact(text)).denominator == 1:
             return int(number)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of a sensible size")
 
 
 def _options(name: str, summary: str) -> dict[str, Any]:
@@ -134,6 +146,20 @@ def build_parser() -> argparse.ArgumentParser:
     flags.value("--plot", "FILE", "draw the sweep, as .png, .svg or .pdf")
     _method(flags)
 
+    flags = command("scale", "time a system on several numbers of ranks", _system, _json, _device)
+    flags.several("--ranks", "N", "the numbers of ranks", kind=_whole, required=True)
+    flags.value("--weak", "NAME", "the keyword to grow, so that each rank keeps its share")
+    flags.several("--wrt", "NAME", "parameters to differentiate by (default: all)")
+    methods = ("differences", "covariance", "fast-response", "shadowing")
+    flags.add("--method", choices=methods, default=methods[0], help="(default: differences)")
+    flags.value("--mode", "D", "tangent or adjoint")
+    flags.whole("--steps", "STEPS", "of differences (default: for about ten seconds)")
+    flags.whole("--unstable-dim", "U", "unstable directions (default: measured)")
+    flags.whole("--segments", "A", "of a fast response", 10)
+    flags.whole("--segment-steps", "N", "steps in each", 10)
+    output = "writes NAME.csv and NAME.png (default: scaling)"
+    flags.value("--output", "NAME", output, Path, default=Path("scaling"))
+
     flags = command("merge", "pool finished runs that differ in their seed", _json)
     flags.add("folders", nargs="+", metavar="DIR")
     flags.whole("--window", "W", "in steps (default: as in the runs)")
@@ -171,7 +197,9 @@ def _system(flags: _Flags) -> None:
         )
     case.value("--solver", "PROGRAM", "(default: the application in controlDict)")
     case.whole("--solver-ranks", "N", "MPI ranks for each run of it (default: 1)")
-    case.value("--launcher", "COMMAND", "what starts those (default: mpirun -np N)")
+    case.value(
+        "--launcher", "COMMAND", "what starts those (default: mpirun -np N); for scale, any ranks"
+    )
     patience = "how long the solver may go without a step (default: a day)"
     case.value("--solver-timeout", "SECONDS", patience, float)
     case.whole("--workers", "N", "runs side by side (default: as the cores allow)")
@@ -195,8 +223,14 @@ def _orbit(flags: _Flags) -> None:
     flags.whole("--spinup", "STEPS", "steps before the orbit (default: from the data)")
 
 
-def _queue(flags: _Flags) -> None:
+def _device(flags: _Flags) -> None:
     flags.value("--device", "NAME", "auto, cpu, gpu or jax (default: auto)", str, default="auto")
+
+
+def _queue(flags: _Flags) -> None:
+    _device(flags)
     flags.value("--out", "DIR", "a run folder; the same command resumes it")
     flags.value("--checkpoint-every", "SECONDS", "(default: 300)", float, default=300.0)
-    flags.value("--walltime", "HH:MM:SS", "checkpoint and exit 75 by this time")
+    flags.value(
+        "--walltime", "TIME", "checkpoint and exit 75 by this time: HH:MM:SS, 90m or seconds"
+    )

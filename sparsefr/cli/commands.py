@@ -6,7 +6,6 @@ import sys
 import time
 from argparse import Namespace
 from contextlib import ExitStack, suppress
-from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
@@ -14,8 +13,10 @@ from typing import Any, TextIO
 import numpy as np
 
 import sparsefr
+from sparsefr.cli.arguments import exact
 from sparsefr.cli.loading import build, factory_for, installed_systems, keywords_of
-from sparsefr.errors import UsageError, whole_number
+from sparsefr.cli.scaling import scale
+from sparsefr.errors import UsageError, printable, whole_number
 from sparsefr.estimators.result import Result
 from sparsefr.job.question import SERIAL_COPY, skips_tangents
 from sparsefr.job.results import description_of
@@ -42,8 +43,10 @@ def execute(arguments: Namespace, output: TextIO) -> int:
             stack.enter_context(catching_signals())
         world = launched_world()
         group = stack.enter_context(open_group(world))
-        answer = None
-        if hasattr(arguments, "system"):
+        answer: Any = None
+        if arguments.command == "scale":
+            answer = scale(arguments)
+        elif hasattr(arguments, "system"):
             answer = _ON_SYSTEMS[arguments.command](arguments, group.size)
         else:
             with group.agreed():
@@ -63,7 +66,7 @@ def _is_empty(answer: Any) -> bool:
 
 def _warn_of(result: Result) -> None:
     for warning in result.warnings:
-        print(f"Warning: {warning}", file=sys.stderr, flush=True)
+        print(printable(f"Warning: {warning}"), file=sys.stderr, flush=True)
 
 
 def _show(answer: Any, as_json: bool, output: TextIO) -> None:
@@ -75,7 +78,7 @@ def _show(answer: Any, as_json: bool, output: TextIO) -> None:
         text = result_text(answer.to_dict(brief=True), answer.about, with_warnings=False)
     else:
         text = str(answer)
-    print(text, file=output, flush=True)
+    print(printable(text), file=output, flush=True)
 
 
 def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -156,9 +159,9 @@ def _directions(text: str) -> tuple[str, Any]:
 
 def _range(text: str) -> tuple[str, float]:
     name, _, width = text.rpartition("=")
-    with suppress(ValueError, ZeroDivisionError):
+    with suppress(ValueError, ArithmeticError):
         if name:
-            return name.strip(), float(Fraction(width))
+            return name.strip(), float(exact(width))
     raise UsageError(f"--range takes NAME=H, such as nu=0.002, not {text!r}.")
 
 

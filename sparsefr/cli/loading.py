@@ -8,7 +8,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from fractions import Fraction
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -16,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from sparsefr.adapters import from_openfoam
+from sparsefr.cli.arguments import exact
 from sparsefr.errors import UsageError, unknown
 from sparsefr.identity.claims import KEYWORDS
 from sparsefr.stepping.contract import require_system
@@ -26,11 +26,17 @@ def installed_systems() -> dict[str, EntryPoint]:
     return {entry.name: entry for entry in entry_points(group="sparsefr.systems")}
 
 
-def factory_for(arguments: Namespace) -> Callable[..., Any]:
-    flags = ("parameter", "objective", "solver", "solver_ranks", "launcher", "workers")
-    timeout = {} if arguments.solver_timeout is None else {"timeout": arguments.solver_timeout}
+def is_a_case(arguments: Namespace) -> bool:
+    """Whether SYSTEM is meant as an OpenFOAM case."""
+    flags = ["parameter", "objective", "solver", "solver_ranks", "workers"]
+    flags += ["launcher"] * (arguments.command != "scale")  # where it starts any system
     has_flags = any(getattr(arguments, flag) for flag in flags)
-    if not has_flags and not Path(arguments.system, "system").is_dir():
+    return has_flags or Path(arguments.system, "system").is_dir()
+
+
+def factory_for(arguments: Namespace) -> Callable[..., Any]:
+    timeout = {} if arguments.solver_timeout is None else {"timeout": arguments.solver_timeout}
+    if not is_a_case(arguments):
         return _find_factory(arguments.system)
     if not (arguments.parameter and arguments.objective):
         raise UsageError(
@@ -42,8 +48,8 @@ def factory_for(arguments: Namespace) -> Callable[..., Any]:
         _paths_by_name("parameter", arguments.parameter),
         _paths_by_name("objective", arguments.objective),
         ranks=1 if arguments.solver_ranks is None else arguments.solver_ranks,
-        solver=_words(arguments.solver),
-        launcher=_words(arguments.launcher),
+        solver=words_of(arguments.solver),
+        launcher=words_of(arguments.launcher),
         workers=arguments.workers,
         **timeout,
     )
@@ -62,7 +68,7 @@ def _paths_by_name(flag: str, given: Sequence[str]) -> dict[str, str]:
     return paths
 
 
-def _words(command: str | None) -> list[str] | None:
+def words_of(command: str | None) -> list[str] | None:
     """Split as a shell would, though none ever runs it."""
     try:
         return shlex.split(command) if command else None
@@ -160,7 +166,7 @@ def _value(name: str, text: str, keyword: inspect.Parameter | None) -> Any:
     if text.lower() in words and not is_numeric:
         return words[text.lower()]
     with suppress(ValueError, ZeroDivisionError, OverflowError):
-        number = Fraction(text.lower().replace("d", "e"))
+        number = exact(text.lower().replace("d", "e"))
         wants_whole = isinstance(default, int) or text.lstrip("+-").isdigit()
         is_whole = wants_whole and number.denominator == 1 and not isinstance(default, float)
         return int(number) if is_whole else float(number)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TextIO
 
 from sparsefr.cli.arguments import build_parser
-from sparsefr.errors import SparsefrError, Stopped, exit_status
+from sparsefr.errors import SparsefrError, Stopped, exit_status, printable
 from sparsefr.parallel.launch import launched_rank
 from sparsefr.parallel.timing import starting_now
 
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def say(message: str) -> None:
         # Whatever reaches here is raised on every rank: a lone failure aborts the job instead.
         if launched_rank() == 0:
-            print(message, file=sys.stderr, flush=True)
+            print(printable(message), file=sys.stderr, flush=True)
 
     try:
         arguments = build_parser().parse_args(argv)

@@ -60,10 +60,10 @@ class Request:
         if self.mode not in (None, *MODES):
             raise unknown("mode", self.mode, MODES)
         if self.tolerance is not None:
-            if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < math.inf):
+            if not (isinstance(self.tolerance, Real) and 1e-15 <= self.tolerance < math.inf):
                 raise UsageError(
                     "tolerance is a share of the derivative, such as 0.05 for 5%. It must be a "
-                    f"positive number, not {self.tolerance!r}."
+                    f"number of at least 1e-15, not {self.tolerance!r}."
                 )
             checked["tolerance"] = float(self.tolerance)
         if self.ranges is not None:
