@@ -1,17 +1,24 @@
 """How this process was started, and how its ranks are divided."""
 
+import math
 import os
 import signal
 import sys
 import threading
+from contextlib import suppress
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from sparsefr.errors import UsageError, whole_number
 from sparsefr.parallel.signals import SIGNALS
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID")
+_RANKS = (
+    *("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "PALS_RANKID"),
+    "PMI_ID",  # from Hydra's -pmi-port
+)
 _RANKS_ON_NODE = (
     *("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "MV2_COMM_WORLD_LOCAL_RANK"),
     *("PALS_LOCAL_RANKID", "SLURM_LOCALID"),
@@ -22,8 +29,9 @@ _OF_ONE_RANK = (
     *("PMI_", "PMIX_", "HYDI_", "PALS_", "MV2_COMM_WORLD_", "MPI_LOCALNRANKS", "MPI_LOCALRANKID"),
     *("SLURM_STEP", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_PMI", "SLURM_SRUN_COMM"),
     *("OMPI_MCA_orte_", "OMPI_MCA_ess", "OMPI_MCA_pmix", "OMPI_MCA_initial_wdir"),
-    *("OMPI_MCA_num_procs", "OMPI_MCA_shmem_RUNTIME_QUERY_hint"),
+    *("OMPI_MCA_num_procs", "OMPI_MCA_shmem_RUNTIME_QUERY_hint", "SLURM_CPU_BIND"),
 )
+_OF_THE_SITE = ("PMIX_MCA_", "PMIX_INSTALL_PREFIX", "OMPI_MCA_orte_default_hostfile")
 _USERS_OPEN_MPI_SETTINGS = ("OMPI_MCA_", "OMPI_ALLOW_RUN_AS_ROOT")
 
 
@@ -32,9 +40,10 @@ def environment_for_children() -> dict[str, str]:
 
     def is_inherited(name: str) -> bool:
         is_open_mpi = name.startswith("OMPI_") and not name.startswith(_USERS_OPEN_MPI_SETTINGS)
-        return name.startswith("PMIX_MCA_") or not (is_open_mpi or name.startswith(_OF_ONE_RANK))
+        return name.startswith(_OF_THE_SITE) or not (is_open_mpi or name.startswith(_OF_ONE_RANK))
 
-    return {name: value for name, value in os.environ.items() if is_inherited(name)}
+    is_launched = any(name in os.environ for name in (*_SIZES, *_RANKS))
+    return {n: value for n, value in os.environ.items() if not is_launched or is_inherited(n)}
 
 
 def _is_typed_into_slurms_terminal() -> bool:
@@ -147,5 +156,22 @@ def this_rank_alone() -> Any:
 
 
 def usable_cores() -> int:
-    """Those that the queue or `taskset` allows this process."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the queue, `taskset` or a container allows this process."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, cpu_quota()))
+
+
+@cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """In cores: the least of the quotas of this process's control group and of those above it."""
+    quotas, groups = [math.inf], []
+    with suppress(OSError):
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().split()]
+    for _, controllers, path in (group for group in groups if len(group) == 3):
+        names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+        for group in (own := Path(path.lstrip("/")), *own.parents):
+            folder = root / "sys/fs/cgroup" / controllers / group
+            with suppress(OSError, ValueError):  # no quota is "max", or -1 in version 1
+                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+                quotas += [quota / period] * (quota > 0)
+    return min(quotas)
