@@ -139,10 +139,13 @@ def test_names_never_become_source_and_a_second_run_compiles_nothing(tmp_path):
         "    {name: 1.0}, {name + '!': 2.0}, {name: lambda f: f[name]})\n"
         "print('step', system.step(np.ones(1)))\n"
     )
-    environment = {**os.environ, "SPARSEFR_CACHE": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
-    first, second = (python("-c", script, env=environment).stdout for _ in range(2))
-    assert "step [4.5]" in first
-    assert ("saved" in first, "saved" in second) == (True, False)
+    environment = {**os.environ, "SPARSEFR_CACHE": str(tmp_path)}
+
+    def compiled():
+        assert "step [4.5]" in python("-c", script, env=environment).stdout
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+
+    assert compiled() == compiled() != {}
     sources = [path.read_text() for path in tmp_path.glob("rules/*.py")]
     assert sources
     assert not any("SystemExit" in source for source in sources)

@@ -48,7 +48,7 @@ def generated(rng):
 
 def test_shifted_scaled_capped_and_slowed_curves():
     rng, off, errors, refused = np.random.default_rng(0), [], [], 0
-    for seed in range(40):
+    for seed in range(60):
         system, truth, is_too_slow = generated(rng)
         result = differences(system, 400_000, seed=seed)
         (estimate,) = result.derivative.values()
@@ -57,7 +57,7 @@ def test_shifted_scaled_capped_and_slowed_curves():
             errors.append(estimate.error / truth)
         else:
             refused += not is_too_slow
-    assert refused <= 4
+    assert refused <= 6
     assert np.mean(np.less(off, 2)) >= 0.85
     assert max(off) < 4
     assert np.median(errors) < 0.05
@@ -245,6 +245,8 @@ def test_merge_weighs_by_information_and_counts_an_orbit_once(tmp_path):
     errors = [only(run(str(seed), seed, seed=seed)).error for seed in range(4)]
     run("narrow", 4, seed=4, ranges={"p": 0.01})
     run("again", 0, seed=5)
-    assert merged(0, 1, 2, 3) == (pytest.approx(np.mean(errors) / 2, rel=0.3), False)
+    # The noise halves, and what the orbits leave unknown of the bend hardly falls.
+    together, has_repeats = merged(0, 1, 2, 3)
+    assert 0.5 * np.mean(errors) < together < min(errors) and not has_repeats
     assert merged(0, "narrow") == (pytest.approx(errors[0], rel=0.15), False)
     assert merged(0, "again") == (pytest.approx(errors[0], rel=0.15), True)

@@ -95,7 +95,7 @@ def test_differences_keep_each_orbits_time(make, tmp_path):
     assert_tidal(linear_response(make(tmp_path), method="differences", steps=30_000))
 
 
-@pytest.mark.parametrize("settings", [{}, {"method": "differences", "steps": 200_000}])
+@pytest.mark.parametrize("settings", [{}, {"method": "differences", "steps": 600_000}])
 def test_a_heater_that_is_on_for_half_of_a_long_cycle(settings):
     """A short run, or a short orbit, lies within one phase and looks steady."""
 

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -88,13 +89,13 @@ def startup() -> None:
     help_time = seconds(lambda: subprocess.run(command, stdout=subprocess.DEVNULL, check=True), 7)
     row("`sparsefr --help`", "0.3 s", f"{help_time:.2f} s", help_time < 0.3)
     with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "NUMBA_DEBUG_CACHE": "1"}
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
         job = ["mpiexec", "-n", "2", *SPARSEFR, "run", "plate", "--segments=40"]
-        logs = [
-            subprocess.run(job, env=environment, capture_output=True, text=True, check=True).stdout
-            for _ in range(2)
-        ]
-    first, second = (log.count("data saved") for log in logs)
+        written = []
+        for _ in range(2):
+            subprocess.run(job, env=environment, capture_output=True, check=True)
+            written.append({(p, p.stat().st_mtime_ns) for p in Path(cache).rglob("*.nbc")})
+    first, second = len(written[0]), len(written[1] - written[0])
     row(
         "kernels compiled under mpiexec",
         "none in a second run",

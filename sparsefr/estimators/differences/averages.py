@@ -38,6 +38,7 @@ class Averages(NamedTuple):
     variance: Array  # (n, K), of the mean
     steps: Array  # (n,) that were averaged over, in all the copies
     is_regular: Any  # (n,) steady or periodic
+    is_under_bell: Any  # (n,) in any objective, so it may have seen only one phase of a cycle
 
 
 def _modes(series: Array, is_bell: bool = False) -> tuple[Array, Array]:
@@ -85,7 +86,7 @@ def averages_of(orbits: Sequence[Orbit], transient: int) -> Averages:
         if orbit.scatter:  # copies that have settled into different states have no other noise
             variance = variance + is_regular * np.array(orbit.scatter) / orbit.copies
         steps = len(hats) * orbit.block * orbit.copies
-        rows.append((mean, variance + floor, steps, is_regular.all()))
+        rows.append((mean, variance + floor, steps, is_regular.all(), any(is_regular | is_cyclic)))
     return Averages(*map(np.array, zip(*rows, strict=True)))
 
 

@@ -102,7 +102,7 @@ class Reading:
         noise = own if self.is_regular else averages.with_shared_noise(self.own)
         unsettled = averages.course_variances(near, self.ends, self.transient, is_noisy=True)
         variance = np.fmax(noise.variance, (unsettled - noise.variance) * (not self.is_regular))
-        if rows := np.flatnonzero(is_early | self.is_regular).tolist():
+        if rows := np.flatnonzero(is_early | own.is_under_bell | self.is_regular).tolist():
             course = averages.course_variances([near[i] for i in rows], self.ends, self.transient)
             variance[rows] = np.maximum(variance[rows], course)
         is_enough = len(near) > 3 and (self.is_regular or longest >= _SHORTEST_NOISY)
@@ -156,7 +156,8 @@ class Reading:
         inside = averages.Averages(*(column[is_inside] for column in self.own))
         everywhere = averages.noise_per_step(self.own)
         is_quieter = averages.UNDERSTATED * (noise := averages.noise_per_step(inside)) < everywhere
-        return np.where(is_quieter & (noise > 0), noise, everywhere)
+        is_long = inside.steps.max(initial=0) > averages.usual_length(self.own.steps) / 3
+        return np.where(is_quieter & ((noise > 0) | is_long), noise, everywhere)
 
     def least_length(self) -> int:
         """The steps that a new orbit needs: two transients, and enough to tell a cycle."""

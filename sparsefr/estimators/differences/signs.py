@@ -9,6 +9,7 @@ from sparsefr.estimators.differences.curve import Curve
 from sparsefr.estimators.differences.reading import Reading
 
 _RULED_OUT = 1e-4  # a chance
+_SURELY, _SEVERAL = 0.99, 3  # a chance, and ranges
 _UNLIKE = 100.0  # a ratio of two variances
 _WIDER = 1.4  # times a range, from which another counts as wider
 _MOST_ODDS = 10.0  # that a sign of a defect gives it
@@ -78,7 +79,7 @@ def is_on_a_tooth(reading: Reading, objective: int, curve: Curve) -> bool:
     """Whether the range is one tooth of a sawtooth, or one stair of a rounded average.
 
     A smooth curve leaves its tangent gradually. A tooth keeps to it and then jumps off, on
-    both sides, and long before the ends of the widest range.
+    both sides, and long before the ends of the widest range. Or its neighbours made those rough.
     """
     lines, shifts, seen = reading.everywhere
     means, variances = (column[shifts != 0, objective] for column in seen[:2])
@@ -95,4 +96,13 @@ def is_on_a_tooth(reading: Reading, objective: int, curve: Curve) -> bool:
         is_near = 8 * abs(shifts[beyond]) < abs(shifts).max()
         return bool((is_near & (off[beyond] > 4 * gradual + 0.05 * scale)).any())
 
-    return jumps(-1) and jumps(1)
+    return (jumps(-1) and jumps(1)) or _is_rough_without_noise(reading, objective)
+
+
+def _is_rough_without_noise(reading: Reading, objective: int) -> bool:
+    """Over several wider ranges. Periodic orbits have no other way to be so than many jumps."""
+    others = [reading.over(span) for span in reading.spans if reading.is_regular]
+    outer = [each for each in others if np.ptp(each.span) > np.ptp(reading.span)]
+    chances = (each.curve(objective).chance_of_roughness() for each in outer)
+    is_regular = all(each.is_regular for each in outer)  # unlike the chaos round a periodic window
+    return is_regular and sum(chance > _SURELY for chance in chances) >= _SEVERAL

@@ -77,13 +77,14 @@ def _within_the_parameters_scale(reading: Reading, seen: list[int], steps: int) 
         return bundle.widest
     # What has only just come to rest may be one phase of a slow cycle.
     is_at_rest = reading.is_regular and reading.steps_averaged > 2 * reading.transient
-    is_late = 2 * sum(bundle.steps) > steps and not signs.swings_differ(reading)
-    is_hopeless = is_blind and (is_at_rest or is_late) and not reading.doubt_of_length
+    is_late = 2 * sum(bundle.steps) > steps
+    has_waited = is_late and not signs.swings_differ(reading)
+    is_hopeless = is_blind and (is_at_rest or has_waited) and not reading.doubt_of_length
     if is_hopeless or tried > (more := _IF_NOISY * bundle.widest) or not bundle.has_scale:
         return max(furthest, bundle.widest)
     noises = (_noise(reading, k, steps) / reading.curve(k).typical_slope() for k in seen)
     is_noisy = bundle.reach * min(noises, default=0.0) > _NOISY * bundle.widest
-    return max(min(more if is_noisy else tried, furthest), bundle.widest)
+    return max(min(more if is_noisy and not is_late else tried, furthest), bundle.widest)
 
 
 def _below_the_rejected(reading: Reading, seen: list[int], steps: int) -> float:
