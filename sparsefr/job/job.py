@@ -212,6 +212,6 @@ class _InFolder:
             )
             needed = [kept["oldest_replayed"] for kept in self.checkpoints.kept.values()]
             self.orbit.remove_before(min(needed, default=0))
-            if ledger.witnesses:
+            if ledger.witnesses and not ledger.watchdog.has_cut_off:  # they call the solver
                 ledger.witnesses.save(estimator)
         ledger.clock.saved()

@@ -21,6 +21,7 @@ class Watchdog:
 
     def __init__(self, clock: Clock) -> None:
         self._clock, self._is_armed, self._is_over = clock, False, threading.Event()
+        self.has_cut_off = False
 
     @contextmanager
     def armed(self) -> Iterator[None]:
@@ -37,7 +38,7 @@ class Watchdog:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = signal.signal(_WAKE, self._cut_off)
+        before = signal.signal(_WAKE, self._cut_off if is_alone else lambda *_: None)
         thread = threading.Thread(target=self._watch, args=(is_alone, last_words), daemon=True)
         thread.start()
         try:
@@ -52,9 +53,10 @@ class Watchdog:
 
     def _watch(self, is_alone: bool, last_words: Callable[[], SparsefrError]) -> None:
         while not self._is_over.wait(_TICK):
-            if self._is_due() and is_alone:
+            # A second signal may have gone to another thread, and is noted only if the main wakes.
+            if self._is_armed and (signals.received or self._is_due()):
                 signal.pthread_kill(threading.main_thread().ident or 0, _WAKE)
-            elif self._is_due():
+            if self._is_due() and not is_alone:
                 print(f"sparsefr: {(error := last_words())}", file=sys.stderr, flush=True)
                 time.sleep(_TO_PASS_ON)
                 os._exit(exit_status(error))
@@ -62,4 +64,5 @@ class Watchdog:
     def _cut_off(self, number: int, frame: object) -> None:
         if self._is_due():
             self._is_armed = False  # what tidies up must not be cut off in its turn
+            self.has_cut_off = True
             raise signals.CutOff(can_save=signals.is_state_whole())

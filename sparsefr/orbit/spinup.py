@@ -10,7 +10,9 @@ from sparsefr.arrays import Array
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.fixed_point import pushed_off
 from sparsefr.parallel.group import Group
+from sparsefr.parallel.signals import leaving_state_whole
 from sparsefr.records import Progress, Rows
+from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
 
 SPIN_UP = "spin-up"
@@ -60,10 +62,17 @@ def spin_up(
     while start.steps < steps:
         longest = max(stride or 0, _STRIDE, _RESTART_STRIDE * stepper.hints.restarts)
         count = min(longest, steps - start.steps)
-        stepper.advance(segment := stepper.segment(start.x, count), start.steps)
+        segment = _advanced(stepper, start, count)
         start.spread = segment.objectives.std(axis=0)
         start.steps += count
         yield Progress(SPIN_UP, start.steps, steps)
+
+
+def _advanced(stepper: Stepper, start: Start, steps: int) -> Segment:
+    """A program changes the state only once its run has ended."""
+    with leaving_state_whole(stepper.hints.restarts and stepper.hints.has_state):
+        stepper.advance(segment := stepper.segment(start.x, steps), start.steps)
+    return segment
 
 
 def _until_settled(
@@ -72,8 +81,7 @@ def _until_settled(
     """Watch the objectives and |x| over rounds of doubling length, until one shows no trend."""
     while not start.is_settled:
         rounds, index = divmod(start.sampled, _SAMPLES)
-        segment = stepper.segment(start.x, 8 << rounds)
-        stepper.advance(segment, start.steps)
+        segment = _advanced(stepper, start, 8 << rounds)
         with np.errstate(all="ignore"):  # an orbit that is blowing up is named at its next step
             start.samples[index] = *segment.objectives.mean(axis=0), stepper.norm(start.x)
             so_far = start.samples[: index + 1, :-1]

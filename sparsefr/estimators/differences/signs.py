@@ -104,5 +104,6 @@ def _is_rough_without_noise(reading: Reading, objective: int) -> bool:
     others = [reading.over(span) for span in reading.spans if reading.is_regular]
     outer = [each for each in others if np.ptp(each.span) > np.ptp(reading.span)]
     chances = (each.curve(objective).chance_of_roughness() for each in outer)
-    is_regular = all(each.is_regular for each in outer)  # unlike the chaos round a periodic window
+    ends = (averages.averages_of(each.ends, each.transient) for each in outer)
+    is_regular = all(own.is_regular.all() for own in ends)  # unlike chaos round a periodic window
     return is_regular and sum(chance > _SURELY for chance in chances) >= _SEVERAL
