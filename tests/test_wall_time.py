@@ -56,7 +56,7 @@ def test_wall_times_as_people_write_them():
 
 def test_a_hang_ends_at_the_wall_time_with_all_the_work_before_it(tmp_path):
     unbroken = differences(hanging_at(-1))
-    with pytest.raises(sparsefr.Stopped, match="for the wall time in differences"):
+    with pytest.raises(sparsefr.Stopped, match="for the wall time"):
         differences(hanging_at(30_000), out=tmp_path, walltime=4)
     assert sparsefr.load(tmp_path, partial=True).settings["steps"] > 15_000
     assert numbers(differences(hanging_at(-1), out=tmp_path)) == numbers(unbroken)

@@ -212,6 +212,8 @@ class _InFolder:
             )
             needed = [kept["oldest_replayed"] for kept in self.checkpoints.kept.values()]
             self.orbit.remove_before(min(needed, default=0))
-            if ledger.witnesses and not ledger.watchdog.has_cut_off:  # they call the solver
-                ledger.witnesses.save(estimator)
+            ledger.clock.has_saved = True
+            if ledger.witnesses and not ledger.watchdog.has_cut_off:
+                with ledger.watchdog.armed():  # they call the solver, which may hang
+                    ledger.witnesses.save(estimator)
         ledger.clock.saved()

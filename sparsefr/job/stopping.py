@@ -90,5 +90,5 @@ class Clock:
         self._last = monotonic()
 
     def saved(self) -> None:
-        now, self.has_saved, self.has_unsaved = monotonic(), True, False
+        now, self.has_unsaved = monotonic(), False
         self._save_seconds, self._saved, self._last = now - self._last, now, now

@@ -101,7 +101,9 @@ def is_on_a_tooth(reading: Reading, objective: int, curve: Curve) -> bool:
 
 def _is_rough_without_noise(reading: Reading, objective: int) -> bool:
     """Over several wider ranges. Periodic orbits have no other way to be so than many jumps."""
-    others = [reading.over(span) for span in reading.spans if reading.is_regular]
+    if not reading.is_regular or reading.is_flat[objective]:
+        return False
+    others = [reading.over(span) for span in reading.spans]
     outer = [each for each in others if np.ptp(each.span) > np.ptp(reading.span)]
     chances = (each.curve(objective).chance_of_roughness() for each in outer)
     ends = (averages.averages_of(each.ends, each.transient) for each in outer)
