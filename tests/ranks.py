@@ -182,7 +182,7 @@ def one_rank_fails_in_differences(group):
         )
         assert result.verdict == "reliable"
         assert result.derivative["J", "a"].value == pytest.approx(2, rel=1e-4)
-        assert "a disk was full" in result.warnings[0]
+        assert "OSError" in result.warnings[0]
 
 
 def driven_systems(group):
