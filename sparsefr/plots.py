@@ -183,7 +183,7 @@ def trace(result: Result, ax: Any, parameter: str | None = None) -> Any:
 def timing(result: Result, ax: Any) -> Any:
     """Where the first rank's time went."""
     names = {"tsqr": "TSQR", "small_problem": "small problem", "io": "I/O"}
-    others = ("seconds_per_step", "total")
+    others = ("seconds_per_step", "solver_steps", "total")
     parts = {names.get(n, n): s for n, s in result.timing.items() if s and n not in others}
     parts["other"] = max(result.timing.get("total", 0.0) - sum(parts.values()), 0.0)
     bars = ax.barh(list(parts)[::-1], list(parts.values())[::-1], color=_BLUE)

@@ -14,6 +14,7 @@ from sparsefr.adapters.petsc_matrices import apply_petsc_matrix, is_petsc_matrix
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import largest_over
+from sparsefr.parallel.timing import STEPS
 from sparsefr.stepping.guard import as_result, refuse
 from sparsefr.stepping.system import Hints
 
@@ -45,6 +46,7 @@ class ForwardCallbacks(Adapter):
     def __init__(self, given: Callbacks, comm: Any, *description: Any) -> None:
         super().__init__(*description)
         self._given, self.comm = given, comm
+        self.takes_tangents_from_steps = given.jacobian is None
         self.segment_hints = Hints(precision=2e-16 if given.jacobian else 1e-10)
         if given.perturbation is None or given.gradient is None:
             self.segment_hints = Hints(precision=max(self.segment_hints.precision, 1e-13))
@@ -128,6 +130,7 @@ class ForwardCallbacks(Adapter):
 
     def _step(self, x: Array, p: Parameters) -> Array:
         self._jacobian = None
+        STEPS.count += 1
         return self.call_on_state("step", self._given.step, x, dict(p))
 
     def _velocity(self, x: Array, p: Parameters) -> Array:

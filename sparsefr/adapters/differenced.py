@@ -42,6 +42,8 @@ class Arrival(NamedTuple):
 
 
 class Differenced(Adapter):
+    takes_tangents_from_steps = True
+
     def __init__(
         self,
         *description: Any,

@@ -24,6 +24,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.estimators.differences.orbits import longest_piece
 from sparsefr.parallel.launch import usable_cores
+from sparsefr.parallel.timing import STEPS
 from sparsefr.runners.base import BLEW_UP, Outcome, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.statistics.uneven import are_even, over_time
@@ -142,6 +143,7 @@ class ExecutableSolver(Differenced):
         self._clocks = UnnamedClocks()
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
+        STEPS.note(len(trips) * steps)
         return self.setup.workers.side_by_side(partial(self.launch, steps), trips)
 
     def launch(self, steps: int, launcher: Launcher, trip: Trip, patience: float = 1.0) -> Arrival:
@@ -233,4 +235,5 @@ class _ExecutableRunner(SystemRunner):
             orbits[i][:], history = self.system.launch(steps, launcher, trip, patience)
             return BLEW_UP if has_blown_up(orbits[i], history) else history
 
+        STEPS.note(len(orbits) * steps)
         return self.system.setup.workers.each_by_itself(run, range(len(orbits)))

@@ -17,6 +17,7 @@ from sparsefr.adapters.differenced import Arrival, Differenced, Trip
 from sparsefr.adapters.hidden_state import Repeats
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.parallel.timing import STEPS
 from sparsefr.runners import base
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.contract import parameters_at
@@ -68,6 +69,7 @@ class StepSolver(Differenced):
         return self.observe_at(x, self.parameters)
 
     def travel(self, trips: Sequence[Trip], steps: int, observed: bool) -> list[Arrival]:
+        STEPS.note(len(trips) * steps)
         arrivals = []
         for trip in trips:
             with self.clock.ahead():

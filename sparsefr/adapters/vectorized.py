@@ -13,6 +13,7 @@ from sparsefr.adapters.differenced import Arrival, Trip
 from sparsefr.adapters.step_solver import StepSolver
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.parallel.timing import STEPS
 from sparsefr.runners import base
 from sparsefr.runners.batches import BatchRunner
 from sparsefr.runners.systems import runner_of
@@ -87,6 +88,7 @@ class VectorizedSolver(StepSolver):
         """All the trips together, in stretches over which no shift changes."""
         if not trips:
             return []
+        STEPS.note(len(trips) * steps)
         shifts = np.array([np.zeros(steps) if t.shifts is None else t.shifts for t in trips])
         starts = [0, *(1 + np.flatnonzero(np.diff(shifts).any(axis=0)))]
         x, parts = np.column_stack([trip.x for trip in trips]), []

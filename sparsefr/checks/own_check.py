@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.differencing import trying
 from sparsefr.checks.jumps import jumping_objective, jumps_between
-from sparsefr.checks.scouting import Sample, scout, velocity_error
+from sparsefr.checks.scouting import Sample, scout
 from sparsefr.checks.segments import Fault, SegmentTest
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
@@ -27,19 +26,13 @@ _FEWEST_DIGITS = 1e-8  # and from this one, differences cannot stand in for tang
 _COARSE = 0.02  # a relative error in the velocity that no error bar should be asked to carry
 
 
-class Checked(NamedTuple):
-    findings: list[Finding]
-    velocity_error: float = 0.0
-
-
 def check_on_attractor(
     stepper: Stepper,
     sample: Sample,
     labels: Sequence[str],
     second_order: bool,
-    is_flow: bool,
     steps: int,
-) -> Checked:
+) -> list[Finding]:
     """Test the tangents of one step, at more states if many `steps` are affordable. Collective."""
     test = SegmentTest(stepper, sample, 3 if _is_cheap(stepper, steps) else 1, second_order)
     faults = list(test.faults(components.thinned(labels, _MOST_PARAMETERS)))
@@ -47,7 +40,7 @@ def check_on_attractor(
     is_differenced = stepper.hints.precision > probing.ROUND_OFF
     if not findings and is_differenced and test.step_noise > _FEWEST_DIGITS:
         findings = [_noisy(test, "step", test.step_noise)]
-    return _with_velocity_checked(stepper, sample, findings, is_flow)
+    return findings
 
 
 def check_adjoint_on_attractor(
@@ -55,9 +48,8 @@ def check_adjoint_on_attractor(
     sample: Sample,
     entries: Entries,
     second_order: bool,
-    is_flow: bool,
     steps: int,
-) -> Checked:
+) -> list[Finding]:
     findings = [
         Finding(
             SHADOWING_ONLY if name.startswith(("apply_hessian", "apply_dX")) else UNRELIABLE,
@@ -72,7 +64,7 @@ def check_adjoint_on_attractor(
         if error
     ]
     findings += _changes_what_is_conserved(stepper, sample, entries)
-    return _with_velocity_checked(stepper, sample, findings[:1], is_flow)
+    return findings[:1]
 
 
 def _changes_what_is_conserved(stepper: Stepper, sample: Sample, entries: Entries) -> list[Finding]:
@@ -153,17 +145,12 @@ def jumps_on_attractor(stepper: Stepper, x: Array, steps: int, affordable: int) 
     return [Finding(UNRELIABLE, text, True)] if name else []
 
 
-def _with_velocity_checked(
-    stepper: Stepper, sample: Sample, findings: list[Finding], is_flow: bool
-) -> Checked:
-    off = velocity_error(stepper, sample) if is_flow else 0.0
-    if off > _COARSE:
-        text = (
-            f"The flow's velocity is off by {off:.0%}: its steps are too long for dx/dt to be "
-            "taken from them, or `velocity` or dt is wrong. Give `velocity`, or take shorter steps."
-        )
-        findings.append(Finding(UNRELIABLE, text, True))
-    return Checked(findings, off)
+def coarse_velocity(off: float) -> list[Finding]:
+    text = (
+        f"The flow's velocity is off by {off:.0%} from the way that its steps go. In chaos, the "
+        "fast response needs shorter steps or a scheme of higher order. Or dt or dx/dt is wrong."
+    )
+    return [Finding(UNRELIABLE, text, True)] if off > _COARSE else []
 
 
 def _noisy(test: SegmentTest, name: str, noise: float) -> Finding:

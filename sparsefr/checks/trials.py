@@ -9,8 +9,8 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.checks.differencing import scales_of, surest_slope
-from sparsefr.checks.own_check import check_on_attractor, jumps_on_attractor
-from sparsefr.checks.scouting import scout
+from sparsefr.checks.own_check import check_on_attractor, coarse_velocity, jumps_on_attractor
+from sparsefr.checks.scouting import scout, velocity_error
 from sparsefr.checks.transposes import TransposeTest
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.stepping import contract, probing
@@ -266,8 +266,9 @@ class Trials:
         second_order = is_fused_alone or abilities.has(*contract.SECOND_ORDER)
         is_flow = abilities.is_autonomous_flow and abilities.has("velocity")
         sample = scout(stepper, segment.x, steps // 2)
-        found = check_on_attractor(stepper, sample, self.labels, second_order, is_flow, steps)
-        if findings := found.findings + jumps_on_attractor(stepper, segment.x, steps // 2, steps):
+        found = check_on_attractor(stepper, sample, self.labels, second_order, steps)
+        found += coarse_velocity(velocity_error(stepper, sample)) if is_flow else []
+        if findings := found + jumps_on_attractor(stepper, segment.x, steps // 2, steps):
             raise Mismatch(np.nan, " ".join(finding.message for finding in findings))
         return np.nan
 

@@ -13,7 +13,7 @@ from sparsefr.device.program import program_of
 from sparsefr.device.runner import DeviceRunner
 from sparsefr.errors import RunError
 from sparsefr.parallel.group import Group
-from sparsefr.parallel.timing import OPERATORS
+from sparsefr.parallel.timing import OPERATORS, STEPS
 from sparsefr.runners.base import Runner
 from sparsefr.runners.systems import runner_for
 from sparsefr.stepping.extended import extended
@@ -70,6 +70,7 @@ class DeviceStepper(Stepper):
 
     def carry(self, segment: Segment[Any], first_step: int) -> int:
         self._begin(segment, first_step, DeviceBlock(self._device, segment.x.array).host)
+        STEPS.note(segment.steps)
         with OPERATORS, memory.watching(self._device):
             self.program.advance(segment, self._point())
             mark, is_finite = map(np.asarray, _fingerprint(segment.x.array))
@@ -83,6 +84,7 @@ class DeviceStepper(Stepper):
         return int(mark)
 
     def carry_back(self, reversal: Reversal[Any]) -> None:
+        STEPS.note(reversal.steps)
         with OPERATORS:
             self.program.reverse(reversal, self._point())
 

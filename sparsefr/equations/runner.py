@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.compiled.lanes import WIDTH
+from sparsefr.parallel.timing import STEPS
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Pooled, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner
 from sparsefr.runners.threads import side_by_side, thread_count
@@ -55,6 +56,7 @@ class RuleRunner(SystemRunner):
     def _advance(
         self, states: Sequence[Array], values: Sequence[Values], steps: int, lanes: int
     ) -> list[Outcome]:
+        STEPS.note(len(states) * lanes * steps)
         at_once = self._threads if steps * self.stepper.rows * lanes > _WORTH_A_THREAD else 1
         outcomes: list[Outcome] = []
         for first in range(0, len(states), at_once):

@@ -160,7 +160,7 @@ class Signer:
 
     def _follow(self, signature: Signature) -> None:
         stepper = self.stepper
-        steps = min(max(affordable_steps(stepper, 0) // 2000, 2), 128)
+        steps = min(max(affordable_steps(stepper, 0) // 2000, 2), 24)
         segment, twin = (stepper.segment(stepper.origin.copy(), steps) for _ in range(2))
         for stretch in range(_STRETCHES + 1):
             if stretch in _READ_AFTER and np.isfinite(state := self.mark(segment.x)).all():

@@ -84,14 +84,15 @@ class Witnesses:
     def _is_ours(self, stepper: Stepper) -> bool:
         return stepper.system is self.signer.stepper.system
 
-    def notice(self, stepper: Stepper, is_settled: bool) -> None:
-        """Look at the latest segment. Until the spin-up is over, one state is kept."""
-        kept = self._kept
+    def notice(self, estimator: Estimator, is_settled: bool) -> None:
+        """Look at the latest segment. One state is kept during the spin-up, and of one at rest."""
+        kept, stepper = self._kept, estimator.stepper
         if not (self._is_ours(stepper) and stepper.latest) or (kept.witnesses and not is_settled):
             return
         (start, objectives), stepper.latest = stepper.latest, None
         if not kept.is_settled:
             count = 2 * min(self._count, objectives.shape[1]) * is_settled
+            count *= not estimator.state.start.is_at_rest
             kept.witnesses = [Witness(start().copy(), -1e308) for _ in range(1 + count)]
             kept.is_settled = is_settled
         watched = len(kept.witnesses) // 2

@@ -101,7 +101,7 @@ class Job:
                 files.write_json(self.folder / RESULT, document)
 
     def drive(self, estimator: Estimator) -> Outcome:
-        watch = Stopwatch(self.ledger.account.until)
+        watch = Stopwatch(self.ledger.account.until, self.team)
         if self.folder is None:
             updates = watch.timed(estimator.run())
         else:
@@ -147,7 +147,7 @@ class _InFolder:
         for update in self.watch.timed(_until_broken_off(self.estimator.run(), ledger.watchdog)):
             is_finished, ledger.has_worked = False, True
             if ledger.witnesses:
-                ledger.witnesses.notice(self.estimator.stepper, is_settled=update.stage != SPIN_UP)
+                ledger.witnesses.notice(self.estimator, is_settled=update.stage != SPIN_UP)
             # A run that stopped at its fork would come to it again, and never get past it.
             must_save = update.is_fork or update.is_urgent
             due = world.max(ledger.clock.due(world.rank == 0))

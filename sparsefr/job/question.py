@@ -163,14 +163,22 @@ class Question:
         names = components.labels_of(self.system.parameters, self.request.parameters)
         return replace(self.request, parameters=names)
 
+    def _copies_itself(self) -> bool:
+        is_split = self.team.groups < self.team.world.size
+        return is_split and hasattr(self.system, SERIAL_COPY) and self.stepper.total_rows <= _SMALL
+
+    def has_one_stepper(self) -> bool:
+        """Whether differences hold a state as the fast response does, on every rank."""
+        return self.team.groups == 1 and not self._copies_itself()
+
     @contextmanager
     def for_differences(self) -> Iterator[tuple[Stepper, Team]]:
         """Each rank takes whole orbits of a small system, if it can have a copy of its own."""
-        world, make = self.team.world, getattr(self.system, SERIAL_COPY, None)
-        if make is None or self.team.groups == world.size or self.stepper.total_rows > _SMALL:
+        if not self._copies_itself():
             yield self.stepper_of(0), self.team
             return
-        team, copy = Team(world, Group(), world.rank, world.size), make()
+        world, copy = self.team.world, getattr(self.system, SERIAL_COPY)()
+        team = Team(world, Group(), world.rank, world.size)
         # A sweep has moved its parameter from the value that a copy is made with.
         values = {name: self.system.parameters[name] for name in self.request.parameters}
         with contract.parameters_at(copy, values):

@@ -13,6 +13,7 @@ from sparsefr.estimators.differences.confirmation import InChaos, WithoutNoise, 
 from sparsefr.estimators.differences.estimator import Differences, FastRun
 from sparsefr.estimators.fast.analysis import lasting_reasons
 from sparsefr.estimators.fast.confirming import confirm
+from sparsefr.estimators.fast.estimator import FastResponse
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
@@ -22,6 +23,7 @@ from sparsefr.job.gradients import Gradient
 from sparsefr.job.job import Job, Outcome
 from sparsefr.job.question import Question
 from sparsefr.orbit.budget import in_solver_steps
+from sparsefr.orbit.spinup import Start
 from sparsefr.statistics.findings import RELIABLE
 from sparsefr.statistics.summary import DIFFERENCES, Summary
 from sparsefr.stepping.contract import is_held_in_parts
@@ -48,7 +50,7 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
                 job.say(f"Turning to differences. {reasons[0]}")
             inner = job.within(DIFFERENCES)
             planned = world.broadcast(_extent(result, request, is_planned=True))
-            kind = partial(Differences, fast=planned)
+            kind = partial(Differences, fast=planned._replace(start=fast.start))
             record, timing = _run_differences(inner, question, kind, request)
             result = None if world.rank else answer(fast.series, [record], obstacles=obstacles)
         else:
@@ -57,9 +59,10 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
         result = gradient.summarised(result)
         if job.folder is not None:
             gradient.save(job.folder)
+    timing = job.ledger.account.timing(timing.get("seconds_per_step"), world)
     with world.agreed():
         if result is not None:
-            result.timing = job.ledger.account.timing(timing.get("seconds_per_step"))
+            result.timing = timing
             result.about.asked = request.lengths()
             flag = "--steps" if result.averages else "--segments"
             note_tolerance(result, request.tolerance, flag)
@@ -82,19 +85,23 @@ class _Fast:
     reasons: Sequence[str] = ()  # that the result will never hold
     timing: dict[str, float] = field(default_factory=dict)
     gradient: Gradient | None = None  # an adjoint's
+    start: Start | None = None  # if it is at rest, and all the ranks share it
 
 
 def _fast_response(job: Job, question: Question) -> _Fast:
-    request, world, adjoints = question.by_entry(), job.team.world, dict[int, Adjoint]()
+    request, world, estimators = question.by_entry(), job.team.world, dict[int, FastResponse]()
 
     def one_orbit(alone: Job, member: int) -> Outcome:
         assert question.kind is not None
         estimator = question.kind(question.stepper_of(member), request, question.may_give_up)
-        if isinstance(estimator, Adjoint):
-            adjoints[member] = estimator
+        estimators[member] = estimator
         return alone.within(member_name(member, request.ensemble)).drive(estimator)
 
     mine = job.share(request.ensemble, one_orbit)
+    adjoints = {member: each for member, each in estimators.items() if isinstance(each, Adjoint)}
+    start = estimators[0].state.start if question.has_one_stepper() else None
+    start = start if start and start.is_at_rest else None
+    estimators.clear()  # with their blocks
     series = {member: Series.of(outcome.record) for member, outcome in mine.items()}
     everyones, result, reasons = job.collect(series), None, list[str]()
     with world.agreed():
@@ -102,11 +109,13 @@ def _fast_response(job: Job, question: Question) -> _Fast:
             result, reasons = lasting_reasons(everyones)
     gradient = Gradient(job, adjoints, result, everyones) if adjoints else None
     if world.broadcast(result is not None and result.verdict == RELIABLE):
-        _confirm(job, question, result, everyones, gradient)
+        _confirm(job, question, result, everyones, gradient, start)
         if result is not None:
             result, reasons = lasting_reasons(everyones)
     result, timing = result and without_samples(result), next(iter(mine.values())).timing
-    return _Fast(result, everyones, (*series.values(),), world.broadcast(reasons), timing, gradient)
+    return _Fast(
+        result, everyones, (*series.values(),), world.broadcast(reasons), timing, gradient, start
+    )
 
 
 def _confirm(
@@ -115,13 +124,14 @@ def _confirm(
     result: Result | None,
     series: list[Series],
     gradient: Gradient | None,
+    start: Start | None,
 ) -> None:
     """Test the answer by plain differences, and note the outcome in the series' settings."""
     world = job.team.world
     allowed = _CONFIRMED_TO if question.may_give_up and not gradient else _TOLERATED
     is_chaotic = world.broadcast(bool(series and series[0].about.unstable_dim))
     fast = world.broadcast(_extent(result, question.request, not is_chaotic))
-    kind = partial(InChaos if is_chaotic else WithoutNoise, fast=fast)
+    kind = partial(InChaos if is_chaotic else WithoutNoise, fast=fast._replace(start=start))
     tolerance = None if is_chaotic else _CONFIRMED_TO
     if gradient:
         return gradient.confirm(question, kind, series, allowed, tolerance)

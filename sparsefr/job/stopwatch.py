@@ -1,4 +1,4 @@
-"""A run's timing, added up over all the jobs that it took."""
+"""A run's time and steps, added up over all the jobs that it took."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,33 +7,38 @@ from time import perf_counter
 from sparsefr.estimators.differences.state import DifferencesSettings
 from sparsefr.estimators.fast.series import FastSettings
 from sparsefr.estimators.lyapunov.spectrum import ExponentsSettings
-from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, job_start, seconds_by_section
+from sparsefr.parallel.group import Group, Team
+from sparsefr.parallel.timing import SECTIONS, SMALL_PROBLEM, STEPS, job_start, seconds_by_section
 from sparsefr.records import Progress, Settings
+
+SOLVER_STEPS = "solver_steps"
 
 
 class Account:
-    """The time of one job, in which several estimators may have run."""
+    """What one job has spent, in which several estimators may have run."""
 
     def __init__(self) -> None:
-        self.until = job_start()
-        self._seconds = Counter[str]()
+        self.until = {"elapsed": job_start(), SOLVER_STEPS: STEPS.count}
+        self._spent = Counter[str]()
 
     def add(self, timing: dict[str, float]) -> None:
-        self._seconds.update(timing)
-        self.until = perf_counter()
+        self._spent.update(timing)
+        self.until = {"elapsed": perf_counter(), SOLVER_STEPS: STEPS.count}
 
-    def timing(self, seconds_per_step: float | None) -> dict[str, float]:
-        self.add({"total": perf_counter() - self.until})
+    def timing(self, seconds_per_step: float | None, world: Group) -> dict[str, float]:
+        """Collective. The times are this rank's, and the steps are those of all."""
+        self.add({"total": perf_counter() - self.until["elapsed"]})
         per_step = {} if seconds_per_step is None else {"seconds_per_step": seconds_per_step}
-        return per_step | {n: s for n, s in self._seconds.items() if n != "seconds_per_step"}
+        timing = per_step | {n: s for n, s in self._spent.items() if n != "seconds_per_step"}
+        return timing | {SOLVER_STEPS: int(world.total(self._spent[SOLVER_STEPS]))}
 
 
 class Stopwatch:
-    """The time of one estimator. Its elapsed time counts from `since`, and so has its set-up."""
+    """What one estimator has spent. That counts from `since`, and so includes its set-up."""
 
-    def __init__(self, since: float) -> None:
+    def __init__(self, since: dict[str, float], team: Team) -> None:
         self.seconds: dict[str, float] = {}
-        self._readings = self._read() | {"elapsed": since}
+        self._readings, self._team = self._read() | since, team
 
     def restore(self, seconds: dict[str, float]) -> None:
         self.seconds |= seconds
@@ -55,13 +60,16 @@ class Stopwatch:
 
     @staticmethod
     def _read() -> dict[str, float]:
-        return {**seconds_by_section(), **dict.fromkeys(("total", "elapsed"), perf_counter())}
+        now = dict.fromkeys(("total", "elapsed"), perf_counter())
+        return {**seconds_by_section(), **now, SOLVER_STEPS: STEPS.count}
 
     def note(self) -> None:
-        """Add the time since the last note to `seconds`."""
-        seconds, readings = self.seconds, self._read()
-        for name, reading in readings.items():
-            seconds[f"in {name}"] = seconds.get(f"in {name}", 0.0) + reading - self._readings[name]
+        """Add what was spent since the last note to `seconds`. Collective."""
+        seconds, readings, team = self.seconds, self._read(), self._team
+        spent = {name: reading - self._readings[name] for name, reading in readings.items()}
+        spent[SOLVER_STEPS] = team.world.total(spent[SOLVER_STEPS] * (team.group.rank == 0))
+        for name, amount in spent.items():
+            seconds[f"in {name}"] = seconds.get(f"in {name}", 0.0) + amount
         self._readings = readings
 
     def timing(self, about: Settings) -> dict[str, float]:
@@ -69,6 +77,7 @@ class Stopwatch:
         seconds = self.seconds
         timing = {name: seconds[f"in {name}"] for name in (s.name for s in SECTIONS)}
         timing["total"] = seconds["in elapsed"]
+        timing[SOLVER_STEPS] = seconds[f"in {SOLVER_STEPS}"] * (self._team.world.rank == 0)
         if isinstance(about, DifferencesSettings):
             in_orbits = seconds["in total"] - timing["io"]
             return {"seconds_per_step": in_orbits / max(about.steps, 1), **timing}

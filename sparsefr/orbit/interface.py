@@ -11,6 +11,7 @@ from sparsefr.compiled.kernels import kernel
 from sparsefr.compiled.lanes import NO_ALLOCATION
 from sparsefr.errors import BlockFailed
 from sparsefr.parallel.timing import PROJECTION, TSQR
+from sparsefr.stepping.direction import velocity_after
 from sparsefr.stepping.guard import zero_or_nan
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.stepper import Stepper
@@ -67,6 +68,7 @@ class Interface:
         self._no_r = stepper.block(0, stepper.rows, 0)
         self.slip = np.zeros(columns)
         self.speed = 0.0
+        self.came_from: Array | None = None  # x a segment earlier, if the stepper `follows_steps`
         self.across_flow = slice(int(flow), None)
 
     def start(self, a: Array | None = None, keep_e: bool = False) -> None:
@@ -78,7 +80,7 @@ class Interface:
         if self._has_probe:
             stepper.randomize(probe := np.empty(stepper.rows), 1)
             v.set_columns(v.shape[1] - 1, stepper.holding(probe))
-        self._renormalize(a, with_r=False)
+        self._renormalize(a, with_r=False, is_aligned=keep_e and stepper.follows_steps)
 
     def cross(self, a: Array | None = None, strict: bool = True) -> None:
         """Leave e = Q, v = v' + Q a and r rescaled, for the next segment."""
@@ -98,11 +100,11 @@ class Interface:
     def _explain_overflow(self) -> None:
         self.stepper.explain_overflow(self.segment.on_host())
 
-    def _renormalize(self, a: Array | None, with_r: bool) -> None:
+    def _renormalize(self, a: Array | None, with_r: bool, is_aligned: bool = False) -> None:
         e, v, r = self.segment.e, self.segment.v, self.segment.r if with_r else self._no_r
         a, first = self._zero if a is None else a, int(self.flow)
         self._keep_admissible()
-        arrived = self._align_with_flow(with_r) if self.flow else None
+        arrived = self._align_with_flow(with_r) if self.flow and not is_aligned else None
         if self._root_weights is not None:
             for block in filter(None, (e, v, r, arrived)):
                 block.scale_rows(self._root_weights)
@@ -156,7 +158,10 @@ class Interface:
     def direction(self) -> tuple[Block, Block]:
         """The flow's F, and F times the weights of the inner product. This sets `speed`."""
         stepper, x = self.stepper, self.segment.x
-        F = stepper.apply("velocity", x)
+        if stepper.follows_steps and self.came_from is not None:
+            F = stepper.holding(velocity_after(stepper, self.came_from, self.segment.steps))
+        else:
+            F = stepper.apply("velocity", x)
         weighted_F, weighted_x = self._weighted(F), self._weighted(x)
         self.speed, size = (
             math.sqrt(weighted_F.inner(F)[0, 0]),

@@ -16,6 +16,7 @@ from sparsefr.statistics.averages import average
 from sparsefr.stepping.stepper import Stepper
 
 _TRIAL_SEGMENTS = 48
+_TIMED_FROM = 1.2  # steps
 _UNCONVERGED = 16  # segments at the start of a trial, while the columns turn into place
 
 
@@ -59,10 +60,27 @@ class Pilot:
     rates: Array = field(default_factory=lambda: np.empty(0))  # per step
     errors: Array = field(default_factory=lambda: np.empty(0))
     is_done: bool = False
+    cost: int = 0  # of the trials that have ended, in steps of one column
+
+    def take_from(self, start: Start) -> None:
+        """A push has measured how a state at rest relaxes, unless that was too quick to time."""
+        if start.relaxation > _TIMED_FROM:
+            self.steps, self.is_done = round(start.relaxation), True
+            self.rates, self.errors = np.array([-1 / start.relaxation]), np.zeros(1)
 
     def noise(self) -> Array:
         """How far from zero each exponent may be by chance."""
         return 3 * self.errors + 1 / (self.steps * _TRIAL_SEGMENTS)
+
+    def cost_of_trial(self, stepper: Stepper) -> int:
+        return _TRIAL_SEGMENTS * self.steps * (min(self.columns + 1, stepper.dimension) + 1)
+
+    def looks_turbulent(self) -> bool:
+        """Whether it is chaotic, with no gap between the directions that grow and that shrink."""
+        return bool((self.rates > self.noise()).any() and (abs(self.rates) < self.noise()).any())
+
+    def has_found_no_chaos(self) -> bool:
+        return bool(len(self.rates) and (self.rates < -3 * self.errors).all())
 
     def most_columns(self) -> int:
         """The unstable columns and a few spare ones. Diffusion would offer any number more."""
@@ -130,6 +148,7 @@ class Pilot:
                 start.x[:] = self.trial.blocks.x.host()
                 start.steps += _TRIAL_SEGMENTS * steps
             self.trial.restart()
+            self.cost += self.cost_of_trial(stepper)
 
             most = stepper.dimension - start.is_flow
             can_lengthen = k and 4 * steps * _TRIAL_SEGMENTS <= affordable_steps(stepper, k)

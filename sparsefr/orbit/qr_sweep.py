@@ -69,6 +69,8 @@ class QrSweep:
         """
         advance, cross = advance or self._advance, self.interface.cross
         for k in range(self.blocks.done, stop):
+            if self.stepper.follows_steps:
+                self.interface.came_from = self.blocks.x.host().copy()
             advance(self.segment, k)
             cross(None if a is None else a[k + 1], strict)
             self.blocks.done = k + 1

@@ -47,6 +47,19 @@ SMALL_PROBLEM = Section("small_problem")
 IO = Section("io")
 SECTIONS = (OPERATORS, TSQR, PROJECTION, COMMUNICATION, SMALL_PROBLEM, IO)
 
+
+class Tally:
+    """The steps of the solver that this rank has taken part in."""
+
+    count = 0
+
+    def note(self, steps: int, since: int | None = None) -> None:
+        """An adapter may have noted more `since` an earlier count, and then its figure stands."""
+        self.count = max(self.count, (self.count if since is None else since) + steps)
+
+
+STEPS = Tally()
+
 _messages: defaultdict[tuple[str, int], int] = defaultdict(int)  # by their kind and size
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import OutOfMemory
+from sparsefr.parallel.timing import STEPS
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Pooled, Values, has_blown_up
 from sparsefr.runners.systems import SystemRunner
 from sparsefr.stepping.stepper import Stepper
@@ -43,6 +44,7 @@ class BatchRunner(SystemRunner):
         orbits = len(pools) * pools[0].shape[1]
         if orbits > self.batch:
             return self._in_halves(pools, values, steps)
+        STEPS.note(orbits * steps)
         try:
             ends, found = self.run_batch(np.array(pools), values, steps)
         except OutOfMemory:

@@ -6,6 +6,7 @@ from functools import singledispatch
 import numpy as np
 
 from sparsefr.arrays import Array
+from sparsefr.parallel.timing import STEPS
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.stepper import Stepper
@@ -66,6 +67,7 @@ class SystemRunner(Runner):
     def _attempt(self, x: Array, values: Values, steps: int) -> Outcome:
         stepper, group = self.stepper, self.stepper.group
         history, error = np.zeros((steps, len(self.system.objectives))), None
+        before = STEPS.count
         with stepper.guard, np.errstate(all="ignore"):
             try:
                 with parameters_at(self.system, values):
@@ -73,6 +75,7 @@ class SystemRunner(Runner):
             except Exception as caught:
                 error = caught
             group.regroup(error, self._steps_left, self._idle_steps())
+        STEPS.note(steps, before)
         error, stepper.guard.fault = error or stepper.guard.fault, None
         failure = BLEW_UP if has_blown_up(x, history) else None
         with group.agreed():

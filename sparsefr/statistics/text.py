@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparsefr.statistics.estimate import Estimate, estimate_from_dict
-from sparsefr.statistics.summary import FastSummary, Summary
+from sparsefr.statistics.summary import DIFFERENCES, FastSummary, Summary
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -21,6 +21,7 @@ _MEANINGS = {
     "unreliable": "Do not use these derivatives.",
 }
 _SMOOTH = "The averages lie on a smooth curve, and the derivative is its slope."
+_ON_A_CYCLE = "The fast response and plain differences agree, and the surer of the two is given."
 _ASSUMED = (
     "that the curve has no feature too small for these orbits to show, and the system no response "
     "much slower than the {averaged:,} steps that the longest were averaged over"
@@ -36,6 +37,10 @@ def text_table(rows: Sequence[Sequence[str]]) -> str:
 
 def _meaning(result: Document, about: Summary) -> str:
     is_smooth = result["verdict"] == "reliable" and about.differences is not None
+    if not about.differences and any(
+        DIFFERENCES in row.values() for row in about.estimator.values()
+    ):
+        return _ON_A_CYCLE
     return _SMOOTH if is_smooth else _MEANINGS[result["verdict"]]
 
 
@@ -98,6 +103,7 @@ def parameters_text(values: dict[str, Any]) -> str:
 
 
 def _facts(result: Document, about: Summary) -> list[list[str]]:
+    timing = result["timing"]
     size = "" if about.hides_state else f", {_counted(about.unknowns, 'unknown')}"
     facts = [
         ["system", f"{about.name}{size} on {_counted(about.ranks, 'rank')}"],
@@ -119,8 +125,12 @@ def _facts(result: Document, about: Summary) -> list[list[str]]:
         facts.append(["assumed", _ASSUMED.format(averaged=about.differences.averaged)])
     if about.dt is not None and not (about.flow or about.driven):
         facts.append(["motion", "steady: the state has stopped changing"])
-    if "seconds_per_step" in result["timing"]:
-        facts.append(["cost", f"{result['timing']['seconds_per_step']:.2g} s a step"])
+    costs = {
+        "solver_steps": "{:,.0f} steps of the solver in all",
+        "seconds_per_step": "{:.2g} s a step",
+    }
+    if known := [text.format(timing[key]) for key, text in costs.items() if key in timing]:
+        facts.append(["cost", ", ".join(known)])
     return facts
 
 
@@ -130,9 +140,9 @@ def _confirmation(result: Document, slopes: Document) -> str:
     for objective, row in slopes.items():
         for parameter, entry in row.items():
             theirs = estimate_from_dict(entry)
-            ours = entry.get(
-                "claimed", result["derivative"][objective].get(parameter, {}).get("value")
-            )
+            own = result["derivative"][objective].get(parameter, {})
+            own = result["shadowing"][objective][parameter] if own == entry else own
+            ours = entry.get("claimed", own.get("value"))
             ours = np.array(ours, float)
             unnoticed = np.linalg.norm(np.abs(ours - theirs.value) + theirs.error)
             if unnoticed < (size := np.linalg.norm(ours)):

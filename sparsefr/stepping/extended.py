@@ -31,6 +31,7 @@ class Extended(System):
     assumed_cost: float | None = None  # of a step that is not to be timed; see `orbit/budget.py`
     is_a_program = False  # each segment restarts it from files, which `checks/restarts.py` tests
     may_restart = True  # in differences, even if that test fails
+    takes_tangents_from_steps = False  # by differences, since it has no Jacobian
     given_parameters: Any = None  # the user's own dict, which their functions may still be reading
 
     @placeholder

@@ -9,18 +9,21 @@ from sparsefr.arrays import Array
 from sparsefr.stepping.guard import Guard
 from sparsefr.stepping.segment import Segment
 
+Pushes = dict[str, Array]  # df/dp, by the parameter
+
 
 def select(system: Any, label: str) -> None:
     """Name the parameter, or the entry of one, that the operators are to differentiate by."""
     system.parameter, system.parameter_index = components.locate(system.parameters, label)
 
 
-def advance_by_operators(guard: Guard, segment: Segment) -> None:
+def advance_by_operators(guard: Guard, segment: Segment, at_rest: Pushes | None = None) -> None:
+    """An x that is `at_rest` is not stepped, and its perturbations are found only once."""
     system = guard.system
     x, e, v, r = segment.x, segment.e, segment.v, segment.r
     forced = [(j, name) for j, name in enumerate(segment.parameters) if name is not None]
     has_tangents = e.shape[1] + v.shape[1] > 0
-    is_sensitive = segment.sensitivity.size > 0
+    is_sensitive, is_at_rest = segment.sensitivity.size > 0, at_rest is not None
 
     if has_tangents:
         system.linearize(x)
@@ -39,11 +42,15 @@ def advance_by_operators(guard: Guard, segment: Segment) -> None:
             guard.store(v, "apply_jacobian", v)
             for j, name in forced:
                 select(system, name)
-                v[:, j] += weights[j] * guard.value(x.shape, "perturbation")
-        guard.store(x, "step", x)
+                pushes = {} if at_rest is None else at_rest
+                if name not in pushes:
+                    pushes[name] = guard.value(x.shape, "perturbation")
+                v[:, j] += weights[j] * pushes[name]
+        if not is_at_rest:
+            guard.store(x, "step", x)
         guard.store(segment.objectives[n], "observe", x)
 
-        if is_sensitive or (has_tangents and n + 1 < segment.steps):
+        if not is_at_rest and (is_sensitive or (has_tangents and n + 1 < segment.steps)):
             system.linearize(x)
         if is_sensitive:
             add_sensitivity(guard, segment, v, weights)

@@ -16,7 +16,7 @@ from sparsefr.compiled.lanes import NO_ALLOCATION
 from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.layout import Layout
-from sparsefr.parallel.timing import OPERATORS
+from sparsefr.parallel.timing import OPERATORS, STEPS
 from sparsefr.records import SystemSettings
 from sparsefr.statistics.estimate import json_number
 from sparsefr.stepping import contract
@@ -24,7 +24,7 @@ from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.guard import Guard, as_result, fingerprint, zero_or_nan
 from sparsefr.stepping.markers import name_of
-from sparsefr.stepping.operator_loop import advance_by_operators
+from sparsefr.stepping.operator_loop import Pushes, advance_by_operators
 from sparsefr.stepping.reversal import Reversal, reverse_by_operators
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.system import Hints, System
@@ -52,6 +52,9 @@ class Stepper:
     """Making one, and every method, is collective."""
 
     device, pace = "cpu", HOST_PACE
+    # What the fast response has learnt of its orbit, for the sweeps along it.
+    at_rest: Pushes | None = None  # if it need not be stepped
+    follows_steps = False  # a flow's direction is to be taken from them, as `direction.py` does
 
     def __init__(self, system: System, group: Group, seed: int = 0, member: int = 0) -> None:
         self.system, self.group = system, group
@@ -88,7 +91,6 @@ class Stepper:
         self.latest: tuple[Callable[[], Array], Array] | None = None
         self._copy_of_start = np.empty(self.rows)
         self._started_from: Callable[[], Array] = self.origin.view
-        self.steps_taken = 0
         self._span, self._is_given = (0, 0), False
         if self.is_fused and self.abilities.has("observe"):
             # Kernels trust these shapes, and would write out of bounds.
@@ -283,7 +285,7 @@ class Stepper:
 
     def carry(self, segment: Segment[Block], first_step: int) -> int:
         """As `advance`, on handles."""
-        return self.advance(segment.on_host(), first_step)
+        return self.advance(segment.on_host(), first_step, None if self.is_fused else self.at_rest)
 
     def carry_back(self, reversal: Reversal[Block]) -> None:
         """As `reverse`, on handles."""
@@ -321,12 +323,17 @@ class Stepper:
             sensitivity=np.zeros((count, len(parameters) if sensitive else 0)),
         )
 
-    def advance(self, segment: Segment, first_step: int) -> int:
+    def advance(self, segment: Segment, first_step: int, at_rest: Pushes | None = None) -> int:
         """Advance, sum the objectives and sensitivity over ranks, and fingerprint the new x."""
         self._copy_of_start[:] = segment.x
         self._begin(segment, first_step, self._copy_of_start.view)
+        before = STEPS.count
         with OPERATORS, self.guard:
-            self._run(segment, first_step)
+            if at_rest is None:
+                self._run(segment, first_step)
+            else:
+                advance_by_operators(self.guard, segment, at_rest)
+        STEPS.note(segment.steps * (at_rest is None), before)
         failed = not _all_finite(segment.x, segment.objectives, segment.sensitivity)
         mark = fingerprint(segment.x)
         if self.group.size > 1:
@@ -339,7 +346,6 @@ class Stepper:
 
     def _begin(self, segment: Segment[Any], first_step: int, start: Callable[[], Array]) -> None:
         self._started_from, self._span = start, (first_step, first_step + segment.steps)
-        self.steps_taken += segment.steps
         segment.sensitivity.fill(0.0)
 
     def _run(self, segment: Segment, first_step: int) -> None:
@@ -360,8 +366,10 @@ class Stepper:
 
     def reverse(self, reversal: Reversal) -> None:
         """The adjoint's steps. A NaN in them shows at the next interface."""
+        before = STEPS.count
         with OPERATORS, self.guard:
             self._run_back(reversal)
+        STEPS.note(reversal.steps - (not self.is_fused), before)  # the orbit is retraced
         self.raise_fault()
 
     def _run_back(self, reversal: Reversal) -> None:

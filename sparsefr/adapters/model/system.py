@@ -20,6 +20,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import RunError, UsageError
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.solver_objects import largest_over, rank_in
+from sparsefr.parallel.timing import STEPS
 from sparsefr.runners import base
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
@@ -68,7 +69,7 @@ class ModelSystem(WithObjectives):
         self._time_of = time_of
         self.parameters = {n: np.array(v) if np.ndim(v) else v for n, v in parameters.items()}
         self.given_parameters, self._objectives, self.dt = parameters, objectives, clock.dt
-        self.workshop, self._advance, self._clock, self.comm = workshop, advance, clock, comm
+        self.workshop, self._step, self._clock, self.comm = workshop, advance, clock, comm
         self.shelf, self.live, self._first = shelf, dict[int, Live](), dict[str, Any]()
         self.identity = {}  # `trials` compares its first steps instead
 
@@ -93,6 +94,10 @@ class ModelSystem(WithObjectives):
                 times[:, n] = [read() for read in readers.values()]
         for name, own in zip(readers, times, strict=True):
             clocks.require_even(name, own)
+
+    def _advance(self, model: Any) -> Any:
+        STEPS.count += 1
+        return self._step(model)
 
     def _sample(self, model: Any, p: Parameters) -> tuple[float, Array]:
         time = np.nan

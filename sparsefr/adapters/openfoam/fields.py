@@ -18,6 +18,7 @@ from sparsefr.adapters.processes import Launcher, Workers
 from sparsefr.arrays import Array
 from sparsefr.errors import NotSmooth, RunError, UsageError
 from sparsefr.parallel.group import Group
+from sparsefr.parallel.timing import STEPS
 from sparsefr.stepping.contract import TO_DIFFERENCES
 
 _SETTLING_STEPS = 6  # so that every field, and each of its old times, has been written in full
@@ -144,6 +145,7 @@ class OpenFoamFields(Differenced):
             end, history = self._run(launcher, trip, steps)
             return Arrival(self._state_of(end), history)
 
+        STEPS.note(len(trips) * steps)
         return self._workers.side_by_side(run, trips)
 
 

@@ -26,6 +26,7 @@ from sparsefr.errors import RunError
 from sparsefr.parallel import signals
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.memory import usable_bytes
+from sparsefr.parallel.timing import STEPS
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
 from sparsefr.runners.systems import runner_of
 from sparsefr.stepping.extended import Extended
@@ -126,6 +127,7 @@ class CaseRunner(Runner):
     def advance(
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
+        STEPS.note(len(orbits) * steps)
         return [
             Failure.of(end) if isinstance(end, RunError) else BLEW_UP if has_blown_up(end) else end
             for end in self._advance(orbits, values, steps)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsefr.arrays import Array
-from sparsefr.checks.own_check import Checked, check_adjoint_on_attractor
+from sparsefr.checks.own_check import check_adjoint_on_attractor
 from sparsefr.checks.scouting import Sample
 from sparsefr.estimators.adjoint import gradients, shadowing
 from sparsefr.estimators.adjoint.algorithm import run_leg
@@ -25,12 +25,14 @@ from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.rewind import snapshot_count
 from sparsefr.records import Progress, Record
+from sparsefr.statistics.findings import Finding
 from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.entries import Entries, sample_labels
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 
 _FIRST_MARGIN, _MOST_GUESSED = 4, 32  # segments, until the first leg has measured it
+_ENOUGH = 1e-3
 _REGULAR_LEG = 256  # segments, since a cycle's mean is taken smoothly over each leg
 
 
@@ -55,10 +57,8 @@ class Adjoint(FastResponse):
             needed += ["apply_velocity_jacobian"] * is_flow
         return needed
 
-    def check(self, sample: Sample, steps: int) -> Checked:
-        return check_adjoint_on_attractor(
-            self.stepper, sample, self.entries, self._has_mu, self.state.start.is_flow, steps
-        )
+    def check(self, sample: Sample, steps: int) -> list[Finding]:
+        return check_adjoint_on_attractor(self.stepper, sample, self.entries, self._has_mu, steps)
 
     def require_room(self, plan: Plan | None) -> None:
         stepper, count = self.stepper, len(self.stepper.system.objectives)
@@ -106,8 +106,8 @@ class Adjoint(FastResponse):
     def _next_leg(self, plan: Plan, margin: int) -> BackLeg:
         start = self.state.passes.done
         u = self.state.passes.choices.unstable_dim
-        most = most_segments(self.stepper)
-        shortest = min(max(plan.legs.shortest, 4 * margin, _REGULAR_LEG * (u == 0)), most)
+        most, is_a_cycle = most_segments(self.stepper), u == 0 and not self.state.start.is_at_rest
+        shortest = min(max(plan.legs.shortest, 4 * margin, _REGULAR_LEG * is_a_cycle), most)
         stop = Legs(shortest, max(min(plan.legs.longest, most), shortest)).end_after(start)
         is_last = plan.segments - stop < shortest // 2  # a stub would be nearly all margin
         return BackLeg(start, plan.segments if is_last else stop, u)
@@ -153,10 +153,15 @@ class Adjoint(FastResponse):
         series = Series.of(self.record())
         return gradients.table_of(backward.sums, series, windows, self.entries.places)
 
-    def for_tolerance(self, result: Result | None) -> Result | None:
+    def tolerance_of(self, plan: Plan) -> float | None:
+        """No differences will refine its entries, as they do a tangent's on a cycle."""
+        found = super().tolerance_of(plan)
+        return self.request.tolerance or (found and min(found, _ENOUGH))
+
+    def for_tolerance(self, result: Result | None, tolerance: float | None) -> Result | None:
         """The result with each array's norm, which is what a tolerance applies to."""
         windows = self.stepper.group.broadcast(result and result.about.windows)
-        table = self.gradient_table(windows) if self.request.tolerance and windows else None
+        table = self.gradient_table(windows) if tolerance and windows else None
         if table is None:
             return result and gradients.without_samples(result)
         norms = self.entries.norms(table)

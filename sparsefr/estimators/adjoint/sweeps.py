@@ -81,6 +81,7 @@ class BackSweeps:
 
     def _stand_at(self, at: BackInterface, k: int) -> None:
         at.segment.x.set(self.x[k])
+        at.came_from = self.x[k - 1] if k else None
         if self.start.is_flow:  # F . nu = -(Phi - mean Phi) / dt
             dt = self.stepper.system.dt or 1
             at.along_flow[: self.mu] = np.append(self._slopes[k], 1.0) / -dt

@@ -138,7 +138,8 @@ def course_variances(
     for i, orbit in enumerate(orbits):
         steps = len(_kept(orbit, transient)) * orbit.block
         onwards, width = gaps[(orbit.length - steps) // block :], max(steps // block, 1)
-        if orbit.length < longest[0].length and width <= len(onwards):
+        has_stayed = orbit.is_steady and not orbit.shift  # at the steady state that it began on
+        if orbit.length < longest[0].length and width <= len(onwards) and not has_stayed:
             stride = len(onwards) if is_noisy else max(width // 4, 1)
             stretches = sliding_window_view(onwards, width, axis=0)[::stride]
             means = stretches @ _basis(width, not is_noisy)[0]

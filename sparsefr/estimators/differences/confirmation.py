@@ -2,9 +2,11 @@
 
 from collections.abc import Generator
 
+from sparsefr.estimators.differences.averages import SHORTEST
 from sparsefr.estimators.differences.estimator import Differences, FastRun
 from sparsefr.estimators.differences.fleet import Plan
 from sparsefr.estimators.differences.state import Bundle
+from sparsefr.orbit.budget import usual_steps
 from sparsefr.records import Progress
 
 _SHARE = 0.14  # of the fast response's cost, at most
@@ -21,8 +23,8 @@ class InChaos(Differences):
 
     first_portion, growth = 1 / 16, 3.0
 
-    def _plan(self, usual: int, most: int | None) -> Plan:
-        return Plan(usual, self._runner.lanes * self.team.groups)
+    def _plan(self, most: int | None) -> Plan:
+        return Plan(usual_steps(self.stepper), self._runner.lanes * self.team.groups)
 
     def _gather_crowd(self, plan: Plan) -> None:
         """Its orbits are too short for pools."""
@@ -33,6 +35,12 @@ class InChaos(Differences):
 
 class WithoutNoise(Differences):
     """A few orbits over a narrow range, which is enough if they are steady or periodic."""
+
+    def _plan(self, most: int | None) -> Plan:
+        plan = super()._plan(most)
+        if not (plan.is_open_ended or plan.first_length):
+            plan.first_length = max(min(2 * self._fast.covered // 3, _LEAST // 8), SHORTEST)
+        return plan
 
     def _first_bundles(self, plan: Plan) -> Generator[Progress, None, list[Bundle]]:
         bundles = yield from super()._first_bundles(plan)

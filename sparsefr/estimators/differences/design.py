@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsefr.estimators.differences.averages import SHORTEST
 from sparsefr.estimators.differences.state import Bundle, Span
 
 # The shares of the steps. The ends measure the slope, and a pair at half the reach tests the model.
@@ -23,6 +24,7 @@ class Portion(NamedTuple):
     shortest_orbit: int
     copies: int  # in each orbit's pool
     growth: float  # its steps, over those that the range has had
+    is_at_rest: bool  # the start is, and so the orbit at the centre has no transient
 
 
 def next_rounds(
@@ -35,18 +37,23 @@ def next_rounds(
     if bundle.spans[-1:] != [span := bundle.span(bundle.reach)]:
         bundle.spans, bundle.steps = [*bundle.spans, span], [0] * len(ROLES)
     rovers = _places(bundle, lanes)[-1][1:]
-    if lengths.get(rovers[-1], 0) >= 2 * portion.shortest_orbit:
+    if lengths.get(rovers[-1], 0) >= 2 * portion.shortest_orbit and not bundle.is_regular:
         bundle.rovers += len(rovers)
     roles = _places(bundle, lanes)
     roles[0] = [place for place in roles[0] if place[1]]  # on a bound, one end is the centre
-    shares = ROLES if all(span) else _ROLES_ON_A_BOUND
+    shares: tuple[float, ...] = ROLES if all(span) else _ROLES_ON_A_BOUND
+    if bundle.is_regular:  # without noise, it is the shortest orbit that sets the error
+        shares = tuple(len(places) / sum(map(len, roles)) for places in roles)
+    shortest = [portion.shortest_orbit] * len(roles)
+    if portion.is_at_rest and all(span) and len(bundle.spans) == 1 and not any(bundle.steps):
+        roles[-1], shortest[-1] = roles[-1][:1], SHORTEST  # five points may be all that it takes
 
     more = max(portion.least, portion.growth * sum(bundle.steps))
     is_last = portion.most < max(1.5, 1 + portion.growth) * more
     total = sum(bundle.steps) + (portion.most if is_last else more)
     wanted = []
-    for places, share, spent in zip(roles, shares, bundle.steps, strict=True):
-        lacking = portion.shortest_orbit - min(lengths.get(place, 0) for place in places)
+    for places, share, spent, length in zip(roles, shares, bundle.steps, shortest, strict=True):
+        lacking = length - min(lengths.get(place, 0) for place in places)
         wanted.append(max(share * total - spent, len(places) * portion.copies * lacking, 0))
     affordable = min(portion.most / (sum(wanted) + 1), 1.0)
     asked = zip(roles, wanted, strict=True)

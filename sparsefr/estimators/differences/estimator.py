@@ -5,6 +5,7 @@ The portions grow, and the orbits at the range's ends carry on for as long as th
 """
 
 from collections.abc import Generator, Iterator, Sequence
+from copy import deepcopy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,9 +40,10 @@ from sparsefr.estimators.differences.state import (
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.tolerance import forecast, meets_tolerance
 from sparsefr.orbit.budget import usual_steps
-from sparsefr.orbit.fixed_point import PUSH_STEPS, pushed_off
-from sparsefr.orbit.spinup import SPIN_UP, Start, spin_up
+from sparsefr.orbit.fixed_point import has_clock
+from sparsefr.orbit.spinup import SPIN_UP, Start, spin_up, try_a_push
 from sparsefr.parallel.group import Team
+from sparsefr.parallel.timing import STEPS
 from sparsefr.records import Progress, Record
 from sparsefr.runners.systems import runner_for
 from sparsefr.statistics.findings import RELIABLE
@@ -54,6 +56,10 @@ _PROBE, _TRIED_AFTER, _ALMOST = 1 / 2000, 0.4, 0.95  # of the budget
 _SHORTEST_SHARE = 1 / 20  # of a line's steps
 _LEAST_GROWTH = 1 / 8  # a portion over all the steps so far, even on a new range
 _GROWTH_IF_UNBROKEN = 3.0  # of the portions, since each repeats the steps of those before it
+# From a state at rest: the first reach over the widest; an orbit's length, in relaxation times; and
+# the orbits that are usually enough.
+_REACH_AT_REST, _E_FOLDS, _ORBITS_AT_REST = 1 / 64, 22, 6
+_PATIENCE = 3
 _TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured
 
 
@@ -62,6 +68,7 @@ class FastRun(NamedTuple):
 
     steps: int = 0  # its cost, in steps of the solver alone
     covered: int = 0  # the length of its orbit, if its answer stands
+    start: Start | None = None  # its own, if that is at rest, and so needs no second spin-up
 
 
 class Differences(Estimator):
@@ -76,7 +83,7 @@ class Differences(Estimator):
     ) -> None:
         super().__init__(stepper, request)
         self.team, self._fast = team, fast or FastRun()
-        self.state = DifferencesState(Start.of(stepper))
+        self.state = DifferencesState(deepcopy(self._fast.start) or Start.of(stepper))
         self._runner = runner_for(stepper)
         values = {name: stepper.system.parameters[name] for name in request.parameters}
         self._coordinates = Coordinates(values, request.directions or {})
@@ -105,7 +112,9 @@ class Differences(Estimator):
                 continue
             note = "" if state.rounds else self._look(plan, budget)
             if not state.rounds:
-                return self._try_out(is_spent=state.spent() > _ALMOST * budget)
+                if self._may_end(is_spent=state.spent() > _ALMOST * budget):
+                    return
+                continue
             try:
                 self._fleet.advance(state.rounds[0], self.steps_in_a_piece)
             except OutOfMemory:
@@ -128,37 +137,53 @@ class Differences(Estimator):
             yield Progress(SPIN_UP, state.start.steps, state.start.steps, is_urgent=True)
         if state.draft is None:
             extended(stepper.system).require_balance(state.start.x, request.parameters)
-            before = stepper.steps_taken
             round_off = world.broadcast(round_off_of(stepper, state.start.x))
             state.round_off = round_off.tolist() if round_off.any() else []
-            state.other_steps += world.broadcast(stepper.steps_taken - before)
-        plan = state.draft = state.draft or self._plan(usual_steps(stepper), most)
+            state.other_steps += 2 * stepper.hints.has_state
+        plan = state.draft = state.draft or self._plan(most)
         state.bundles = state.bundles or (yield from self._first_bundles(plan))
         if not plan.rounding:
             self._gather_crowd(plan)
         state.draft, state.probes = None, {}
         return plan
 
-    def _plan(self, usual: int, most: int | None) -> Plan:
+    def _plan(self, most: int | None) -> Plan:
         """`most` are the steps that the spin-up could take."""
         stepper, request, state, world = self.stepper, self.request, self.state, self.team.world
-        before = stepper.steps_taken
-        if request.spinup is not None:
-            pushed_off(stepper, state.start.x, may_move=False)
+        usual, before = usual_steps(stepper), STEPS.count
+        if request.spinup is not None and not state.start.is_at_rest:
+            try_a_push(stepper, state.start, may_move=False)
+        pushed = STEPS.count - before
         is_unbroken = orbits.must_be_unbroken(stepper, state.start, request.steps)
         troubles = small_maps.troubles_of(stepper, state.start, (most or usual) // 2)
-        pushes = 2 * PUSH_STEPS * (not state.start.spread.any())  # at most, by the spin-up
-        state.other_steps += world.broadcast(stepper.steps_taken - before + pushes)
+        # Neither can be known to have shown all that it will do, however regular it looks.
+        is_open_ended = is_unbroken or has_clock(stepper, state.start.x)
+        spent = STEPS.count - before - pushed + state.start.pushed_steps
+        state.other_steps += world.broadcast(spent)
         lanes = self._runner.lanes * self.team.groups
-        return world.broadcast(Plan(usual, lanes, *troubles, is_unbroken=is_unbroken))
+        plan = Plan(usual, lanes, *troubles, is_unbroken=is_unbroken, is_open_ended=is_open_ended)
+        if state.start.is_at_rest and not (is_open_ended or request.steps):
+            plan.first_length = self._coming_to_rest()
+        return world.broadcast(plan)
 
-    def _try_out(self, is_spent: bool) -> None:
-        """At the end. What seemed to drift on may have settled since."""
-        for number, bundle in enumerate(self.state.bundles):
+    def _coming_to_rest(self) -> int:
+        """The steps that an orbit needs to reach a nearby steady state, and to show that it has."""
+        start = self.state.start
+        steps = _E_FOLDS * start.relaxation or start.steps * (not self._runner.repeats_spin_up)
+        return max(int(steps), SHORTEST)
+
+    def _may_end(self, is_spent: bool) -> bool:
+        """Make the last trials. What seemed to drift on may have settled since. If they are the
+        first to show a change to come, the rest of the budget may reach it."""
+        bundles = self.state.bundles
+        were_doubted = [bundle.changes_later for bundle in bundles]
+        for number, bundle in enumerate(bundles):
             bundle.tried_at *= not bundle.changes_later
             if not (is_spent and bundle.tried_at):
                 trials.look_ahead(self._fleet, number, self._fast.covered)
             trials.look_for_teeth(self._fleet, number)
+        pairs = zip(bundles, were_doubted, strict=True)
+        return is_spent or not any(bundle.changes_later and not was for bundle, was in pairs)
 
     def _look_ahead(self) -> None:
         for number in range(len(self.state.bundles)):
@@ -193,6 +218,7 @@ class Differences(Estimator):
         state, given, names = self.state, self.request.ranges or {}, self.request.parameters
         budget, found = self._horizon(whole := self._budget(plan.usual_steps)), list[Bundle]()
         bundles = [b for n in names for b in bundles_for(n, self._coordinates, given.get(n))]
+        budget = _ORBITS_AT_REST * plan.first_length * len(bundles) or budget
         brief = int(np.clip(_PROBE * budget / len(bundles), 4, 128))
         long = max(min(state.start.steps, budget // 32 // len(bundles)), brief)
 
@@ -214,6 +240,10 @@ class Differences(Estimator):
         seed = self.request.seed
         jitter = 1 - 0.02 * bool(seed) * np.random.default_rng(seed).random()
         for bundle in bundles:
+            bundle.is_regular = bool(plan.first_length)
+            is_given = max(map(abs, bundle.room)) == bundle.widest
+            if plan.first_length and state.start.is_at_rest and bundle.has_scale and not is_given:
+                bundle.reach = min(bundle.reach, _REACH_AT_REST * bundle.widest)
             bundle.reach, bundle.widest = jitter * bundle.reach, jitter * bundle.widest
         return bundles
 
@@ -240,18 +270,20 @@ class Differences(Estimator):
             if world.rank == 0:
                 is_met, note = self._review(plan, horizon)
                 steps = self._shares(horizon - state.spent(), range(count))
-                shortest = [0 if is_met else self._steer(n, steps[n]) for n in range(count)]
+                shortest = [0 if is_met else self._steer(n, plan, steps[n]) for n in range(count)]
                 decision = [*map(described, state.bundles)], shortest, note
         steered, shortest, note = world.broadcast(decision)  # type: ignore[misc]
         state.has_forecast |= bool(note)
         for bundle, decided in zip(state.bundles, steered, strict=True):
             vars(bundle).update(decided)
+        is_at_rest = bool(plan.first_length) and state.start.is_at_rest
         useful = state.spent() - sum(bundle.blind_steps for bundle in state.bundles)
         for number, most in self._shares(left, np.flatnonzero(shortest).tolist()).items():
-            least = max(horizon * self.first_portion, _LEAST_GROWTH * useful) / count
+            first = 0 if plan.first_length else horizon * self.first_portion
+            least = max(first, _LEAST_GROWTH * useful) / count
             bounds = least, most, shortest[number]
             growth = _GROWTH_IF_UNBROKEN if plan.is_unbroken else self.growth
-            portion = design.Portion(*bounds, state.copies, growth)
+            portion = design.Portion(*bounds, state.copies, growth, is_at_rest)
             self._queue(number, plan, portion)
         return str(note)
 
@@ -280,7 +312,7 @@ class Differences(Estimator):
         is_telling = wants_forecast and result.verdict == RELIABLE and not is_met
         return is_met, forecast(result, share, tolerance) if is_telling else ""
 
-    def _steer(self, number: int, steps: int) -> int:
+    def _steer(self, number: int, plan: Plan, steps: int) -> int:
         """Set a bundle's reach. Returns its orbits' least length, or 0 if it needs no more."""
         state, bundle = self.state, self.state.bundles[number]
         if max(map(abs, bundle.room)) <= 1e-6 * min(bundle.reach, bundle.widest):
@@ -290,20 +322,25 @@ class Differences(Estimator):
         affordable = (
             _SHORTEST_SHARE * (steps + sum(bundle.steps)) / len(bundle.directions) / state.copies
         )
-        least = max(min(state.start.steps, int(affordable)), SHORTEST)
+        least = plan.first_length or max(min(state.start.steps, int(affordable)), SHORTEST)
         if bundle.spans[-1:] != [span] or not has_both_ends(bundle, own, span):
             return least
         reading, reach = Reading(bundle, own, span, state.start.spread), bundle.reach
         least = max(least, reading.least_length())
         # A new range must have the steps to make up for the others, and for its own transients.
         spent = sum(orbit.steps for orbit in own if orbit.bundle == number)
+        if not reading.is_regular and reading.ends[0].length < _PATIENCE * plan.first_length:
+            return 2 * reading.ends[0].length  # what looks like noise should go with length
+        bundle.is_regular = reading.is_regular
         transients = 12 * least * len(bundle.directions) * state.copies
         if steps > max((spent - bundle.blind_steps) / 2, transients):
             bundle.reach = steering.next_reach(reading, steps, self.request.tolerance)
         if bundle.reach > reach and not steering.responding(reading):
             bundle.blind_steps = spent
-        is_still = all(orbit.is_steady for orbit in reading.ends) and not reading.doubt_of_length
-        return 0 if is_still and bundle.reach == reach and not self.request.steps else least
+        may_end = not (self.request.steps or reading.doubt_of_length or bundle.changes_later)
+        is_still = all(orbit.is_steady for orbit in reading.ends)
+        is_exact = not (self.request.tolerance or plan.is_open_ended) and steering.is_exact(reading)
+        return 0 if may_end and bundle.reach == reach and (is_still or is_exact) else least
 
     def _queue(self, number: int, plan: Plan, portion: design.Portion) -> None:
         state, fleet, bundle = self.state, self._fleet, self.state.bundles[number]

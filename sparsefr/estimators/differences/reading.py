@@ -20,6 +20,7 @@ COMPARED = 8  # orbits, or runs, that another is compared with for repeats
 _AT_AN_END = 0.9
 _SHORTEST_NOISY = 256  # steps, that the tests of length need
 _FLAT = 1e-8  # of an average
+_SILENT = 1e-5  # of the response: the last of a transient, or the jitter of an iterative solver
 _BEAT = 1e-3  # of the response: a slow swing that a cycle makes, by beating with the blocks
 
 
@@ -98,7 +99,8 @@ class Reading:
         is_early = np.array([o.length < 1.5 * self.transient * self.has_transient for o in near])
         self.own = own._replace(is_regular=own.is_regular | is_early)
         is_long = own.steps >= averages.usual_length(own.steps[~is_early]) / 3
-        self.is_regular = bool(self.own.is_regular[is_long].all())
+        is_silent = (np.sqrt(own.variance) <= _SILENT * np.ptp(own.mean, axis=0)).all(axis=1)
+        self.is_regular = bool((self.own.is_regular | is_silent)[is_long].all())
         noise = own if self.is_regular else averages.with_shared_noise(self.own)
         unsettled = averages.course_variances(near, self.ends, self.transient, is_noisy=True)
         variance = np.fmax(noise.variance, (unsettled - noise.variance) * (not self.is_regular))

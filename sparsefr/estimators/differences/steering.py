@@ -27,7 +27,7 @@ _WORTH_WIDENING, _WORTH_NARROWING = 0.92, 0.75
 _SEEN, _HINT, _HINT_WITHOUT_NOISE = 5.0, 2.0, 2500.0  # as `Reading.response` measures them
 _SURE, _CONTRADICTS = 0.8, 3.5  # a chance; and errors
 # Errors over the slope: too small to lower, needlessly small, small, large, and all but useless.
-_EXACT, _NEEDLESS, _SHARP, _NOISY, _NOISIEST = 1e-5, 0.01, 0.06, 0.09, 0.25
+_ENOUGH, _NEEDLESS, _SHARP, _NOISY, _NOISIEST = 1e-4, 0.01, 0.06, 0.09, 0.25
 
 
 def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
@@ -45,7 +45,7 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
         return now  # the response may be on its way
     if not seen or now > ceiling:  # what has no response has no bias either
         return min(max(_FACTORS[-1] * now, np.sqrt(now * bundle.widest)), ceiling)
-    enough = _EXACT if reading.is_regular else needless
+    enough = min(_ENOUGH, needless) if reading.is_regular else needless
     if reading.doubt_of_length or all(_is_within(enough, reading.curve(k)) for k in seen):
         return now
 
@@ -106,8 +106,10 @@ def _below_the_rejected(reading: Reading, seen: list[int], steps: int) -> float:
 
 def _no_wider_than_needed(reading: Reading, seen: list[int], steps: int, needless: float) -> float:
     """Width is a risk to the solver and to the answer, so none is taken for needless precision."""
-    if not seen or reading.is_regular or reading.doubt_of_length:
+    if not seen or reading.doubt_of_length:
         return np.inf
+    if reading.is_regular:
+        return np.inf if is_exact(reading) else _narrow_enough(reading, seen)
     noise = max(_noise(reading, k, steps) / _least_slope(reading.curve(k)) for k in seen)
     # A range with one side is noisier, but no safer for that.
     factor = noise / needless * np.ptp(reading.span) / 2 / max(map(abs, reading.span))
@@ -115,6 +117,21 @@ def _no_wider_than_needed(reading: Reading, seen: list[int], steps: int, needles
     is_early = sum(orbit.steps for orbit in reading.every_orbit) < _EARLY * steps
     least = _FACTORS[0] if is_early and factor < _CLEAR_OF else 1.0
     return reading.bundle.reach * max(factor, least)
+
+
+def _narrow_enough(reading: Reading, seen: list[int]) -> float:
+    """Without noise, the averages are so precise that the bias can be cut at one stroke."""
+    errors = reading.at_ends()[1].min(axis=0).mean(axis=1) / np.ptp(reading.span)
+    noise = max(errors[k] / reading.curve(k).typical_slope() for k in seen)
+    reach = max(reading.bundle.reach * 10 * noise / _ENOUGH, reading.bundle.widest / 32)
+    return float(reach) if reach < _CLEAR_OF * reading.bundle.reach else np.inf
+
+
+def is_exact(reading: Reading) -> bool:
+    """Whether more steps would be wasted, as they soon are on steady and periodic orbits."""
+    seen = responding(reading)
+    speak_for_all = reading.is_regular or len(seen) == len(reading.swings)
+    return bool(seen) and speak_for_all and all(_is_within(_ENOUGH, reading.curve(k)) for k in seen)
 
 
 def responding(reading: Reading) -> list[int]:

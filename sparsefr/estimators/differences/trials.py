@@ -71,7 +71,8 @@ def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
     is_regular = averages_of([orbit], orbit.length // 2).is_regular.all()
     if not (is_narrow and (is_regular or fleet.stepper.abilities.is_driven)):
         return False
-    steps = 4 if orbit.is_steady else max(min(state.start.steps, orbit.length // 8), 4)
+    is_steady = orbit.is_steady or state.start.is_at_rest
+    steps = 2 if is_steady else max(min(state.start.steps, orbit.length // 8), 4)
 
     @cache
     def brief_run(shift: float) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +19,10 @@ from sparsefr.estimators.fast.window import Curve
 from sparsefr.estimators.result import Result, empty_result
 from sparsefr.statistics import grouping
 from sparsefr.statistics.averages import BATCHES, average, pool, regular_average
+from sparsefr.statistics.estimate import estimate_from_dict
 from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, Finding, worst
 from sparsefr.statistics.grouping import Pair
-from sparsefr.statistics.summary import FastSummary
+from sparsefr.statistics.summary import DIFFERENCES, FastSummary
 
 _TRY_DIFFERENCES = (
     'The fast response does not hold for this system. Use method="auto" or "differences", which do '
@@ -29,7 +31,7 @@ _TRY_DIFFERENCES = (
 _LARGE_BIAS = 0.03  # of an objective's largest derivative
 _BIASED = (
     "The flow's steps are so long that its velocity, or the integral of an objective along it, "
-    "biases the derivative. Give `velocity`, or take shorter steps."
+    "biases the derivative. The fast response needs shorter ones."
 )
 _ARRAYS_SO_FAR = (
     "Until the run ends, an array's derivative is known only for a shift of all its entries: "
@@ -94,10 +96,23 @@ def assess(records: Sequence[Series], window: int | None = None) -> tuple[Result
     result.unstable = grouping.by_pair(about, *parts[1]) if about.has_unstable_part else {}
     result.derivative = grouping.by_pair(about, *parts[2 if verdict == RELIABLE else 0])
     result.about.estimator = grouping.for_each_pair(about, about.method)
+    if verdict == RELIABLE and about.flow and orbits[0].is_regular and about.mode == "tangent":
+        _take_the_surer(result, about.confirmation or {})
     result.verdict, result.warnings = verdict, [finding.message for finding in findings]
     result.warnings += about.notes
     result.warnings += [_TRY_DIFFERENCES] * any(finding.is_lasting for finding in findings)
     return result, findings
+
+
+def _take_the_surer(result: Result, confirmation: dict[str, dict[str, Any]]) -> None:
+    """On a cycle the differences that confirm a tangent are often far more precise, since they
+    weigh each step, and it can weigh only whole segments."""
+    for objective, row in confirmation.items():
+        for parameter, entry in row.items():
+            theirs = estimate_from_dict(entry)
+            if np.all(theirs.error < result.derivative[objective, parameter].error):
+                result.derivative[objective, parameter] = theirs
+                result.about.estimator[objective][parameter] = DIFFERENCES
 
 
 def _require_independent(records: Sequence[Series]) -> None:

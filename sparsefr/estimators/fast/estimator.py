@@ -6,14 +6,14 @@ from collections.abc import Generator, Iterable, Iterator
 
 from sparsefr.checks.jumps import goes_further
 from sparsefr.checks.own_check import (
-    Checked,
     brief_sample,
+    coarse_velocity,
     jumps_on_attractor,
     jumps_under_noise,
     kinks_in_chaos,
 )
 from sparsefr.checks.restarts import require_exact_restarts
-from sparsefr.checks.scouting import Sample
+from sparsefr.checks.scouting import Sample, velocity_error
 from sparsefr.errors import BlockFailed, NotSmooth
 from sparsefr.estimators.base import Estimator
 from sparsefr.estimators.fast import planning
@@ -24,10 +24,10 @@ from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
 from sparsefr.estimators.tolerance import forecast, meets_tolerance
 from sparsefr.orbit.budget import affordable_steps
-from sparsefr.orbit.fixed_point import is_steady, pushed_off, stuck
+from sparsefr.orbit.fixed_point import is_steady, stuck
 from sparsefr.orbit.pilot import require_fitting_block
 from sparsefr.orbit.replay import Trail
-from sparsefr.orbit.spinup import Start, spin_up
+from sparsefr.orbit.spinup import Start, spin_up, try_a_push
 from sparsefr.records import Progress, Record
 from sparsefr.statistics import hyperbolicity
 from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
@@ -35,12 +35,14 @@ from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 _REVIEW_GROWTH = 1.1  # a review reads the whole run, so it waits until that has grown this much
+_EXACT = 1e-6  # a relative error in the velocity that even a cycle does not show
 _LONGEST_CHECK = 20_000  # steps
 _STRIKES_IF_DAMPED, _STRIKES = 3, 4  # reviews in a row; the tests on tails err on short runs
 _TOO_DEAR = (
-    "The system has {} or more unstable directions, so the fast response would cost more than "
-    'differences do. To run it all the same, give method="covariance".'
+    "To measure the unstable directions, and to try the fast response with them, would cost too "
+    'much beside differences. To run it all the same, give method="covariance".'
 )
+_NO_NOISE = "The orbit is steady or periodic, and there is no Jacobian, so plain runs cost less."
 _ABSENT = (
     "Some entries of the state stay exactly zero, and would grow if they were not. So the steady "
     "state has no tangents. To let them grow, start them at a small value."
@@ -60,7 +62,7 @@ class FastResponse(Estimator):
         self.state = FastState(Start.of(stepper), passes, has_tolerance=bool(request.tolerance))
 
     @abstractmethod
-    def check(self, sample: Sample, steps: int) -> Checked:
+    def check(self, sample: Sample, steps: int) -> list[Finding]:
         """Test the operators that this mode uses, at a cost of up to so many steps."""
 
     @abstractmethod
@@ -74,7 +76,7 @@ class FastResponse(Estimator):
     def require_repeatable(self, plan: Plan) -> None:
         """Refuse a solver whose orbit this mode could not follow a second time."""
 
-    def for_tolerance(self, result: Result | None) -> Result | None:
+    def for_tolerance(self, result: Result | None, tolerance: float | None) -> Result | None:
         """What a tolerance is held against, given the result on rank 0. Collective."""
         return result
 
@@ -84,6 +86,7 @@ class FastResponse(Estimator):
             if not (state.plan or state.gave_up):
                 state.plan = yield from self._prepare()
             if state.plan and not state.gave_up:
+                self._tell_the_stepper()
                 self.require_room(state.plan)
                 self._look_for_jumps(state.plan)
                 yield from self.run_legs(state.plan)
@@ -95,8 +98,14 @@ class FastResponse(Estimator):
                 raise
             self.stepper.group.require_shared(error)
             self._note([Finding(UNRELIABLE, str(error), True)])
+        finally:
+            self.stepper.at_rest, self.stepper.follows_steps = None, False
         if state.gave_up:
             self.drop_unfinished()
+
+    def _tell_the_stepper(self) -> None:
+        self.stepper.at_rest = {} if self.state.start.relaxation else None
+        self.stepper.follows_steps = self.state.follows_steps
 
     def drop_unfinished(self) -> None:
         """Free the blocks of a run that has given up."""
@@ -123,28 +132,65 @@ class FastResponse(Estimator):
         yield from spin_up(stepper, start, request.spinup, request.segment_steps)
         if not state.is_checked:
             self._check_system()
+        self._tell_the_stepper()
+        if not state.gave_up and (u is None or request.segment_steps is None):
+            yield from self._run_pilot()
         if state.gave_up:
             return None
-        if u is None or request.segment_steps is None:
-            columns = None if u is None else max(u, 1)
-            for progress in pilot.run(stepper, start, columns, request.spinup is None):
-                if self.may_give_up and planning.is_too_dear(stepper, request, pilot):
-                    self._note([Finding(UNRELIABLE, _TOO_DEAR.format(len(pilot.rates)), True)])
-                    return None
-                yield progress
-        if request.spinup is None:
+        if request.spinup is None and not start.is_at_rest:
             yield from spin_up(stepper, start, pilot.settling_steps(stepper), request.segment_steps)
         if (pilot.rates > pilot.noise()).any() and is_steady(stepper, start.x):
             # A plain run stays there too, if what would grow is absent.
             raise NotSmooth(_ABSENT) if stepper.group.any(start.x == 0) else stuck()
-        if u or (u is None and (pilot.rates > -3 * pilot.errors).any()):  # it may be chaotic
+        may_be_chaotic = bool(u or (u is None and not pilot.has_found_no_chaos()))
+        if may_be_chaotic:
             self._note(kinks_in_chaos(stepper))
+        else:
+            self._give_up_if_no_gain()
+        if start.is_flow and not state.gave_up:
+            self._choose_velocity(may_be_chaotic)
+        plan = planning.make_plan(stepper, request, pilot, start)
+        if (
+            self.may_give_up
+            and pilot.looks_turbulent()
+            and self._overspends(plan, plan.legs.shortest)
+        ):
+            self._note([Finding(UNRELIABLE, _TOO_DEAR, True)])
         if state.gave_up:
             return None
-        plan = planning.make_plan(stepper, request, pilot)
         self._require_long_enough(plan.segments, plan.segment_steps)
         self.require_repeatable(plan)
         return plan
+
+    def _give_up_if_no_gain(self) -> None:
+        """For an orbit without chaos."""
+        if self.may_give_up and planning.gains_nothing(
+            self.stepper, self.request, self.state.start
+        ):
+            self._note([Finding(UNRELIABLE, _NO_NOISE, True)])
+
+    def _overspends(self, plan: Plan, segments: float) -> bool:
+        cost = self.state.pilot.cost + planning.cost_of(segments, plan, self.request)
+        return cost > planning.allowance(self.stepper, self.request)
+
+    def _choose_velocity(self, may_be_chaotic: bool) -> None:
+        stepper, state = self.stepper, self.state
+        sample = brief_sample(stepper, state.start.x, self._steps_for_checks())
+        state.velocity_error = off = velocity_error(stepper, sample)
+        state.follows_steps = off > _EXACT and not may_be_chaotic
+        self._note(coarse_velocity(off * may_be_chaotic))
+
+    def _run_pilot(self) -> Iterator[Progress]:
+        stepper, request, state = self.stepper, self.request, self.state
+        start, pilot = state.start, state.pilot
+        columns = None if request.unstable_dim is None else max(request.unstable_dim, 1)
+        if not request.unstable_dim:
+            pilot.take_from(start)
+        for progress in pilot.run(stepper, start, columns, request.spinup is None):
+            if self.may_give_up and planning.is_too_dear(stepper, request, pilot):
+                self._note([Finding(UNRELIABLE, _TOO_DEAR, True)])
+                return
+            yield progress
 
     def _require_long_enough(self, segments: int | None, steps: int | None) -> None:
         request = self.request
@@ -152,29 +198,40 @@ class FastResponse(Estimator):
             require_long_enough(segments * steps, request.window)
 
     def _check_system(self) -> None:
-        stepper, state, steps = self.stepper, self.state, self._steps_for_checks()
-        require_exact_restarts(stepper, state.start.x, self.request.steps)
-        extended(stepper.system).require_balance(state.start.x, self.request.parameters)
-        if self.request.spinup is not None:
-            pushed_off(stepper, state.start.x, may_move=False)
-        sample = brief_sample(stepper, state.start.x, steps)
-        (findings, state.velocity_error), state.is_checked = self.check(sample, steps), True
-        self._note(findings)
-        self._note(jumps_under_noise(stepper, state.start.x, self.request.parameters, steps))
+        stepper, request, state, start = self.stepper, self.request, self.state, self.state.start
+        require_exact_restarts(stepper, start.x, request.steps)
+        extended(stepper.system).require_balance(start.x, request.parameters)
+        if request.spinup is not None:
+            try_a_push(stepper, start, may_move=False)
+        start.is_flow &= not start.is_at_rest
+        state.is_checked, steps = True, self._steps_for_checks()
+        if start.is_at_rest:
+            self._give_up_if_no_gain()
+        if state.gave_up:
+            return
+        self._note(self.check(brief_sample(stepper, start.x, steps), steps))
+        self._note(jumps_under_noise(stepper, start.x, request.parameters, steps))
 
     def _steps_for_checks(self) -> int:
-        return min(affordable_steps(self.stepper, 0) // 20, _LONGEST_CHECK)
+        """At rest there is only one state to check, and no line along which to seek a jump."""
+        if self.state.start.is_at_rest:
+            return 0
+        allowed = (
+            planning.allowance(self.stepper, self.request) / 8 if self.may_give_up else math.inf
+        )
+        return int(min(affordable_steps(self.stepper, 0) // 20, _LONGEST_CHECK, allowed))
 
     def _look_for_jumps(self, plan: Plan) -> None:
         """Along the first steps of the orbit, so that most jumps cost no fast response."""
-        steps = min(plan.segments * plan.segment_steps, self._steps_for_checks() // 2)
+        segments = min(plan.segments, plan.legs.shortest) if plan.enough else plan.segments
+        steps = min(segments * plan.segment_steps, self._steps_for_checks() // 2)
         if steps > self.state.scouted:
             self._search(steps)
 
     def _look_for_late_jumps(self) -> None:
         """Along the whole orbit, if its objectives have gone where its first steps did not."""
         state, objectives = self.state, self.state.passes.objectives[:]
-        is_wanted = len(objectives) > state.scouted and not state.gave_up
+        is_wanted = len(objectives) > state.scouted > 0 and not state.gave_up
         if self.stepper.group.any(is_wanted and goes_further(objectives, state.scouted)):
             self._search(int(self.stepper.group.max(len(objectives))))
 
@@ -182,9 +239,12 @@ class FastResponse(Estimator):
         state, self.state.scouted = self.state, steps
         self._note(jumps_on_attractor(self.stepper, state.start.x, steps, self._steps_for_checks()))
 
+    def tolerance_of(self, plan: Plan) -> float | None:
+        return self.request.tolerance or (None if self.request.segments else plan.enough)
+
     def goes_on(self, plan: Plan) -> bool:
         state = self.state
-        if (state.met_tolerance or 0) > (self.request.tolerance or 0):
+        if (state.met_tolerance or 0) > (self.tolerance_of(plan) or 0):
             state.met_tolerance = None
         return state.passes.done < plan.segments and not state.has_ended_early()
 
@@ -196,15 +256,16 @@ class FastResponse(Estimator):
         """Read the run so far, to see whether it should end here. The first review forecasts."""
         request, state, done = self.request, self.state, self.state.passes.done
         is_first, group = state.reviewed == 0, self.stepper.group
-        is_wanted = is_first or self.may_give_up or request.tolerance is not None
+        tolerance = self.tolerance_of(plan)
+        is_wanted = is_first or self.may_give_up or tolerance is not None
         if not (is_wanted and _REVIEW_GROWTH * state.reviewed <= done < plan.segments):
             return
         is_met, strikes, allowed, note, result = False, 0, math.inf, "", None
         if group.rank == 0:
             result, findings = assess([series := Series.of(self.record())])
-        if result := self.for_tolerance(result):
-            if request.tolerance:  # the orbits of an ensemble each do their share
-                is_met = meets_tolerance(result, request.tolerance * request.ensemble**0.5)
+        if result := self.for_tolerance(result, tolerance):
+            if tolerance:  # the orbits of an ensemble each do their share
+                is_met = meets_tolerance(result, tolerance * request.ensemble**0.5)
             if any(finding.is_lasting for finding in findings):
                 strikes = state.strikes + 1
                 if self.may_give_up:
@@ -212,7 +273,7 @@ class FastResponse(Estimator):
             elif is_first:
                 note = forecast(result, done / plan.segments / request.ensemble, request.tolerance)
         is_met, state.strikes, allowed = group.broadcast((is_met, strikes, allowed))
-        state.met_tolerance = request.tolerance if is_met else None
+        state.met_tolerance = tolerance if is_met else None
         state.gave_up, state.reviewed = state.strikes >= allowed, done
         if is_first:
             stage = "pass 2" if self.mode == "tangent" else "sweep 2"
@@ -221,6 +282,9 @@ class FastResponse(Estimator):
     def _strikes_allowed(self, series: Series, plan: Plan) -> float:
         """How many reviews in a row may find a lasting fault before the run gives up."""
         if hyperbolicity.changes_sign(series.growth[len(series.growth) // 10 :].T):
+            return 1
+        is_bounded = self.request.steps or self.request.tolerance
+        if is_bounded and self._overspends(plan, plan.legs.end_after(len(series.sensitivity))):
             return 1
         if series.about.relaxed:
             return _STRIKES_IF_DAMPED
@@ -246,7 +310,8 @@ class FastResponse(Estimator):
             segments=(passes.done if state.has_ended_early() else plan.segments) if plan else 0,
             planned_segments=(request.segments or plan.usual_segments) if plan else 0,
             doubts=state.doubts,
-            velocity_error=state.velocity_error,
+            velocity_error=state.velocity_error
+            * bool(choices.unstable_dim or not state.follows_steps),
             gave_up=state.gave_up,
             segment_steps=plan.segment_steps if plan else 0,
             window=plan.window if plan else request.window,

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.estimators.fast.series import Series
-from sparsefr.statistics.averages import average, pool, regular_average
+from sparsefr.statistics.averages import average, bump_weights, pool, regular_average
 from sparsefr.statistics.grouping import Pair
 
 _E_FOLDS = 9.0  # how far an end effect decays before a segment is kept
@@ -52,7 +52,9 @@ class Samples:
         origin = series.objectives[-1]
         self.centred = series.objectives - origin
         by_segment = self.centred.reshape(-1, self.steps, len(origin)).mean(axis=1)
-        offset, error = self.average(by_segment[self.kept])
+        by_step = self.centred[self.kept.start * self.steps : self.kept.stop * self.steps]
+        # A cycle's harmonics would beat with the segments.
+        offset, error = self.average(by_step if self.is_regular else by_segment[self.kept])
         self.mean = origin + offset, error
         self.centred -= offset
         self.centred_by_segment = by_segment - offset
@@ -93,6 +95,8 @@ class Samples:
             else:
                 level = self._at_interfaces(_STENCIL)
             samples = samples + level[:, :, None] * slip[:, None, :]
+            if self.is_regular and not self.is_adjoint:
+                samples = _without_uneven_slips(samples, slip, level)
             # This averages to zero, and carries the uncertainty of mean Phi into the error bar.
             samples = samples - self.centred_by_segment[self.kept, :, None] * self.average(slip)[0]
         return samples / self.steps
@@ -138,6 +142,24 @@ class Samples:
     def _running_sums(self) -> Array:
         """Sums of Phi less its mean. They leave out the first segments, where Phi may drift."""
         return running_sum(self.centred, self.kept.start * self.steps)
+
+
+def _without_uneven_slips(samples: Array, slip: Array, level: Array) -> Array:
+    """The samples that a cycle would give if it slipped equally in every segment.
+
+    The difference telescopes. But it changes sharply round the cycle, and so would beat with the
+    segments. The mean slip is fitted, as the one that leaves the samples smallest.
+    """
+    count, weights = len(samples), bump_weights(len(samples))
+
+    def gained(ahead: Array) -> Array:
+        ends = level[:, :, None] * (ahead - weights @ ahead)[:, None, :]
+        return np.diff(ends, axis=0, prepend=ends[:1])
+
+    even, by_drift = samples - gained(slip.cumsum(axis=0)), gained(np.arange(1.0 * count)[:, None])
+    centred = by_drift - np.tensordot(weights, by_drift, 1)
+    along, size = (np.tensordot(weights, centred * each, 1) for each in (even, centred))
+    return np.asarray(even - by_drift * along / (size + 1e-300))
 
 
 def running_sum(centred: Array, first: int = 0) -> Array:

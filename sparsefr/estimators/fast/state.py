@@ -22,6 +22,7 @@ class Plan:
     segments: int
     legs: Legs
     window: int | None
+    enough: float | None = None  # the tolerance that ends a run without noise, if none is given
 
 
 @dataclass
@@ -119,6 +120,7 @@ class FastState:
     scouted: int = 0  # the steps along which jumps have been looked for
     doubts: list[Any] = field(default_factory=list)  # each a `Finding` about the system, as a list
     velocity_error: float = 0.0  # relative
+    follows_steps: bool = False  # as `Stepper` describes
     reviewed: int = 0  # segments done at the last review of the verdict
     strikes: int = 0  # reviews in a row that found what a longer run would not mend
     gave_up: bool = False

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 
 from sparsefr.arrays import Array
-from sparsefr.checks.own_check import Checked, check_on_attractor
+from sparsefr.checks.own_check import check_on_attractor
 from sparsefr.checks.scouting import Sample
 from sparsefr.errors import UsageError
 from sparsefr.estimators.base import refuse_to_shorten
@@ -22,6 +22,7 @@ from sparsefr.orbit.interface import CameToRest
 from sparsefr.orbit.qr_sweep import Blocks
 from sparsefr.orbit.replay import Drifted, Replay, must_store
 from sparsefr.records import Progress, Record
+from sparsefr.statistics.findings import Finding
 from sparsefr.stepping import contract
 from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.system import System
@@ -46,17 +47,16 @@ class Tangent(FastResponse):
     def r_blocks(self) -> int:
         return len(self.request.parameters) * self.request.has_unstable_part
 
-    def check(self, sample: Sample, steps: int) -> Checked:
-        start, names = self.state.start, self.request.parameters
-        second_order = self.request.needs_second_order
-        return check_on_attractor(self.stepper, sample, names, second_order, start.is_flow, steps)
+    def check(self, sample: Sample, steps: int) -> list[Finding]:
+        names, second_order = self.request.parameters, self.request.needs_second_order
+        return check_on_attractor(self.stepper, sample, names, second_order, steps)
 
     def require_room(self, plan: Plan | None) -> None:
         planning.require_room(self.stepper, self.request, plan, self.r_blocks())
 
     def require_repeatable(self, plan: Plan) -> None:
         trail, steps = self.state.passes.trail, plan.segment_steps
-        if not trail.is_stored:
+        if not (trail.is_stored or self.state.start.relaxation):
             trail.is_stored = must_store(self.stepper, self.state.start, steps, self.store)
 
     def run_legs(self, plan: Plan) -> Iterator[Progress]:
