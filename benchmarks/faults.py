@@ -1,4 +1,5 @@
-"""Kill jobs at random moments, and check that no resumed run has lost anything.
+"""Kill jobs at random moments, and check that no resumed run has lost anything. Then do the same
+with solvers that hang, short wall times, full disks and damaged files.
 
 Every other run keeps its number of ranks, and must give the unbroken result bit for bit. The rest
 change it now and then. The plate's orbit is the same on any ranks, so they must agree closely.
@@ -8,13 +9,15 @@ import argparse
 import json
 import os
 import random
+import resource
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
 from contextlib import redirect_stdout, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import IO
 
@@ -24,14 +27,27 @@ import psutil
 from sparsefr.cli.main import main as sparsefr_main
 from sparsefr.migration.documents import newest_record
 from sparsefr.storage.checkpoint_files import committed
+from sparsefr.systems.plate import Plate
 
-RUN = [sys.executable, "-m", "sparsefr", "run", "plate", "--json", "--set", "n=12"]
+RUN = [sys.executable, "-m", "sparsefr", "run", f"{__file__}:Sleepy", "--json", "--set", "n=12"]
 TANGENT = ("--method=covariance", "--segments=300")
 DIFFERENCES = ("--method=differences", "--steps=400000")
 RANKS = [1] * 20 + [2] * 3 + [3]
 # MPICH's ranks would spin while they wait, and starve each other on a small machine.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "30")
+
+
+class Sleepy(Plate):
+    """It hangs at the call of this number, if the environment has one."""
+
+    calls = 0
+
+    def advance_segment(self, segment) -> None:
+        self.calls += 1
+        if self.calls == int(os.environ.get("HANGS_AT", 0)):
+            time.sleep(1000)
+        super().advance_segment(segment)
 
 
 def command(ranks: int, *flags: str) -> list[str]:
@@ -89,7 +105,7 @@ def kill_one_job(
     return killed
 
 
-def start(ranks: int, arguments: list[str], log: IO[str]) -> psutil.Process:
+def start(ranks: int, arguments: list[str], log: IO[str], prepare=lambda: None) -> psutil.Process:
     """A serial job is forked from this process, which saves it a second of imports."""
     if ranks > 1:
         return psutil.Popen(
@@ -98,7 +114,11 @@ def start(ranks: int, arguments: list[str], log: IO[str]) -> psutil.Process:
     if pid := os.fork():
         return psutil.Process(pid)
     sys.stdout = sys.stderr = log
-    os._exit(sparsefr_main([*RUN[3:], *arguments]))
+    prepare()
+    status = sparsefr_main([*RUN[3:], *arguments])
+    with suppress(OSError):
+        log.flush()
+    os._exit(status)
 
 
 def kill_soon(
@@ -157,10 +177,71 @@ def one_run(folder: Path, most: int, number: int, rng: random.Random, seen: Coun
     return kills
 
 
+def fill_the_disk(room: int) -> None:
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+
+
+def damage(folder: Path, rng: random.Random) -> None:
+    homes = [home for home in (folder, folder / "differences") if (home / "checkpoints").exists()]
+    paths = sorted(p for home in homes for p in (home / "checkpoints").rglob("*") if p.is_file())
+    for path in rng.sample(paths, min(len(paths), 1)):
+        data = path.read_bytes()
+        place = rng.randrange(len(data) or 1)
+        flipped = data[:place] + bytes(~byte & 255 for byte in data[place : place + 1])
+        path.write_bytes(flipped + data[place + 1 :] * rng.randrange(2))
+
+
+def suffer(fault: str, folder: Path, method: tuple[str, ...], rng: random.Random) -> bool:
+    """Run one job with this fault. Returns whether it finished all the same."""
+    walltime, hangs_at = rng.uniform(1, 1.5), str(rng.randrange(1, 60))
+    arguments = [
+        *method,
+        "--out",
+        str(folder),
+        "--checkpoint-every=0",
+        f"--walltime={walltime:.2f}",
+    ]
+    prepare = {
+        "hang": partial(os.environ.update, HANGS_AT=hangs_at),
+        "full disk": partial(fill_the_disk, rng.randrange(2000, 20_000)),
+    }
+    before, began = progress(folder), time.monotonic()
+    if fault == "damage":
+        damage(folder, rng)
+    with tempfile.NamedTemporaryFile("w+") as log:
+        status = start(1, arguments, log, prepare.get(fault, lambda: None)).wait(timeout=120)
+        text = Path(log.name).read_text()
+    is_explained = status == 1 and (fault == "full disk" or "Two jobs in a row" in text)
+    if "Traceback" in text or not (status in (0, 75) or is_explained):
+        sys.exit(f"With the fault '{fault}', a job ended with status {status}:\n{text}")
+    if status and time.monotonic() - began > walltime + 1:
+        sys.exit(f"With the fault '{fault}', a job ran past its wall time:\n{text}")
+    if fault != "damage" and any(np.less(progress(folder)[1:], before[1:])):
+        sys.exit(
+            f"The fault '{fault}' lost work: the run went from {before} to {progress(folder)}."
+        )
+    return status == 0
+
+
+def run_with_faults(folder: Path, number: int, rng: random.Random, seen: Counter) -> None:
+    method = (TANGENT, DIFFERENCES)[number % 2]
+    while True:
+        seen[fault := rng.choice(["hang", "wall time", "full disk", "damage"])] += 1
+        if suffer(fault, folder, method, rng):
+            break
+    stored = json.loads((folder / "result.json").read_text())
+    gap = np.abs(np.subtract(derivatives(stored), derivatives(unbroken(1, *method)))).max()
+    if gap > 1e-9:
+        sys.exit(f"After its faults, a run gave another result, {gap:.1e} away.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=1000)
-    wanted, rng = parser.parse_args().kills, random.Random(0)
+    parser.add_argument("--faults", type=int, default=100, help="of the other kinds")
+    options, rng = parser.parse_args(), random.Random(0)
+    wanted = options.kills
     with tempfile.TemporaryDirectory() as name, redirect_stdout(sys.stderr):  # loads the kernels
         sparsefr_main([*RUN[3:], *TANGENT, "--out", name])
     kills, runs, seen = 0, 0, Counter[str]()
@@ -170,6 +251,11 @@ def main() -> None:
         runs += 1
         print(f"{kills} kills in {runs} run(s)", file=sys.stderr, flush=True)
     print(f"{kills} kills in {runs} runs, and nothing lost: {dict(sorted(seen.items()))}")
+    runs, seen = 0, Counter[str]()
+    while seen.total() < options.faults:
+        with tempfile.TemporaryDirectory() as name:
+            run_with_faults(Path(name), runs := runs + 1, rng, seen)
+    print(f"{seen.total()} other faults in {runs} runs, and nothing lost: {dict(seen)}")
 
 
 if __name__ == "__main__":

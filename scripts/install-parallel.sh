@@ -74,7 +74,7 @@ build_stack() {
 
 mkdir -p "$cache"
 (
-    if command -v flock >/dev/null; then flock 9; fi
+    flock 9 2>/dev/null || echo "No lock can be had on $cache. Run one install at a time." >&2
     [ -e "$stack/complete" ] || build_stack
 ) 9>"$stack.lock"
 

@@ -21,6 +21,7 @@ from .stepping.system import System as System
 from .tools.checking import check as check
 from .tools.merging import merge as merge
 from .tools.paths import path_perturbation as path_perturbation
+from .tools.planning import plan as plan
 from .tools.response import linear_response as linear_response
 from .tools.spectrum import lyapunov as lyapunov
 from .tools.sweeping import sweep as sweep

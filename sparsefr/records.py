@@ -101,6 +101,7 @@ class Progress(NamedTuple):
     is_fork: bool = False  # a longer run would differ from here on, so this state is kept for it
     note: str = ""  # something to tell the user
     is_urgent: bool = False  # there may be no other chance soon, so this state is to be saved
+    is_open: bool = False  # it may well end before its total, so the time left is unknown
 
 
 @dataclass(kw_only=True)

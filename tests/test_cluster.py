@@ -108,10 +108,12 @@ def slurm(tmp_path_factory):
         f"SlurmctldPort={free_port()}\nSlurmdPort={free_port()}\n"
         "AuthType=auth/none\nCredType=cred/none\nMpiDefault=pmi2\nKillOnBadExit=1\n"
         "ProctrackType=proctrack/linuxproc\nTaskPlugin=task/none\nMailProg=/bin/true\n"
-        "SlurmdParameters=config_overrides\nSelectType=select/linear\n"
+        "SlurmdParameters=config_overrides\nSelectType=select/cons_tres\n"
+        "SelectTypeParameters=CR_Core_Memory\nDefMemPerCPU=1000\n"
         f"StateSaveLocation={home}\nSlurmdSpoolDir={home}\n"
         f"SlurmctldPidFile={home}/controller.pid\nSlurmdPidFile={home}/node.pid\n"
-        f"NodeName={host} NodeAddr=127.0.0.1 CPUs=4\nPartitionName=all Nodes=ALL Default=YES\n"
+        f"NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000\n"
+        "PartitionName=all Nodes=ALL Default=YES\n"
     )
     environment = {**os.environ, "SLURM_CONF": str(home / "slurm.conf")}
     with open(home / "log", "w") as log:
@@ -142,6 +144,33 @@ def test_commands_work_in_an_interactive_shell_of_several_tasks(slurm, tmp_path)
     output = finish(start(sys.executable, "-c", in_terminal, *command, env=slurm)).stdout
     assert "Verdict:" in output
     assert output.count("All checks passed") == 1
+
+
+def test_a_batch_script_that_was_submitted_from_such_a_shell(slurm, tmp_path):
+    (batch := tmp_path / "batch.sh").write_text(
+        "#!/bin/bash\nsparsefr run solenoid --segments 50 && echo done\n"
+    )
+    (typed := tmp_path / "typed.sh").write_text(f"sbatch -n 1 -o {tmp_path}/log {batch}\n")
+    in_terminal = "import pty, sys; pty.spawn(sys.argv[1:])"
+    command = ["srun", "-n", "4", "--pty", "bash", typed]
+    finish(start(sys.executable, "-c", in_terminal, *command, env=slurm))
+    wait_for(lambda: not finish(start("squeue", "--noheader", env=slurm)).stdout)
+    assert (tmp_path / "log").read_text().endswith("done\n")
+
+
+def test_steps_run_side_by_side_in_a_job_that_names_its_memory(slurm, tmp_path):
+    """Each waits for the other."""
+    (tmp_path / "both.py").write_text(
+        "from pathlib import Path\n"
+        "from sparsefr.adapters.processes import Workers\n"
+        "def run(launcher, i):\n"
+        "    (folder := Path(str(i)).absolute()).mkdir()\n"
+        "    wait = f'touch here; until [ -e ../{1 - i}/here ]; do sleep 0.1; done'\n"
+        "    launcher.run(['srun', '-n', '1', 'sh', '-c', wait], folder)\n"
+        "Workers(2, 30, {}).side_by_side(run, [0, 1])\n"
+    )
+    (tmp_path / "batch.sh").write_text(f"#!/bin/sh\n{sys.executable} both.py\n")
+    finish(start("sbatch", "--wait", "-n", 2, "--mem=2G", "batch.sh", env=slurm, cwd=tmp_path))
 
 
 @pytest.fixture(scope="module")

@@ -1,12 +1,17 @@
 """`sparsefr scale`, and what launchers and containers tell a process."""
 
 import csv
+import errno
 import os
+import sys
 
 import pytest
 from support import TESTS, cli, cli_json, finish, python, start
 
+import sparsefr
+from sparsefr.adapters import from_executable
 from sparsefr.parallel.launch import cpu_quota, environment_for_children
+from sparsefr.presenting.status import status_of
 
 
 @pytest.mark.ranks
@@ -65,3 +70,26 @@ def test_a_control_groups_quota_limits_the_cores(line, files, cores, tmp_path):
         (path := (tmp_path / "sys/fs/cgroup" / name).resolve()).parent.mkdir(0o777, True, True)
         path.write_text(text)
     assert cpu_quota(tmp_path) == cores
+
+
+def test_a_warning_that_reaches_only_the_solver_stops_the_job(tmp_path):
+    (program := tmp_path / "solver.py").write_text(
+        "import os, signal, sys\n"
+        f"if not os.path.exists(mark := {str(tmp_path / 'warned')!r}) and sys.argv[1] == '8':\n"
+        "    open(mark, 'w'); sys.exit(128 + signal.SIGUSR1)\n"
+        "open('state.out', 'w').write('1.0\\n')\n"
+        "open('objectives.out', 'w').write('1.0\\n' * int(sys.argv[1]))\n"
+    )
+    system = from_executable([sys.executable, program, "{steps}"], [0.0], {"a": 1.0}, ["J"])
+    with pytest.raises(sparsefr.Stopped, match="by a signal"):
+        sparsefr.linear_response(system, method="differences", out=tmp_path / "run")
+
+
+def test_status_does_not_claim_to_know_where_there_are_no_locks(tmp_path, monkeypatch):
+    def no_locks(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    cli("run", "solenoid", "--out", tmp_path, "--walltime=0", status=75)
+    assert status_of(tmp_path).state == "stopped"
+    monkeypatch.setattr(os, "lockf", no_locks)
+    assert status_of(tmp_path).state == "unfinished"

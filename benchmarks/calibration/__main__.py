@@ -9,6 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
 import fourier
+import plans
 import race
 import seeds
 import unseen
@@ -21,12 +22,15 @@ parser.add_argument("--races", type=int, default=12, help="runs of each, at each
 parser.add_argument("--first-seed", type=int, default=2000, help="of those runs")
 parser.add_argument("--seeds", type=int, default=200, help="of each of the four")
 parser.add_argument("--adjoints", type=int, default=16, help="seeds of the adjoint")
+parser.add_argument("--plans", type=float, nargs="*", default=[0.02], help="their tolerances")
 parser.add_argument("--workers", type=int)
 options = parser.parse_args()
 if options.races:
     race.table(options.solvers, options.races, options.first_seed, options.workers)
 if options.runs:
     unseen.table(options.systems, options.runs, options.workers)
+for tolerance in options.plans:
+    plans.table(tolerance, options.first_seed, options.workers)
 if options.seeds:
     seeds.table(options.seeds, options.workers)
 if options.adjoints:

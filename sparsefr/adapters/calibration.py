@@ -12,6 +12,7 @@ from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.parallel.solver_objects import largest_over
 from sparsefr.stepping import probing
+from sparsefr.stepping.retrying import retried
 
 _WARM_UP = 12  # steps, to leave a first state that may be too special
 Step = Callable[[Array, Parameters], Array]  # it gives NaN where the solver fails
@@ -68,7 +69,9 @@ def calibrated(
     def after(x: Array, moved: Parameters, steps: int = 1) -> Array:
         try:
             with np.errstate(all="ignore"):
-                return advance(x.copy(), moved, steps)
+                if system.comm is not None:
+                    return advance(x.copy(), moved, steps)
+                return retried(lambda: advance(x.copy(), moved, steps))
         except Exception as error:
             if isinstance(error, UsageError) or system.comm is not None:
                 raise

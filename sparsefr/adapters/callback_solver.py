@@ -22,6 +22,17 @@ Callback = Callable[..., Any] | None
 # Central differences: of an exact function, and of one that is itself a difference.
 STEP, _NESTED_STEP = 5e-6, 1e-4
 _WORST_NOISE = 1e-8  # which leaves two or three digits of such a difference
+_COSTS_IF_MISSING = {
+    "tangent": {
+        "jacobian": "each tangent takes two more steps for every step",
+        "perturbation": "each parameter takes two more steps for every step",
+        "gradient": "each tangent evaluates the objectives twice in every step",
+    },
+    "adjoint": {
+        "perturbation_transpose": "every step goes through the parameters' entries one by one",
+        "gradient": "every step evaluates the objectives twice for each unknown",
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -63,6 +74,16 @@ class ForwardCallbacks(Adapter):
         is_differenced = self._given.jacobian is None or self._given.perturbation is None
         if is_differenced and self._calibration.noise > _WORST_NOISE:
             raise self._calibration.too_noisy(self._calibration.noise)
+
+    def shortcuts(self, mode: str | None) -> list[str]:
+        given = self._given
+        costs = _COSTS_IF_MISSING[mode] if mode else {}
+        return [
+            f"Give `{name}`. Without it, {cost}."
+            for name, cost in costs.items()
+            if getattr(given, name) is None
+            and not (name == "gradient" and given.objective_gradient)
+        ]
 
     def step(self, x: Array) -> Array:
         return self._step(x, self.parameters)

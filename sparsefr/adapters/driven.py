@@ -106,6 +106,9 @@ class Driven(Extended):
     def traced(self) -> Traced:
         return extended(self.inner).traced().with_time_in_x
 
+    def shortcuts(self, mode: str | None) -> list[str]:
+        return extended(self.inner).shortcuts(mode)
+
     def fields(self) -> list[Field]:
         return extended(self.inner).fields()
 

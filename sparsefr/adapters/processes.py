@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from sparsefr.adapters import guardian
 from sparsefr.errors import ProgramFailed, RunError, SparsefrError
 from sparsefr.parallel import signals
-from sparsefr.parallel.launch import environment_for_children
+from sparsefr.parallel.launch import environment_for_solvers
 from sparsefr.runners.base import Failure
 from sparsefr.statistics.text import parameters_text
 
@@ -56,7 +56,7 @@ class Launcher:
 
     def __init__(self, timeout: float, env: Mapping[str, str]) -> None:
         self._timeout = timeout
-        self._env = {**environment_for_children(), **env}
+        self._env = {**environment_for_solvers(), **env}
         self._running: set[int] = set()
         self.is_cancelled = False
 
@@ -87,6 +87,7 @@ class Launcher:
         if late.is_set():
             raise RunError(f"it was still running after the timeout of {timeout:g} s.")
         if status:
+            signals.heed_exit(status)
             is_interrupted = status in ENDED_BY_THE_QUEUE or signals.received
             raise (Interrupted if is_interrupted else RunError)(f"it {ending_of(status)}.")
 

@@ -23,6 +23,12 @@ from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.stepper import Stepper
 
+_SMALL = 1000  # unknowns, below which Python's own work is most of a step
+_IN_BATCHES = (
+    "The state is small. If the step can take many states along a last axis, give vectorized=True, "
+    "and chaotic orbits will run side by side."
+)
+
 
 class StepSolver(Differenced):
     def __init__(self, step: Callable[..., Any], *rest: Any, **options: Any) -> None:
@@ -64,6 +70,10 @@ class StepSolver(Differenced):
             "The adjoint needs the transposes of a step, which from_step cannot give. Leave the "
             "mode out, or write the system for from_equations, from_jax or from_callbacks."
         )
+
+    def shortcuts(self, mode: str | None) -> list[str]:
+        is_small = len(self._example) < _SMALL and type(self) is StepSolver
+        return [_IN_BATCHES] if is_small else []
 
     def observe(self, x: Array) -> Array:
         return self.observe_at(x, self.parameters)

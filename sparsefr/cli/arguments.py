@@ -24,6 +24,7 @@ mpiexec -n 2 sparsefr run plate --set n=1024 --set rotors=32 --segments 30 --seg
 mpiexec -n 64 sparsefr run my_solver.py:Channel --ensemble 4 --out runs/a --walltime 11:50:00
 
 exit status: 0 done, 1 failed, 2 bad usage, 75 stopped early with a checkpoint""",
+    "plan": "sparsefr plan my_solver.py:Channel --tolerance 0.05 --walltime 5m --out runs/drag",
     "check": "mpiexec -n 2 sparsefr check my_solver.py:Channel --set n=16",
     "lyapunov": "sparsefr lyapunov kuramoto --count 20",
     "sweep": "mpiexec -n 4 sparsefr sweep lorenz63 --wrt rho --range 26 30 --plot rho.png",
@@ -114,19 +115,8 @@ def build_parser() -> argparse.ArgumentParser:
         return flags
 
     runs = (_system, _json, _orbit, _queue)
-    flags = command("run", "compute derivatives, with error bars and a verdict", *runs)
-    flags.several("--wrt", "NAME", "parameters to differentiate by (default: all)")
-    _method(flags)
-    steps = "what differences spend over all orbits, unless --tolerance is met first"
-    flags.whole("--steps", "STEPS", f"{steps} (default: by the cost)")
-    furthest = "the furthest that differences may move a parameter (default: from the data)"
-    flags.several("--range", "NAME=H", furthest, default=[])
-    rows = "a .npy file with a row for each direction in that array to differentiate along"
-    flags.several("--directions", "NAME=FILE", rows, default=[])
-    flags.value("--initial-state", "FILE", ".npy, text, or a finished run's folder")
-    flags.whole("--ensemble", "K", "split the ranks into K groups, and pool their orbits", 1)
-    flags.switch("--store-orbit", "for a solver that is not bitwise repeatable")
-
+    command("run", "compute derivatives, with error bars and a verdict", *runs, _question)
+    command("plan", "foresee the method and the cost of a run, from a pilot", *runs, _question)
     command("check", "test a system's operators against its step", _system, _json)
 
     flags = command("lyapunov", "compute Lyapunov exponents and the Kaplan-Yorke dimension", *runs)
@@ -203,6 +193,20 @@ def _system(flags: _Flags) -> None:
     patience = "how long the solver may go without a step (default: a day)"
     case.value("--solver-timeout", "SECONDS", patience, float)
     case.whole("--workers", "N", "runs side by side (default: as the cores allow)")
+
+
+def _question(flags: _Flags) -> None:
+    flags.several("--wrt", "NAME", "parameters to differentiate by (default: all)")
+    _method(flags)
+    steps = "what differences spend over all orbits, unless --tolerance is met first"
+    flags.whole("--steps", "STEPS", f"{steps} (default: by the cost)")
+    furthest = "the furthest that differences may move a parameter (default: from the data)"
+    flags.several("--range", "NAME=H", furthest, default=[])
+    rows = "a .npy file with a row for each direction in that array to differentiate along"
+    flags.several("--directions", "NAME=FILE", rows, default=[])
+    flags.value("--initial-state", "FILE", ".npy, text, or a finished run's folder")
+    flags.whole("--ensemble", "K", "split the ranks into K groups, and pool their orbits", 1)
+    flags.switch("--store-orbit", "for a solver that is not bitwise repeatable")
 
 
 def _method(flags: _Flags) -> None:

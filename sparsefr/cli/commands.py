@@ -97,11 +97,11 @@ def _system(arguments: Namespace, ranks: int, groups: int = 1) -> System:
         in_series = partial(build, factory, arguments.set)
         setattr(system, SERIAL_COPY, lambda: named(in_series(this_rank_alone()), name))
     share, spanned = (1 if c is None else c.size for c in (comm, system.comm))
-    is_run = arguments.command == "run" and groups == 1 and system.comm is None
+    is_run = arguments.command in ("run", "plan") and groups == 1 and system.comm is None
     is_spread = is_run and skips_tangents(system, arguments.method, arguments.mode)
     if spanned < share and not is_spread:
         cure = {
-            "run": f", or pool {ranks} orbits with --ensemble {ranks}",
+            **dict.fromkeys(("run", "plan"), f", or pool {ranks} orbits with --ensemble {ranks}"),
             "sweep": f", or give --groups {ranks}",
         }
         raise UsageError(
@@ -129,14 +129,15 @@ def _queueing(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def _run(arguments: Namespace, ranks: int) -> Result:
+def _run(arguments: Namespace, ranks: int) -> Any:
     groups = arguments.ensemble
     if groups == 1 and arguments.device in _WHOLE_ORBITS:
         groups = ranks
     system = _system(arguments, ranks, groups)
     if groups == 1 and system.comm is None:
         groups = ranks  # they share the orbits of differences
-    return sparsefr.linear_response(
+    tool: Any = sparsefr.plan if arguments.command == "plan" else sparsefr.linear_response
+    return tool(
         system,
         arguments.wrt,
         ensemble=groups,
@@ -270,7 +271,7 @@ def _systems(arguments: Namespace) -> Any:
     return text_table(rows)
 
 
-_ON_SYSTEMS = {"run": _run, "check": _check, "lyapunov": _lyapunov, "sweep": _sweep}
+_ON_SYSTEMS = {"run": _run, "plan": _run, "check": _check, "lyapunov": _lyapunov, "sweep": _sweep}
 _ON_FILES = {
     "merge": _merge,
     "report": _report,

@@ -64,7 +64,7 @@ def note_precision(result: Result) -> None:
     if lost:
         result.warnings.append(
             f"{_listed(lost)} cannot be told from zero, so the error bar is only a bound on its "
-            "size. More steps would lower it, and so would a wider --range for differences."
+            "size. Four times the steps would halve it. For differences, a wider --range helps too."
         )
     if traded:
         result.warnings.append(

@@ -7,6 +7,7 @@ from typing import Any
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
 from sparsefr.estimators.request import Request
+from sparsefr.estimators.tolerance import Outlook
 from sparsefr.orbit.replay import OrbitStore
 from sparsefr.parallel.layout import Layout
 from sparsefr.records import Progress, Record
@@ -24,6 +25,7 @@ class Estimator(ABC):
 
     state: Any
     entry_layout: Layout | None = None  # of the `EntryRows` in its state
+    is_worth_foreseeing = True  # False for a brief test, which a plan lets run to its end
     counts_steps = False  # whether its `Progress` is in steps of the solver
     steps_in_a_piece = 1e18  # then the most between two chances to save, as the job has timed them
 
@@ -43,6 +45,10 @@ class Estimator(ABC):
     @abstractmethod
     def record(self) -> Record[Any]:
         """The work so far, as the statistics read it. Its tables must be part of `state`."""
+
+    def outlook(self, update: Progress) -> Outlook | None:
+        """Where it will end, or None while it may end early and cannot tell when."""
+        return Outlook(update.total, update.total)
 
     def is_past_fork(self) -> bool:
         """Whether this state is of no use to the request, which is for a longer run.

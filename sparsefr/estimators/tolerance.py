@@ -1,13 +1,32 @@
-"""When a run has reached the accuracy that was asked for."""
+"""When a run has reached the accuracy that was asked for, and how long it will take to."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsefr.estimators.result import Result
-from sparsefr.statistics.findings import UNRELIABLE
+from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, raise_to
 
 # No share of zero can be reached. So a derivative that cannot be told from zero is measured against
 # this share of its natural size, which is the objective's spread over the parameter's value.
 _NEGLIGIBLE = 0.01
+# The steps grow as this power of the precision. Differences must also narrow their range.
+_POWER, _POWER_OF_DIFFERENCES = 2.0, 2.2
+_OVERSHOOT, _DOUBT = 1.15, 1.98  # factors: a run is reviewed only now and then; a firm forecast's
+_FIRM, _FIRM_SLOPE = 3.0, 0.15  # an error over the tolerance, and over the slope
+
+
+class Outlook(NamedTuple):
+    """The length that a run is likely to have in the end, in the units of its `Progress`."""
+
+    low: float
+    high: float
+    is_firm: bool = True
+    is_capped: bool = False  # by its budget
+
+    @property
+    def likely(self) -> float:
+        return float(np.sqrt(self.low * self.high))
 
 
 def errors_over_tolerance(result: Result, tolerance: float) -> float:
@@ -29,13 +48,28 @@ def meets_tolerance(result: Result, tolerance: float) -> bool:
     return result.verdict != UNRELIABLE and errors_over_tolerance(result, tolerance) <= 1
 
 
-def note_tolerance(result: Result, tolerance: float | None, budget_flag: str) -> None:
+def outlook_of(result: Result, tolerance: float, done: float, most: float = np.inf) -> Outlook:
+    """The one forecast of what a tolerance needs, from the result of a run of length `done`."""
+    ratio = min(errors_over_tolerance(result, tolerance), 1e6)
+    power = _POWER_OF_DIFFERENCES if result.averages else _POWER
+    likely = done * _OVERSHOOT * max(ratio, 1.0) ** power
+    # The tolerance is a share of a slope that is itself unsure.
+    doubt = _DOUBT * max(min(ratio * tolerance, 2.0) / _FIRM_SLOPE, 1.0)
+    is_firm = result.verdict == RELIABLE and ratio <= _FIRM and ratio * tolerance <= _FIRM_SLOPE
+    low, high = np.clip([likely / doubt, likely * doubt], min(done, most), most).tolist()
+    return Outlook(low, high, is_firm, likely * doubt > most)
+
+
+def note_tolerance(result: Result, tolerance: float | None) -> None:
     """Warn if the budget ran out first. An ensemble's orbits stop apart, hence the margin."""
+    about = result.about
     if tolerance and (ratio := errors_over_tolerance(result, tolerance)) > 1.1:
-        result.warnings.append(
-            f"The run ended at its budget with an error of {ratio:.2g} times the tolerance. About "
-            f"{ratio**2:.2g} times the steps would reach it: raise {budget_flag}."
-        )
+        flag = "steps" if about.differences else "segments"
+        done = getattr(about.differences or about.fast, flag, 0)
+        outlook = outlook_of(result, tolerance, done)
+        cure = f" {raise_to(flag, outlook.likely, 1)}, to have a fair chance." * (ratio < np.inf)
+        text = f"The run ended at its budget with an error of {ratio:.2g} times the tolerance."
+        result.warnings.append(text + cure)
 
 
 def forecast(result: Result, share: float, tolerance: float | None) -> str:
@@ -43,8 +77,9 @@ def forecast(result: Result, share: float, tolerance: float | None) -> str:
     if not result.derivative:
         return ""
     if tolerance:
-        times = errors_over_tolerance(result, tolerance) ** 2
-        return f"The tolerance needs about {times:.2g} times the steps so far." if times > 1 else ""
+        times = outlook_of(result, tolerance, 1.0).likely
+        is_met = errors_over_tolerance(result, tolerance) <= 1
+        return "" if is_met else f"The tolerance needs about {times:.2g} times the steps so far."
     errors = [
         f"{np.median(estimate.error) * np.sqrt(share):.1g} in d {objective} / d {parameter}"
         for (objective, parameter), estimate in result.derivative.items()

@@ -139,7 +139,8 @@ class Gradient:
         """Take one difference along the shadowing part of each objective's gradient."""
         lengths = np.sqrt(self.entries.group.sum((self.table[:, 0, 0] ** 2).sum(axis=0)))
         chosen = np.flatnonzero((lengths > 0) & np.isfinite(lengths))[:_MOST_DIRECTIONS]
-        directions = {self.objectives[k]: self.table[:, 0, 0, k] / lengths[k] for k in chosen}
+        names = {k: directional.along_gradient(self.objectives[k]) for k in chosen}
+        directions = {names[k]: self.table[:, 0, 0, k] / lengths[k] for k in chosen}
         if not directions:
             return
         if self.job.shows_progress:

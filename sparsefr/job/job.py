@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 from sparsefr.errors import Stopped
 from sparsefr.estimators.base import Estimator
 from sparsefr.identity.witnesses import Witnesses
-from sparsefr.job.progress import NOTICE, Notice, shown
+from sparsefr.job.foreseeing import Foreseen, Lookout
+from sparsefr.job.progress import NOTICE, Notice, as_foreseen, shown
 from sparsefr.job.stopping import Clock
 from sparsefr.job.stopwatch import Account, Stopwatch
 from sparsefr.job.watchdog import Watchdog
@@ -41,6 +42,7 @@ class Ledger:
     watchdog: Watchdog
     witnesses: Witnesses | None = None  # on the first group alone
     before_work: Callable[[], None] = lambda: None
+    lookout: Lookout | None = None  # if the job is only the pilot of a plan
     has_worked: bool = False
     account: Account = field(default_factory=Account)
 
@@ -103,14 +105,29 @@ class Job:
     def drive(self, estimator: Estimator) -> Outcome:
         watch = Stopwatch(self.ledger.account.until, self.team)
         if self.folder is None:
-            updates = watch.timed(estimator.run())
+            updates = self._in_memory(estimator, watch)
         else:
             updates = _InFolder(self, self.folder, estimator, watch).updates()
-        for _ in shown(updates, self.shows_progress, bool(estimator.request.tolerance)):
-            pass
+        try:
+            for _ in shown(updates, self.shows_progress):
+                pass
+        except Stopped:
+            if self.ledger.lookout:
+                self.ledger.account.add(watch.timing(None))
+            raise
         record = estimator.record()
         self.ledger.account.add(timing := watch.timing(record.about))
         return Outcome(record, timing)
+
+    def _in_memory(self, estimator: Estimator, watch: Stopwatch) -> Iterator[Progress]:
+        for update in watch.timed(estimator.run()):
+            if self.has_seen_enough(estimator, update, watch):
+                raise Foreseen
+            yield as_foreseen(update, estimator) if self.shows_progress else update
+
+    def has_seen_enough(self, estimator: Estimator, update: Progress, watch: Stopwatch) -> bool:
+        lookout = self.ledger.lookout
+        return bool(lookout and lookout.has_seen_enough(estimator, update, watch, self.team.world))
 
 
 def _until_broken_off(updates: Iterator[Progress], watchdog: Watchdog) -> Iterator[Progress]:
@@ -141,21 +158,23 @@ class _InFolder:
         is_finished = self._restore()
         with world.agreed():
             try_writing(self.folder, world.rank)
-        may_end_early = bool(self.estimator.request.tolerance)
-        notice = Notice(None if world.rank else self.folder / NOTICE, may_end_early)
+        notice = Notice(None if world.rank else self.folder / NOTICE)
         ledger.clock.restart()
         for update in self.watch.timed(_until_broken_off(self.estimator.run(), ledger.watchdog)):
             is_finished, ledger.has_worked = False, True
             if ledger.witnesses:
                 ledger.witnesses.notice(self.estimator, is_settled=update.stage != SPIN_UP)
             # A run that stopped at its fork would come to it again, and never get past it.
-            must_save = update.is_fork or update.is_urgent
+            is_foreseen = job.has_seen_enough(self.estimator, update, self.watch)
+            must_save = update.is_fork or update.is_urgent or is_foreseen
             due = world.max(ledger.clock.due(world.rank == 0))
             due = Clock.CHECKPOINT if must_save else due
             self._fit_pieces(update)
-            notice.post(update, is_urgent=due != Clock.GO_ON)
+            notice.post(update := as_foreseen(update, self.estimator), is_urgent=due != Clock.GO_ON)
             if due != Clock.GO_ON:
                 self._save(is_fork=update.is_fork)
+            if is_foreseen:
+                raise Foreseen
             if due > Clock.CHECKPOINT:
                 reason = "by a signal" if due == Clock.SIGNALLED else "for the wall time"
                 raise Stopped(

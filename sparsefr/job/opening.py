@@ -64,7 +64,7 @@ def open_job(system: System, groups: int, queueing: Queueing) -> Iterator[Job]:
         team = stack.enter_context(open_team(system.comm, groups))
         if folder is not None:
             stack.enter_context(catching_signals())
-            last_words = partial(_cut_off_in, folder, clock, _has_stalled(folder))
+            last_words = partial(_cut_off_in, folder, clock, os.path.exists(folder / STALLED))
             stack.enter_context(ledger.watchdog.watching(team.world.size == 1, last_words))
         with team.world.agreed():
             contract.validate_attributes(system)
@@ -77,10 +77,6 @@ def open_job(system: System, groups: int, queueing: Queueing) -> Iterator[Job]:
             if folder is not None and clock.has_saved:
                 with suppress(OSError):
                     (folder / STALLED).unlink()
-
-
-def _has_stalled(folder: Path) -> bool:
-    return os.path.exists(folder / STALLED)
 
 
 def _cut_off_in(folder: Path, clock: Clock, has_stalled: bool) -> SparsefrError:

@@ -9,6 +9,7 @@ from pathlib import Path
 from time import monotonic, time
 from typing import Any
 
+from sparsefr.estimators.base import Estimator
 from sparsefr.records import Progress
 from sparsefr.storage import files
 
@@ -28,11 +29,23 @@ def is_watched() -> bool:
     return _is_terminal() or type(sys.stderr).__module__.startswith("ipykernel")
 
 
-def shown(updates: Iterator[Progress], enabled: bool, may_end_early: bool) -> Iterator[Progress]:
+def as_foreseen(update: Progress, estimator: Estimator) -> Progress:
+    """With the total that the estimator is likely to reach, in place of its budget."""
+    if update.share is None:
+        return update
+    if (outlook := estimator.outlook(update)) is None:
+        return update._replace(is_open=True)
+    work = update.share * update.total
+    if (total := round(max(outlook.likely, update.done, 1))) == update.total:
+        return update
+    return update._replace(total=total, share=min(work / total, 0.99))
+
+
+def shown(updates: Iterator[Progress], enabled: bool) -> Iterator[Progress]:
     """Pass the updates on, showing them along the way."""
     if not enabled:
         return updates
-    return (_as_bar if is_watched() else _as_lines)(updates, _Forecast(may_end_early))
+    return (_as_bar if is_watched() else _as_lines)(updates, _Forecast())
 
 
 def duration(seconds: float) -> str:
@@ -45,31 +58,29 @@ def duration(seconds: float) -> str:
 class _Forecast:
     """The time left, from the pace since the last stage began, which leaves compilation out."""
 
-    def __init__(self, may_end_early: bool) -> None:
-        self._bound = "up to" if may_end_early else "about"
+    def __init__(self) -> None:
         self.stages: set[str] = set()
-        self._since, self._share = 0.0, 0.0
+        self._since, self._work = 0.0, 0.0
 
     def is_new_stage(self, update: Progress, now: float) -> bool:
         if update.stage in self.stages:
             return False
         self.stages.add(update.stage)
-        self._since, self._share = now, update.share or 0.0
+        self._since, self._work = now, (update.share or 0.0) * update.total
         return True
 
     def text(self, update: Progress, now: float) -> str:
-        share = update.share or 0.0
-        if not self._share < share < 1 or now - self._since < _FORECAST_SECONDS:
+        work, elapsed = (update.share or 0.0) * update.total, now - self._since
+        if update.is_open or not self._work < work < update.total or elapsed < _FORECAST_SECONDS:
             return ""
-        seconds = (now - self._since) / (share - self._share) * (1 - share)
-        return f"{self._bound} {duration(seconds)} left"
+        return f"about {duration(elapsed / (work - self._work) * (update.total - work))} left"
 
 
 class Notice:
     """A file that says where an unfinished estimator stands. Only rank 0 should be given a path."""
 
-    def __init__(self, path: Path | None, may_end_early: bool) -> None:
-        self._path, self._forecast, self._posted = path, _Forecast(may_end_early), -_NOTICE_SECONDS
+    def __init__(self, path: Path | None) -> None:
+        self._path, self._forecast, self._posted = path, _Forecast(), -_NOTICE_SECONDS
 
     def post(self, update: Progress, is_urgent: bool) -> None:
         if self._path is None:
@@ -79,7 +90,7 @@ class Notice:
         if is_due or is_urgent:
             self._posted, draft = now, self._path.with_suffix(files.PARTIAL)
             notice = {"stage": update.stage, "done": int(update.done), "total": int(update.total)}
-            notice |= {"share": update.share, "time": time()}
+            notice |= {"share": None if update.is_open else update.share, "time": time()}
             with suppress(OSError):  # it is worth neither a run nor a wait for the disk to sync
                 draft.write_text(json.dumps(notice | {"left": self._forecast.text(update, now)}))
                 draft.replace(self._path)

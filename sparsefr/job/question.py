@@ -75,11 +75,12 @@ class Question:
         self.request = request if kinds else replace(request, ensemble=1)
         self.system, self.team, self._initial_state = system, team, initial_state
         self.device = device_for(device, system, team, request.steps)
-        self._count = sum(prod(contract.whole_shape(system, name)) for name in request.parameters)
+        self.count = sum(prod(contract.whole_shape(system, name)) for name in request.parameters)
         by_entry = [name for name in request.parameters if name not in (request.directions or ())]
         self._unlisted = [name for name in by_entry if not contract.is_listed(system, name)]
-        self.has_few_parameters = self._count <= _FEW_ENTRIES and not self._unlisted
+        self.has_few_parameters = self.count <= _FEW_ENTRIES and not self._unlisted
         self.obstacle = ""  # to the fast response, known before it is tried
+        self.passed_over = ""  # why there is no adjoint, where that would have been cheaper
         self.kind = self._choose(kinds)
         self.operators = self.kind.operators(system, request) if self.kind else []
         self.is_adjoint = self.kind is not None and self.kind.mode == "adjoint"
@@ -117,6 +118,8 @@ class Question:
                 if isinstance(error, KeyError):
                     raise
                 refusals.append(error)
+                if kind is Adjoint and self._is_adjoint_cheaper():
+                    self.passed_over = str(error)
             else:
                 return kind
         if refusals and (request.mode or not request.takes_differences):
@@ -130,7 +133,7 @@ class Question:
             "reverse_segment"
         )
         even = (_EVEN_IF_SLOWER if is_slower else _EVEN) + len(system.objectives)
-        return bool(self._unlisted) or self._count > even
+        return bool(self._unlisted) or self.count > even
 
     def _require_like_groups(self) -> None:
         """An ensemble's gradients are pooled rank by rank, so its groups must be of one size."""

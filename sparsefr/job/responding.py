@@ -11,7 +11,7 @@ from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.differences.confirmation import InChaos, WithoutNoise, steps_in_chaos
 from sparsefr.estimators.differences.estimator import Differences, FastRun
-from sparsefr.estimators.fast.analysis import lasting_reasons
+from sparsefr.estimators.fast.analysis import TRY_DIFFERENCES, lasting_reasons
 from sparsefr.estimators.fast.confirming import confirm
 from sparsefr.estimators.fast.estimator import FastResponse
 from sparsefr.estimators.fast.series import Series
@@ -55,6 +55,8 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
             result = None if world.rank else answer(fast.series, [record], obstacles=obstacles)
         else:
             gradient.test_descent(question, result)
+            if result is not None:  # this was "auto", and there are too many entries for the other
+                result.warnings = [text for text in result.warnings if text != TRY_DIFFERENCES]
     if gradient:
         result = gradient.summarised(result)
         if job.folder is not None:
@@ -64,8 +66,7 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
         if result is not None:
             result.timing = timing
             result.about.asked = request.lengths()
-            flag = "--steps" if result.averages else "--segments"
-            note_tolerance(result, request.tolerance, flag)
+            note_tolerance(result, request.tolerance)
             note_precision(result)
             if job.folder is not None:
                 results.save_result(job.folder, result)

@@ -15,7 +15,7 @@ from sparsefr.estimators.adjoint import gradients
 from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.differences.state import DifferencesRecord, DifferencesSettings
 from sparsefr.estimators.differences.sweep import Sweep
-from sparsefr.estimators.fast.analysis import analyse_unfinished
+from sparsefr.estimators.fast.analysis import TRY_DIFFERENCES, analyse_unfinished
 from sparsefr.estimators.fast.series import FEWEST_SEGMENTS, FastSettings, Series
 from sparsefr.estimators.lyapunov.spectrum import ExponentsSettings, Spectrum, spectrum_of
 from sparsefr.estimators.result import Result, result_from_dict
@@ -185,6 +185,8 @@ def _load_unfinished(folder: Path, ensemble: int, window: int | None) -> Result 
         )
     else:
         result = analyse_unfinished(series, window)
+        if description_of(folder)["request"]["method"] == "auto":  # it will turn by itself
+            result.warnings = [text for text in result.warnings if text != TRY_DIFFERENCES]
     seconds = manifests[-1]["seconds"]
     result.timing = {n.removeprefix("in "): s for n, s in seconds.items() if n.startswith("in ")}
     result.timing["total"] = result.timing.pop(

@@ -46,17 +46,28 @@ class Stopwatch:
     def timed(self, updates: Iterator[Progress]) -> Iterator[Progress]:
         """Time each segment. The first of a stage also allocates and compiles, so is set apart."""
         seconds, counted = self.seconds, dict[str, str]()
-        start = perf_counter() - SMALL_PROBLEM.seconds
+        start, before = perf_counter() - SMALL_PROBLEM.seconds, STEPS.count
         for update in updates:
             if update.share is not None and not update.is_fork:
                 stage, spent = update.stage, perf_counter() - SMALL_PROBLEM.seconds - start
+                self._add("work steps", steps := STEPS.count - before)
                 if stage in counted:
-                    seconds[stage] = seconds.get(stage, 0.0) + spent
-                    seconds[counted[stage]] = seconds.get(counted[stage], 0.0) + 1
+                    self._add("timed steps", steps)
+                    self._add("timed seconds", spent)
+                    self._add(stage, spent)
+                    self._add(counted[stage], 1)
                 else:
                     counted[stage], seconds[f"{stage} first"] = f"{stage} segments", spent
             yield update
-            start = perf_counter() - SMALL_PROBLEM.seconds
+            start, before = perf_counter() - SMALL_PROBLEM.seconds, STEPS.count
+
+    def _add(self, name: str, amount: float) -> None:
+        self.seconds[name] = self.seconds.get(name, 0.0) + amount
+
+    def work(self) -> tuple[float, float]:
+        """This rank's steps since the set-up, and their seconds without any compiling."""
+        steps, timed = (self.seconds.get(f"{name} steps", 0.0) for name in ("work", "timed"))
+        return steps, steps * self.seconds["timed seconds"] / timed if timed else 0.0
 
     @staticmethod
     def _read() -> dict[str, float]:
@@ -65,14 +76,14 @@ class Stopwatch:
 
     def note(self) -> None:
         """Add what was spent since the last note to `seconds`. Collective."""
-        seconds, readings, team = self.seconds, self._read(), self._team
+        readings, team = self._read(), self._team
         spent = {name: reading - self._readings[name] for name, reading in readings.items()}
         spent[SOLVER_STEPS] = team.world.total(spent[SOLVER_STEPS] * (team.group.rank == 0))
         for name, amount in spent.items():
-            seconds[f"in {name}"] = seconds.get(f"in {name}", 0.0) + amount
+            self._add(f"in {name}", amount)
         self._readings = readings
 
-    def timing(self, about: Settings) -> dict[str, float]:
+    def timing(self, about: Settings | None) -> dict[str, float]:
         self.note()
         seconds = self.seconds
         timing = {name: seconds[f"in {name}"] for name in (s.name for s in SECTIONS)}

@@ -61,19 +61,24 @@ class Krylov:
             raise self._failure(str(error).splitlines()[-1]) from None
         self._reasons = reasons = set[int]()
         # A block's solve reports on its last column alone, so each one's end is noted.
-        ksp.setPostSolve(lambda ksp, b, x: reasons.add(ksp.getConvergedReason()))
+        self._notes_columns = hasattr(ksp, "setPostSolve")  # from PETSc 3.21.1 on
+        if self._notes_columns:
+            ksp.setPostSolve(lambda ksp, b, x: reasons.add(ksp.getConvergedReason()))
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         if self._comm.allreduce(int(not np.isfinite(b).all())):
             return np.nan * b  # the orbit has blown up, which is not the solver's fault
         self._reasons.clear()
+        columns, found = b.reshape(-1, b.shape[-1]), []
         try:
-            found = solve_columns(self._ksp, b.reshape(-1, b.shape[-1]), transposed)
+            for block in [columns] if self._notes_columns else np.hsplit(columns, b.shape[-1]):
+                found.append(solve_columns(self._ksp, block, transposed))
+                self._reasons.add(self._ksp.getConvergedReason())
         except PETSc.Error as error:
             raise self._failure(str(error).splitlines()[-1]) from None
-        if (reason := min([self._ksp.getConvergedReason(), *self._reasons])) < 0:
+        if (reason := min(self._reasons)) < 0:
             raise self._failure(f"it did not converge, with {reason_of(self._ksp, reason)}")
-        return found.reshape(b.shape)
+        return np.hstack(found).reshape(b.shape)
 
     def _failure(self, cause: str) -> RunError:
         return RunError(

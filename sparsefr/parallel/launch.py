@@ -32,6 +32,12 @@ _OF_ONE_RANK = (
     *("OMPI_MCA_num_procs", "OMPI_MCA_shmem_RUNTIME_QUERY_hint", "SLURM_CPU_BIND"),
 )
 _OF_THE_SITE = ("PMIX_MCA_", "PMIX_INSTALL_PREFIX", "OMPI_MCA_orte_default_hostfile")
+_SIDE_BY_SIDE = {
+    "SLURM_EXACT": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "I_MPI_PIN": "off",
+}
 _USERS_OPEN_MPI_SETTINGS = ("OMPI_MCA_", "OMPI_ALLOW_RUN_AS_ROOT")
 
 
@@ -46,12 +52,31 @@ def environment_for_children() -> dict[str, str]:
     return {n: value for n, value in os.environ.items() if not is_launched or is_inherited(n)}
 
 
+def environment_for_solvers() -> dict[str, str]:
+    """Runs that go side by side must not all be tied to the first cores, nor claim the whole job.
+
+    To Slurm, a step with no memory of its own shares the job's with the other steps.
+    """
+    shared = {"SLURM_MEM_PER_NODE": "0"} if "SLURM_MEM_PER_NODE" in os.environ else {}
+    return _SIDE_BY_SIDE | environment_for_children() | shared
+
+
+def _is_in_a_batch_script() -> bool:
+    """`sbatch` passes on the variables of the step that it was typed in, which are then stale."""
+    import psutil
+
+    with suppress(psutil.Error, KeyError, ValueError):
+        daemon = psutil.Process(psutil.Process(int(os.environ["SLURM_TASK_PID"])).ppid())
+        return ".batch]" in " ".join(daemon.cmdline())
+    return False
+
+
 def _is_typed_into_slurms_terminal() -> bool:
     """`srun -n 4 --pty bash` gives its shell the variables of four ranks, of which three are idle.
 
     The ranks of an srun started from that shell inherit the port, but not the terminal.
     """
-    if "SLURM_PTY_PORT" not in os.environ or any(name in os.environ for name in _SET_BY_MPIEXEC):
+    if "SLURM_PTY_PORT" not in os.environ:
         return False
     try:
         os.close(os.open("/dev/tty", os.O_RDONLY))
@@ -61,7 +86,10 @@ def _is_typed_into_slurms_terminal() -> bool:
 
 
 def _from_environment(names: tuple[str, ...]) -> int | None:
-    if _is_typed_into_slurms_terminal():
+    by_slurm_alone = "SLURM_STEP_NUM_TASKS" in os.environ and os.environ.keys().isdisjoint(
+        _SET_BY_MPIEXEC
+    )
+    if by_slurm_alone and (_is_typed_into_slurms_terminal() or _is_in_a_batch_script()):
         return None
     return next((int(os.environ[n]) for n in names if os.environ.get(n, "").isdigit()), None)
 

@@ -35,6 +35,12 @@ def leaving_state_whole(is_so: bool = True) -> Iterator[None]:
         _is_state_whole = False
 
 
+def heed_exit(status: int | None) -> None:
+    """Slurm warns a job's steps and not its shell, so a solver may get the warning in our place.
+    A launcher reports that as 128 plus the signal's number."""
+    received.extend(n for n in WARNINGS if _watchers and status in (-n, 128 + n))
+
+
 def is_state_whole() -> bool:
     return _is_state_whole
 

@@ -15,6 +15,7 @@ from sparsefr.storage.folder import is_in_use, read_description
 _STATES = {
     "running": "A job is running in this folder.",
     "stopped": "The run is unfinished, and no job is running. Its command resumes it.",
+    "unfinished": "The run is unfinished. There are no file locks to show if a job is running.",
     "finished": "The run has finished.",
 }
 
@@ -48,6 +49,7 @@ def status_of(folder: Path) -> Status:
             part = "/".join(path.relative_to(folder).parts[:-1])
             progress.append({"part": part, **files.read_json(path)})
     state = "finished" if is_finished(folder) and not progress else "stopped"
+    state = "unfinished" if state == "stopped" and is_running is None else state
     with suppress(*[RunError] * (state != "finished")):  # as when there is no checkpoint yet
         result = load(folder, partial=True)
     return Status("running" if is_running else state, progress, result)

@@ -29,7 +29,7 @@ class Failure(NamedTuple):
         if isinstance(error, ProgramFailed):
             return cls(error.cause.removesuffix("."), text)
         if isinstance(error, SparsefrError):
-            return cls(text)
+            return cls(text.partition(": ")[0], text)  # what follows may quote the solver
         return cls(kind := type(error).__name__, f"{kind}: {text}" if text else "")
 
     def __str__(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_LISTED = 3  # entries of an array, that are written out
+_LISTED = 6  # entries of an array, that are written out
 
 
 @dataclass(frozen=True)

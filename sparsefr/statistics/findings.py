@@ -16,6 +16,15 @@ def worst(findings: Sequence[Finding]) -> str:
     return max([RELIABLE, *(finding.verdict for finding in findings)], key=VERDICTS.index)
 
 
+def raise_to(flag: str, now: float, times: float = 4.0) -> str:
+    """Where no forecast can be made, four times the length is the next that is worth trying."""
+    wanted = float(f"{times * now:.2g}")
+    number = (
+        f"{wanted:.0f}" if wanted < 1e6 else f"{wanted:.2g}".replace("e+0", "e").replace("+", "")
+    )
+    return f"Raise --{flag} to {number}"
+
+
 def never_read(name: str) -> str:
     return (
         f"No value of {name} that was tried changes anything, so the solver may never read it. "

@@ -72,6 +72,11 @@ class Extended(System):
             "JAX must be able to trace its step, so write it with from_equations or from_jax."
         )
 
+    @placeholder
+    def shortcuts(self, mode: str | None) -> list[str]:
+        """What the user could add to cut the cost of this mode. None stands for differences."""
+        return []
+
     # These are for a rule on a grid.
 
     is_on_a_grid = False  # x has all the fields at one point after another

@@ -9,6 +9,7 @@ from sparsefr.compiled.kernels import kernel
 from sparsefr.compiled.lanes import NO_ALLOCATION, load_number
 from sparsefr.errors import RunError, SparsefrError, UsageError
 from sparsefr.stepping.abilities import Abilities, abilities_of
+from sparsefr.stepping.retrying import retried
 
 # Whole numbers are natural for these, as in np.array([0, 1]); elsewhere they mean truncation.
 _MAY_BE_WHOLE = {
@@ -142,10 +143,12 @@ class Guard:
         return target
 
     def _call(self, name: str, shape: tuple[int, ...], arguments: tuple[Array, ...]) -> Array:
-        if name in self._trusted:
+        if name not in self._trusted:
+            value = self._first_call(name, arguments)
+        elif self.defer:
             value = getattr(self.system, name)(*arguments)
         else:
-            value = self._first_call(name, arguments)
+            value = retried(getattr(self.system, name), *arguments)
         is_plain = type(value) is np.ndarray and value.dtype == np.float64
         if is_plain and value.shape == shape and value.flags.c_contiguous:
             return value
@@ -154,7 +157,8 @@ class Guard:
 
     def _first_call(self, name: str, arguments: tuple[Array, ...]) -> Any:
         before = [fingerprint(argument) for argument in arguments]
-        value = getattr(self.system, name)(*arguments)
+        operator = getattr(self.system, name)
+        value = operator(*arguments) if self.defer else retried(operator, *arguments)
         if before != [fingerprint(argument) for argument in arguments]:
             self.fail(UsageError(f"{name} changed its argument. Work on a copy and return that."))
         if all(before):  # zeros show nothing

@@ -25,6 +25,7 @@ from sparsefr.stepping.extended import extended
 from sparsefr.stepping.guard import Guard, as_result, fingerprint, zero_or_nan
 from sparsefr.stepping.markers import name_of
 from sparsefr.stepping.operator_loop import Pushes, advance_by_operators
+from sparsefr.stepping.retrying import retried
 from sparsefr.stepping.reversal import Reversal, reverse_by_operators
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.system import Hints, System
@@ -350,11 +351,29 @@ class Stepper:
 
     def _run(self, segment: Segment, first_step: int) -> None:
         if self.is_fused:
-            self.system.advance_segment(segment)
+            self._advance_fused(segment)
             self.guard.step = first_step + segment.steps
         else:
             self.guard.step = first_step
             advance_by_operators(self.guard, segment)
+
+    def _advance_fused(self, segment: Segment) -> None:
+        """A failure is retried, unless that needs other ranks, or a costly copy of the tangents."""
+        blocks = segment.e, segment.v, segment.r
+        is_cheap = extended(self.system).takes_tangents_from_steps or not any(
+            b.size for b in blocks
+        )
+        if self.group.size > 1 or self.hints.compiled or not is_cheap:
+            return self.system.advance_segment(segment)
+        arrays = segment.x, segment.sensitivity, *blocks
+        starts = [array.copy() for array in arrays]
+
+        def from_the_start() -> None:
+            for array, start in zip(arrays, starts, strict=True):
+                array[...] = start
+            self.system.advance_segment(segment)
+
+        return retried(from_the_start)
 
     def _sum_over_ranks(self, segment: Segment, failed: bool, mark: int) -> tuple[bool, int]:
         """One reduction for all that a segment has to share."""

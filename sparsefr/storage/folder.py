@@ -139,15 +139,15 @@ def locked(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
         yield
 
 
-def is_in_use(folder: Path) -> bool:
-    """Whether a live job holds the folder. Asking does not take the lock."""
+def is_in_use(folder: Path) -> bool | None:
+    """Whether a live job holds the folder, or None where there are no locks. It takes none."""
     if folder.resolve() in _held:
         return True
     with suppress(OSError), open(folder / _LOCK) as lock:
         try:
             os.lockf(lock.fileno(), os.F_TEST, 0)
         except OSError as error:
-            return error.errno in (errno.EAGAIN, errno.EACCES)
+            return error.errno in (errno.EAGAIN, errno.EACCES) or None
     return False
 
 

@@ -1,7 +1,7 @@
 """`linear_response`: the entry point."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from typing import Any
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sparsefr.errors import UsageError
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
+from sparsefr.job.job import Job
 from sparsefr.job.opening import Queueing, claiming, method_for, open_job
 from sparsefr.job.question import Question
 from sparsefr.job.responding import respond
@@ -81,35 +82,50 @@ def linear_response(
     device            "cpu", "gpu", or "jax" for JAX's default device, whatever that is. "auto"
                       takes a GPU if there is one, and the system can use it and is large enough.
     """
-    if store_orbit and out is None:
+    with asking(
+        *(system, parameters, Queueing(out, checkpoint_every, walltime, progress)),
+        *(initial_state, device),
+        method=method,
+        mode=mode,
+        tolerance=tolerance,
+        steps=steps,
+        ranges=ranges,
+        directions=directions,
+        unstable_dim=unstable_dim,
+        segments=segments,
+        segment_steps=segment_steps,
+        window=window,
+        spinup=spinup,
+        damping=damping,
+        seed=seed,
+        store_orbit=store_orbit,
+        ensemble=ensemble,
+    ) as (job, question):
+        return respond(job, question)
+
+
+@contextmanager
+def asking(
+    system: System,
+    parameters: Any,
+    queueing: Queueing,
+    initial_state: Any,
+    device: str,
+    **settings: Any,
+) -> Iterator[tuple[Job, Question]]:
+    """Open the job, check the request, and claim the folder. `settings` are those of `Request`."""
+    if settings.get("store_orbit") and queueing.out is None:
         raise UsageError("Storing the orbit needs a run folder. Give one (--out DIR, out=).")
     with ExitStack() as stack:
-        queueing = Queueing(out, checkpoint_every, walltime, progress)
-        job = stack.enter_context(open_job(system, ensemble, queueing))
+        job = stack.enter_context(open_job(system, settings.get("ensemble", 1), queueing))
         parameters = as_arrays(parameters)
-        names = contract.chosen_parameters(system, parameters)
+        settings["parameters"] = contract.chosen_parameters(system, parameters)
         if isinstance(parameters, Mapping):
             values = {name: np.array(v) if np.ndim(v) else v for name, v in parameters.items()}
             stack.enter_context(contract.parameters_at(system, values))
             contract.validate_attributes(system)
-        request = Request(
-            parameters=names,
-            method=method_for(job, method),
-            mode=mode,
-            tolerance=tolerance,
-            steps=steps,
-            ranges=ranges,
-            directions=as_arrays(directions),
-            unstable_dim=unstable_dim,
-            segments=segments,
-            segment_steps=segment_steps,
-            window=window,
-            spinup=spinup,
-            damping=damping,
-            seed=seed,
-            store_orbit=store_orbit,
-            ensemble=ensemble,
-        )
-        question = Question(system, job.team, request, initial_state, device)
+        settings["method"] = method_for(job, settings.get("method", "auto"))
+        settings["directions"] = as_arrays(settings.get("directions"))
+        question = Question(system, job.team, Request(**settings), initial_state, device)
         with claiming(job, "run", question.stepper, question.settings(), question.operators):
-            return respond(job, question)
+            yield job, question

@@ -30,6 +30,7 @@ from sparsefr.stepping.system import Hints
 
 _SPIN_UP, _TWIN, _FIRST_ORBIT = range(3)  # the names of models
 _NUDGE = 1e-9  # of the parameters
+_WORTH_AN_UPDATE = 1.0  # seconds
 _RECORDED = 1 << 22  # numbers
 
 
@@ -138,6 +139,11 @@ class ModelSystem(WithObjectives):
             yield
         finally:
             self.shelf.folder, self.live, self.workshop.spares = None, {}, []
+
+    def shortcuts(self, mode: str | None) -> list[str]:
+        if self.workshop.update or (seconds := self.workshop.seconds) < _WORTH_AN_UPDATE:
+            return []
+        return [f"Making models took {seconds:.0f} s. Give `update`, so that each is used again."]
 
     def checkpoint(self) -> None:
         for name, live in self.live.items():

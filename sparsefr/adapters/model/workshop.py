@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class Workshop:
     update: Callable[..., Any] | None
     comm: Any
     spares: list[Any] = field(default_factory=list)
+    seconds: float = 0.0  # that have gone into making
 
     @property
     def is_seeded(self) -> bool:
@@ -28,8 +30,10 @@ class Workshop:
 
     def new(self, p: Parameters, *seed: int) -> Any:
         rng = [np.random.default_rng([*seed, rank_in(self.comm)])] * self.is_seeded
+        start = perf_counter()
         if (model := self.make(_own(p), *rng)) is None:
             raise UsageError("make returned None. It must return the new model.")
+        self.seconds += perf_counter() - start
         return model
 
     def new_or_used(self, p: Parameters, *seed: int) -> Any:

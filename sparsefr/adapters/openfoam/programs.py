@@ -11,20 +11,14 @@ from pathlib import Path
 
 from sparsefr.adapters.openfoam.dictionaries import Dictionary
 from sparsefr.errors import UsageError
-from sparsefr.parallel.launch import environment_for_children
+from sparsefr.parallel.launch import environment_for_solvers
 
 _DEBIAN_HOME = Path("/usr/share/openfoam")
-# Runs that go side by side must not all be tied to the first cores, nor each claim the whole job.
-_SIDE_BY_SIDE = {
-    "SLURM_EXACT": "1",
-    "OMPI_MCA_hwloc_base_binding_policy": "none",
-    "PRTE_MCA_hwloc_default_binding_policy": "none",
-}
 
 
 class Programs:
     def __init__(self, env: Mapping[str, str]) -> None:
-        self.env = {**_SIDE_BY_SIDE, **environment_for_children(), **env}
+        self.env = {**environment_for_solvers(), **env}
         if "WM_PROJECT_DIR" not in self.env and _DEBIAN_HOME.is_dir():
             self.env["WM_PROJECT_DIR"] = str(_DEBIAN_HOME)
 

@@ -264,8 +264,8 @@ class CaseRunner(Runner):
 
     def _on_failure(self, name: int, error: RunError) -> dict[int, RunError]:
         orbit = self._orbit(name)
-        is_the_queues = orbit.solver is not None and orbit.solver.status() in ENDED_BY_THE_QUEUE
-        if is_the_queues and not signals.received:
+        signals.heed_exit(status := orbit.solver and orbit.solver.status())
+        if status in ENDED_BY_THE_QUEUE and not signals.received:
             sleep(1.0)  # the same signal may be on its way here
         orbit.stop(has_failed=not signals.received)
         if signals.received:

@@ -63,7 +63,8 @@ class Stepping:
             ts.setUp()
         self.snes = ts.getSNES()
         self._can_freeze = self.snes.atol > _NO_ATOL and self.snes.stol > 0
-        self.has_events = bool(ts.getAttr("__indicator__"))  # getNumEvents crashes without any
+        # getNumEvents crashes without any. Before PETSc 3.21, their function has the second name.
+        self.has_events = any(map(ts.getAttr, ("__indicator__", "__eventhandler__")))
         self.has_hooks = self.has_events or bool(ts.getPreStep() or ts.getPostStep())
         self.is_adaptive, self.reads_number, self._first_error = False, self.has_hooks, ""
 

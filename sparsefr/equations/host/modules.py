@@ -4,7 +4,6 @@ import hashlib
 import importlib.util
 import os
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -14,6 +13,7 @@ from types import ModuleType
 from sparsefr.compiled.kernels import private_temporary_folder
 from sparsefr.equations.host.source import Source
 from sparsefr.errors import RunError
+from sparsefr.storage.files import drafting
 
 
 def module_of(source: Source) -> ModuleType:
@@ -59,9 +59,8 @@ def _written(name: str, source: Source) -> Path:
         with suppress(OSError):
             if not _is_whole(path := home / name):
                 home.mkdir(parents=True, exist_ok=True)
-                with tempfile.TemporaryDirectory(dir=home) as scratch:
-                    text = f"{source.text()}\n".encode()
-                    (draft := Path(scratch, name)).write_bytes(text + _last_line(text))
-                    draft.replace(path)
+                text = f"{source.text()}\n".encode()
+                with drafting(path) as draft:
+                    draft.write_bytes(text + _last_line(text))
             return path
     raise RunError("There is no folder to keep kernels in. Set SPARSEFR_CACHE to a writable one.")

@@ -21,6 +21,7 @@ def steps_in_chaos(fast: FastRun) -> int:
 class InChaos(Differences):
     """A rough slope, for a small share of the cost. Few portions spare the time of their fits."""
 
+    is_worth_foreseeing = False
     first_portion, growth = 1 / 16, 3.0
 
     def _plan(self, most: int | None) -> Plan:
@@ -35,6 +36,8 @@ class InChaos(Differences):
 
 class WithoutNoise(Differences):
     """A few orbits over a narrow range, which is enough if they are steady or periodic."""
+
+    is_worth_foreseeing = False
 
     def _plan(self, most: int | None) -> Plan:
         plan = super()._plan(most)

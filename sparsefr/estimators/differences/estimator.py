@@ -38,12 +38,12 @@ from sparsefr.estimators.differences.state import (
     tables_of,
 )
 from sparsefr.estimators.request import Request
-from sparsefr.estimators.tolerance import forecast, meets_tolerance
+from sparsefr.estimators.tolerance import Outlook, forecast, meets_tolerance, outlook_of
 from sparsefr.orbit.budget import usual_steps
 from sparsefr.orbit.fixed_point import has_clock
 from sparsefr.orbit.spinup import SPIN_UP, Start, spin_up, try_a_push
 from sparsefr.parallel.group import Team
-from sparsefr.parallel.timing import STEPS
+from sparsefr.parallel.timing import SMALL_PROBLEM, STEPS
 from sparsefr.records import Progress, Record
 from sparsefr.runners.systems import runner_for
 from sparsefr.statistics.findings import RELIABLE
@@ -110,7 +110,10 @@ class Differences(Estimator):
             if state.rounds and not (state.rounds[0].orbits and state.rounds[0].steps > 0):
                 del state.rounds[0]
                 continue
-            note = "" if state.rounds else self._look(plan, budget)
+            is_new = not state.rounds
+            note = self._look(plan, budget) if is_new else ""
+            if is_new and state.rounds and self.request.tolerance and state.orbits[0].length:
+                yield Progress("differences", state.spent(), budget, state.spent() / budget)
             if not state.rounds:
                 if self._may_end(is_spent=state.spent() > _ALMOST * budget):
                     return
@@ -266,13 +269,13 @@ class Differences(Estimator):
         if (left := budget - state.spent() - state.to_run_again(running)) < budget // 500:
             return ""
         horizon, count = self._horizon(budget), len(state.bundles)
-        with world.agreed():
+        with world.agreed(), SMALL_PROBLEM:
             if world.rank == 0:
-                is_met, note = self._review(plan, horizon)
+                is_met, note = self._review(plan, horizon, budget)
                 steps = self._shares(horizon - state.spent(), range(count))
                 shortest = [0 if is_met else self._steer(n, plan, steps[n]) for n in range(count)]
-                decision = [*map(described, state.bundles)], shortest, note
-        steered, shortest, note = world.broadcast(decision)  # type: ignore[misc]
+                decision = [*map(described, state.bundles)], shortest, note, state.outlook
+        steered, shortest, note, state.outlook = world.broadcast(decision)  # type: ignore[misc]
         state.has_forecast |= bool(note)
         for bundle, decided in zip(state.bundles, steered, strict=True):
             vars(bundle).update(decided)
@@ -298,7 +301,7 @@ class Differences(Estimator):
         }
         return {n: int(steps * own / (sum(lacking.values()) or 1)) for n, own in lacking.items()}
 
-    def _review(self, plan: Plan, horizon: int) -> tuple[bool, str]:
+    def _review(self, plan: Plan, horizon: int, budget: int) -> tuple[bool, str]:
         """Whether the tolerance is met, and the one forecast of the error."""
         tolerance, share = self.request.tolerance, self.state.spent() / horizon
         wants_forecast = not self.state.has_forecast and 1 / 16 < share < 1 / 2
@@ -309,6 +312,8 @@ class Differences(Estimator):
             max(orbit.length for orbit in self.state.orbits) >= pools.SETTLING_TIMES * plan.settling
         )
         is_met = bool(tolerance and is_long and meets_tolerance(result, tolerance))
+        if tolerance:
+            self.state.outlook = list(outlook_of(result, tolerance, self.state.spent(), budget))
         is_telling = wants_forecast and result.verdict == RELIABLE and not is_met
         return is_met, forecast(result, share, tolerance) if is_telling else ""
 
@@ -355,6 +360,17 @@ class Differences(Estimator):
                 # A solver that holds its own orbits should not change between them at every piece.
                 size = len(own) if self.stepper.hints.has_state else plan.lanes
                 state.rounds += [Round(own[i : i + size], steps) for i in range(0, len(own), size)]
+
+    def outlook(self, update: Progress) -> Outlook | None:
+        state, request = self.state, self.request
+        is_regular = all(bundle.is_regular for bundle in state.bundles)
+        if is_regular and not (request.steps or state.plan is None or state.plan.is_open_ended):
+            return None  # without noise, it ends too suddenly for a forecast
+        if request.tolerance:
+            return Outlook(*state.outlook) if state.outlook else None
+        return Outlook(
+            update.total, update.total, is_firm=state.has_forecast or bool(request.steps)
+        )
 
     def resume(self, has_moved: bool) -> None:
         # Retries and new spin-ups can take a run a little beyond its budget.

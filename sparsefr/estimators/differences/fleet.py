@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsefr.errors import RunError
+from sparsefr.errors import RunError, printable
 from sparsefr.estimators.differences import orbits
 from sparsefr.estimators.differences.bundles import Seen
 from sparsefr.estimators.differences.coordinates import Coordinates
@@ -18,7 +18,7 @@ from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.signals import leaving_state_whole
 from sparsefr.records import DealtRows, Rows
-from sparsefr.runners.base import Failure, Runner, Values
+from sparsefr.runners.base import BLEW_UP, Failure, Runner, Values
 from sparsefr.statistics.text import parameters_text
 from sparsefr.stepping.guard import fingerprint
 from sparsefr.stepping.stepper import Stepper
@@ -59,6 +59,7 @@ class DifferencesState:
     failures: list[dict[str, Any]] = field(default_factory=list)
     other_steps: int = 0  # of trials, and lost in failures
     has_forecast: bool = False
+    outlook: list[Any] = field(default_factory=list)  # the fields of the last review's `Outlook`
     round_off: list[float] = field(default_factory=list)  # as `Orbit` describes
     crowd: Rows | None = None  # if orbits run in pools, a start for each of a pool's
 
@@ -102,6 +103,8 @@ class Fleet:
         with self.team.world.agreed():
             if self.team.place == 0:
                 outcome = self._brief_run(values, steps)
+                if isinstance(outcome, Failure) and outcome != BLEW_UP:  # before it bars a side
+                    outcome = self._brief_run(values, steps)
         outcome = self.team.world.broadcast(outcome)
         self.state.other_steps += steps
         if isinstance(outcome, Failure):
@@ -228,4 +231,6 @@ class Fleet:
         self.state.failures.append(noted)
         self.runner.latest_failure = failure
         if self.team.world.rank == 0:
-            _LOG.warning("An orbit failed at %s: %s.", parameters_text(dict(values)), failure)
+            _LOG.warning(
+                "%s", printable(f"An orbit failed at {parameters_text({**values})}: {failure}.")
+            )

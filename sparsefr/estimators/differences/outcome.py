@@ -14,7 +14,7 @@ from sparsefr.estimators.differences.state import DifferencesRecord, Differences
 from sparsefr.estimators.result import Result, empty_result
 from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import json_number
-from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, never_read
+from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, never_read, raise_to
 from sparsefr.statistics.summary import DIFFERENCES, DifferencesSummary
 from sparsefr.statistics.text import parameters_text
 
@@ -23,18 +23,18 @@ _MOST_NAMED = 3  # failures in the warning; the settings have them all
 
 _TOO_SHORT = "The run is too short to tell: "
 _WORDS = {
-    Doubt.SHORT: _TOO_SHORT + "too few of its orbits are long enough to be read. Raise --steps.",
+    Doubt.SHORT: _TOO_SHORT + "too few of its orbits are long enough to be read. {longer}.",
     Doubt.LATER: _TOO_SHORT + "the objectives will change after its end. Either the forcing is "
-    "different at later times, or a part of the state is still drifting steadily. Raise --steps.",
+    "different at later times, or a part of the state is still drifting steadily. {longer}.",
     Doubt.RARE_EVENTS: _TOO_SHORT + "a few rare bursts make up the averages, and a longer run "
-    "would meet larger ones. Raise --steps. If that changes nothing, the average may be infinite.",
+    "would meet larger ones. {longer}. If that changes nothing, the average may be infinite.",
     Doubt.DRIFT: _TOO_SHORT + "the averages are still drifting, so the system answers a change "
-    "more slowly than the orbits are long. Raise --steps.",
+    "more slowly than the orbits are long. {longer}.",
     Doubt.MEMORY: _TOO_SHORT + "the orbits are only a few times as long as their own memory, or "
-    "hop only a few times between states. Raise --steps.",
+    "hop only a few times between states. {longer}.",
     Doubt.SLOW_EXPONENT: _TOO_SHORT
     + "a Lyapunov exponent shows that the system takes {memory:.2g} "
-    "steps to forget a change, and the longest orbits have {longest:,}. Raise --steps.",
+    "steps to forget a change, and the longest orbits have {longest:,}. {longer}.",
     Doubt.TOOTH: "The averages are not smooth: they are straight over a tiny range, and jump on "
     "both sides of it. A solver that rounds does this, and so does an event that waits for the end "
     "of a time step.",
@@ -42,10 +42,10 @@ _WORDS = {
     "windows, a bifurcation, a solver that rounds, and orbits that seldom hop between two states "
     "all do this.",
     Doubt.KINK: "The averages are not smooth: they have a kink, or a sharp bend, too close to "
-    "these parameters to be left out of the range. More --steps would allow a narrower one.",
+    "these parameters to be left out of the range. {longer}, to allow a narrower one.",
     Doubt.SUSPECT: "The averages are probably not smooth, though the noise hides it here. Either "
     "they were rough over a wider range, or this is chaos of a kind that has periodic windows. "
-    "Orbits that seldom hop between two states look the same. More --steps would tell.",
+    "Orbits that seldom hop between two states look the same. {longer}, to tell.",
 }
 
 
@@ -80,7 +80,11 @@ def from_differences(
     longest = min((reading.ends[0].length for reading in readings), default=0)
     unread = unread_in(result)
     result.verdict = UNRELIABLE if found or unread else RELIABLE
-    result.warnings = [_WORDS[doubt].format(memory=memory, longest=longest) for doubt in found]
+    steps = sum(record.about.steps for record in records)
+    longer = raise_to("steps", steps, max(4, 1.5 * _E_FOLDS * memory / (longest or np.inf)))
+    result.warnings = [
+        _WORDS[d].format(memory=memory, longest=longest, longer=longer) for d in found
+    ]
     if found and slopes:
         result.warnings[0] += _slopes_seen(about, slopes, fits[doubts.index(found[0])].reading)
     if fits and found and found[0].value <= Doubt.SLOW_EXPONENT.value:
@@ -97,7 +101,7 @@ def from_differences(
     result.about.differences = DifferencesSummary(
         ranges=_ranges(about, interval),
         slopes=[_described(about, fitted) for fitted in slopes],
-        steps=sum(record.about.steps for record in records),
+        steps=steps,
         transient=max((reading.transient for reading in readings), default=0),
         averaged=min((reading.steps_averaged for reading in readings), default=0),
         doubts=[doubt.name.lower() for doubt in found + [Doubt.UNREAD] * bool(unread)],
@@ -115,7 +119,7 @@ def doubts_of(result: Result) -> set[Doubt]:
 
 
 def words_for(doubt: Doubt) -> str:
-    return _WORDS[doubt]
+    return _WORDS[doubt].format(longer="Make the run longer")
 
 
 def ranges_of(result: Result) -> dict[str, Any]:

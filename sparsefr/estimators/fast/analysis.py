@@ -20,11 +20,11 @@ from sparsefr.estimators.result import Result, empty_result
 from sparsefr.statistics import grouping
 from sparsefr.statistics.averages import BATCHES, average, pool, regular_average
 from sparsefr.statistics.estimate import estimate_from_dict
-from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, Finding, worst
+from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, Finding, raise_to, worst
 from sparsefr.statistics.grouping import Pair
 from sparsefr.statistics.summary import DIFFERENCES, FastSummary
 
-_TRY_DIFFERENCES = (
+TRY_DIFFERENCES = (
     'The fast response does not hold for this system. Use method="auto" or "differences", which do '
     "not need it to."
 )
@@ -100,7 +100,7 @@ def assess(records: Sequence[Series], window: int | None = None) -> tuple[Result
         _take_the_surer(result, about.confirmation or {})
     result.verdict, result.warnings = verdict, [finding.message for finding in findings]
     result.warnings += about.notes
-    result.warnings += [_TRY_DIFFERENCES] * any(finding.is_lasting for finding in findings)
+    result.warnings += [TRY_DIFFERENCES] * any(finding.is_lasting for finding in findings)
     return result, findings
 
 
@@ -215,7 +215,7 @@ def _windows(
 
     curves = [Curve(orbits, k) for k in range(len(first.about.objectives))]
     could_be_reliable = worst(findings) == RELIABLE
-    windows, doubts = {}, []
+    windows, doubts, longer = {}, [], raise_to("segments", first.total)
     for k, p, pair in pairs(first):
         if window is None:
             windows[pair], is_level = curves[k].choose(p)
@@ -228,20 +228,20 @@ def _windows(
             if not is_level:
                 doubts.append(
                     f"The run is too short to tell: the unstable part of {pair[0]} / {pair[1]} has "
-                    f"not levelled off by a window of {windows[pair]} steps. Raise --segments."
+                    f"not levelled off by a window of {windows[pair]} steps. {longer}."
                 )
         else:
             windows[pair] = window
-            if not first.has_psi and (longer := curves[k].still_moves(window, p)):
+            if not first.has_psi and (wider := curves[k].still_moves(window, p)):
                 doubts.append(
                     f"The window is too short: the unstable part of {pair[0]} / {pair[1]} still "
-                    f"moves between windows of {window} and {longer} steps. Raise --window, or "
+                    f"moves between windows of {window} and {wider} steps. Raise --window, or "
                     "leave it out."
                 )
     if window is not None and min(orbit.length for orbit in orbits) < BATCHES * window:
         doubts.append(
             f"The run is too short for an error bar at a window of {window} steps: it should be "
-            f"at least {BATCHES} windows long. Raise --segments."
+            f"at least {BATCHES} windows long. {longer}."
         )
     if could_be_reliable:
         findings += [Finding(UNRELIABLE, doubt) for doubt in doubts[:1]]

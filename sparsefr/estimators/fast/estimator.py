@@ -22,7 +22,7 @@ from sparsefr.estimators.fast.series import SERIES_ARRAYS, FastSettings, Series,
 from sparsefr.estimators.fast.state import FastState, Passes, Plan
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
-from sparsefr.estimators.tolerance import forecast, meets_tolerance
+from sparsefr.estimators.tolerance import Outlook, forecast, meets_tolerance, outlook_of
 from sparsefr.orbit.budget import affordable_steps
 from sparsefr.orbit.fixed_point import is_steady, stuck
 from sparsefr.orbit.pilot import require_fitting_block
@@ -30,7 +30,7 @@ from sparsefr.orbit.replay import Trail
 from sparsefr.orbit.spinup import Start, spin_up, try_a_push
 from sparsefr.records import Progress, Record
 from sparsefr.statistics import hyperbolicity
-from sparsefr.statistics.findings import SHADOWING_ONLY, UNRELIABLE, Finding
+from sparsefr.statistics.findings import RELIABLE, SHADOWING_ONLY, UNRELIABLE, Finding
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
@@ -261,23 +261,39 @@ class FastResponse(Estimator):
         if not (is_wanted and _REVIEW_GROWTH * state.reviewed <= done < plan.segments):
             return
         is_met, strikes, allowed, note, result = False, 0, math.inf, "", None
+        outlook: Outlook | tuple[()] = ()
         if group.rank == 0:
             result, findings = assess([series := Series.of(self.record())])
         if result := self.for_tolerance(result, tolerance):
-            if tolerance:  # the orbits of an ensemble each do their share
-                is_met = meets_tolerance(result, tolerance * request.ensemble**0.5)
+            outlook = Outlook(plan.segments, plan.segments, result.verdict == RELIABLE)
+            if tolerance:
+                own = tolerance * request.ensemble**0.5  # an ensemble's orbits each do their share
+                is_met = meets_tolerance(result, own)
+                outlook = outlook_of(result, own, done, plan.segments)
             if any(finding.is_lasting for finding in findings):
-                strikes = state.strikes + 1
+                strikes, outlook = state.strikes + 1, () if self.may_give_up else outlook
                 if self.may_give_up:
                     is_met, allowed = False, self._strikes_allowed(series, plan)
             elif is_first:
                 note = forecast(result, done / plan.segments / request.ensemble, request.tolerance)
-        is_met, state.strikes, allowed = group.broadcast((is_met, strikes, allowed))
+        decided = is_met, strikes, allowed, list(outlook)
+        is_met, state.strikes, allowed, state.outlook = group.broadcast(decided)
         state.met_tolerance = tolerance if is_met else None
         state.gave_up, state.reviewed = state.strikes >= allowed, done
         if is_first:
             stage = "pass 2" if self.mode == "tangent" else "sweep 2"
             yield Progress(stage, done, plan.segments, note=note)
+
+    def outlook(self, update: Progress) -> Outlook | None:
+        state = self.state
+        if state.plan is None or self.tolerance_of(state.plan):
+            # Without noise, it ends too suddenly for a forecast.
+            is_foreseen = state.outlook and state.passes.choices.unstable_dim
+            return Outlook(*state.outlook) if is_foreseen else None
+        is_firm = bool(state.outlook and state.outlook[2]) or (
+            state.reviewed and not self.may_give_up
+        )
+        return Outlook(update.total, update.total, bool(is_firm))
 
     def _strikes_allowed(self, series: Series, plan: Plan) -> float:
         """How many reviews in a row may find a lasting fault before the run gives up."""

@@ -110,6 +110,12 @@ def require_room(stepper: Stepper, request: Request, plan: Plan | None, r_blocks
     stepper.require_room(max(width, 1), blocks * (width + 1) + 2 * count, series)
 
 
+def numbers_in_a_segment(stepper: Stepper, steps: int, columns: int, parameters: int) -> int:
+    """That the series take for each segment, while the statistics work on them."""
+    own = len(stepper.system.objectives) * (steps + parameters) + columns + 4 * parameters + 2
+    return own * (_STATISTICS_COPIES if stepper.group.rank == 0 else 2)
+
+
 def require_room_for_series(
     stepper: Stepper, request: Request, plan: Plan | None, count: int
 ) -> int:
@@ -119,8 +125,7 @@ def require_room_for_series(
     segments = request.segments or (plan.usual_segments if plan else 0)
     leg = min(segments, 2 * plan.legs.longest) if plan else 0
     for_leg = 4 * leg * k * (k + count) if stepper.group.rank == 0 else 0
-    per_segment = len(stepper.system.objectives) * (steps + count) + k + 4 * count + 2
-    series = segments * per_segment * (_STATISTICS_COPIES if stepper.group.rank == 0 else 2)
+    series = segments * numbers_in_a_segment(stepper, steps, k, count)
     stepper.group.require_room(
         series, f"The records of {segments:,} segments of {steps} step(s)", "Lower --segments."
     )

@@ -123,6 +123,7 @@ class FastState:
     follows_steps: bool = False  # as `Stepper` describes
     reviewed: int = 0  # segments done at the last review of the verdict
     strikes: int = 0  # reviews in a row that found what a longer run would not mend
+    outlook: list[Any] = field(default_factory=list)  # the fields of the last review's `Outlook`
     gave_up: bool = False
     met_tolerance: float | None = None
     has_tolerance: bool = False

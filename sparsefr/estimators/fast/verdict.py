@@ -15,6 +15,7 @@ from sparsefr.statistics.findings import (
     UNRELIABLE,
     VERDICTS,
     Finding,
+    raise_to,
     worst,
 )
 
@@ -43,12 +44,12 @@ def _length(orbit: Samples) -> Iterator[Finding]:
     kept = len(orbit.segments)
     if kept < (6 if orbit.is_regular else 30):
         text = f"The run is too short to tell: only {kept} segments lie away from its ends."
-        yield Finding(UNRELIABLE, f"{text} Raise --segments.")
+        yield Finding(UNRELIABLE, f"{text} {raise_to('segments', max(orbit.total, 50))}.")
     elif not orbit.is_regular:
         times = orbit.length * orbit.exponents[0, :-1].max()
         if 0 < times < 40:
             text = f"The run is too short to tell: it spans {times:.3g} Lyapunov times."
-            yield Finding(UNRELIABLE, f"{text} Raise --segments.")
+            yield Finding(UNRELIABLE, f"{text} {raise_to('segments', max(orbit.total, 50))}.")
             yield from _spectrum(orbit)
 
 
@@ -128,7 +129,7 @@ def _spectrum(orbit: Samples) -> Iterator[Finding]:
         yield Finding(
             UNRELIABLE if orbit.is_regular else SHADOWING_ONLY,
             "The run is too short for its weakest Lyapunov exponents: the tangents have not "
-            "converged where the averages begin. Raise --segments"
+            f"converged where the averages begin. {raise_to('segments', orbit.total)}"
             + (", or else --segment-steps." if orbit.is_adjoint else "."),
         )
 
@@ -228,7 +229,7 @@ def _unstable_part(orbits: Sequence[Samples]) -> Iterator[Finding]:
             yield Finding(
                 SHADOWING_ONLY,
                 f"The trace for {name}, from which the unstable part is made, should average to "
-                f"zero. It gives {value:.3g} +- {bound:.2g} a step. Either apply_hessian or "
-                "apply_dX is wrong (run `sparsefr check`), or the system is not smooth.",
+                f"zero. It gives {value:.3g} +- {bound:.2g} a step. The system is not smooth, or "
+                "not hyperbolic. If you wrote its second derivatives, run `sparsefr check`.",
                 is_lasting=True,
             )
