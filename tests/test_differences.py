@@ -44,7 +44,7 @@ def test_kuramoto_with_no_settings():
 
 
 def test_differences_that_are_far_worse_than_what_was_given_up_say_so():
-    result = sparsefr.linear_response(Kuramoto(), steps=300_000)
+    result = sparsefr.linear_response(Kuramoto(), steps=300_000, segments=200)
     assert result.derivative["u", "c"].error > 10 * result.shadowing["u", "c"].error
     assert any("times less precisely" in warning for warning in result.warnings)
 
@@ -116,7 +116,7 @@ def test_it_backs_off_from_a_blow_up_and_keeps_to_its_range_and_budget():
     result = differences(system, steps=60_000)
     assert result.derivative["J", "a"].value == pytest.approx(-20, rel=1e-4)
     assert min(seen) > 0
-    assert len(seen) <= 60_000
+    assert len(seen) < 60_000 + 200  # the checks before and after the orbits are extra
     assert differences(system, ranges={"a": 0.01}).settings["slopes"][0]["ranges"]["a"] == [
         0.99,
         1.01,

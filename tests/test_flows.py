@@ -31,7 +31,7 @@ def test_a_limit_cycle_whose_period_changes():
     system = sparsefr.adapters.from_callbacks(
         cycle_step, [1.2, 0.1], {"p": 1.5}, {"x": lambda x: x[0]}, dt=0.05
     )
-    result = sparsefr.linear_response(system)
+    result = sparsefr.linear_response(system, mode="tangent")
     assert (result.verdict, result.settings["unstable_dim"]) == ("reliable", 0)
     assert result.derivative["x", "p"].value == pytest.approx(cycle_truth(1.5), abs=2e-4)
     assert result.derivative["x", "p"].error < 2e-3

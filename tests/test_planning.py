@@ -16,7 +16,7 @@ from sparsefr.presenting.status import status_of
 def ring():
     def rule(f, p):
         x = f["x"]
-        return {"x": (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + p["F"]}
+        return {"x": (x[1] - x[-2]) * x[-1] - x + p["F"]}
 
     start = {"x": 8 + np.sin(np.arange(72.0))}
     return from_equations(rule, start, {"F": 8.0}, {"J": lambda f: f["x"]}, dt=0.02)

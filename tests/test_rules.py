@@ -166,7 +166,7 @@ def test_dear_tangents_are_given_up_in_the_pilot(monkeypatch):
     start = {"x": lambda rng, *index: rng.normal(size=40)}
     system = from_equations(rate, start, {"F": 8.0}, {"x": lambda f: f["x"]}, 0.01, shape=(40,))
     result = sparsefr.linear_response(system)
-    assert "would cost more than differences" in str(result)
+    assert "would cost too much beside differences" in str(result)
     assert_matches(result.derivative["x", "F"], (0.1355, 0.001), 0.02)
 
 

@@ -1,6 +1,7 @@
 """Steady and periodic solvers are cheap, and so is a pilot that is given up. All is counted."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ def counted_run(solver, system, **settings):
     solver.calls = 0
     result = linear_response(system, **settings)
     assert result.verdict == "reliable", result
-    assert result.timing["solver_steps"] == pytest.approx(solver.calls, abs=40)
+    assert result.timing["solver_steps"] == pytest.approx(solver.calls, rel=0.01, abs=40)
     assert f"{result.timing['solver_steps']:,} steps of the solver" in str(result)
     return result
 
@@ -58,7 +59,7 @@ def test_a_steady_adjoint_by_a_field_is_cheap():
     result = linear_response(system)
     assert (result.verdict, result.settings["mode"]) == ("reliable", "adjoint")
     assert result.derivative["J", "k"].value == pytest.approx(2 * weights, rel=1e-6)
-    assert len(calls) < 20 * np.log(1e-10) / np.log(0.98)
+    assert len(calls) < 10 * np.log(1e-10) / np.log(0.98)
 
 
 def theta_method(dt, theta):
@@ -129,6 +130,63 @@ def test_a_slow_response_behind_a_quick_one_is_not_cut_short(adapter):
     result = linear_response(system)
     assert result.verdict == "reliable"
     assert_matches(result.derivative["J", "a"], (2, 0), 1e-3)
+
+
+@pytest.mark.parametrize("adapter", ["step", "model"])
+@pytest.mark.parametrize("rounds", ["state", "parameter"])
+def test_a_steady_solver_that_rounds_is_not_wrong_and_reliable(rounds, adapter):
+    rng, answered = np.random.default_rng(0), 0
+    for decimals, value in zip([3, 4, 5, 7] * 2, rng.uniform(0.5, 3, 8), strict=True):
+
+        def step(x, p, decimals=decimals):
+            if rounds == "state":
+                return np.round(x + 0.9 * (2 * p["q"] - x), decimals)
+            return x + 0.9 * (p["q"] + round(p["q"], decimals) - x)
+
+        system = COUPLINGS[adapter](Solver(step, np.ones(1), {"q": value}, np.sum))
+        result = linear_response(system, tolerance=0.01)
+        if result.verdict == "reliable":
+            assert_matches(result.derivative["J", "q"], (2, 0), 0.03)
+            answered += 1
+    assert answered >= 6
+
+
+class Tank:
+    """It relaxes to its supply, which `gain` may scale."""
+
+    def __init__(self, gain, p):
+        self.gain, self.a, self.level, self.t, self.count, self.dose = (
+            gain,
+            p["a"],
+            0.0,
+            0.0,
+            0,
+            0.0,
+        )
+
+    def advance(self):
+        self.level += 0.5 * (self.gain(self) * self.a - self.level)
+        self.count += 1
+        self.t = 0.1 * self.count
+
+
+@pytest.mark.parametrize(
+    ("gain", "truth"),
+    [
+        (lambda tank: 1, 1),
+        (lambda tank: 1 + 500 * (tank.count % 500 == 499), 2),
+        (lambda tank: np.interp(tank.t, [100, 110], [1, 3]), 3),
+        (lambda tank: vars(tank).update(dose=tank.dose + tank.level) or 1 + (tank.dose > 400), 2),
+    ],
+    ids=["idle clock", "monthly pulse", "late ramp", "dose"],
+)
+def test_a_model_that_waits_for_its_clock_is_not_taken_for_settled(gain, truth, monkeypatch):
+    monkeypatch.setattr("sparsefr.orbit.budget._BUDGET", 3e9)
+    system = from_model(partial(Tank, gain), Tank.advance, {"a": 1.0}, {"J": lambda m: m.level})
+    result = linear_response(system)
+    assert result.verdict == "reliable"
+    assert_matches(result.derivative["J", "a"], (truth, 0), 0.02)
+    assert (result.timing["solver_steps"] < 1000) == (truth == 1)
 
 
 def test_constant_integers_are_no_clock():

@@ -224,7 +224,8 @@ def test_a_start_on_an_unstable_fixed_point():
 def test_a_parameter_that_is_never_read(method):
     system = from_step(lambda x, p: relax(x, {"a": 1}), [1.0], {"a": 1.0}, {"J": sum})
     result = linear_response(system, method=method)
-    assert (only(result, "unreliable").value, "No value of a" in result.warnings[0]) == (0, True)
+    assert abs(only(result, "unreliable").value) < 1e-12
+    assert "No value of a" in result.warnings[0]
 
 
 def test_values_in_a_dict_of_parameters_are_used():

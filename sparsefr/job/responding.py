@@ -86,7 +86,7 @@ class _Fast:
     reasons: Sequence[str] = ()  # that the result will never hold
     timing: dict[str, float] = field(default_factory=dict)
     gradient: Gradient | None = None  # an adjoint's
-    start: Start | None = None  # if it is at rest, and all the ranks share it
+    start: Start | None = None  # from which differences can go on
 
 
 def _fast_response(job: Job, question: Question) -> _Fast:
@@ -100,8 +100,7 @@ def _fast_response(job: Job, question: Question) -> _Fast:
 
     mine = job.share(request.ensemble, one_orbit)
     adjoints = {member: each for member, each in estimators.items() if isinstance(each, Adjoint)}
-    start = estimators[0].state.start if question.has_one_stepper() else None
-    start = start if start and start.is_at_rest else None
+    start = estimators[0].spare_start() if question.has_one_stepper() else None
     estimators.clear()  # with their blocks
     series = {member: Series.of(outcome.record) for member, outcome in mine.items()}
     everyones, result, reasons = job.collect(series), None, list[str]()

@@ -55,7 +55,8 @@ class Track:
         segment = stepper.segment(np.empty(stepper.rows), steps)
         while self.last < last:
             segment.x[:] = self.x()[self.last - first]
-            stepper.advance(segment, start.steps + self.last * steps)
+            at_rest = stepper.at_rest if stepper.abilities.has("observe") else None
+            stepper.advance(segment, start.steps + self.last * steps, at_rest)
             self.objectives.extend(segment.objectives)
             self.last += 1
             self.x()[self.last - first] = segment.x

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.errors import RunError
+from sparsefr.stepping.extended import extended
 from sparsefr.stepping.stepper import Stepper
 
 _STEADY, STILL = 1e-9, 1e-11  # the relative change in a step; and in many, once it has died away
@@ -37,7 +38,7 @@ def has_clock(stepper: Stepper, x: Array) -> bool:
     """Whether a clock, a counter or a random key drives the system, as constant integers do not."""
     counters = stepper.counters
     if stepper.dimension == stepper.total_rows:
-        return False
+        return bool(stepper.group.any(extended(stepper.system).hides_a_clock(x)))
     stepper.advance(segment := stepper.segment(x.copy(), 1), 0)
     has_moved = (segment.x != x) | (x != stepper.origin)
     return bool(stepper.group.any(counters.keys | (counters.rows & has_moved)))

@@ -120,6 +120,11 @@ class Extended(System):
         """The engine is about to save x, so save whatever that names. Collective."""
 
     @placeholder
+    def hides_a_clock(self, x: Array) -> bool:
+        """Whether the solver may depend on a time that x does not show. Collective."""
+        return False
+
+    @placeholder
     def with_state(self) -> System:
         """The same system with its solver's state as x, which the tangent methods need."""
         return self

@@ -117,8 +117,9 @@ def tape_of(guard: Guard, reversal: Reversal) -> list[tuple[Array, Array]]:
     return tape
 
 
-def reverse_by_operators(guard: Guard, reversal: Reversal) -> None:
-    for x, e in reversed(tape_of(guard, reversal)):
+def reverse_by_operators(guard: Guard, reversal: Reversal, is_at_rest: bool = False) -> None:
+    tape = [(reversal.x, reversal.e)] * reversal.steps if is_at_rest else tape_of(guard, reversal)
+    for x, e in reversed(tape):
         _reverse_step(guard, reversal, x, e)
 
 

@@ -385,17 +385,18 @@ class Stepper:
 
     def reverse(self, reversal: Reversal) -> None:
         """The adjoint's steps. A NaN in them shows at the next interface."""
-        before = STEPS.count
         with OPERATORS, self.guard:
             self._run_back(reversal)
-        STEPS.note(reversal.steps - (not self.is_fused), before)  # the orbit is retraced
         self.raise_fault()
 
     def _run_back(self, reversal: Reversal) -> None:
+        before, is_at_rest = STEPS.count, self.at_rest is not None and not reversal.e.size
         if self.is_fused and self.abilities.has("reverse_segment"):
             self.system.reverse_segment(reversal)
+            STEPS.note(reversal.steps, before)  # the orbit is retraced
         else:
-            reverse_by_operators(self.guard, reversal)
+            reverse_by_operators(self.guard, reversal, is_at_rest)
+            STEPS.note(0 if is_at_rest else reversal.steps - 1, before)
 
     def call(self, shape: tuple[int, ...], name: str, *arguments: Array) -> Array:
         """One operator's checked result, outside a segment."""

@@ -144,7 +144,8 @@ def _from_sight(
 ) -> Plan:
     estimator, outlook, request = sight.estimator, sight.outlook, question.request
     totals = np.array([outlook.low, outlook.high])
-    more, orbits = np.fmax(totals / sight.work - 1, 0), job.team.groups
+    left, orbits = np.fmax(totals - sight.work, 0), job.team.groups
+    more = left / (orbits * sight.steps if estimator.counts_steps else sight.work)
     method, mode, confirming = DIFFERENCES, None, np.zeros(2)
     if isinstance(estimator, FastResponse) and (own := estimator.state.plan):
         about, orbits = estimator.record().about, request.ensemble

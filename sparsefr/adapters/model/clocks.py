@@ -54,6 +54,10 @@ class Pace:
         return over_time(times, values, count)
 
 
+def is_named_as_time(name: object) -> bool:
+    return isinstance(name, str) and bool(_CLOCK.fullmatch(name))
+
+
 def clocks_of(model: Any) -> dict[str, Reader]:
     """The attributes that are named as the time, on the model or on one of its parts."""
     parts = {f"{name}.": part for name, part in _members(model) if hasattr(part, "__dict__")}
@@ -61,7 +65,7 @@ def clocks_of(model: Any) -> dict[str, Reader]:
         prefix + name: partial(_read, owner, name)
         for prefix, owner in {"": model, **parts}.items()
         for name in (owner if isinstance(owner, Mapping) else dir(owner))
-        if isinstance(name, str) and _CLOCK.fullmatch(name)
+        if is_named_as_time(name)
     }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.adapters.base import Values
-from sparsefr.adapters.model import clocks, trials
+from sparsefr.adapters.model import clocks, counting, trials
 from sparsefr.adapters.model.shelf import Shelf
 from sparsefr.adapters.model.workshop import Workshop
 from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives
@@ -25,6 +25,7 @@ from sparsefr.runners import base
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
+from sparsefr.stepping.retrying import retried
 from sparsefr.stepping.segment import Segment
 from sparsefr.stepping.system import Hints
 
@@ -72,6 +73,7 @@ class ModelSystem(WithObjectives):
         self.given_parameters, self._objectives, self.dt = parameters, objectives, clock.dt
         self.workshop, self._step, self._clock, self.comm = workshop, advance, clock, comm
         self.shelf, self.live, self._first = shelf, dict[int, Live](), dict[str, Any]()
+        self.idle_counts: list[counting.Key] = []  # which `trials` finds that no step uses
         self.identity = {}  # `trials` compares its first steps instead
 
     def run(self, model: Any, first: int, history: Array, pace: clocks.Pace | None = None) -> None:
@@ -107,6 +109,9 @@ class ModelSystem(WithObjectives):
         return time, self.evaluate(model, p)
 
     def _shapes_of_objectives(self) -> list[tuple[int, ...]]:
+        return self._first_shapes() if self.comm else retried(self._first_shapes)
+
+    def _first_shapes(self) -> list[tuple[int, ...]]:
         model = self._first[self._values_mark()] = self.workshop.new(self.parameters)
         result = self._advance(model)  # a model may have no diagnostics before its first step
         if type(result) is type(model) and result is not model:
@@ -133,7 +138,8 @@ class ModelSystem(WithObjectives):
 
     @contextmanager
     def working_in(self, folder: Path | None, world: Group) -> Iterator[None]:
-        trials.require_fit(self, folder, world)
+        trial = partial(trials.require_fit, self, folder, world)
+        trial() if world.size > 1 else retried(trial)
         self.shelf.folder = folder and folder / "models"
         try:
             yield
@@ -149,6 +155,20 @@ class ModelSystem(WithObjectives):
         for name, live in self.live.items():
             if live.steps is not None and name != _TWIN:
                 self.shelf.put(live.label, live.steps, live.model)
+
+    def step_once(self, model: Any) -> None:
+        self._advance(model)
+        self.evaluate(model, Values(self.parameters))
+
+    def hides_a_clock(self, x: Array) -> bool:
+        """A dose may grow evenly only once the model has settled, so that is looked at here."""
+        live = self._recording_for(place := self.place_of(x)) or self._model_at(place)
+
+        def step() -> None:
+            self.step(self.x_at(place._replace(steps=live.steps or 0)))
+
+        counts = counting.counts_of(live.model, step)
+        return self._clock.is_read or any(key not in self.idle_counts for key in counts)
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         return self.x_at(Place(_SPIN_UP, 0, int(rng.integers(2**31))))

@@ -1,10 +1,12 @@
 """A few steps of a few models, to see that they share nothing, and are those of the run folder."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sparsefr.adapters.model import counting
 from sparsefr.arrays import Array
 from sparsefr.checks.shares import are_wholes, refuse_wholes
 from sparsefr.errors import UsageError
@@ -50,8 +52,17 @@ def require_fit(system: Any, folder: Path | None, world: Group) -> None:
             )
         if folder and is_repeatable and world.rank == 0:
             _require_known(folder, np.nan_to_num([alone[:_STEPS], elsewhere]))
-    # Seeded models all got the same noise here.
-    for model in () if system.workshop.is_seeded else [second, *third]:
+    spares = [second, *third]
+    if (
+        system.comm is None or system.comm.size == 1
+    ):  # a step that fails on one rank would leave the others waiting
+        step = partial(system.step_once, second)
+        if counts := counting.counts_of(second, step):
+            system.idle_counts, spares = (
+                [] if counting.reads(second, counts, step) else counts,
+                third,
+            )
+    for model in () if system.workshop.is_seeded else spares:  # seeded ones all got one noise
         system.workshop.take_back(model)
 
 

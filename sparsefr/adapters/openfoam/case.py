@@ -16,7 +16,7 @@ from sparsefr.adapters.openfoam.dictionaries import Dictionary, is_on, overwrite
 from sparsefr.adapters.openfoam.history import History
 from sparsefr.adapters.openfoam.programs import Programs
 from sparsefr.adapters.openfoam.reach import reach_of
-from sparsefr.adapters.openfoam.restarts import lost_at_a_restart
+from sparsefr.adapters.openfoam.restarts import depends_on_time, lost_at_a_restart
 from sparsefr.adapters.openfoam.view import View
 from sparsefr.adapters.processes import Launcher, failure_in
 from sparsefr.errors import RunError, UsageError
@@ -94,6 +94,7 @@ class Case:
         self.identity = self._identity(setup, included, paths, columns)
         lost = lost_at_a_restart(folder, [*setup, *included], objects)
         self.can_restart = not lost
+        self.has_schedule = depends_on_time(folder, [*setup, *included])
         self.add_notes([_UNBROKEN.format(lost)] * bool(lost))
         self.reach = reach_of(view, self.locations, undecomposed, self._start, homes)
         self.add_notes([_FROM_THE_START] * self.reach.needs_start)

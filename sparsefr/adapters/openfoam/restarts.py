@@ -14,6 +14,10 @@ _PARTICLES = re.compile(r"(\w*[cC]loud\d*|dsmc)Properties|clouds")
 _MEMORY_IN_CODE = re.compile(
     rb"\bstatic\s+(?!const)|Random|rand(om|48)?\s*\(|<random>|[sS]tartTime"
 )
+_SCHEDULED = re.compile(
+    rb"#\{|\b(table|tableFile|csvFile|polynomial|square|step|timeStart|duration|start|expression)\b"
+    rb"|timeVarying|[eE]xpr(Fixed|Mixed)"
+)
 _FROM_THE_RESTART = {"runTime", "adjustable", "adjustableRunTime"}  # controls that count from it
 _GEOMETRY = {"polyMesh", "triSurface", "geometry", "boundaryData"}
 
@@ -35,6 +39,12 @@ def lost_at_a_restart(case: Path, files: Iterable[Path], objects: Mapping[str, E
                 if any(map(_has_memory, map(written.raw, written.entries))):
                     return f"the random numbers or other state of what {file} defines"
     return ""
+
+
+def depends_on_time(case: Path, files: Iterable[Path]) -> bool:
+    """Whether any file has a table, a schedule or code, which may change the flow at any time."""
+    own = (str(f).removesuffix(".gz") for f in files if not _GEOMETRY & set(f.parts))
+    return any(_SCHEDULED.search(contents_of(case / file)) for file in own)
 
 
 def _has_memory(value: bytes) -> bool:

@@ -62,6 +62,9 @@ class OpenFoam(Extended):
         with self.case.working_in(folder, world), self.runner.job(world):
             yield
 
+    def hides_a_clock(self, x: Array) -> bool:
+        return self.case.has_schedule
+
     def with_state(self) -> System:
         self._with_state = self._with_state or OpenFoamFields(self.case, self.parameters)
         marks = {k: v for k, v in vars(self).items() if k.startswith("_sparsefr")}
@@ -264,7 +267,7 @@ class CaseRunner(Runner):
 
     def _on_failure(self, name: int, error: RunError) -> dict[int, RunError]:
         orbit = self._orbit(name)
-        signals.heed_exit(status := orbit.solver and orbit.solver.status())
+        signals.heed_exit(status := orbit.solver.status() if orbit.solver else None)
         if status in ENDED_BY_THE_QUEUE and not signals.received:
             sleep(1.0)  # the same signal may be on its way here
         orbit.stop(has_failed=not signals.received)

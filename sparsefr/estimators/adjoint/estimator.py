@@ -32,7 +32,7 @@ from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
 
 _FIRST_MARGIN, _MOST_GUESSED = 4, 32  # segments, until the first leg has measured it
-_ENOUGH = 1e-3
+_LEG_AT_REST, _ENOUGH = 8, 1e-3  # segments; and a tolerance
 _REGULAR_LEG = 256  # segments, since a cycle's mean is taken smoothly over each leg
 
 
@@ -106,8 +106,10 @@ class Adjoint(FastResponse):
     def _next_leg(self, plan: Plan, margin: int) -> BackLeg:
         start = self.state.passes.done
         u = self.state.passes.choices.unstable_dim
-        most, is_a_cycle = most_segments(self.stepper), u == 0 and not self.state.start.is_at_rest
-        shortest = min(max(plan.legs.shortest, 4 * margin, _REGULAR_LEG * is_a_cycle), most)
+        most = most_segments(self.stepper)
+        shortest = min(max(plan.legs.shortest, 4 * margin, _REGULAR_LEG * (u == 0)), most)
+        if self.state.start.relaxation:  # every segment is like the others
+            shortest = _LEG_AT_REST
         stop = Legs(shortest, max(min(plan.legs.longest, most), shortest)).end_after(start)
         is_last = plan.segments - stop < shortest // 2  # a stub would be nearly all margin
         return BackLeg(start, plan.segments if is_last else stop, u)

@@ -13,6 +13,7 @@ from sparsefr.estimators.differences.state import Bundle, Span
 ROLES, _ROLES_ON_A_BOUND = (0.63, 0.12, 0.25), (0.25, 0.25, 0.5)
 Place = tuple[int, float]  # an orbit's line and shift
 _GOLDEN = (5**0.5 - 1) / 2
+_UNEVEN = (0.5**0.25, 1.5**0.5)
 _ROVING = 0.35  # of the range
 
 
@@ -37,7 +38,7 @@ def next_rounds(
     if bundle.spans[-1:] != [span := bundle.span(bundle.reach)]:
         bundle.spans, bundle.steps = [*bundle.spans, span], [0] * len(ROLES)
     rovers = _places(bundle, lanes)[-1][1:]
-    if lengths.get(rovers[-1], 0) >= 2 * portion.shortest_orbit and not bundle.is_regular:
+    if lengths.get(rovers[-1], 0) >= 2 * portion.shortest_orbit:
         bundle.rovers += len(rovers)
     roles = _places(bundle, lanes)
     roles[0] = [place for place in roles[0] if place[1]]  # on a bound, one end is the centre
@@ -72,9 +73,11 @@ def _places(bundle: Bundle, lanes: int) -> list[list[Place]]:
         max(lines // 4, min(lines, 4))
     )  # the lines share their shape, so a few of them test it
     rovers = range(bundle.rovers + 1, bundle.rovers + 2 * count)
+    # Even steps through a rounded output can all round alike, and so look straight.
+    inner = np.multiply(halves([low, high]), _UNEVEN if bundle.is_regular else 1).tolist()
     return [
         [(line, c * end) for c in copies for line in range(lines) for end in (low, high)],
-        [(line, c * half) for c in copies for line in tested for half in halves([low, high])],
+        [(line, c * half) for c in copies for line in tested for half in inner],
         [(0, 0.0), *((n % len(tested), _ROVING * _between(low, high, n)) for n in rovers)],
     ]
 

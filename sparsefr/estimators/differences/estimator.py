@@ -59,7 +59,8 @@ _GROWTH_IF_UNBROKEN = 3.0  # of the portions, since each repeats the steps of th
 # From a state at rest: the first reach over the widest; an orbit's length, in relaxation times; and
 # the orbits that are usually enough.
 _REACH_AT_REST, _E_FOLDS, _ORBITS_AT_REST = 1 / 64, 22, 6
-_PATIENCE = 3
+_PATIENCE = 3  # times that length, until which such orbits may pass for noisy
+_FINE = 1e-5  # a grain, over the reach
 _TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured
 
 
@@ -68,7 +69,7 @@ class FastRun(NamedTuple):
 
     steps: int = 0  # its cost, in steps of the solver alone
     covered: int = 0  # the length of its orbit, if its answer stands
-    start: Start | None = None  # its own, if that is at rest, and so needs no second spin-up
+    start: Start | None = None  # its own, if that spares a second spin-up
 
 
 class Differences(Estimator):
@@ -176,17 +177,24 @@ class Differences(Estimator):
         return max(int(steps), SHORTEST)
 
     def _may_end(self, is_spent: bool) -> bool:
-        """Make the last trials. What seemed to drift on may have settled since. If they are the
-        first to show a change to come, the rest of the budget may reach it."""
-        bundles = self.state.bundles
-        were_doubted = [bundle.changes_later for bundle in bundles]
-        for number, bundle in enumerate(bundles):
+        """Make the last trials. What seemed to drift on may have settled since.
+
+        If they are the first to show a change to come, or a grain, the run has more to do.
+        """
+        has_news = False
+        for number, bundle in enumerate(self.state.bundles):
+            was_doubted, grain = bundle.changes_later, max(bundle.grain, default=0.0)
             bundle.tried_at *= not bundle.changes_later
             if not (is_spent and bundle.tried_at):
                 trials.look_ahead(self._fleet, number, self._fast.covered)
+            trials.measure_grain(self._fleet, number)
+            is_coarser = max(bundle.grain, default=0.0) > max(2 * grain, _FINE * bundle.reach)
+            has_news |= is_coarser or (bundle.changes_later and not was_doubted)
+        if has_news and not is_spent:
+            return False
+        for number in range(len(self.state.bundles)):
             trials.look_for_teeth(self._fleet, number)
-        pairs = zip(bundles, were_doubted, strict=True)
-        return is_spent or not any(bundle.changes_later and not was for bundle, was in pairs)
+        return True
 
     def _look_ahead(self) -> None:
         for number in range(len(self.state.bundles)):
@@ -336,7 +344,8 @@ class Differences(Estimator):
         spent = sum(orbit.steps for orbit in own if orbit.bundle == number)
         if not reading.is_regular and reading.ends[0].length < _PATIENCE * plan.first_length:
             return 2 * reading.ends[0].length  # what looks like noise should go with length
-        bundle.is_regular = reading.is_regular
+        # A budget that is given is for long orbits, which show slow responses.
+        bundle.is_regular = reading.is_regular and not (self.request.steps or plan.is_open_ended)
         transients = 12 * least * len(bundle.directions) * state.copies
         if steps > max((spent - bundle.blind_steps) / 2, transients):
             bundle.reach = steering.next_reach(reading, steps, self.request.tolerance)
@@ -363,8 +372,7 @@ class Differences(Estimator):
 
     def outlook(self, update: Progress) -> Outlook | None:
         state, request = self.state, self.request
-        is_regular = all(bundle.is_regular for bundle in state.bundles)
-        if is_regular and not (request.steps or state.plan is None or state.plan.is_open_ended):
+        if all(bundle.is_regular for bundle in state.bundles):
             return None  # without noise, it ends too suddenly for a forecast
         if request.tolerance:
             return Outlook(*state.outlook) if state.outlook else None

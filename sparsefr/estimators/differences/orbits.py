@@ -70,6 +70,7 @@ def must_be_unbroken(stepper: Stepper, start: Start, steps: int | None) -> bool:
     """Whether restarts change the solver's run. If so, the spin-up is made again in one."""
     if extended(stepper.system).may_restart or not restart_fault(stepper, start.x, steps):
         return False
+    start.is_at_rest = False
     if start.steps:
         start.x[:] = stepper.start()
         stepper.advance(segment := stepper.segment(start.x, start.steps), 0)

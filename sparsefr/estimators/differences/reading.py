@@ -107,6 +107,9 @@ class Reading:
         if rows := np.flatnonzero(is_early | own.is_under_bell | self.is_regular).tolist():
             course = averages.course_variances([near[i] for i in rows], self.ends, self.transient)
             variance[rows] = np.maximum(variance[rows], course)
+        if self.bundle.grain:
+            slopes = np.ptp(own.mean, axis=0) / np.ptp([orbit.shift for orbit in near])
+            variance = variance + (slopes * self.bundle.grain) ** 2
         is_enough = len(near) > 3 and (self.is_regular or longest >= _SHORTEST_NOISY)
         self.doubt_of_length = self._doubt_of_length() if is_enough else Doubt.SHORT
         self.unsureness = _UNSURE.get(self.doubt_of_length, 1.0)

@@ -121,7 +121,8 @@ class Bundle:
     blind_steps: int = 0  # on ranges that were left since they showed no response
     rovers: int = 0  # orbits that have been sent to look between the others
     is_read: bool = True  # False if the solver seems never to read the parameter
-    is_regular: bool = False  # its orbits are steady or periodic, as far as is known
+    is_regular: bool = False  # its orbits have no noise, and are to end as soon as they can
+    grain: list[float] = field(default_factory=list)  # as `trials.py` describes
     tried_at: int = 0  # the length of its longest orbit, when these two were found out:
     changes_later: bool = False  # as `later.py` describes
     has_teeth: bool = False  # as `trials.py` does

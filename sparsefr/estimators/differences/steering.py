@@ -45,7 +45,8 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
         return now  # the response may be on its way
     if not seen or now > ceiling:  # what has no response has no bias either
         return min(max(_FACTORS[-1] * now, np.sqrt(now * bundle.widest)), ceiling)
-    enough = min(_ENOUGH, needless) if reading.is_regular else needless
+    exact = _ENOUGH if bundle.is_regular else _ENOUGH / 10  # a budget that is to be spent buys more
+    enough = min(exact, needless) if reading.is_regular else needless
     if reading.doubt_of_length or all(_is_within(enough, reading.curve(k)) for k in seen):
         return now
 
@@ -109,7 +110,8 @@ def _no_wider_than_needed(reading: Reading, seen: list[int], steps: int, needles
     if not seen or reading.doubt_of_length:
         return np.inf
     if reading.is_regular:
-        return np.inf if is_exact(reading) else _narrow_enough(reading, seen)
+        is_in_haste = reading.bundle.is_regular and not is_exact(reading)
+        return _narrow_enough(reading, seen) if is_in_haste else np.inf
     noise = max(_noise(reading, k, steps) / _least_slope(reading.curve(k)) for k in seen)
     # A range with one side is noisier, but no safer for that.
     factor = noise / needless * np.ptp(reading.span) / 2 / max(map(abs, reading.span))
@@ -129,9 +131,15 @@ def _narrow_enough(reading: Reading, seen: list[int]) -> float:
 
 def is_exact(reading: Reading) -> bool:
     """Whether more steps would be wasted, as they soon are on steady and periodic orbits."""
-    seen = responding(reading)
+    seen, own = responding(reading), reading.own
+
+    def is_done(k: int) -> bool:
+        is_silent = np.sqrt(own.variance[:, k].max()) < _ENOUGH / 10 * np.ptp(own.mean[:, k])
+        is_grainy = bool(reading.bundle.grain) and is_silent  # then length is not what it lacks
+        return _is_within(_NEEDLESS if is_grainy else _ENOUGH, reading.curve(k))
+
     speak_for_all = reading.is_regular or len(seen) == len(reading.swings)
-    return bool(seen) and speak_for_all and all(_is_within(_ENOUGH, reading.curve(k)) for k in seen)
+    return bool(seen) and speak_for_all and all(map(is_done, seen))
 
 
 def responding(reading: Reading) -> list[int]:

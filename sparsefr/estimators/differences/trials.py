@@ -1,7 +1,8 @@
-"""Testing a bundle for what its averages cannot show: a change still to come, and teeth."""
+"""Testing a bundle for what its averages cannot show: a change still to come, teeth and grain."""
 
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from sparsefr.checks.jumps import jumps_between
 from sparsefr.estimators.differences.averages import SHORTEST, averages_of
 from sparsefr.estimators.differences.fleet import Fleet
 from sparsefr.estimators.differences.later import Future
-from sparsefr.estimators.differences.state import Orbit
+from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.runners.base import Failure
 
 _NEARBY = 32.0  # times the reach
 _AGAIN = 4  # times as long as it was, that an orbit must be to be tested again
+_PLACES, _DEGREE = np.sqrt([0, 2, 3, 5, 7, 11, 13, 17]) % 1, 3  # in a range; uneven on purpose
 
 
 def look_ahead(fleet: Fleet, number: int, covered: int) -> None:
@@ -32,9 +34,14 @@ def look_for_teeth(fleet: Fleet, number: int) -> None:
         fleet.state.bundles[number].has_teeth = found[0]
 
 
+def measure_grain(fleet: Fleet, number: int) -> None:
+    if found := _by_the_longest(fleet, number, 0, _grain):
+        fleet.state.bundles[number].grain = found[0]
+
+
 def _by_the_longest(
-    fleet: Fleet, number: int, least: int, test: Callable[[Fleet, Orbit, Array], bool]
-) -> tuple[bool, int] | None:
+    fleet: Fleet, number: int, least: int, test: Callable[[Fleet, Orbit, Array], Any]
+) -> tuple[Any, int] | None:
     """What the test says, and that orbit's length; if it has at least so many steps."""
     state, world, found = fleet.state, fleet.team.world, None
     moved = [i for (_, shift), i in fleet.running(number).items() if shift]
@@ -59,13 +66,43 @@ def _changes_later(covered: int, fleet: Fleet, orbit: Orbit, x: Array) -> bool:
     return differs
 
 
+def _brief_run(fleet: Fleet, bundle: Bundle, steps: int, shift: float) -> Array:
+    """Its objectives, which are NaN if it fails."""
+    state, runner = fleet.state, fleet.runner
+    x = runner.twin(state.start.x)
+    (outcome,) = runner.advance([x], [fleet.parameters(bundle, 0, shift)], steps)
+    runner.release(x)
+    state.other_steps += steps
+    unknown = np.full((steps, len(state.start.spread)), np.nan)
+    return unknown if isinstance(outcome, Failure) else outcome
+
+
+def _grain(fleet: Fleet, orbit: Orbit, x: Array) -> list[float]:
+    """For each objective, the shift that would change it as much as the solver's last digits do.
+
+    An orbit without noise does not show those, and a few such orbits may lie on a smooth curve by
+    chance. So brief runs are made all over the range, and held against a cubic.
+    """
+    if not (bundle := fleet.state.bundles[orbit.bundle]).is_regular:
+        return []
+    low, high = bundle.spans[-1]
+    places = np.append(_PLACES, 1e-5)  # the last shows whether such runs can be compared at all
+    shifts = (low + (high - low) * places).tolist()
+    *seen, beside = (_brief_run(fleet, bundle, 3, shift)[-1] for shift in shifts)
+    change = np.ptp(seen, axis=0)
+    misses = np.linalg.qr(np.vander(_PLACES, _DEGREE + 1), "complete")[0].T[_DEGREE + 1 :] @ seen
+    is_telling = (change > 1e-9 * np.abs(beside)) & (np.abs(beside - seen[0]) < change / 50)
+    shares = np.sqrt((misses**2).mean(axis=0)) / np.where(is_telling, change, np.inf)
+    return list(np.nan_to_num((high - low) * shares).tolist())
+
+
 def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
     """Whether the solver jumps on both sides of the range, as it does if it rounds the parameter.
 
     The slope between two such jumps says nothing of the trend. Only orbits without noise are ever
     taken over a range as narrow as that.
     """
-    state, runner, bundle = fleet.state, fleet.runner, fleet.state.bundles[orbit.bundle]
+    state, bundle = fleet.state, fleet.state.bundles[orbit.bundle]
     inner, widest = bundle.spans[-1], max(bundle.widest, float(np.abs(bundle.spans).max()))
     is_narrow = bundle.reach < widest / 2
     is_regular = averages_of([orbit], orbit.length // 2).is_regular.all()
@@ -74,14 +111,7 @@ def _has_teeth(fleet: Fleet, orbit: Orbit, x: Array) -> bool:
     is_steady = orbit.is_steady or state.start.is_at_rest
     steps = 2 if is_steady else max(min(state.start.steps, orbit.length // 8), 4)
 
-    @cache
-    def brief_run(shift: float) -> Array:
-        x = runner.twin(state.start.x)
-        (outcome,) = runner.advance([x], [fleet.parameters(bundle, 0, shift)], steps)
-        runner.release(x)
-        state.other_steps += steps
-        unknown = np.full((steps, len(state.start.spread)), np.nan)
-        return unknown if isinstance(outcome, Failure) else outcome
+    brief_run = cache(partial(_brief_run, fleet, bundle, steps))
 
     def jumps(near: float, far: float) -> bool:
         # Single steps of a cycle swing with its phase, so their mean is looked at.

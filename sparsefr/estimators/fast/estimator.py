@@ -308,6 +308,13 @@ class FastResponse(Estimator):
         enough = max(plan.usual_segments / 4, (self.request.segments or 0) / 8)
         return _STRIKES if len(series.growth) >= enough else math.inf
 
+    def spare_start(self) -> Start | None:
+        """For differences, to save their spin-up. One that was lengthened for chaos would mislead
+        them about their transients."""
+        start, has_run = self.state.start, self.state.plan is not None
+        is_brief = not has_run and 8 * start.steps <= (self.request.steps or math.inf)
+        return start if start.is_at_rest or is_brief else None
+
     def record(self) -> Record[FastSettings]:
         state, request, passes = self.state, self.request, self.state.passes
         plan, choices = state.plan, passes.choices
