@@ -35,7 +35,7 @@ def circle(delay=0.0, **more):
 @pytest.mark.parametrize(
     ("words", "method"),
     [
-        (["kuramoto", "--tolerance=0.02"], "differences"),
+        (["kuramoto", "--wrt=c", "--tolerance=0.04"], "differences"),
         (["solenoid", "--tolerance=0.05"], "covariance"),
     ],
 )

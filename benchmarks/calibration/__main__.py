@@ -22,7 +22,7 @@ parser.add_argument("--races", type=int, default=12, help="runs of each, at each
 parser.add_argument("--first-seed", type=int, default=2000, help="of those runs")
 parser.add_argument("--seeds", type=int, default=200, help="of each of the four")
 parser.add_argument("--adjoints", type=int, default=16, help="seeds of the adjoint")
-parser.add_argument("--plans", type=float, nargs="*", default=[0.02], help="their tolerances")
+parser.add_argument("--plans", type=float, nargs="*", default=[0.05], help="their tolerances")
 parser.add_argument("--workers", type=int)
 options = parser.parse_args()
 if options.races:

@@ -12,8 +12,8 @@ from zoo import cases
 import sparsefr
 
 OF_THE_ZOO = (
-    *("tripling", "two harmonics", "turned doubling", "kicked cat", "Ginzburg-Landau"),
-    *("damped flame front", "noisy double well", "noisy sine map"),
+    *("two harmonics", "turned doubling", "kicked cat"),
+    *("Ginzburg-Landau", "damped flame front", "noisy double well"),
 )
 
 

@@ -10,10 +10,19 @@ from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, raise_to
 # No share of zero can be reached. So a derivative that cannot be told from zero is measured against
 # this share of its natural size, which is the objective's spread over the parameter's value.
 _NEGLIGIBLE = 0.01
-# The steps grow as this power of the precision. Differences must also narrow their range.
-_POWER, _POWER_OF_DIFFERENCES = 2.0, 2.2
-_OVERSHOOT, _DOUBT = 1.15, 1.98  # factors: a run is reviewed only now and then; a firm forecast's
-_FIRM, _FIRM_SLOPE = 3.0, 0.15  # an error over the tolerance, and over the slope
+_DOUBT, _FIRM_SLOPE = 1.99, 0.15  # a factor on a firm forecast; and an error over its slope
+
+
+class _Law(NamedTuple):
+    """The steps in the end, over those so far, are overshoot x (error / tolerance)^power."""
+
+    overshoot: float  # since a run is reviewed only now and then
+    power: float
+    firm_from: float  # the ratio below which that can be trusted
+
+
+# Differences must also narrow their range, and may find a bend on the way.
+_OF_FAST_RESPONSE, _OF_DIFFERENCES = _Law(1.1, 2.0, 3.0), _Law(1.3, 2.4, 2.0)
 
 
 class Outlook(NamedTuple):
@@ -51,13 +60,13 @@ def meets_tolerance(result: Result, tolerance: float) -> bool:
 def outlook_of(result: Result, tolerance: float, done: float, most: float = np.inf) -> Outlook:
     """The one forecast of what a tolerance needs, from the result of a run of length `done`."""
     ratio = min(errors_over_tolerance(result, tolerance), 1e6)
-    power = _POWER_OF_DIFFERENCES if result.averages else _POWER
-    likely = done * _OVERSHOOT * max(ratio, 1.0) ** power
+    law = _OF_DIFFERENCES if result.averages else _OF_FAST_RESPONSE
+    likely = done * law.overshoot * max(ratio, 1.0) ** law.power
     # The tolerance is a share of a slope that is itself unsure.
     doubt = _DOUBT * max(min(ratio * tolerance, 2.0) / _FIRM_SLOPE, 1.0)
-    is_firm = result.verdict == RELIABLE and ratio <= _FIRM and ratio * tolerance <= _FIRM_SLOPE
-    low, high = np.clip([likely / doubt, likely * doubt], min(done, most), most).tolist()
-    return Outlook(low, high, is_firm, likely * doubt > most)
+    is_firm = ratio <= min(law.firm_from, _FIRM_SLOPE / tolerance) and result.verdict == RELIABLE
+    low = max(likely / doubt, done)
+    return Outlook(min(low, most), min(low * doubt**2, most), is_firm, low * doubt**2 > most)
 
 
 def note_tolerance(result: Result, tolerance: float | None) -> None:
