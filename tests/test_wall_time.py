@@ -12,7 +12,7 @@ import pytest
 from support import TESTS, assert_matches, cli, finish, numbers, resumed_until_done, start, wait_for
 
 import sparsefr
-from sparsefr.adapters import from_executable, from_step
+from sparsefr.adapters import from_executable, from_model, from_step
 from sparsefr.job.stopping import parse_walltime
 from sparsefr.storage.checkpoint_files import committed
 
@@ -135,3 +135,16 @@ def test_ranks_that_hang_end_at_the_wall_time(tmp_path):
     words += ["--steps=2e5", "--out", tmp_path, "--walltime=10"]
     assert "for the wall time" in cli(*words, ranks=2, status=75, timeout=200).stderr
     assert committed(tmp_path / "differences")
+
+
+@pytest.mark.parametrize("adapter", ["step", "model"])
+def test_a_solver_that_hangs_at_its_first_step_is_cut_off_and_then_fails(adapter, tmp_path):
+    def system():
+        if adapter == "step":
+            return from_step(lambda x, p: time.sleep(600), [0.5], {"a": 1.0}, {"J": np.sum})
+        return from_model(dict, lambda model: time.sleep(600), {"a": 1.0}, {"J": len})
+
+    with pytest.raises(sparsefr.Stopped, match="for the wall time"):
+        sparsefr.linear_response(system(), out=tmp_path / "run", walltime=1)
+    with pytest.raises(sparsefr.RunError, match="Two jobs in a row"):
+        sparsefr.linear_response(system(), out=tmp_path / "run", walltime=1)

@@ -66,14 +66,15 @@ def open_job(system: System, groups: int, queueing: Queueing) -> Iterator[Job]:
             stack.enter_context(catching_signals())
             last_words = partial(_cut_off_in, folder, clock, os.path.exists(folder / STALLED))
             stack.enter_context(ledger.watchdog.watching(team.world.size == 1, last_words))
-        with team.world.agreed():
-            contract.validate_attributes(system)
         progress = is_watched() if queueing.progress is None else queueing.progress
         try:
+            with team.world.agreed():
+                contract.validate_attributes(system)
             yield Job(team, folder, bool(progress) and team.world.rank == 0, ledger)
         except CutOff:
             raise last_words() from None
         finally:
+            ledger.watchdog.end_set_up()
             if folder is not None and clock.has_saved:
                 with suppress(OSError):
                     (folder / STALLED).unlink()
@@ -83,7 +84,9 @@ def _cut_off_in(folder: Path, clock: Clock, has_stalled: bool) -> SparsefrError:
     """A job that saves nothing may have spent its time compiling. If the next does the same, it
     fails, or a script that requeues itself would never end."""
     is_stalled = not (received or clock.has_saved)
-    with suppress(OSError):
+    with suppress(OSError, SparsefrError):
+        stored_description(folder)  # the job may not have come to refuse a foreign one
+        folder.mkdir(parents=True, exist_ok=True)
         (folder / STALLED).touch() if is_stalled else (folder / STALLED).unlink()
     if is_stalled and has_stalled:
         return RunError(
@@ -124,10 +127,10 @@ def claiming(
         stored = world.broadcast(stored)
         with world.agreed():
             if job.team.place == 0:
-                with job.ledger.watchdog.armed():
-                    _check_and_sign(job.alone(), folder, stored, given, seeded, operators)
+                _check_and_sign(job.alone(), folder, stored, given, seeded, operators)
         try:
             with extended(seeded.system).working_in((folder / "solver").resolve(), world):
+                job.ledger.watchdog.end_set_up()
                 yield
         except UsageError:
             if world.rank == 0 and stored is None and not job.ledger.has_worked:

@@ -17,11 +17,15 @@ _WAKE = signal.SIGURG  # which is harmless if it comes late, since it is ignored
 
 
 class Watchdog:
-    """It acts only within `armed`, and so never while a checkpoint is being written."""
+    """It acts during a job's set-up, and then only within `armed`. So it never acts while a
+    checkpoint is being written."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._is_armed, self._is_over = clock, False, threading.Event()
+        self._clock, self._is_armed, self._is_over = clock, True, threading.Event()
         self.has_cut_off = False
+
+    def end_set_up(self) -> None:
+        self._is_armed = False
 
     @contextmanager
     def armed(self) -> Iterator[None]:

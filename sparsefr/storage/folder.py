@@ -104,7 +104,7 @@ def stored_description(folder: Path) -> Description | None:
     """That of the run in the folder, which must otherwise be empty or absent."""
     if folder.is_file():
         raise UsageError(f"{folder} is a file, not a run folder. Give another --out.")
-    names = set(files.names_in(folder))
+    names = set(files.names_in(folder)) - {STALLED}
     if _LOCK in names:  # a job has begun here, and its solver may have left files too
         names = set(filter(_is_ours, names)) - _WRITTEN_FIRST
     if names and "run.json" not in names:
