@@ -155,17 +155,12 @@ class Tank:
     """It relaxes to its supply, which `gain` may scale."""
 
     def __init__(self, gain, p):
-        self.gain, self.a, self.level, self.t, self.count, self.dose = (
-            gain,
-            p["a"],
-            0.0,
-            0.0,
-            0,
-            0.0,
-        )
+        self.gain, self.a, self.history, self.count = gain, p["a"], [], 0
+        self.level, self.t, self.dose, self.fuel = 0.0, 0.0, 0.0, 1.0
 
     def advance(self):
         self.level += 0.5 * (self.gain(self) * self.a - self.level)
+        self.history.append(self.level)
         self.count += 1
         self.t = 0.1 * self.count
 
@@ -177,8 +172,10 @@ class Tank:
         (lambda tank: 1 + 500 * (tank.count % 500 == 499), 2),
         (lambda tank: np.interp(tank.t, [100, 110], [1, 3]), 3),
         (lambda tank: vars(tank).update(dose=tank.dose + tank.level) or 1 + (tank.dose > 400), 2),
+        (lambda tank: vars(tank).update(fuel=0.99 * tank.fuel) or 1 + (tank.fuel < 0.01), 2),
+        (lambda tank: 1 + (len(tank.history) > 400), 2),
     ],
-    ids=["idle clock", "monthly pulse", "late ramp", "dose"],
+    ids=["idle clock", "monthly pulse", "late ramp", "dose", "fuel", "history"],
 )
 def test_a_model_that_waits_for_its_clock_is_not_taken_for_settled(gain, truth, monkeypatch):
     monkeypatch.setattr("sparsefr.orbit.budget._BUDGET", 3e9)
@@ -187,6 +184,19 @@ def test_a_model_that_waits_for_its_clock_is_not_taken_for_settled(gain, truth, 
     assert result.verdict == "reliable"
     assert_matches(result.derivative["J", "a"], (truth, 0), 0.02)
     assert (result.timing["solver_steps"] < 1000) == (truth == 1)
+
+
+@pytest.mark.parametrize("adapter", ["step", "model"])
+@pytest.mark.parametrize("seed", [1e-14, 1e-8])
+def test_an_instability_that_is_still_tiny_is_waited_for(seed, adapter, monkeypatch):
+    def step(x, p):
+        return np.array([x[0] + 0.3 * (p["a"] - x[0]), x[1] + 0.01 * x[1] * (x[0] - x[1] ** 2)])
+
+    monkeypatch.setattr("sparsefr.orbit.budget._BUDGET", 4e9)
+    solver = Solver(step, np.array([0, seed]), {"a": 1.0}, lambda x: x[0] + x[1] ** 2)
+    result = linear_response(COUPLINGS[adapter](solver))
+    assert result.verdict == "reliable"
+    assert_matches(result.derivative["J", "a"], (2, 1e-6), 0.01)
 
 
 def test_constant_integers_are_no_clock():

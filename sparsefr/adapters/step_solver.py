@@ -21,6 +21,7 @@ from sparsefr.parallel.timing import STEPS
 from sparsefr.runners import base
 from sparsefr.runners.systems import SystemRunner, runner_of
 from sparsefr.stepping.contract import parameters_at
+from sparsefr.stepping.retrying import retried
 from sparsefr.stepping.stepper import Stepper
 
 _SMALL = 1000  # unknowns, below which Python's own work is most of a step
@@ -50,8 +51,7 @@ class StepSolver(Differenced):
                 return self.travel([Trip(x, values=p)], 1, False)[0].x
 
         try:
-            x = step(step(self._example))
-            return Repeats(step, x, self.scale_at(x))
+            return retried(lambda: Repeats(step, x := step(step(self._example)), self.scale_at(x)))
         except UsageError:
             raise
         except Exception:

@@ -65,6 +65,7 @@ def outlook_of(result: Result, tolerance: float, done: float, most: float = np.i
     # The tolerance is a share of a slope that is itself unsure.
     doubt = _DOUBT * max(min(ratio * tolerance, 2.0) / _FIRM_SLOPE, 1.0)
     is_firm = ratio <= min(law.firm_from, _FIRM_SLOPE / tolerance) and result.verdict == RELIABLE
+    doubt = doubt if is_firm else max(doubt, 1.5 * _DOUBT)
     low = max(likely / doubt, done)
     return Outlook(min(low, most), min(low * doubt**2, most), is_firm, low * doubt**2 > most)
 

@@ -135,7 +135,7 @@ def _as_lines(updates: Iterator[Progress], forecast: _Forecast) -> Iterator[Prog
         is_due = forecast.is_new_stage(update, now) or now - printed >= _LINE_SECONDS
         if is_due or update.share == 1 or (not has_forecast and forecast.text(update, now)):
             left = forecast.text(update, now)
-            line = f"{update.stage}: {update.done}/{update.total}"
+            line = f"{update.stage}: {update.done}" + f"/{update.total}" * (not update.is_open)
             print(f"{line}, {left}" if left else line, file=sys.stderr, flush=True)
             printed, has_forecast = now, has_forecast or bool(left)
         yield update

@@ -115,6 +115,11 @@ class Runner(ABC):
         """Like `start`, but with no nudge, so that two brief runs differ only by parameters."""
         return origin.copy()
 
+    def is_on_its_way(self, orbit: Array, values: Values) -> bool:
+        """Whether a part of its state still has far to go, as `statistics/trends.py` describes. If
+        the solver hides its state, the orbit must be ended after this."""
+        return False
+
     def can_resume(self, orbit: Array, values: Values) -> bool:
         """Whether an orbit from a checkpoint can go on. Otherwise a new one takes its place."""
         return True

@@ -8,6 +8,7 @@ import numpy as np
 from sparsefr.arrays import Array
 from sparsefr.parallel.timing import STEPS
 from sparsefr.runners.base import BLEW_UP, Failure, Outcome, Runner, Values, has_blown_up
+from sparsefr.statistics import trends
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.stepper import Stepper
 from sparsefr.stepping.system import System
@@ -48,6 +49,13 @@ class SystemRunner(Runner):
         self, orbits: Sequence[Array], values: Sequence[Values], steps: int
     ) -> list[Outcome]:
         return [self._attempt(x, own, steps) for x, own in zip(orbits, values, strict=True)]
+
+    def is_on_its_way(self, orbit: Array, values: Values) -> bool:
+        states = [orbit]
+        while len(states) < trends.SAMPLES:
+            states.append(states[-1].copy())
+            self.advance(states[-1:], [values], 1)
+        return bool(self.stepper.group.any(trends.on_their_way(np.array(states))))
 
     def run(self, x: Array, history: Array) -> None:
         """Advance x in place at the system's parameters, and write this rank's objectives."""

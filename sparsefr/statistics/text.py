@@ -48,7 +48,7 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _span(values: Any) -> str:
+def span_text(values: Any) -> str:
     low, high = np.min(values), np.max(values)
     digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low) + 1)) if high > low else 6
     return f"{low:.{digits}g} to {high:.{digits}g}" if high > low else f"{low:.6g}"
@@ -87,17 +87,18 @@ def _over_the_range(result: Document, about: Summary) -> list[list[str]]:
     ranges = about.differences.ranges if about.differences else {}
     for objective, (parameter, ends) in product(result["mean"], ranges.items()):
         cells = [str(estimate_from_dict(result[table][objective][parameter])) for table in tables]
-        rows.append([objective, parameter, _span(ends), *cells])
+        rows.append([objective, parameter, span_text(ends), *cells])
     return rows if ranges else []
 
 
 def parameters_text(values: dict[str, Any]) -> str:
     def text(value: Any) -> str:
         if isinstance(value, dict):  # the summary of a large array
-            return (
-                f"{_span([value['least'], value['greatest']])} ({np.prod(value['shape']):,} values)"
-            )
-        return _span(value) + (f" ({_counted(np.size(value), 'value')})" if np.ndim(value) else "")
+            ends = span_text([value["least"], value["greatest"]])
+            return f"{ends} ({np.prod(value['shape']):,} values)"
+        return span_text(value) + (
+            f" ({_counted(np.size(value), 'value')})" if np.ndim(value) else ""
+        )
 
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
 

@@ -39,7 +39,10 @@ from sparsefr.tools.response import asking
 
 _IN_TIME = 0.7  # of the wall time, after which the pilot ends with any forecast that it has
 _PACE = np.array([0.7, 1.4])  # the least doubt about a time, since machines are not steady
-_UNSURE = "The pilot ended before its forecast was firm. Repeat it with --out and more --walltime."
+_UNSURE = (
+    "The pilot ended before its forecast was firm. For a firm one, give it a longer --walltime. "
+    "With the same --out, it goes on from here."
+)
 _AT_THE_BUDGET = "The run may end at its budget before it meets the tolerance. Raise --{}."
 _MANY = 8  # entries
 

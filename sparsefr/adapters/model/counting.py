@@ -12,6 +12,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sparsefr.adapters.model.clocks import is_named_as_time
+from sparsefr.arrays import Array
+from sparsefr.statistics import trends
 
 _EVEN = 1e-6  # the relative difference between two changes, of a number that counts
 Key = tuple[int, Any]  # the place of one of the `_homes`, and a name in it
@@ -32,8 +34,11 @@ class _Tally:
         self._uses.append(None)  # the model may catch the exception
         raise TypeError
 
+    def append(self, item: Any) -> None:
+        """It may stand for a history."""
+
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _computed
-    __float__ = __index__ = __bool__ = __array__ = _used
+    __len__ = __float__ = __index__ = __bool__ = __array__ = _used
     __eq__ = __hash__ = _used
 
 
@@ -47,31 +52,37 @@ def _homes(model: Any) -> Iterator[MutableMapping[Any, Any]]:
     yield from (of(part) for part in own.values() if not callable(part))
 
 
-def _numbers(model: Any) -> dict[Key, float]:
-    """An array stands for itself by its sum."""
-    return {
-        (place, name): float(np.asarray(value).sum().real)
-        for place, home in enumerate(_homes(model))
-        for name, value in home.items()
-        if isinstance(value, Real) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiuc")
-    }
+def _numbers(model: Any) -> dict[Key, Array]:
+    """A list counts by its length."""
+    found = {}
+    for place, home in enumerate(_homes(model)):
+        for name, value in home.items():
+            if isinstance(value, Real | list | np.ndarray):
+                array = np.ravel(len(value) if isinstance(value, list) else np.asarray(value))
+                if array.dtype.kind in "fiuc":
+                    found[place, name] = array.real.astype(float)
+    return found
 
 
-def counts_of(model: Any, step: Callable[[], Any]) -> list[Key]:
-    """Take three steps, to find the numbers that grow evenly in them."""
+def watched(model: Any, step: Callable[[], Any]) -> dict[Key, Array]:
+    """Its numbers over a few steps, as (steps, entries), of those that keep their size."""
     seen = [_numbers(model)]
-    for _ in range(3):
+    while len(seen) < trends.SAMPLES:
         step()
         seen.append(_numbers(model))
+    kept = (key for key in seen[0] if len({len(each.get(key, ())) for each in seen}) == 1)
+    return {key: np.array([each[key] for each in seen]) for key in kept}
 
-    def counts(key: Key) -> bool:
-        changes = np.diff(values := [numbers.get(key, np.nan) for numbers in seen])
-        is_even = np.ptp(changes) <= _EVEN * abs(changes[0])
-        return bool(
-            (is_even or is_named_as_time(key[1])) and abs(changes[0]) > 1e-9 * abs(values[0])
-        )
 
-    return [*filter(counts, seen[0])]
+def counts_among(numbers: dict[Key, Array]) -> list[Key]:
+    """Those single ones that grow evenly, or that are named as the time."""
+
+    def counts(name: Any, changes: Array) -> bool:
+        is_even = np.ptp(changes) <= _EVEN * np.abs(changes).min()
+        return bool(changes.all() and (is_even or is_named_as_time(name)))
+
+    single = {key: np.diff(own[:, 0]) for key, own in numbers.items() if own.shape[1] == 1}
+    return [key for key, changes in single.items() if counts(key[1], changes)]
 
 
 def reads(model: Any, counts: list[Key], step: Callable[[], Any]) -> bool:

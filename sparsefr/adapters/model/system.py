@@ -23,6 +23,7 @@ from sparsefr.parallel.solver_objects import largest_over, rank_in
 from sparsefr.parallel.timing import STEPS
 from sparsefr.runners import base
 from sparsefr.runners.systems import SystemRunner, runner_of
+from sparsefr.statistics import trends
 from sparsefr.stepping.clock import Clock
 from sparsefr.stepping.contract import parameters_at
 from sparsefr.stepping.retrying import retried
@@ -74,6 +75,7 @@ class ModelSystem(WithObjectives):
         self.workshop, self._step, self._clock, self.comm = workshop, advance, clock, comm
         self.shelf, self.live, self._first = shelf, dict[int, Live](), dict[str, Any]()
         self.idle_counts: list[counting.Key] = []  # which `trials` finds that no step uses
+        self.reads_a_count = False
         self.identity = {}  # `trials` compares its first steps instead
 
     def run(self, model: Any, first: int, history: Array, pace: clocks.Pace | None = None) -> None:
@@ -161,14 +163,7 @@ class ModelSystem(WithObjectives):
         self.evaluate(model, Values(self.parameters))
 
     def hides_a_clock(self, x: Array) -> bool:
-        """A dose may grow evenly only once the model has settled, so that is looked at here."""
-        live = self._recording_for(place := self.place_of(x)) or self._model_at(place)
-
-        def step() -> None:
-            self.step(self.x_at(place._replace(steps=live.steps or 0)))
-
-        counts = counting.counts_of(live.model, step)
-        return self._clock.is_read or any(key not in self.idle_counts for key in counts)
+        return self._clock.is_read or self.reads_a_count
 
     def initial_state(self, rng: np.random.Generator) -> Array:
         return self.x_at(Place(_SPIN_UP, 0, int(rng.integers(2**31))))
@@ -272,6 +267,15 @@ class _ModelRunner(SystemRunner):
     def release(self, orbit: Array) -> None:
         if (name := self.system.place_of(orbit).name) != _TWIN or self.system.workshop.update:
             self.system.retire(name)
+
+    def is_on_its_way(self, orbit: Array, values: base.Values) -> bool:
+        system = self.system
+        with parameters_at(system, self._nudged(orbit, values)):
+            if (live := system.live.get(system.place_of(orbit).name)) is None:
+                return False
+            numbers = counting.watched(live.model, partial(system.step_once, live.model))
+        kept = [own for key, own in numbers.items() if key not in system.idle_counts]
+        return bool(self.stepper.group.any(bool(kept) and trends.on_their_way(np.hstack(kept))))
 
     def can_resume(self, orbit: Array, values: base.Values) -> bool:
         system, place = self.system, self.system.place_of(orbit)

@@ -53,15 +53,12 @@ def require_fit(system: Any, folder: Path | None, world: Group) -> None:
         if folder and is_repeatable and world.rank == 0:
             _require_known(folder, np.nan_to_num([alone[:_STEPS], elsewhere]))
     spares = [second, *third]
-    if (
-        system.comm is None or system.comm.size == 1
-    ):  # a step that fails on one rank would leave the others waiting
-        step = partial(system.step_once, second)
-        if counts := counting.counts_of(second, step):
-            system.idle_counts, spares = (
-                [] if counting.reads(second, counts, step) else counts,
-                third,
-            )
+    step = partial(system.step_once, second)
+    counts = counting.counts_among(counting.watched(second, step))
+    # A step that fails on one rank would leave the others waiting.
+    if counts and (system.comm is None or system.comm.size == 1):
+        spares, system.idle_counts = third, [] if counting.reads(second, counts, step) else counts
+    system.reads_a_count = len(counts) > len(system.idle_counts)
     for model in () if system.workshop.is_seeded else spares:  # seeded ones all got one noise
         system.workshop.take_back(model)
 

@@ -116,7 +116,7 @@ class Differences(Estimator):
             if is_new and state.rounds and self.request.tolerance and state.orbits[0].length:
                 yield Progress("differences", state.spent(), budget, state.spent() / budget)
             if not state.rounds:
-                if self._may_end(is_spent=state.spent() > _ALMOST * budget):
+                if self._may_end(plan, is_spent=state.spent() > _ALMOST * budget):
                     return
                 continue
             try:
@@ -176,7 +176,7 @@ class Differences(Estimator):
         steps = _E_FOLDS * start.relaxation or start.steps * (not self._runner.repeats_spin_up)
         return max(int(steps), SHORTEST)
 
-    def _may_end(self, is_spent: bool) -> bool:
+    def _may_end(self, plan: Plan, is_spent: bool) -> bool:
         """Make the last trials. What seemed to drift on may have settled since.
 
         If they are the first to show a change to come, or a grain, the run has more to do.
@@ -188,6 +188,9 @@ class Differences(Estimator):
             if not (is_spent and bundle.tried_at):
                 trials.look_ahead(self._fleet, number, self._fast.covered)
             trials.measure_grain(self._fleet, number)
+            if trials.has_far_to_go(self._fleet, number):
+                has_news, plan.is_open_ended, plan.first_length = True, True, 0
+                bundle.is_regular = False
             is_coarser = max(bundle.grain, default=0.0) > max(2 * grain, _FINE * bundle.reach)
             has_news |= is_coarser or (bundle.changes_later and not was_doubted)
         if has_news and not is_spent:

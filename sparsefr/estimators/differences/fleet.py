@@ -34,7 +34,7 @@ class Plan:
     rounding: float = 0.0
     settling: int = 0  # the steps in which a pool's orbits forget their start
     is_unbroken: bool = False  # an orbit is lengthened by running it again from its beginning
-    is_open_ended: bool = False  # it depends on time, so the budget is spent even without noise
+    is_open_ended: bool = False  # it may yet change, so the budget is spent even without noise
     first_length: int = 0  # of the orbits, where there is no noise and it is known what they need
 
 

@@ -16,7 +16,7 @@ from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import json_number
 from sparsefr.statistics.findings import RELIABLE, UNRELIABLE, never_read, raise_to
 from sparsefr.statistics.summary import DIFFERENCES, DifferencesSummary
-from sparsefr.statistics.text import parameters_text
+from sparsefr.statistics.text import parameters_text, span_text
 
 _E_FOLDS = 5.0  # of the slowest known decay, that the longest orbits must span
 _MOST_NAMED = 3  # failures in the warning; the settings have them all
@@ -197,8 +197,7 @@ def _slopes_seen(about: DifferencesSettings, slopes: Sequence[Fitted], doubted: 
         ranges = _ranges(about, fitted.interval())
         estimates = grouping.by_pair(about, *fitted.gradient())
         pair = next(pair for pair in estimates if pair[1] in ranges)
-        low, high = np.min(ranges[pair[1]]), np.max(ranges[pair[1]])
-        seen.append(f"{estimates[pair]} from {low:.6g} to {high:.6g}")
+        seen.append(f"{estimates[pair]} from {span_text(ranges[pair[1]])}")
     return f" The slope of {pair[0]} in {pair[1]} was {'; '.join(seen)}."
 
 

@@ -34,6 +34,21 @@ def look_for_teeth(fleet: Fleet, number: int) -> None:
         fleet.state.bundles[number].has_teeth = found[0]
 
 
+def has_far_to_go(fleet: Fleet, number: int) -> bool:
+    """Whether orbits that look regular still change out of sight. An inner one is spent on that."""
+    state, world, found = fleet.state, fleet.team.world, None
+    moved = [(abs(shift), i) for (_, shift), i in fleet.running(number).items() if shift]
+    if not (moved and state.bundles[number].is_regular and state.copies == 1):
+        return False
+    i = min(moved, key=lambda pair: (-state.orbits[pair[1]].length, pair[0]))[1]
+    with world.agreed():
+        if (x := state.states[i]) is not None:
+            found = [fleet.runner.is_on_its_way(x, fleet.values_of(state.orbits[i]))]
+    if not fleet.stepper.hints.has_state:
+        fleet.end(i)
+    return world.first(found) == [True]
+
+
 def measure_grain(fleet: Fleet, number: int) -> None:
     if found := _by_the_longest(fleet, number, 0, _grain):
         fleet.state.bundles[number].grain = found[0]

@@ -24,7 +24,7 @@ from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
 from sparsefr.estimators.tolerance import Outlook, forecast, meets_tolerance, outlook_of
 from sparsefr.orbit.budget import affordable_steps
-from sparsefr.orbit.fixed_point import is_steady, stuck
+from sparsefr.orbit.fixed_point import STILL, is_steady, stuck
 from sparsefr.orbit.pilot import require_fitting_block
 from sparsefr.orbit.replay import Trail
 from sparsefr.orbit.spinup import Start, spin_up, try_a_push
@@ -199,7 +199,6 @@ class FastResponse(Estimator):
 
     def _check_system(self) -> None:
         stepper, request, state, start = self.stepper, self.request, self.state, self.state.start
-        require_exact_restarts(stepper, start.x, request.steps)
         extended(stepper.system).require_balance(start.x, request.parameters)
         if request.spinup is not None:
             try_a_push(stepper, start, may_move=False)
@@ -209,6 +208,7 @@ class FastResponse(Estimator):
             self._give_up_if_no_gain()
         if state.gave_up:
             return
+        require_exact_restarts(stepper, start.x, request.steps)
         self._note(self.check(brief_sample(stepper, start.x, steps), steps))
         self._note(jumps_under_noise(stepper, start.x, request.parameters, steps))
 
@@ -344,4 +344,6 @@ class FastResponse(Estimator):
             settled_from=choices.settled_from,
             overturned=choices.overturned,
         )
+        if state.start.relaxation:  # the orbit was not stepped, and is only so near its rest
+            about.precision = max(about.precision, STILL / 10)
         return Record(about, {name: getattr(passes, name) for name in SERIES_ARRAYS})
