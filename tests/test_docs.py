@@ -9,6 +9,7 @@ from support import ROOT, python
 import sparsefr
 from sparsefr.cli.arguments import build_parser
 
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -25,6 +26,13 @@ def test_python_samples_run(page, tmp_path):
     assert output
     assert "FAILED" not in output
     assert "unreliable" not in output
+    printed = [*map(float, re.findall(NUMBER, output))]
+    for claim in re.findall(
+        r"^print\(.*\)  # (.*)", "\n".join(blocks(page, "python")), re.MULTILINE
+    ):
+        for number in re.findall(NUMBER, claim):  # to its last digit
+            digit = 10.0 ** -len(number.partition(".")[2])
+            assert any(abs(found - float(number)) < digit for found in printed), claim
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -60,7 +60,7 @@ def test_a_flow_that_is_sampled_coarsely():
     coarse = van_der_pol(5)
     assert only(linear_response(coarse)).value == pytest.approx(VAN_DER_POL, rel=3e-4)
     explicit = linear_response(coarse, method="covariance")
-    assert (explicit.verdict, "velocity" in explicit.warnings[0]) == ("unreliable", True)
+    assert_matches(only(explicit), (VAN_DER_POL, 1e-5), 2e-3)
     exact = only(linear_response(van_der_pol(5, velocity=True), method="covariance"))
     assert_matches(exact, (VAN_DER_POL, 1e-5), 2e-3)  # its error bar holds the quadrature's bias
     assert exact.value == pytest.approx(VAN_DER_POL, rel=2e-3)

@@ -22,7 +22,7 @@ class _Law(NamedTuple):
 
 
 # Differences must also narrow their range, and may find a bend on the way.
-_OF_FAST_RESPONSE, _OF_DIFFERENCES = _Law(1.1, 2.0, 3.0), _Law(1.3, 2.4, 2.0)
+_OF_FAST_RESPONSE, _OF_DIFFERENCES = _Law(1.1, 2.0, 3.0), _Law(1.8, 2.4, 2.0)
 
 
 class Outlook(NamedTuple):
@@ -57,8 +57,11 @@ def meets_tolerance(result: Result, tolerance: float) -> bool:
     return result.verdict != UNRELIABLE and errors_over_tolerance(result, tolerance) <= 1
 
 
-def outlook_of(result: Result, tolerance: float, done: float, most: float = np.inf) -> Outlook:
-    """The one forecast of what a tolerance needs, from the result of a run of length `done`."""
+def outlook_of(
+    result: Result, tolerance: float, done: float, most: float = np.inf, least: float = 0.0
+) -> Outlook:
+    """The one forecast of what a tolerance needs, from the result of a run of length `done`. The
+    run must also reach the `least` length, and cannot pass the `most`."""
     ratio = min(errors_over_tolerance(result, tolerance), 1e6)
     law = _OF_DIFFERENCES if result.averages else _OF_FAST_RESPONSE
     likely = done * law.overshoot * max(ratio, 1.0) ** law.power
@@ -66,7 +69,7 @@ def outlook_of(result: Result, tolerance: float, done: float, most: float = np.i
     doubt = _DOUBT * max(min(ratio * tolerance, 2.0) / _FIRM_SLOPE, 1.0)
     is_firm = ratio <= min(law.firm_from, _FIRM_SLOPE / tolerance) and result.verdict == RELIABLE
     doubt = doubt if is_firm else max(doubt, 1.5 * _DOUBT)
-    low = max(likely / doubt, done)
+    low = max(likely / doubt, done, least / _DOUBT)
     return Outlook(min(low, most), min(low * doubt**2, most), is_firm, low * doubt**2 > most)
 
 

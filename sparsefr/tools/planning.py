@@ -160,6 +160,7 @@ def _from_sight(
         memory += int(8 * totals[1] * planning.numbers_in_a_segment(estimator.stepper, *sizes))
     steps = spent["solver_steps"] + orbits * more * sight.steps + confirming
     seconds = spent["total"] + -(-orbits // job.team.groups) * more * sight.seconds
+    seconds += (mode is None) * spent["small_problem"] * np.log1p(more)  # a fit for each portion
     if seconds[1] < seconds[0] * _PACE[1] / _PACE[0]:
         seconds = seconds.mean() * _PACE
     advice = [] if outlook.is_firm else [_UNSURE]

@@ -60,6 +60,7 @@ _GROWTH_IF_UNBROKEN = 3.0  # of the portions, since each repeats the steps of th
 # the orbits that are usually enough.
 _REACH_AT_REST, _E_FOLDS, _ORBITS_AT_REST = 1 / 64, 22, 6
 _PATIENCE = 3  # times that length, until which such orbits may pass for noisy
+_FIRST_LOOKS = 2.5  # first portions, within which the error is too erratic for a firm forecast
 _FINE = 1e-5  # a grain, over the reach
 _TRIAL_REACH = 1 / 8  # of the first, where the settling time is measured
 
@@ -319,12 +320,13 @@ class Differences(Estimator):
         if not (self.state.orbits and (tolerance or wants_forecast)):
             return False, ""
         result = from_differences([self.record()], is_brief=True)
-        is_long = (
-            max(orbit.length for orbit in self.state.orbits) >= pools.SETTLING_TIMES * plan.settling
-        )
-        is_met = bool(tolerance and is_long and meets_tolerance(result, tolerance))
+        spent, longest = self.state.spent(), max(orbit.length for orbit in self.state.orbits)
+        least = pools.SETTLING_TIMES * plan.settling  # steps of the longest
+        is_met = bool(tolerance and longest >= least and meets_tolerance(result, tolerance))
         if tolerance:
-            self.state.outlook = list(outlook_of(result, tolerance, self.state.spent(), budget))
+            outlook = outlook_of(result, tolerance, spent, budget, spent * least / max(longest, 1))
+            is_early = spent < _FIRST_LOOKS * self.first_portion * horizon
+            self.state.outlook = list(outlook._replace(is_firm=outlook.is_firm and not is_early))
         is_telling = wants_forecast and result.verdict == RELIABLE and not is_met
         return is_met, forecast(result, share, tolerance) if is_telling else ""
 
