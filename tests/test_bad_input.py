@@ -197,11 +197,12 @@ def test_a_batch_log_gets_plain_progress_lines():
     assert run.stdout.startswith("Verdict: reliable")
 
 
-def test_with_a_tolerance_the_time_left_is_only_a_limit():
-    with start(sys.executable, "-m", "sparsefr", "run", "solenoid", "--tolerance=1e-6") as job:
+def test_with_a_tolerance_the_time_left_is_that_of_the_forecast():
+    with start(sys.executable, "-m", "sparsefr", "run", "solenoid", "--tolerance=0.01") as job:
         line = next((line for line in job.stderr if line.endswith(" left\n")), "")
         job.kill()
-    assert ", up to " in line
+    assert ", about " in line
+    assert int(line.split("/")[1].split(",")[0]) < 400_000  # which is the budget
 
 
 def test_a_terminal_gets_a_progress_bar():

@@ -93,7 +93,8 @@ def _of_function(
             return None
         derived.append(replace(orbit, blocks=Table(blocks), scatter=[]))
     swings = reading.swings @ np.abs(jacobian)
-    return Reading(reading.bundle, derived, reading.span, swings)
+    bundle = replace(reading.bundle, grain=sorted(reading.bundle.grain)[-1:])  # the coarsest
+    return Reading(bundle, derived, reading.span, swings)
 
 
 def by_fast_response(

@@ -19,7 +19,7 @@ _TOLERANCE_BUDGET = 100  # times the usual length
 # Without noise: the segments until the first review, and the tolerance that then ends the run.
 _ENOUGH_AT_REST, _ENOUGH_ON_A_CYCLE = (16, 1e-6), (64, 0.1)
 _E_FOLDS_AT_REST = 3  # in a segment
-_STAKE = 1 / 8
+_STAKE = 1 / 6
 _USUAL_ERROR, _FIRST_PORTION, _FEWEST_IN_CHAOS = 0.007, 0.01, 12_000  # of differences
 _FEW = 10  # parameters, beyond which an adjoint is taken
 _STATISTICS_COPIES = 6  # of the series, while the statistics work on it
