@@ -86,11 +86,12 @@ def test_a_pilot_that_has_no_time_says_so_and_keeps_its_work(tmp_path):
         plan(circle(), tolerence=0.05)
 
 
-def test_a_missed_tolerance_names_a_length_that_reaches_it():
+def test_a_missed_tolerance_names_a_length_that_comes_close():
     short = linear_response(ring(), tolerance=0.02, steps=40_000)
     (steps,) = re.findall(r"Raise --steps to ([\d.e]+),", " ".join(short.warnings))
-    needed = linear_response(ring(), tolerance=0.02).settings["steps"]
-    assert needed / 4 < float(steps) < 4 * needed
+    longer = linear_response(ring(), tolerance=0.02, steps=int(float(steps)))
+    slope = longer.derivative["J", "F"]
+    assert slope.error < 1.5 * 0.02 * slope.value < short.derivative["J", "F"].error
     assert "Raise --steps to 1200" in linear_response(ring(), steps=300).warnings[0]
 
 
