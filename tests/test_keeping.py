@@ -153,8 +153,8 @@ def test_the_copy_of_a_template_is_private(tmp_path):
     )
     with pytest.raises(sparsefr.RunError, match="exited with status 1"):
         run(system, None)
-    (copy,) = {path.parent for path in tmp_path.glob("sparsefr-run-*/licence.key")}
-    assert stat.S_IMODE(copy.stat().st_mode) == 0o700
+    copies = [path.parent for path in tmp_path.glob("sparsefr-run-*/licence.key")]
+    assert [stat.S_IMODE(copy.stat().st_mode) for copy in copies] == [0o700] * 2  # it was retried
 
 
 def test_the_values_of_set_stay_out_of_the_folder_and_the_messages(tmp_path, capsys):

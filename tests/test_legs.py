@@ -107,7 +107,7 @@ def test_a_tolerance_sets_the_length_and_a_tighter_one_extends_the_run(tmp_path)
 
 
 def test_a_tolerance_has_a_budget_and_a_meaning_at_zero():
-    assert "raise --segments" in run(tolerance=1e-4, segments=500).warnings[-1]
+    assert "Raise --segments to " in run(tolerance=1e-4, segments=500).warnings[-1]
     constant = sparsefr.linear_response(Relaxation(), tolerance=1e-6)
     assert (constant.warnings, constant.derivative["constant", "p"].value) == ([], 0)
 
