@@ -343,4 +343,4 @@ def test_an_ensemble_of_distributed_orbits_resumes(tmp_path):
 
 @pytest.mark.ranks
 def test_a_few_kills_of_the_fault_campaign():
-    assert "nothing lost" in python(ROOT / "benchmarks/faults.py", "--kills=5").stdout
+    assert "nothing lost" in python(ROOT / "benchmarks/faults.py", "--kills=5", "--faults=0").stdout

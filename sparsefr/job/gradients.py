@@ -85,7 +85,7 @@ class Gradient:
             shares = {d: largest(rows / allowed) for d, rows in directions.items()}
             ranges = {d: 1 / (share * len(shares)) for d, share in shares.items() if share}
         request = replace(question.request, parameters=tuple(directions), ranges=ranges, **settings)  # type: ignore[arg-type]
-        estimator = kind(question.stepper_for(along), request, self.job.team)
+        estimator = self.job.made(lambda: kind(question.stepper_for(along), request, self.job.team))
         record = self._within(name).drive(estimator).record
         return None if self.job.team.world.rank else from_differences([record], is_brief=True)
 

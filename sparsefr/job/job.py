@@ -102,6 +102,11 @@ class Job:
             if self.team.world.rank == 0:
                 files.write_json(self.folder / RESULT, document)
 
+    def made(self, make: Callable[[], T]) -> T:
+        """An estimator. Making one takes a few steps, in which the solver may hang."""
+        with self.ledger.watchdog.armed():
+            return make()
+
     def drive(self, estimator: Estimator) -> Outcome:
         watch = Stopwatch(self.ledger.account.until, self.team)
         if self.folder is None:

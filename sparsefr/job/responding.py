@@ -94,7 +94,8 @@ def _fast_response(job: Job, question: Question) -> _Fast:
 
     def one_orbit(alone: Job, member: int) -> Outcome:
         assert question.kind is not None
-        estimator = question.kind(question.stepper_of(member), request, question.may_give_up)
+        kind, may_give_up = question.kind, question.may_give_up
+        estimator = job.made(lambda: kind(question.stepper_of(member), request, may_give_up))
         estimators[member] = estimator
         return alone.within(member_name(member, request.ensemble)).drive(estimator)
 
@@ -146,7 +147,7 @@ def _run_differences(
     job: Job, question: Question, kind: Callable[..., Differences], request: Request
 ) -> Outcome:
     with question.for_differences() as (stepper, team):
-        return replace(job, team=team).drive(kind(stepper, request, team))
+        return replace(job, team=team).drive(job.made(partial(kind, stepper, request, team)))
 
 
 def _extent(tangent: Result | None, request: Request, is_planned: bool) -> FastRun:

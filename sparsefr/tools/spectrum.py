@@ -59,7 +59,8 @@ def lyapunov(
         )
         settings = {**request.fixed_settings(), "count": count, "vectors": vectors or None}
         with claiming(job, "lyapunov", stepper, settings, operators):
-            record = job.drive(exponents := Exponents(stepper, request, count)).record
+            exponents = job.made(lambda: Exponents(stepper, request, count))
+            record = job.drive(exponents).record
             spectrum = spectrum_of(record)
             if vectors:
                 spectrum = _with_vectors(job, exponents, record, spectrum)

@@ -101,7 +101,8 @@ def sweep(
                 if alone.shows_progress:
                     alone.say(f"{parameter} = {points[i]:.6g}")
                 if number >= count:
-                    return alone.within(f"mean-{i:04d}").drive(Means(stepper_at(i), request, steps))
+                    means = alone.made(lambda: Means(stepper_at(i), request, steps))
+                    return alone.within(f"mean-{i:04d}").drive(means)
                 question = Question(system, alone.team, request, initial_state, device)
                 return respond(alone.within(tangent_name(i)), question, says_if_stored=False)
 
