@@ -194,7 +194,7 @@ def damage(folder: Path, rng: random.Random) -> None:
 
 def suffer(fault: str, folder: Path, method: tuple[str, ...], rng: random.Random) -> bool:
     """Run one job with this fault. Returns whether it finished all the same."""
-    walltime = rng.uniform(1, 1.5) * (4 if (folder / "run.stalled").exists() else 1)
+    walltime = rng.uniform(1.3, 1.8) * (4 if (folder / "run.stalled").exists() else 1)
     hangs_at = str(rng.randrange(1, 60))
     arguments = [
         *method,
