@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from itertools import count
 
 import numpy as np
 import pytest
@@ -184,6 +185,47 @@ def test_a_model_that_waits_for_its_clock_is_not_taken_for_settled(gain, truth, 
     assert result.verdict == "reliable"
     assert_matches(result.derivative["J", "a"], (truth, 0), 0.02)
     assert (result.timing["solver_steps"] < 1000) == (truth == 1)
+
+
+def in_a_closure(p):
+    level, count = 0.0, 0
+
+    def advance(by=1):
+        nonlocal level, count
+        count += by
+        level += by * 0.5 * ((1 + (count > 400)) * p["a"] - level)
+        return level
+
+    return advance
+
+
+class Slotted:
+    __slots__ = ("calendar",)
+
+    def __init__(self):
+        self.calendar = [{"days": [0]}]
+
+    def __call__(self):
+        self.calendar[0]["days"][0] += 1
+        return self.calendar[0]["days"][0]
+
+
+@pytest.mark.parametrize("home", ["closure", "iterator", "slots"])
+def test_a_clock_is_found_wherever_a_model_keeps_it(home, monkeypatch):
+    def make(p):
+        return {"level": 0.0, "a": p["a"], "clock": count() if home == "iterator" else Slotted()}
+
+    def advance(model):
+        now = next(model["clock"]) if home == "iterator" else model["clock"]()
+        model["level"] += 0.5 * ((1 + (now > 400)) * model["a"] - model["level"])
+
+    monkeypatch.setattr("sparsefr.orbit.budget._BUDGET", 3e9)
+    system = from_model(make, advance, {"a": 1.0}, {"J": lambda model: model["level"]})
+    if home == "closure":
+        system = from_model(in_a_closure, lambda own: own(), {"a": 1.0}, {"J": lambda own: own(0)})
+    result = linear_response(system)
+    assert result.verdict == "reliable"
+    assert_matches(result.derivative["J", "a"], (2, 0), 0.02)
 
 
 @pytest.mark.parametrize("adapter", ["step", "model"])

@@ -38,7 +38,7 @@ def has_clock(stepper: Stepper, x: Array) -> bool:
     """Whether a clock, a counter or a random key drives the system, as constant integers do not."""
     counters = stepper.counters
     if stepper.dimension == stepper.total_rows:
-        return bool(stepper.group.any(extended(stepper.system).hides_a_clock(x)))
+        return bool(stepper.group.any(extended(stepper.system).hides_a_clock()))
     stepper.advance(segment := stepper.segment(x.copy(), 1), 0)
     has_moved = (segment.x != x) | (x != stepper.origin)
     return bool(stepper.group.any(counters.keys | (counters.rows & has_moved)))

@@ -120,7 +120,7 @@ class Extended(System):
         """The engine is about to save x, so save whatever that names. Collective."""
 
     @placeholder
-    def hides_a_clock(self, x: Array) -> bool:
+    def hides_a_clock(self) -> bool:
         """Whether the solver may depend on a time that x does not show. Collective."""
         return False
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsefr import components
 from sparsefr.adapters.base import Values
-from sparsefr.adapters.model import clocks, counting, trials
+from sparsefr.adapters.model import clocks, counting, parts, trials
 from sparsefr.adapters.model.shelf import Shelf
 from sparsefr.adapters.model.workshop import Workshop
 from sparsefr.adapters.objectives import Objectives, Parameters, WithObjectives
@@ -74,7 +74,7 @@ class ModelSystem(WithObjectives):
         self.given_parameters, self._objectives, self.dt = parameters, objectives, clock.dt
         self.workshop, self._step, self._clock, self.comm = workshop, advance, clock, comm
         self.shelf, self.live, self._first = shelf, dict[int, Live](), dict[str, Any]()
-        self.idle_counts: list[counting.Key] = []  # which `trials` finds that no step uses
+        self.idle_counts: list[parts.Path] = []  # which `trials` finds that no step uses
         self.reads_a_count = False
         self.identity = {}  # `trials` compares its first steps instead
 
@@ -162,7 +162,7 @@ class ModelSystem(WithObjectives):
         self._advance(model)
         self.evaluate(model, Values(self.parameters))
 
-    def hides_a_clock(self, x: Array) -> bool:
+    def hides_a_clock(self) -> bool:
         return self._clock.is_read or self.reads_a_count
 
     def initial_state(self, rng: np.random.Generator) -> Array:

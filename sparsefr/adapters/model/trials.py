@@ -55,10 +55,11 @@ def require_fit(system: Any, folder: Path | None, world: Group) -> None:
     spares = [second, *third]
     step = partial(system.step_once, second)
     counts = counting.counts_among(counting.watched(second, step))
+    has_iterator = counting.holds_an_iterator(second)
     # A step that fails on one rank would leave the others waiting.
     if counts and (system.comm is None or system.comm.size == 1):
         spares, system.idle_counts = third, [] if counting.reads(second, counts, step) else counts
-    system.reads_a_count = len(counts) > len(system.idle_counts)
+    system.reads_a_count = has_iterator or len(counts) > len(system.idle_counts)
     for model in () if system.workshop.is_seeded else spares:  # seeded ones all got one noise
         system.workshop.take_back(model)
 

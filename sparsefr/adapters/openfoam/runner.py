@@ -62,7 +62,7 @@ class OpenFoam(Extended):
         with self.case.working_in(folder, world), self.runner.job(world):
             yield
 
-    def hides_a_clock(self, x: Array) -> bool:
+    def hides_a_clock(self) -> bool:
         return self.case.has_schedule
 
     def with_state(self) -> System:
