@@ -17,22 +17,27 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def marked(line):
+    """A `print` with a comment, such that its output comes between BEGIN and that claim."""
+    return f"print('BEGIN'); {line[1]}; print('CLAIM', {line[2]!r})"
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_python_samples_run(page, tmp_path):
-    (tmp_path / "sample.py").write_text("\n".join(blocks(page, "python")))
+    script = "\n".join(blocks(page, "python"))
+    (tmp_path / "sample.py").write_text(re.sub(r"(?m)^(print\(.*\))  # (.*)", marked, script))
     output = python("sample.py", cwd=tmp_path).stdout
     assert output
     assert "FAILED" not in output
     assert "unreliable" not in output
-    printed = [*map(float, re.findall(NUMBER, output))]
-    for claim in re.findall(
-        r"^print\(.*\)  # (.*)", "\n".join(blocks(page, "python")), re.MULTILINE
-    ):
+    assert not re.search(r"^\)  # ", script, re.M)  # a claim that would go unchecked
+    for shown, claim in re.findall(r"^BEGIN$(.*?)^CLAIM ([^\n]*)", output, re.M | re.S):
+        printed = [*map(float, re.findall(NUMBER, shown))]
         for number in re.findall(NUMBER, claim):  # to its last digit
             digit = 10.0 ** -len(number.partition(".")[2])
-            assert any(abs(found - float(number)) < digit for found in printed), claim
+            assert any(abs(found - float(number)) < digit for found in printed), (claim, shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
