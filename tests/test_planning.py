@@ -1,7 +1,6 @@
 """`sparsefr plan`, and the forecast that `status` and the warnings share with it."""
 
 import re
-import time
 
 import numpy as np
 import pytest
@@ -22,10 +21,8 @@ def ring():
     return from_equations(rule, start, {"F": 8.0}, {"J": lambda f: f["x"]}, dt=0.02)
 
 
-def circle(delay=0.0, **more):
+def circle(**more):
     def step(x, p):
-        if delay:
-            time.sleep(delay)
         return (2 * x + p["g"] * np.sin(x)) % (2 * np.pi)
 
     adapter = from_callbacks if more else from_step
@@ -35,7 +32,7 @@ def circle(delay=0.0, **more):
 @pytest.mark.parametrize(
     ("words", "method"),
     [
-        (["kuramoto", "--wrt=c", "--tolerance=0.04"], "differences"),
+        (["kuramoto", "--tolerance=0.02"], "differences"),
         (["solenoid", "--tolerance=0.05"], "covariance"),
     ],
 )
@@ -93,6 +90,13 @@ def test_a_missed_tolerance_names_a_length_that_comes_close():
     slope = longer.derivative["J", "F"]
     assert slope.error < 1.5 * 0.02 * slope.value < short.derivative["J", "F"].error
     assert "Raise --steps to 1200" in linear_response(ring(), steps=300).warnings[0]
+
+
+def test_a_tolerance_costs_about_what_it_needs_and_not_the_usual_budget():
+    """That is 2e7 steps. With a budget of 1e6, the error is about 2.5%."""
+    results = [linear_response(ring(), tolerance=0.02, seed=seed) for seed in range(5)]
+    assert all(result.verdict == "reliable" for result in results)
+    assert np.median([result.timing["solver_steps"] for result in results]) < 4e6
 
 
 @pytest.mark.ranks

@@ -1,5 +1,6 @@
 """When a run has reached the accuracy that was asked for, and how long it will take to."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,11 @@ class _Law(NamedTuple):
 
 
 # Differences must also narrow their range, and may find a bend on the way.
-_OF_FAST_RESPONSE, _OF_DIFFERENCES = _Law(1.1, 2.0, 3.0), _Law(1.8, 2.4, 2.0)
+_OF_FAST_RESPONSE, _OF_DIFFERENCES = _Law(1.1, 2.0, 3.0), _Law(1.4, 2.4, 1.5)
 
 
-class Outlook(NamedTuple):
+@dataclass
+class Outlook:
     """The length that a run is likely to have in the end, in the units of its `Progress`."""
 
     low: float
@@ -70,7 +72,8 @@ def outlook_of(
     is_firm = ratio <= min(law.firm_from, _FIRM_SLOPE / tolerance) and result.verdict == RELIABLE
     doubt = doubt if is_firm else max(doubt, 1.5 * _DOUBT)
     low = max(likely / doubt, done, least / _DOUBT)
-    return Outlook(min(low, most), min(low * doubt**2, most), is_firm, low * doubt**2 > most)
+    high = float(low * doubt**2)
+    return Outlook(min(float(low), most), min(high, most), bool(is_firm), high > most)
 
 
 def note_tolerance(result: Result, tolerance: float | None) -> None:

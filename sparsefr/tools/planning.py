@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from sparsefr.errors import RunError, Stopped, UsageError, unknown
 from sparsefr.estimators.differences.confirmation import steps_in_chaos
-from sparsefr.estimators.differences.estimator import FastRun
+from sparsefr.estimators.differences.preparation import FastRun
 from sparsefr.estimators.fast import planning
 from sparsefr.estimators.fast.estimator import FastResponse
 from sparsefr.estimators.request import Request

@@ -3,8 +3,9 @@
 from collections.abc import Generator
 
 from sparsefr.estimators.differences.averages import SHORTEST
-from sparsefr.estimators.differences.estimator import Differences, FastRun
+from sparsefr.estimators.differences.estimator import Differences
 from sparsefr.estimators.differences.fleet import Plan
+from sparsefr.estimators.differences.preparation import FastRun
 from sparsefr.estimators.differences.state import Bundle
 from sparsefr.orbit.budget import usual_steps
 from sparsefr.records import Progress

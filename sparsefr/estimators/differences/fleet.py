@@ -14,6 +14,7 @@ from sparsefr.estimators.differences import orbits
 from sparsefr.estimators.differences.bundles import Seen
 from sparsefr.estimators.differences.coordinates import Coordinates
 from sparsefr.estimators.differences.state import Bundle, Orbit
+from sparsefr.estimators.tolerance import Outlook
 from sparsefr.orbit.spinup import Start
 from sparsefr.parallel.group import Team
 from sparsefr.parallel.signals import leaving_state_whole
@@ -59,7 +60,7 @@ class DifferencesState:
     failures: list[dict[str, Any]] = field(default_factory=list)
     other_steps: int = 0  # of trials, and lost in failures
     has_forecast: bool = False
-    outlook: list[Any] = field(default_factory=list)  # the fields of the last review's `Outlook`
+    outlook: Outlook | None = None  # at the last review
     round_off: list[float] = field(default_factory=list)  # as `Orbit` describes
     crowd: Rows | None = None  # if orbits run in pools, a start for each of a pool's
 

@@ -36,7 +36,7 @@ def next_reach(reading: Reading, steps: int, tolerance: float | None) -> float:
     needless = min(_NEEDLESS, (tolerance or 1.0) / 2)
     ceiling = min(
         _within_the_parameters_scale(reading, seen, steps),
-        _below_the_rejected(reading, seen, steps),
+        _below_the_rejected(reading, seen, steps, min(_SHARP, tolerance or 1.0)),
         _no_wider_than_needed(reading, seen, steps, needless),
     )
     if seen and not all(end.is_steady or end.length >= _TELLING for end in reading.ends):
@@ -88,9 +88,9 @@ def _within_the_parameters_scale(reading: Reading, seen: list[int], steps: int) 
     return max(min(more if is_noisy and not is_late else tried, furthest), bundle.widest)
 
 
-def _below_the_rejected(reading: Reading, seen: list[int], steps: int) -> float:
+def _below_the_rejected(reading: Reading, seen: list[int], steps: int, sharp: float) -> float:
     """A range is rejected if its curve has a defect, or if it contradicts the slope or the noise
-    that were measured further in. It is left as far as the noise allows, and for good."""
+    that were measured further in. It is left for good, and as far as leaves the slope `sharp`."""
     bundle, now = reading.bundle, reading.bundle.reach
     reaches = [max(map(abs, span)) for span in bundle.spans]
     left = [(a, b) for a, b in pairwise(reaches) if b < _FACTORS[1] ** 0.5 * a]
@@ -101,7 +101,7 @@ def _below_the_rejected(reading: Reading, seen: list[int], steps: int) -> float:
     if not rejected:
         return ceiling
     noise = max(_noise(reading, k, steps) / reading.curve(k).typical_slope() for k in rejected)
-    factor = max(np.clip(noise / _SHARP, _FACTORS[0], _CLEAR_OF), noise / _NOISIEST)
+    factor = max(np.clip(noise / sharp, _FACTORS[0], _CLEAR_OF), noise / _NOISIEST)
     return float(now * factor) if factor < _FACTORS[1] and now > _NARROWEST * bundle.widest else now
 
 

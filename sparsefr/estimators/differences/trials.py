@@ -13,6 +13,7 @@ from sparsefr.estimators.differences.fleet import Fleet
 from sparsefr.estimators.differences.later import Future
 from sparsefr.estimators.differences.state import Bundle, Orbit
 from sparsefr.runners.base import Failure
+from sparsefr.stepping.probing import scatter_about_polynomial
 
 _NEARBY = 32.0  # times the reach
 _AGAIN = 4  # times as long as it was, that an orbit must be to be tested again
@@ -105,9 +106,9 @@ def _grain(fleet: Fleet, orbit: Orbit, x: Array) -> list[float]:
     shifts = (low + (high - low) * places).tolist()
     *seen, beside = (_brief_run(fleet, bundle, 3, shift)[-1] for shift in shifts)
     change = np.ptp(seen, axis=0)
-    misses = np.linalg.qr(np.vander(_PLACES, _DEGREE + 1), "complete")[0].T[_DEGREE + 1 :] @ seen
+    scatter = scatter_about_polynomial(_PLACES, np.array(seen), _DEGREE)
     is_telling = (change > 1e-9 * np.abs(beside)) & (np.abs(beside - seen[0]) < change / 50)
-    shares = np.sqrt((misses**2).mean(axis=0)) / np.where(is_telling, change, np.inf)
+    shares = scatter / np.where(is_telling, change, np.inf)
     return list(np.nan_to_num((high - low) * shares).tolist())
 
 

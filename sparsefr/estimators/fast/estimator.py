@@ -147,7 +147,9 @@ class FastResponse(Estimator):
             self._note(kinks_in_chaos(stepper))
         else:
             self._give_up_if_no_gain()
-        if start.is_flow and not state.gave_up:
+        if state.gave_up:
+            return None
+        if start.is_flow:
             self._choose_velocity(may_be_chaotic)
         plan = planning.make_plan(stepper, request, pilot, start)
         if (
@@ -261,7 +263,7 @@ class FastResponse(Estimator):
         if not (is_wanted and _REVIEW_GROWTH * state.reviewed <= done < plan.segments):
             return
         is_met, strikes, allowed, note, result = False, 0, math.inf, "", None
-        outlook: Outlook | tuple[()] = ()
+        outlook = None
         if group.rank == 0:
             result, findings = assess([series := Series.of(self.record())])
         if result := self.for_tolerance(result, tolerance):
@@ -271,12 +273,12 @@ class FastResponse(Estimator):
                 is_met = meets_tolerance(result, own)
                 outlook = outlook_of(result, own, done, plan.segments)
             if any(finding.is_lasting for finding in findings):
-                strikes, outlook = state.strikes + 1, () if self.may_give_up else outlook
+                strikes, outlook = state.strikes + 1, None if self.may_give_up else outlook
                 if self.may_give_up:
                     is_met, allowed = False, self._strikes_allowed(series, plan)
             elif is_first:
                 note = forecast(result, done / plan.segments / request.ensemble, request.tolerance)
-        decided = is_met, strikes, allowed, list(outlook)
+        decided = is_met, strikes, allowed, outlook
         is_met, state.strikes, allowed, state.outlook = group.broadcast(decided)
         state.met_tolerance = tolerance if is_met else None
         state.gave_up, state.reviewed = state.strikes >= allowed, done
@@ -288,12 +290,10 @@ class FastResponse(Estimator):
         state = self.state
         if state.plan is None or self.tolerance_of(state.plan):
             # Without noise, it ends too suddenly for a forecast.
-            is_foreseen = state.outlook and state.passes.choices.unstable_dim
-            return Outlook(*state.outlook) if is_foreseen else None
-        is_firm = bool(state.outlook and state.outlook[2]) or (
-            state.reviewed and not self.may_give_up
-        )
-        return Outlook(update.total, update.total, bool(is_firm))
+            return state.outlook if state.passes.choices.unstable_dim else None
+        is_firm = state.outlook.is_firm if state.outlook else False
+        is_firm |= bool(state.reviewed and not self.may_give_up)
+        return Outlook(update.total, update.total, is_firm)
 
     def _strikes_allowed(self, series: Series, plan: Plan) -> float:
         """How many reviews in a row may find a lasting fault before the run gives up."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sparsefr.arrays import Array
+from sparsefr.estimators.tolerance import Outlook
 from sparsefr.orbit.legs import Legs
 from sparsefr.orbit.pilot import Pilot
 from sparsefr.orbit.qr_sweep import Blocks
@@ -123,7 +124,7 @@ class FastState:
     follows_steps: bool = False  # as `Stepper` describes
     reviewed: int = 0  # segments done at the last review of the verdict
     strikes: int = 0  # reviews in a row that found what a longer run would not mend
-    outlook: list[Any] = field(default_factory=list)  # the fields of the last review's `Outlook`
+    outlook: Outlook | None = None  # at the last review
     gave_up: bool = False
     met_tolerance: float | None = None
     has_tolerance: bool = False
