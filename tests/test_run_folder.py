@@ -344,3 +344,10 @@ def test_an_ensemble_of_distributed_orbits_resumes(tmp_path):
 @pytest.mark.ranks
 def test_a_few_kills_of_the_fault_campaign():
     assert "nothing lost" in python(ROOT / "benchmarks/faults.py", "--kills=5", "--faults=0").stdout
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+def test_one_run_through_the_campaigns_other_faults():
+    output = python(ROOT / "benchmarks/faults.py", "--kills=0", "--faults=1").stdout
+    assert "other faults in 1 runs, and nothing lost" in output

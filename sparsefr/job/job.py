@@ -103,7 +103,7 @@ class Job:
                 files.write_json(self.folder / RESULT, document)
 
     def made(self, make: Callable[[], T]) -> T:
-        """An estimator. Making one takes a few steps, in which the solver may hang."""
+        """An estimator or its parts, whose making takes steps in which the solver may hang."""
         with self.ledger.watchdog.armed():
             return make()
 

@@ -1,6 +1,7 @@
 """From a request to a Result: which estimators run, on which orbits, and what is stored."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -10,7 +11,8 @@ from sparsefr.estimators.adjoint.gradients import without_samples
 from sparsefr.estimators.answer import answer, note_precision
 from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.differences.confirmation import InChaos, WithoutNoise, steps_in_chaos
-from sparsefr.estimators.differences.estimator import Differences, FastRun
+from sparsefr.estimators.differences.estimator import Differences
+from sparsefr.estimators.differences.preparation import FastRun
 from sparsefr.estimators.fast.analysis import TRY_DIFFERENCES, lasting_reasons
 from sparsefr.estimators.fast.confirming import confirm
 from sparsefr.estimators.fast.estimator import FastResponse
@@ -146,7 +148,8 @@ def _confirm(
 def _run_differences(
     job: Job, question: Question, kind: Callable[..., Differences], request: Request
 ) -> Outcome:
-    with question.for_differences() as (stepper, team):
+    with ExitStack() as stack:
+        stepper, team = job.made(lambda: stack.enter_context(question.for_differences()))
         return replace(job, team=team).drive(job.made(partial(kind, stepper, request, team)))
 
 

@@ -24,8 +24,13 @@ def noise_along(change: Callable[[float], Array], any_rank: Callable[[float], fl
         changes = np.array([change(span * point) for point in _POINTS])
         if any_rank(float((np.count_nonzero(np.diff(changes, axis=0), axis=0) > 3).any())):
             break
-    basis = np.linalg.qr(np.vander(_POINTS - 0.5, _DEGREE + 1), mode="complete")[0]
-    return np.sqrt(((basis[:, _DEGREE + 1 :].T @ changes) ** 2).mean(axis=0))
+    return scatter_about_polynomial(_POINTS, changes, _DEGREE)
+
+
+def scatter_about_polynomial(points: Array, values: Array, degree: int) -> Array:
+    """The standard deviation of each column of `values`, at `points` between 0 and 1."""
+    basis = np.linalg.qr(np.vander(points - 0.5, degree + 1), mode="complete")[0]
+    return np.sqrt(((basis[:, degree + 1 :].T @ values) ** 2).mean(axis=0))
 
 
 def relative_noise(noise: Array, sizes: Array) -> float:

@@ -74,7 +74,8 @@ def _with_vectors(
     stepper, about, growth = exponents.stepper, record.about, record.arrays()["growth"]
     rates = -np.sort(-growth[len(growth) // 10 :].mean(axis=0))
     orbit = (about.segment_steps // about.pieces, len(growth))
-    estimator = Vectors(stepper, exponents.request, exponents.state.start, rates, *orbit)
+    start = exponents.state.start
+    estimator = job.made(lambda: Vectors(stepper, exponents.request, start, rates, *orbit))
     spectrum = with_angles(spectrum, job.within("vectors").drive(estimator).record)
     block = estimator.state.vectors
     assert block is not None

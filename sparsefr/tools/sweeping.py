@@ -103,7 +103,9 @@ def sweep(
                 if number >= count:
                     means = alone.made(lambda: Means(stepper_at(i), request, steps))
                     return alone.within(f"mean-{i:04d}").drive(means)
-                question = Question(system, alone.team, request, initial_state, device)
+                question = alone.made(
+                    lambda: Question(system, alone.team, request, initial_state, device)
+                )
                 return respond(alone.within(tangent_name(i)), question, says_if_stored=False)
 
         settings = {**request.fixed_settings(), "values": points.tolist(), "steps": steps}

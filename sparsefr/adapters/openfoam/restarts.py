@@ -29,7 +29,7 @@ def lost_at_a_restart(case: Path, files: Iterable[Path], objects: Mapping[str, E
         may_act = own.get("type") in ("coded", *CHANGES_FIELDS)
         if may_act and (own.get("codeData") or controls & _FROM_THE_RESTART):
             return f"the state or the timing of the function object {name}"
-    for file in (str(f).removesuffix(".gz") for f in files if not _GEOMETRY & set(f.parts)):
+    for file in _settings_among(files):
         if _PARTICLES.fullmatch(Path(file).name):
             return f"the random numbers of the particles in {file}"
         data = contents_of(case / file)
@@ -43,8 +43,11 @@ def lost_at_a_restart(case: Path, files: Iterable[Path], objects: Mapping[str, E
 
 def depends_on_time(case: Path, files: Iterable[Path]) -> bool:
     """Whether any file has a table, a schedule or code, which may change the flow at any time."""
-    own = (str(f).removesuffix(".gz") for f in files if not _GEOMETRY & set(f.parts))
-    return any(_SCHEDULED.search(contents_of(case / file)) for file in own)
+    return any(_SCHEDULED.search(contents_of(case / file)) for file in _settings_among(files))
+
+
+def _settings_among(files: Iterable[Path]) -> list[str]:
+    return [str(file).removesuffix(".gz") for file in files if not _GEOMETRY & set(file.parts)]
 
 
 def _has_memory(value: bytes) -> bool:
