@@ -8,11 +8,22 @@ import numpy as np
 
 from sparsefr.arrays import Array
 from sparsefr.compiled.code import Code, instruction, word, words
-from sparsefr.compiled.lanes import WIDTH, aligned, load, load_number, store, whole_lanes, zero
+from sparsefr.compiled.lanes import (
+    WIDTH,
+    aligned,
+    load,
+    load_number,
+    store,
+    store_number,
+    whole_lanes,
+    zero,
+)
 from sparsefr.equations.grid import Grid
 from sparsefr.equations.host.instructions import accumulate
 from sparsefr.equations.solvers.matrix import Solver
 from sparsefr.equations.solvers.products import Products
+
+_FEW = 4  # columns, that are quicker one at a time than in lanes which are mostly empty
 
 
 @instruction
@@ -27,6 +38,20 @@ def _move(given: int) -> None:
             of = word(sources, line) + run * source_stride
             for c in range(0, size, WIDTH):
                 store(target, to + c, load(source, of + c))
+
+
+@instruction
+def _pick(given: int) -> None:
+    """As `_move`, for single numbers. After each, so many `blanks` are set to zero."""
+    target, source, lines, targets, sources, runs, target_stride, source_stride, blanks = words(
+        given, 9
+    )
+    for line in range(lines):
+        for run in range(runs):
+            to = word(targets, line) + run * target_stride
+            store_number(target, to, load_number(source, word(sources, line) + run * source_stride))
+            for c in range(blanks):
+                store_number(target, to + 1 + c, 0.0)
 
 
 @instruction
@@ -88,7 +113,14 @@ def add_solve(
     """Solve for these columns, from the first slots into the second. `room(size)` lends memory."""
     sources, targets = slots
     if isinstance(solver, Products):
-        _Modes(code, grid, solver, slots, columns, room).solve(transposed)
+        own = range(columns.start, columns.stop)
+        if sources[0].shape[1] > 1 and len(own) <= _FEW:
+            for column in own:
+                blanks = (whole_lanes(own.stop) - own.stop) * (column == own[-1])
+                _Modes(code, grid, solver, slots, column, 1, room, blanks).solve(transposed)
+        else:
+            count = min(whole_lanes(own.stop), sources[0].shape[1]) - own.start
+            _Modes(code, grid, solver, slots, own.start, count, room).solve(transposed)
         return
 
     def call() -> None:
@@ -115,15 +147,17 @@ class _Modes:
         grid: Grid,
         products: Products,
         slots: tuple[Sequence[Array], Sequence[Array]],
-        columns: slice,
+        first: int,
+        columns: int,
         room: Any,
+        blanks: int = 0,
     ) -> None:
+        """So many `blanks` after a single column are cleared, since junk would grow there."""
         self._code, self._grid, self._products = code, grid, products
-        (self._sources, self._targets), self._first = slots, columns.start
-        self._width = self._sources[0].shape[1]
-        self._columns = min(whole_lanes(columns.stop), self._width) - columns.start
+        (self._sources, self._targets), self._first = slots, first
+        self._width, self._columns, self._blanks = self._sources[0].shape[1], columns, blanks
         *outer, last = products.scale.shape
-        self._shape = (*outer, whole_lanes(last) if self._width == 1 else last)
+        self._shape = (*outer, whole_lanes(last) if columns == 1 else last)
         size = whole_lanes(prod(self._shape) * self._columns) + WIDTH
         memory = room(2 * size + 2 * WIDTH * max(self._shape))
         self._now, self._next, self._panel = np.split(memory, [size, 2 * size])
@@ -148,7 +182,9 @@ class _Modes:
     def _copy(self, slots: Sequence[Array], out: bool) -> None:
         starts, points = self._grid.lines()
         pitch = self._shape[-1] if self._products.backward else points
-        runs, size = (points, self._columns) if self._width > 1 else (1, points)
+        move, runs, size = _move, *((points, self._columns) if self._width > 1 else (1, points))
+        if self._width > 1 and self._columns == 1:
+            move, size = _pick, self._blanks * out
         for field, slot in enumerate(slots):
             lines = field * len(starts) + np.arange(len(starts))
             there = (slot, starts * self._width + self._first, self._width)
@@ -157,14 +193,14 @@ class _Modes:
                 (there, here) if out else (here, there)
             )
             self._code.add(
-                _move, target, source, len(starts), to, of, runs, to_stride, of_stride, size
+                move, target, source, len(starts), to, of, runs, to_stride, of_stride, size
             )
 
     def _along_axes(self, matrices: Sequence[Array]) -> None:
         shape = self._shape
         for axis, matrix in enumerate(matrices):
             k, before = len(matrix), prod(shape[:axis])
-            if self._width == 1 and axis == len(shape) - 1:
+            if self._columns == 1 and axis == len(shape) - 1:
                 factors = self._now, self._padded(matrix.T, (k, shape[-1]))
                 sizes = 1, before, k, shape[-1], shape[-1]
             else:
