@@ -175,9 +175,11 @@ def transient_of(pairs: Sequence[Orbit], swings: Array) -> tuple[int, bool]:
     is_bell |= 8 * _power(bell, 7, 18).mean(axis=0) < _power(plain, 7, 18).mean(axis=0)
     # What a cycle under noise adds depends on its phase at the ends, so those are moved a little.
     cut = [_modes(hats[count // 2 + n % 3 : count - n])[1] for n in range(min(4, count // 8))]
-    unweighted = np.mean([_power(modes, 2, 13) for modes in cut or [plain]], axis=0)
+    # Many orbits show it in a few of the slowest cosines, which a long memory does not weaken.
+    used = int(np.clip(4 * _NOISE_MODES // orbits, 3, _NOISE_MODES))
+    unweighted = np.mean([_power(modes, 2, 1 + used) for modes in cut or [plain]], axis=0)
     noise = np.where(is_bell, _power(bell, 7, 18), unweighted).mean(axis=0) / 2
-    limit = -stdtrit(_NOISE_MODES * orbits, _FALSE_ALARM / 2 / objectives)
+    limit = -stdtrit(used * orbits, _FALSE_ALARM / 2 / objectives)
     # What a decay over 1/64 or 1/12 of the time adds to each cosine, and what a steady drift adds.
     decays = 1 / (1 + np.outer([1 / 64, 1 / 12, 10.0], np.pi * np.arange(1, _MODES + 1)) ** 2)
     decays /= np.linalg.norm(decays, axis=1, keepdims=True)
