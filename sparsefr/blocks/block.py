@@ -1,8 +1,9 @@
 """The few things that the algorithm does with a block, wherever its numbers live."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Self
+from typing import Any, Self
 
 from sparsefr.arrays import Array
 
@@ -43,6 +44,13 @@ class Block(ABC):
 
     @abstractmethod
     def scale_columns(self, factors: Array) -> None: ...
+
+    @abstractmethod
+    def update(self, formula: Callable[..., Any], *operands: "Self | float") -> None:
+        """self <- formula(self, *operands), entry by entry. A state stands for each column.
+
+        The formula may use only arithmetic, and is compiled once on a device.
+        """
 
     @abstractmethod
     def lengths(self) -> Array:

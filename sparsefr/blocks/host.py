@@ -1,7 +1,8 @@
 """A block in this rank's memory. No temporary is as large as the block, unless that is small."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from sparsefr.blocks.block import Block
 from sparsefr.parallel import tiles
 from sparsefr.parallel.group import Group
 from sparsefr.parallel.tsqr import tsqr
+
+_TILE = 1 << 15  # numbers
 
 
 class HostBlock(Block):
@@ -46,6 +49,13 @@ class HostBlock(Block):
 
     def scale_columns(self, factors: Array) -> None:
         self._columns *= factors
+
+    def update(self, formula: Callable[..., Any], *operands: Self | float) -> None:
+        size = max(_TILE // max(self._columns.shape[1], 1), 1)
+        for first in range(0, len(self._columns), size):
+            rows = slice(first, first + size)
+            given = (o._columns[rows] if isinstance(o, HostBlock) else o for o in operands)
+            self._columns[rows] = formula(self._columns[rows], *given)
 
     def lengths(self) -> Array:
         return np.sqrt(self._group.sum(np.einsum("ij,ij->j", self._columns, self._columns)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self
 
 import jax
@@ -24,6 +24,7 @@ def _turned(array: Any) -> Any:
 
 
 _in_place = partial(jit, donate_argnums=0)
+_compiled = cache(jit)
 _copy = jit(jnp.copy)
 _columns = jit(
     lambda z, start, stop: jnp.copy(jnp.atleast_2d(z)[start:stop]), static_argnums=(1, 2)
@@ -113,6 +114,10 @@ class DeviceBlock(Block):
 
     def scale_columns(self, factors: Array) -> None:
         self.array = self._computed(_scale, factors[:, None])
+
+    def update(self, formula: Callable[..., Any], *operands: Self | float) -> None:
+        given = (each.array if isinstance(each, DeviceBlock) else each for each in operands)
+        self.array = self._computed(_compiled(formula), *given)
 
     def lengths(self) -> Array:
         return self._fetched(self._computed(_lengths))

@@ -1,6 +1,7 @@
 """A system whose parameters are distances along a few directions in those of another."""
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -22,11 +23,18 @@ _SHARED = ("objectives", "objective_shapes", "comm", "dt", "weights", "row_numbe
 class Along(Extended):
     """It only steps, which is all that differences need. Making one is collective.
 
-    Each distance starts at a value of its own, such that moving it by a share of that value moves
-    no entry by more than that share of its parameter's typical size.
+    A label has one direction, or an array of them along further axes, and as many distances. These
+    start at their `origins`. By default, moving one by a share of its origin moves no entry by more
+    than that share of its parameter's typical size.
     """
 
-    def __init__(self, entries: Entries, directions: Mapping[str, Array], stepper: Stepper) -> None:
+    def __init__(
+        self,
+        entries: Entries,
+        directions: Mapping[str, Array],
+        stepper: Stepper,
+        origins: Mapping[str, Any] | None = None,
+    ) -> None:
         self.inner = system = entries.system
         self._plain = SystemRunner(system, stepper)
         for name in _SHARED:
@@ -35,14 +43,18 @@ class Along(Extended):
         self.assumed_cost = extended(system).assumed_cost
         hints, sizes = system.segment_hints, entries.typical_sizes()
         self.segment_hints = replace(hints, compiled=hints.compiled and self._plain.is_fused)
-        self.parameters = {
+        self.parameters = dict(origins or {}) or {
             label: 1 / entries.group.max(float(np.abs(rows / sizes).max(initial=1e-300)))
             for label, rows in directions.items()
         }
-        self._origin = dict(self.parameters)
+        self._origin = deepcopy(self.parameters)
         self._values = {name: system.parameters[name] for name in entries.shapes}
         self._directions = {
-            label: {name: entries.as_held(rows, name) for name in entries.shapes}
+            label: {
+                name: entries.as_held(rows, name)
+                for name, place in entries.places.items()
+                if entries.group.any(rows[place])
+            }
             for label, rows in directions.items()
         }
         if stepper.abilities.has("project_tangents"):
@@ -51,12 +63,13 @@ class Along(Extended):
     def counters(self, rows: int) -> Counters:
         return extended(self.inner).counters(rows)
 
-    def moved(self, distances: Mapping[str, float]) -> dict[str, Any]:
+    def moved(self, distances: Mapping[str, Any]) -> dict[str, Any]:
         """The other system's parameters."""
         values = dict(self._values)
         for label, direction in self._directions.items():
             shift = distances[label] - self._origin[label]
-            values = {name: value + shift * direction[name] for name, value in values.items()}
+            for name, rows in direction.items():
+                values[name] = values[name] + np.tensordot(rows, shift, np.ndim(shift))
         return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
 
     def traced(self) -> Traced:

@@ -98,6 +98,11 @@ class Entries:
             )
         return np.concatenate(rows).astype(float)
 
+    def units_of(self, name: str) -> Array:
+        """A column for each entry of one parameter, with a 1 in that entry's row."""
+        whole = self._whole[name]
+        return 1.0 * (self.layout.numbers()[:, None] == np.arange(whole.start, whole.stop))
+
     def typical_sizes(self) -> Array:
         """For each entry, the root mean square of its parameter, or 1 if that is zero."""
         norms = self.norms(self.own_values(self.system.parameters))

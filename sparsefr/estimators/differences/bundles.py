@@ -77,7 +77,7 @@ def _bundle(value: Array, entries: Any, count: int, given: Any) -> Bundle:
     elif size:
         scales = np.minimum(_room_of(value) / widest, 1.0)
         room = [-(furthest := float(min((_room_of(value) / scales).min(), size))), furthest]
-    directions = np.zeros((len(signs := _signs(len(value))), count))
+    directions = np.zeros((len(signs := hadamard_signs(len(value))), count))
     directions[:, entries] = signs * scales
     # Zero says nothing of a parameter's scale, so there the search for a response begins at once.
     return Bundle(Table(directions), room, widest or _WIDEST, pivot, has_scale=bool(widest))
@@ -107,7 +107,7 @@ def _crowding(count: int) -> float:
     return float(count ** (1 / 3))
 
 
-def _signs(count: int) -> Array:
+def hadamard_signs(count: int) -> Array:
     """Rows of a Hadamard matrix, shuffled so that the bend of a smooth field does not pile up in a
     few entries. They are the same for every seed, so that merged runs share their lines."""
     from scipy.linalg import hadamard
@@ -177,7 +177,7 @@ def joined(bundles: list[Bundle]) -> list[Bundle]:
     scales = [min(map(abs, bundle.span(bundle.reach))) for bundle in free]
     room = min(min(map(abs, b.room)) / scale for b, scale in zip(free, scales, strict=True))
     widest = min(b.widest / b.reach for b in free) / _crowding(len(free))
-    directions = (_signs(len(free)) * scales) @ np.array([b.directions[0] for b in free])
+    directions = (hadamard_signs(len(free)) * scales) @ np.array([b.directions[0] for b in free])
     taken = {*map(id, free)}
     others = [bundle for bundle in bundles if id(bundle) not in taken]
     return [Bundle(Table(directions), [-room, room], widest, reach=min(widest, 1.0)), *others]

@@ -25,6 +25,7 @@ from sparsefr.estimators.differences.state import (
     orbits_of,
     tables_of,
 )
+from sparsefr.estimators.result import Result
 from sparsefr.estimators.tolerance import Outlook, forecast, meets_tolerance, outlook_of
 from sparsefr.parallel.timing import SMALL_PROBLEM
 from sparsefr.records import Progress, Record
@@ -159,7 +160,7 @@ class Differences(Preparation):
         wants_forecast = not self.state.has_forecast and 1 / 16 < share < 1 / 2
         if not (self.state.orbits and (tolerance or wants_forecast)):
             return False, ""
-        result = from_differences([self.record()], is_brief=True)
+        result = self._so_far()
         spent, longest = self.state.spent(), max(orbit.length for orbit in self.state.orbits)
         least = pools.SETTLING_TIMES * plan.settling  # steps of the longest
         is_met = bool(tolerance and longest >= least and meets_tolerance(result, tolerance))
@@ -169,6 +170,9 @@ class Differences(Preparation):
             self.state.outlook = outlook
         is_telling = wants_forecast and result.verdict == RELIABLE and not is_met
         return is_met, forecast(result, share, tolerance) if is_telling else ""
+
+    def _so_far(self) -> Result:
+        return from_differences([self.record()], is_brief=True)
 
     def _steer(self, number: int, plan: Plan, steps: int) -> int:
         """Set a bundle's reach. Returns its orbits' least length, or 0 if it needs no more."""

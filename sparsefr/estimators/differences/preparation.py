@@ -147,10 +147,13 @@ class Preparation(Estimator):
             "Ask for fewer parameters (--wrt), or spread the orbits over more nodes.",
         )
 
+    def _bundles_of(self, name: str) -> list[Bundle]:
+        return bundles_for(name, self._coordinates, (self.request.ranges or {}).get(name))
+
     def _first_bundles(self, plan: Plan) -> Generator[Progress, None, list[Bundle]]:
-        state, given, names = self.state, self.request.ranges or {}, self.request.parameters
+        state = self.state
         budget, found = self._horizon(whole := self._budget(plan.usual_steps)), list[Bundle]()
-        bundles = [b for n in names for b in bundles_for(n, self._coordinates, given.get(n))]
+        bundles = [bundle for name in self.request.parameters for bundle in self._bundles_of(name)]
         budget = _ORBITS_AT_REST * plan.first_length * len(bundles) or budget
         brief = int(np.clip(_PROBE * budget / len(bundles), 4, 128))
         long = max(min(state.start.steps, budget // 32 // len(bundles)), brief)
