@@ -1,0 +1,1 @@
+"""The gradient of turbulence: an adjoint finds a few lines, and differences measure them."""
