@@ -304,29 +304,6 @@ def test_a_wrong_transpose_is_named_and_bars_reliable(kind, name):
     assert any(name in warning for warning in result.warnings)
 
 
-def test_without_hyperbolicity_many_parameters_get_a_difference_along_the_gradient(tmp_path):
-    def rate(f, p):
-        return {"x": (f["x"][1] - f["x"][-2]) * f["x"][-1] - f["x"] + p["F"]}
-
-    start, objectives = {"x": lambda rng, i: rng.normal(2, 1, len(i))}, {"x": lambda f: f["x"]}
-    system = from_equations(rate, start, {"F": np.full(130, 8.0)}, objectives, 0.05)
-    result = sparsefr.linear_response(system, segments=200, steps=2_000_000)
-    descent, gradient = result.settings["descent"]["x"], result.derivative["x", "F"].value
-    assert (result.verdict, descent["is_descent"]) == ("shadowing-only", True)
-    # By symmetry, every entry of the true gradient is that by a uniform forcing, over their number.
-    truth = gradient.sum() / np.linalg.norm(gradient) / 130 * np.array([0.1355, 0.0007])
-    assert_matches(descent["slope"], truth, 0.1 * truth[0])
-
-    def slope_after(*lengths):
-        for segments in lengths:
-            out = tmp_path / str(lengths)
-            result = sparsefr.linear_response(system, segments=segments, steps=20_000, out=out)
-        return result.settings["descent"]["x"]["slope"]
-
-    short, extended = slope_after(40), slope_after(40, 80)
-    assert short != extended  # it is taken anew, along the longer run's gradient
-
-
 @pytest.mark.long
 def test_without_hyperbolicity_few_parameters_get_differences():
     result = sparsefr.linear_response(lorenz96(), mode="adjoint", steps=1_000_000)

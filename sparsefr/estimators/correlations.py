@@ -32,6 +32,11 @@ def _scaled(deviations: Array, means: Mapping[str, Estimate]) -> tuple[Array, Ar
     return deviations * (errors / np.where(sizes > 0, sizes, 1.0)), errors * (sizes == 0)
 
 
+def likely_offsets(deviations: Array, means: Mapping[str, Estimate]) -> Array:
+    """(n, K): each row is as large as the errors of the means."""
+    return np.asarray(np.sqrt(len(deviations)) * _scaled(deviations, means)[0])
+
+
 def covariance_of(means: Mapping[str, Estimate], deviations: Array) -> Array:
     shared, own = _scaled(deviations, means)
     return np.asarray(shared.T @ shared + np.diag(own**2))
@@ -41,9 +46,9 @@ def function_of(
     given: Callable[..., Any], means: Mapping[str, Estimate], deviations: Array
 ) -> Estimate:
     """Its error is of second order where it has no slope, as for the square of a zero mean."""
-    function, (shared, own) = Function(given, means), _scaled(deviations, means)
+    function, own = Function(given, means), _scaled(deviations, means)[1]
     at, value = function.mean, function(function.mean)
-    offs = np.sqrt(len(shared)) * shared
+    offs = likely_offsets(deviations, means)
     changes = np.array([function(at + sign * off) - value for off in offs for sign in (1, -1)])
     steady = np.abs(function.jacobian(at)).T @ (own + _PRECISION * np.abs(at))
     error = np.hypot(np.sqrt((changes**2).mean(axis=0)), steady)

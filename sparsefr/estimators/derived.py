@@ -13,6 +13,7 @@ import numpy as np
 from sparsefr import components
 from sparsefr.arrays import Array
 from sparsefr.errors import UsageError
+from sparsefr.estimators.correlations import likely_offsets
 from sparsefr.estimators.differences.averages import averages_of, likely_errors
 from sparsefr.estimators.differences.reading import Reading, readable
 from sparsefr.estimators.differences.slopes import Fitted, by_information, final_fits
@@ -95,6 +96,28 @@ def _of_function(
     swings = reading.swings @ np.abs(jacobian)
     bundle = replace(reading.bundle, grain=sorted(reading.bundle.grain)[-1:])  # the coarsest
     return Reading(bundle, derived, reading.span, swings)
+
+
+def by_chain_rule(
+    given: Callable[..., Any],
+    means: Mapping[str, Estimate],
+    derivative: Mapping[tuple[str, str], Estimate],
+    deviations: Array,
+) -> dict[str, Estimate]:
+    """The correlation of the objectives' errors is not known, so they are taken to add up."""
+    function, offs, found = Function(given, means), likely_offsets(deviations, means), {}
+    jacobian = function.jacobian(function.mean)
+    changes = np.array([function.jacobian(function.mean + off) for off in offs]) - jacobian
+    for name in dict.fromkeys(name for _, name in derivative):
+        own = [derivative[objective, name] for objective in means]
+        rows = np.hstack([np.reshape([e.value, e.error], (2, -1)) for e in own])
+        values, errors = rows.reshape(2, len(jacobian), -1)
+        errors = np.hypot(
+            np.abs(jacobian).T @ errors, np.sqrt(((changes.mT @ values) ** 2).mean(axis=0))
+        )
+        shape = np.shape(own[0].value)[np.ndim(next(iter(means.values())).value) :]
+        found[name] = estimate_of(jacobian.T @ values, errors, (*function.shape, *shape))
+    return found
 
 
 def by_fast_response(

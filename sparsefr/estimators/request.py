@@ -15,7 +15,7 @@ from sparsefr.errors import UsageError, unknown, whole_number, whole_or_none
 
 # These say how long to run. A run folder accepts other values, and extends its run.
 LENGTHS = ("segments", "tolerance", "steps")
-METHODS = ("auto", "differences", "covariance", "fast-response", "shadowing")
+METHODS = ("auto", "differences", "guided", "covariance", "fast-response", "shadowing")
 MODES = ("tangent", "adjoint")
 _NARROWEST = 1e-12  # a range, over its parameter
 _LEAST = {
@@ -78,7 +78,7 @@ class Request:
 
     @property
     def takes_differences(self) -> bool:
-        return self.method in ("auto", "differences")
+        return self.method in ("auto", "differences", "guided")
 
     @property
     def has_unstable_part(self) -> bool:

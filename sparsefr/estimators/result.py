@@ -20,7 +20,7 @@ from sparsefr.estimators.function import Function
 from sparsefr.records import ResponseSettings
 from sparsefr.statistics.estimate import Estimate, estimate_from_dict, json_number
 from sparsefr.statistics.findings import RELIABLE
-from sparsefr.statistics.summary import Summary
+from sparsefr.statistics.summary import DIFFERENCES, Summary
 from sparsefr.statistics.text import result_html, result_text
 from sparsefr.tensors import as_arrays
 from sparsefr.version import FORMAT_VERSION
@@ -66,6 +66,8 @@ class Result:
         correlation, and the verdict applies to them as it does to `derivative`.
         """
         self._require_means()
+        if self.about.guided:
+            return derived.by_chain_rule(function, self.mean, self.derivative, self._deviations)
         if self.about.differences:
             is_suspect = self.about.differences.expects_roughness
             return derived.by_differences(function, self.mean, self.averages, is_suspect)
@@ -83,10 +85,10 @@ class Result:
 
     def predict(self, values: Mapping[str, Any]) -> dict[str, Estimate]:
         """The averages at other values of some parameters, within the range that was measured."""
-        if not self.about.differences:
+        if self.about.method != DIFFERENCES:
             raise UsageError(
-                "The fast response measures no range, so it cannot predict an average at other "
-                'values. Run method="differences".'
+                "This run measured no range of each parameter, so it cannot predict an average at "
+                'other values. Run method="differences".'
             )
         self._require_means()
         return predicted(as_arrays(values), self.mean, self.averages[0].about, self.fits)

@@ -1,8 +1,6 @@
-"""An adjoint's gradient across the ranks: pooled, tested by a difference, and handed out."""
+"""A gradient across the ranks: stored and handed out, and an adjoint's pooled and confirmed."""
 
-import shutil
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +12,13 @@ from sparsefr.estimators.differences.estimator import Differences
 from sparsefr.estimators.differences.outcome import from_differences
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result
+from sparsefr.job.along import for_directions, run_along
 from sparsefr.job.job import Job
 from sparsefr.job.question import Question
-from sparsefr.job.results import GRADIENTS, is_finished
+from sparsefr.job.results import GRADIENTS
 from sparsefr.runners.along import Along
 from sparsefr.stepping.contract import is_held_in_parts
-from sparsefr.storage import files
+from sparsefr.stepping.entries import Entries
 from sparsefr.storage.state_files import write_whole
 
 _ALONG = "segments.json"  # of the orbits whose gradient a difference was taken along
@@ -30,6 +29,39 @@ _LINE = "a line through all the parameters"
 class Gradient:
     """Collective over the job. Only rank 0 has `result`. `gradients` describes `table`."""
 
+    is_known = True
+
+    def __init__(self, job: Job, entries: Entries, table: Array) -> None:
+        self.job, self.entries, self.table = job, entries, table
+
+    def add_numbers(self, result: Result | None) -> None:
+        """Put in the derivatives by the parameters that are single numbers."""
+        for name, shape in self.entries.shapes.items():
+            if not shape and result is not None:
+                gradients.fill_in(result, name, self.table[self.entries.places[name]][0])
+
+    def summarised(self, result: Result | None) -> Result | None:
+        """The result with each array's norms, which are small enough to send to every rank."""
+        if not (self.is_known and self.entries.arrays):
+            return result
+        norms = self.entries.norms(self.table)
+        return result and gradients.with_norms(result, norms)
+
+    def save(self, folder: Path) -> None:
+        with self.job.team.world.agreed():
+            if self.is_known and self.entries.arrays and self.job.team.place == 0:
+                write_whole(self.entries.group, self.entries.layout, folder / GRADIENTS, self.table)
+
+    def hand_out(self, result: Result) -> None:
+        """Each rank gets a gradient in the form in which it holds the parameter."""
+        for name in self.entries.arrays if self.is_known else ():
+            gradients.fill_in(result, name, self.entries.as_held(self.table, name))
+            result.held_in_parts += (name,) * is_held_in_parts(self.entries.system, name)
+
+
+class AdjointGradient(Gradient):
+    """That of the fast response."""
+
     def __init__(
         self,
         job: Job,
@@ -37,9 +69,10 @@ class Gradient:
         result: Result | None,
         series: Sequence[Series],
     ) -> None:
-        self.job, self.entries, world = job, next(iter(orbits.values())).entries, job.team.world
+        entries, world = next(iter(orbits.values())).entries, job.team.world
+        shape = entries.size, len(gradients.PARTS), 2, len(entries.system.objectives)
+        super().__init__(job, entries, np.zeros(shape))
         self._lengths = [len(each.sensitivity) for each in series]
-        self.objectives = list(self.entries.system.objectives)
         known = result and (
             result.about.windows,
             gradients.shares_of([each] for each in series),
@@ -47,7 +80,6 @@ class Gradient:
         )
         windows, shares, numbers = world.broadcast(known)  # type: ignore[misc]
         self.is_known = bool(windows)
-        self.table = np.zeros((self.entries.size, len(gradients.PARTS), 2, len(self.objectives)))
         if self.is_known and self.entries.arrays:
             tables = [orbit.gradient_table(windows) for orbit in orbits.values()]
             self.table = gradients.pooled(
@@ -70,7 +102,6 @@ class Gradient:
 
     def _differences(
         self,
-        name: str,
         question: Question,
         kind: Callable[..., Differences],
         directions: Mapping[str, Array],
@@ -84,27 +115,9 @@ class Gradient:
             largest = self.entries.group.largest
             shares = {d: largest(rows / allowed) for d, rows in directions.items()}
             ranges = {d: 1 / (share * len(shares)) for d, share in shares.items() if share}
-        request = replace(question.request, parameters=tuple(directions), ranges=ranges, **settings)  # type: ignore[arg-type]
-        estimator = self.job.made(lambda: kind(question.stepper_for(along), request, self.job.team))
-        record = self._within(name).drive(estimator).record
-        return None if self.job.team.world.rank else from_differences([record], is_brief=True)
-
-    def _within(self, name: str) -> Job:
-        """The job for a subfolder, which is emptied if its orbits went along an older gradient."""
-        job = self.job.within(name)
-        with job.team.world.agreed():
-            if job.folder is not None and job.team.world.rank == 0:
-                try:
-                    is_stale = files.read_json(job.folder / _ALONG) != self._lengths
-                except files.DAMAGE:  # with no note, only an unfinished run's orbits count
-                    is_stale = is_finished(job.folder.parent)
-                with files.writing_to(job.folder):
-                    if is_stale and job.folder.exists():  # renamed, so that half of it never counts
-                        shutil.rmtree(doomed := job.folder.with_suffix(files.PARTIAL), True)
-                        shutil.rmtree(job.folder.rename(doomed))
-                    job.folder.mkdir(parents=True, exist_ok=True)
-                files.write_json(job.folder / _ALONG, self._lengths)
-        return job
+        job = for_directions(self.job.within("confirmation"), _ALONG, self._lengths)
+        record = run_along(job, question, along, kind, ranges=ranges, **settings).record
+        return None if job.team.world.rank else from_differences([record], is_brief=True)
 
     def confirm(
         self,
@@ -129,44 +142,11 @@ class Gradient:
         for name in idle[:_MOST_DIRECTIONS]:
             lines[name] = sizes * entries.own_values({n: float(n == name) for n in entries.shapes})
         length = {"tolerance": tolerance, "steps": None}
-        other = self._differences("confirmation", question, kind, lines, **length)
+        other = self._differences(question, kind, lines, **length)
         claimed = {name: self._along(direction, part) for name, direction in lines.items()}
         share = other and directional.confirm_along(series, claimed, other, allowed)
         widening = (self.job.team.world.broadcast(share) or 0.0) * self.table[:, ::2, 0]
         self.table[:, ::2, 1] = np.hypot(self.table[:, ::2, 1], widening)
-
-    def test_descent(self, question: Question, result: Result | None) -> None:
-        """Take one difference along the shadowing part of each objective's gradient."""
-        lengths = np.sqrt(self.entries.group.sum((self.table[:, 0, 0] ** 2).sum(axis=0)))
-        chosen = np.flatnonzero((lengths > 0) & np.isfinite(lengths))[:_MOST_DIRECTIONS]
-        names = {k: directional.along_gradient(self.objectives[k]) for k in chosen}
-        directions = {names[k]: self.table[:, 0, 0, k] / lengths[k] for k in chosen}
-        if not directions:
-            return
-        if self.job.shows_progress:
-            self.job.say("The system is not hyperbolic. Taking a difference along the gradient.")
-        other = self._differences("descent", question, Differences, directions)
-        if result is not None and other is not None:
-            predicted = {self.objectives[k]: float(lengths[k]) for k in chosen}
-            directional.note_descent(result, other, predicted)
-
-    def summarised(self, result: Result | None) -> Result | None:
-        """The result with each array's norms, which are small enough to send to every rank."""
-        if not (self.is_known and self.entries.arrays):
-            return result
-        norms = self.entries.norms(self.table)
-        return result and gradients.with_norms(result, norms)
-
-    def save(self, folder: Path) -> None:
-        with self.job.team.world.agreed():
-            if self.is_known and self.entries.arrays and self.job.team.place == 0:
-                write_whole(self.entries.group, self.entries.layout, folder / GRADIENTS, self.table)
-
-    def hand_out(self, result: Result) -> None:
-        """Each rank gets a gradient in the form in which it holds the parameter."""
-        for name in self.entries.arrays if self.is_known else ():
-            gradients.fill_in(result, name, self.entries.as_held(self.table, name))
-            result.held_in_parts += (name,) * is_held_in_parts(self.entries.system, name)
 
 
 def _of_numbers(result: Result) -> dict[str, Array]:

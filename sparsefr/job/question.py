@@ -12,9 +12,12 @@ from sparsefr.device.choosing import device_for, stepper_on
 from sparsefr.errors import UsageError
 from sparsefr.estimators.adjoint.estimator import Adjoint
 from sparsefr.estimators.fast.estimator import FastResponse
+from sparsefr.estimators.guided.guide import Guide
+from sparsefr.estimators.guided.lines import FEW_ENTRIES
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.tangent.estimator import Tangent, Windowed
 from sparsefr.parallel.group import Group, Team
+from sparsefr.statistics.summary import GUIDED
 from sparsefr.stepping import contract
 from sparsefr.stepping.abilities import abilities_of
 from sparsefr.stepping.stepper import Stepper
@@ -22,14 +25,17 @@ from sparsefr.stepping.system import System
 from sparsefr.storage.state_files import own_rows
 
 SERIAL_COPY = "_sparsefr_serial_copy"  # the attribute in which the command line leaves a factory
-_FEW_ENTRIES = 128  # up to which differences by each entry take over from an adjoint
 # The parameters at which a tangent costs what an adjoint does; and where only the tangent is
 # compiled.
 _EVEN, _EVEN_IF_SLOWER = 10, 200
 _SMALL = 20_000  # unknowns, below which whole orbits use ranks better than parts of one do
 
 
-_KINDS: dict[str, list[type[FastResponse]]] = {"differences": [], "fast-response": [Windowed]}
+_KINDS: dict[str, list[type[FastResponse]]] = {
+    "differences": [],
+    "guided": [],
+    "fast-response": [Windowed],
+}
 
 
 def skips_tangents(system: System, method: str, mode: str | None) -> bool:
@@ -39,7 +45,7 @@ def skips_tangents(system: System, method: str, mode: str | None) -> bool:
 
 
 def _by_differences(system: System, request: Request) -> Request:
-    if request.mode or not request.takes_differences:
+    if request.mode or request.method not in ("auto", "differences"):
         raise UsageError(
             "directions are for differences. Leave out the method and the mode; or leave out the "
             "directions, and multiply the gradient by them."
@@ -72,33 +78,35 @@ class Question:
         if initial_state is not None and not system.segment_hints.has_state:
             raise UsageError("This system makes its own start, and takes no initial state.")
         # Without a fast response there is no ensemble, only groups that share the orbits.
-        self.request = request if kinds else replace(request, ensemble=1)
+        has_orbits = kinds or request.method == GUIDED
+        self.request = request if has_orbits else replace(request, ensemble=1)
         self.system, self.team, self._initial_state = system, team, initial_state
         self.device = device_for(device, system, team, request.steps)
         self.count = sum(prod(contract.whole_shape(system, name)) for name in request.parameters)
         by_entry = [name for name in request.parameters if name not in (request.directions or ())]
         self._unlisted = [name for name in by_entry if not contract.is_listed(system, name)]
-        self.has_few_parameters = self.count <= _FEW_ENTRIES and not self._unlisted
+        self.is_listed = not self._unlisted  # so that differences can take each entry
         self.obstacle = ""  # to the fast response, known before it is tried
         self.passed_over = ""  # why there is no adjoint, where that would have been cheaper
         self.kind = self._choose(kinds)
-        self.operators = self.kind.operators(system, request) if self.kind else []
+        self.is_guided = self._is_guided(bool(kinds))  # if it comes to differences
         self.is_adjoint = self.kind is not None and self.kind.mode == "adjoint"
-        # Whether differences can take over. They cannot if an adjoint has too many parameters.
-        can_afford_differences = self.has_few_parameters or not self.is_adjoint
-        self.may_give_up = request.takes_differences and can_afford_differences
-        if self.is_adjoint:
+        if self.is_guided and self._unlisted and not self.is_adjoint:
+            self.kind, self.obstacle = None, self.passed_over
+        signed = Guide if request.method == GUIDED else self.kind
+        self.operators = signed.operators(system, request) if signed else []
+        if self.is_adjoint or self.is_guided:
             self._require_like_groups()
         elif self._unlisted:
             raise UsageError(
                 f"{self._unlisted[0]} has over {contract.MOST_LISTED:,} entries, or is split over "
                 f"the ranks, so only the adjoint can differentiate by it. {self.obstacle}".strip()
             )
-        self._member = team.place if self.kind else 0
+        self._member = team.place if self.kind or self.is_guided else 0
         self.stepper = self._make_stepper(system, team.group, self._member)
         with team.world.agreed():
             require_shares(self.stepper)
-        if self.kind:
+        if self.kind or self.is_guided:
             self.stepper.require_own_x_unused()
 
     def _choose(self, kinds: list[type[FastResponse]]) -> type[FastResponse] | None:
@@ -106,7 +114,7 @@ class Question:
         system, request, refusals = self.system, self.request, list[UsageError]()
         kinds = kinds[:: -1 if self._is_adjoint_cheaper() else 1]
         offered = [kind for kind in kinds if request.mode in (None, kind.mode)]
-        if request.mode and not offered:
+        if request.mode and not offered and (request.method, request.mode) != (GUIDED, "adjoint"):
             raise UsageError(
                 f'method="{request.method}" has no {request.mode} mode. Leave one out.'
             )
@@ -126,6 +134,24 @@ class Question:
             raise refusals[0]
         self.obstacle = str(refusals[0]) if refusals else ""
         return None
+
+    def _is_guided(self, has_tangents: bool) -> bool:
+        """An adjoint guides the differences if there are many entries, and it takes all at once."""
+        system, request = self.system, self.request
+        if request.method == GUIDED:
+            contract.require_operators(system, Guide.operators(system, request))
+            return True
+        wants_adjoint = request.mode == "adjoint" or (
+            not request.mode and self._is_adjoint_cheaper()
+        )
+        is_many = self.count > FEW_ENTRIES or self._unlisted
+        if not (request.method == "auto" and has_tangents and wants_adjoint and is_many):
+            return False
+        try:
+            abilities = contract.require_operators(system, Guide.operators(system, request))
+        except UsageError:
+            return False
+        return "perturbation" in abilities.transposed or bool(self._unlisted)
 
     def _is_adjoint_cheaper(self) -> bool:
         system = self.system

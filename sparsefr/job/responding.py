@@ -13,7 +13,7 @@ from sparsefr.estimators.base import refuse_to_shorten
 from sparsefr.estimators.differences.confirmation import InChaos, WithoutNoise, steps_in_chaos
 from sparsefr.estimators.differences.estimator import Differences
 from sparsefr.estimators.differences.preparation import FastRun
-from sparsefr.estimators.fast.analysis import TRY_DIFFERENCES, lasting_reasons
+from sparsefr.estimators.fast.analysis import lasting_reasons
 from sparsefr.estimators.fast.confirming import confirm
 from sparsefr.estimators.fast.estimator import FastResponse
 from sparsefr.estimators.fast.series import Series
@@ -21,7 +21,8 @@ from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
 from sparsefr.estimators.tolerance import note_tolerance
 from sparsefr.job import results
-from sparsefr.job.gradients import Gradient
+from sparsefr.job.gradients import AdjointGradient, Gradient
+from sparsefr.job.guiding import guided
 from sparsefr.job.job import Job, Outcome
 from sparsefr.job.question import Question
 from sparsefr.orbit.budget import in_solver_steps
@@ -47,18 +48,21 @@ def respond(job: Job, question: Question, says_if_stored: bool = True) -> Result
     result, gradient, timing = fast.result, fast.gradient, fast.timing
     obstacles = [question.obstacle] if question.obstacle else []
     if request.takes_differences and (fast.reasons or not question.kind):
-        if gradient is None or question.may_give_up:
-            if (reasons := fast.reasons or obstacles) and job.shows_progress:
-                job.say(f"Turning to differences. {reasons[0]}")
-            inner = job.within(DIFFERENCES)
+        # A run goes on in the way that it began, which an earlier release may have chosen.
+        has_begun = job.folder is not None and (job.folder / DIFFERENCES).exists()
+        is_guided = question.is_guided and not (question.is_listed and world.broadcast(has_begun))
+        if (reasons := fast.reasons or obstacles) and job.shows_progress:
+            job.say(f"Turning to {'guided ' * is_guided}differences. {reasons[0]}")
+        if is_guided and (found := guided(job, question, fast.start, reasons)):
+            tangent, fast.at_hand = result, ()
+            result, gradient, timing = found
+            if result is not None and tangent is not None:
+                result.lyapunov, result.lyapunov_error = tangent.lyapunov, tangent.lyapunov_error
+        else:
             planned = world.broadcast(_extent(result, request, is_planned=True))
             kind = partial(Differences, fast=planned._replace(start=fast.start))
-            record, timing = _run_differences(inner, question, kind, request)
+            record, timing = _run_differences(job.within(DIFFERENCES), question, kind, request)
             result = None if world.rank else answer(fast.series, [record], obstacles=obstacles)
-        else:
-            gradient.test_descent(question, result)
-            if result is not None:  # this was "auto", and there are too many entries for the other
-                result.warnings = [text for text in result.warnings if text != TRY_DIFFERENCES]
     if gradient:
         result = gradient.summarised(result)
         if job.folder is not None:
@@ -96,7 +100,7 @@ def _fast_response(job: Job, question: Question) -> _Fast:
 
     def one_orbit(alone: Job, member: int) -> Outcome:
         assert question.kind is not None
-        kind, may_give_up = question.kind, question.may_give_up
+        kind, may_give_up = question.kind, request.takes_differences
         estimator = job.made(lambda: kind(question.stepper_of(member), request, may_give_up))
         estimators[member] = estimator
         return alone.within(member_name(member, request.ensemble)).drive(estimator)
@@ -110,7 +114,7 @@ def _fast_response(job: Job, question: Question) -> _Fast:
     with world.agreed():
         if world.rank == 0:
             result, reasons = lasting_reasons(everyones)
-    gradient = Gradient(job, adjoints, result, everyones) if adjoints else None
+    gradient = AdjointGradient(job, adjoints, result, everyones) if adjoints else None
     if world.broadcast(result is not None and result.verdict == RELIABLE):
         _confirm(job, question, result, everyones, gradient, start)
         if result is not None:
@@ -126,12 +130,12 @@ def _confirm(
     question: Question,
     result: Result | None,
     series: list[Series],
-    gradient: Gradient | None,
+    gradient: AdjointGradient | None,
     start: Start | None,
 ) -> None:
     """Test the answer by plain differences, and note the outcome in the series' settings."""
     world = job.team.world
-    allowed = _CONFIRMED_TO if question.may_give_up and not gradient else _TOLERATED
+    allowed = _CONFIRMED_TO if question.request.takes_differences and not gradient else _TOLERATED
     is_chaotic = world.broadcast(bool(series and series[0].about.unstable_dim))
     fast = world.broadcast(_extent(result, question.request, not is_chaotic))
     kind = partial(InChaos if is_chaotic else WithoutNoise, fast=fast._replace(start=start))

@@ -28,7 +28,7 @@ from sparsefr.migration.documents import (
 from sparsefr.records import StoredRecord, Table
 from sparsefr.statistics.summary import DIFFERENCES, Summary
 from sparsefr.storage import files
-from sparsefr.storage.folder import RESULT, Description, member_name, read_description
+from sparsefr.storage.folder import GUIDE, LINES, RESULT, Description, member_name, read_description
 
 _SERIES = "series.npz"
 GRADIENTS, VECTORS = "gradients.npy", "vectors.npy"
@@ -36,12 +36,16 @@ GRADIENTS, VECTORS = "gradients.npy", "vectors.npy"
 
 def save_result(folder: Path, result: Result) -> None:
     """result.json goes last. Until it is replaced, the result of a shorter run stands."""
-    homes = _homes(folder, len(result.series)) + [folder / DIFFERENCES] * len(result.averages)
+    homes = _homes(folder, len(result.series)) + _of_averages(folder, result.about)
     records: list[Series | DifferencesRecord] = [*result.series, *result.averages]
     for home, record in zip(homes, records, strict=True):
         arrays = {"settings": np.array(json.dumps(record.settings)), **record.arrays()}
         files.write_arrays(home / _SERIES, arrays)
     files.write_json(folder / RESULT, result.to_dict(brief=True))
+
+
+def _of_averages(folder: Path, about: Summary) -> list[Path]:
+    return [folder / (LINES if about.guided else DIFFERENCES)] if about.differences else []
 
 
 def description_of(folder: Path) -> Description:
@@ -68,7 +72,7 @@ def read_result(folder: Path) -> Result:
     document = files.read_json(folder / RESULT)
     about = Summary.from_dict(result_settings(document))
     series = tuple(map(read_series, _homes(folder, about.orbits)))
-    homes = [folder / DIFFERENCES] if about.differences else []
+    homes = _of_averages(folder, about)
     averages = tuple(_read_record(home).typed(DifferencesSettings) for home in homes)
     return result_from_dict(document, about, series, averages)
 
@@ -139,6 +143,8 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
             cure += ", or look at it with `sparsefr report` or load(..., partial=True)"
         if partial and command == "run":
             cure = "It has no checkpoint yet, so try again after its first"
+        if (folder / GUIDE).exists():
+            cure = "Guided differences have no estimate before their end. Its command resumes it"
         raise RunError(f"The run in {folder} has not finished. {cure}.")
     try:
         if command == "lyapunov":
@@ -162,7 +168,7 @@ def load(folder: str | PathLike[str], *, window: int | None = None, partial: boo
     result = answer(stored.series, stored.averages, window)
     note_precision(result)
     result.timing = stored.timing
-    result.about.asked, result.about.descent = stored.about.asked, stored.about.descent
+    result.about.asked = stored.about.asked
     return result
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from sparsefr.records import Settings
 
-DIFFERENCES = "differences"
+DIFFERENCES, GUIDED = "differences", "guided"
 
 
 @dataclass(kw_only=True)
@@ -40,6 +40,18 @@ class DifferencesSummary(Settings):
 
 
 @dataclass(kw_only=True)
+class GuidedSummary(Settings):
+    lines: dict[str, int]  # that differences measured in each array
+    unguided: list[str]  # the parameters with so few entries that differences took each
+    guide_steps: int
+    runaways: int  # of the guide's model
+    # By objective and array, the norm of the error over that of the gradient; and the same for the
+    # part of the error that lies outside the lines.
+    relative_error: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    outside: dict[str, dict[str, float | None]] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
 class Summary(Settings):
     name: str
     parameters: dict[str, Any]
@@ -64,11 +76,11 @@ class Summary(Settings):
     # Each estimator has its part once it has measured something.
     fast: FastSummary | None = None
     differences: DifferencesSummary | None = None
+    guided: GuidedSummary | None = None  # beside `differences`, which are those along its lines
 
-    # An adjoint's: the shapes of the arrays, the norms of their estimates, and the test of descent.
+    # An adjoint's: the shapes of the arrays, and the norms of their estimates.
     arrays: dict[str, list[int]] = field(default_factory=dict)
     norms: dict[str, Any] = field(default_factory=dict)
-    descent: dict[str, Any] = field(default_factory=dict)
 
     @property
     def windows(self) -> dict[str, dict[str, int]]:
@@ -79,6 +91,8 @@ class Summary(Settings):
         summary = super().from_dict(flat)
         if flat.get("windows"):
             summary.fast = FastSummary.from_dict(flat)
-        if summary.method == DIFFERENCES:
+        if summary.method in (DIFFERENCES, GUIDED):
             summary.differences = DifferencesSummary.from_dict(flat)
+        if summary.method == GUIDED:
+            summary.guided = GuidedSummary.from_dict(flat)
         return summary

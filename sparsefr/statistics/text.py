@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparsefr.statistics.estimate import Estimate, estimate_from_dict
-from sparsefr.statistics.summary import DIFFERENCES, FastSummary, Summary
+from sparsefr.statistics.summary import DIFFERENCES, FastSummary, GuidedSummary, Summary
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -21,6 +21,10 @@ _MEANINGS = {
     "unreliable": "Do not use these derivatives.",
 }
 _SMOOTH = "The averages lie on a smooth curve, and the derivative is its slope."
+_GUIDED = (
+    "Differences measured the gradient along lines that an adjoint found, and its errors include "
+    "what lies outside them."
+)
 _ON_A_CYCLE = "The fast response and plain differences agree, and the surer of the two is given."
 _ASSUMED = (
     "that the curve has no feature too small for these orbits to show, and the system no response "
@@ -41,6 +45,8 @@ def _meaning(result: Document, about: Summary) -> str:
         DIFFERENCES in row.values() for row in about.estimator.values()
     ):
         return _ON_A_CYCLE
+    if is_smooth and about.guided:
+        return _GUIDED
     return _SMOOTH if is_smooth else _MEANINGS[result["verdict"]]
 
 
@@ -114,12 +120,14 @@ def _facts(result: Document, about: Summary) -> list[list[str]]:
     if about.differences:
         steps, transient = about.differences.steps, about.differences.transient
         method = f"differences, {steps:,} steps, less a transient of {transient:,} in each orbit"
+        method = f"guided {method}" if about.guided else method
     elif about.fast:
         facts += _tangent_facts(result, about, about.fast)
         method += f", window {_counted(about.fast.window, 'step')}"
     facts.append(["method", f"{method}, seed {about.seed}"])
     if about.fast and about.fast.confirmation is not None and not about.differences:
         facts.append(["plain differences", _confirmation(result, about.fast.confirmation)])
+    facts += _guided_facts(about.guided) if about.guided else []
     for name, count in about.differences.directions.items() if about.differences else ():
         facts.append(["directions", f"{name} was moved along {_counted(count, 'given direction')}"])
     if about.differences and about.differences.averaged:
@@ -132,6 +140,19 @@ def _facts(result: Document, about: Summary) -> list[list[str]]:
     }
     if known := [text.format(timing[key]) for key, text in costs.items() if key in timing]:
         facts.append(["cost", ", ".join(known)])
+    return facts
+
+
+def _guided_facts(guided: GuidedSummary) -> list[list[str]]:
+    lines = ", ".join(f"{count} in {name}" for name, count in guided.lines.items()) or "none needed"
+    facts = [["lines", f"{lines}, after {guided.guide_steps:,} steps of the adjoint's guide"]]
+    for objective, row in guided.relative_error.items():
+        for name, error in row.items():
+            if error is not None:
+                text = f"{error:.0%} of the gradient's norm"
+                if outside := guided.outside.get(objective, {}).get(name):
+                    text += f"; {outside:.0%} outside the lines"
+                facts.append([f"error of {objective} / {name}", text])
     return facts
 
 

@@ -25,10 +25,11 @@ from sparsefr.version import FORMAT_VERSION, __version__
 Description = dict[str, Any]
 _LOCK, SIGNATURE, FINAL_STATE = "run.lock", "signature.json", "final_state.npy"
 RESULT, STALLED = "result.json", "run.stalled"
+GUIDE, LINES = "guide", "lines"
 _WRITTEN_FIRST = {SIGNATURE, SIGNATURE + files.PARTIAL, "run.json" + files.PARTIAL}
 _OURS = re.compile(
     r"(run|signature|result|progress)\.json|series\.npz|(final_state|gradients|vectors)\.npy"
-    r"|checkpoints|witnesses|solver|orbit|differences|descent|vectors|confirmation"
+    r"|checkpoints|witnesses|solver|orbit|differences|descent|guide|lines|vectors|confirmation"
     r"|(member|mean|tangent|confirmation|probe)-\d+"
 )
 _held: set[Path] = set()  # a process's own POSIX locks do not exclude each other
@@ -41,7 +42,7 @@ def member_name(member: int, ensemble: int) -> str:
 
 def final_state_in(folder: Path) -> Path:
     """A run that turned to differences has no final state of its fast response."""
-    paths = [folder / home / FINAL_STATE for home in ("", "differences", member_name(0, 2))]
+    paths = [folder / home / FINAL_STATE for home in ("", "differences", LINES, member_name(0, 2))]
     return next(filter(Path.exists, paths), paths[0])
 
 

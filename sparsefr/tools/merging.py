@@ -11,6 +11,7 @@ import numpy as np
 from sparsefr.errors import UsageError
 from sparsefr.estimators.adjoint import gradients
 from sparsefr.estimators.answer import answer, note_precision
+from sparsefr.estimators.guided.pooling import pooled_guided
 from sparsefr.estimators.result import Result
 from sparsefr.identity import signatures
 from sparsefr.job.results import description_of, gradient_table, load
@@ -45,6 +46,8 @@ def merge(folders: Iterable[str | PathLike[str]], *, window: int | None = None) 
     ):
         for one, other in pairwise(known if len(known) < len(runs) else ()):
             _require_alike(one, other, window)
+    if runs[0].result.about.guided:
+        return pooled_guided([run.result for run in runs])
     series = [series for run in runs for series in run.result.series]
     averages = [record for run in runs for record in run.result.averages]
     first = runs[0].result.about.differences

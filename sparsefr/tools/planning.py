@@ -18,6 +18,8 @@ from sparsefr.estimators.differences.confirmation import steps_in_chaos
 from sparsefr.estimators.differences.preparation import FastRun
 from sparsefr.estimators.fast import planning
 from sparsefr.estimators.fast.estimator import FastResponse
+from sparsefr.estimators.guided.guide import Guide
+from sparsefr.estimators.guided.measuring import OnLines
 from sparsefr.estimators.request import Request
 from sparsefr.estimators.result import Result
 from sparsefr.job.foreseeing import Foreseen, Lookout, Sight
@@ -30,8 +32,9 @@ from sparsefr.job.stopping import parse_walltime
 from sparsefr.orbit.budget import in_solver_steps
 from sparsefr.parallel import signals
 from sparsefr.parallel.launch import is_one_of_many
+from sparsefr.runners.threads import thread_count
 from sparsefr.statistics.findings import RELIABLE
-from sparsefr.statistics.summary import DIFFERENCES
+from sparsefr.statistics.summary import DIFFERENCES, GUIDED
 from sparsefr.statistics.text import text_table
 from sparsefr.stepping.extended import extended
 from sparsefr.stepping.system import System
@@ -122,7 +125,7 @@ def _of_a_whole_run(job: Job, question: Question, result: Result) -> Plan:
     steps, seconds = int(result.timing["solver_steps"]), result.timing["total"]
     advice = [f"The pilot was the whole run, and its verdict is {result.verdict}."]
     advice += result.warnings[:1] if result.verdict != RELIABLE else []
-    mode = None if result.about.differences else result.about.mode
+    mode = None if result.about.method == DIFFERENCES else result.about.mode
     return Plan(
         *(result.about.method, mode, (steps, steps), tuple(seconds * _PACE), _peak_memory(job)),
         *(job.team.world.size, (steps, seconds), advice + _cures(question, mode)),
@@ -149,22 +152,30 @@ def _from_sight(
     totals = np.array([outlook.low, outlook.high])
     left, orbits = np.fmax(totals - sight.work, 0), job.team.groups
     more = left / (orbits * sight.steps if estimator.counts_steps else sight.work)
-    method, mode, confirming = DIFFERENCES, None, np.zeros(2)
+    method, mode, later, later_seconds = DIFFERENCES, None, np.zeros(2), np.zeros(2)
+    if isinstance(estimator, Guide | OnLines):
+        method, mode = GUIDED, "adjoint"
+    if isinstance(estimator, Guide):
+        orbits, later = 1, np.full(2, estimator.budget - estimator.spent())
+        later[0] *= not request.tolerance
+        later_seconds = later * estimator.seconds_a_step / job.team.groups / [thread_count(), 1]
     if isinstance(estimator, FastResponse) and (own := estimator.state.plan):
         about, orbits = estimator.record().about, request.ensemble
         method, mode = about.method, about.mode
         steps = orbits * totals * own.segment_steps
         costs = (in_solver_steps(each, own.columns + len(about.wrt)) for each in steps)
-        confirming = np.array([steps_in_chaos(FastRun(cost)) for cost in costs])
+        later = np.array([steps_in_chaos(FastRun(cost)) for cost in costs])
         sizes = own.segment_steps, own.columns, len(about.wrt)
         memory += int(8 * totals[1] * planning.numbers_in_a_segment(estimator.stepper, *sizes))
-    steps = spent["solver_steps"] + orbits * more * sight.steps + confirming
-    seconds = spent["total"] + -(-orbits // job.team.groups) * more * sight.seconds
+    steps = spent["solver_steps"] + orbits * more * sight.steps + later
+    seconds = spent["total"] + -(-orbits // job.team.groups) * more * sight.seconds + later_seconds
     seconds += (mode is None) * spent["small_problem"] * np.log1p(more)  # a fit for each portion
     if seconds[1] < seconds[0] * _PACE[1] / _PACE[0]:
         seconds = seconds.mean() * _PACE
     advice = [] if outlook.is_firm else [_UNSURE]
-    advice += [_AT_THE_BUDGET.format("segments" if mode else "steps")] * outlook.is_capped
+    advice += [
+        _AT_THE_BUDGET.format("steps" if method in (DIFFERENCES, GUIDED) else "segments")
+    ] * outlook.is_capped
     return Plan(
         *(method, mode, tuple(steps.astype(int).tolist()), tuple(seconds.tolist()), memory),
         *(job.team.world.size, (int(spent["solver_steps"]), spent["total"])),

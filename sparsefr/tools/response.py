@@ -54,8 +54,10 @@ def linear_response(
     parameters        The names to differentiate by. None means all of them. A dict also gives
                       the values to run at.
     method            "auto" tries the fast response, and turns to differences if that will not
-                      do. The others are "differences", and three forms of the fast response:
-                      "covariance", "fast-response" (the paper's own) and "shadowing".
+                      do. The others are "differences"; "guided", in which an adjoint chooses a
+                      few lines for those through many parameters; and three forms of the fast
+                      response: "covariance", "fast-response" (the paper's own) and
+                      "shadowing".
     mode              "tangent" runs the fast response forwards, at a cost for each parameter.
                       "adjoint" runs it backwards, at one cost for any number of them. None takes
                       the cheaper one that the system offers.

@@ -16,7 +16,6 @@ from sparsefr.estimators.adjoint.running_sums import RunningSums
 from sparsefr.estimators.fast.samples import Samples
 from sparsefr.estimators.fast.series import Series
 from sparsefr.estimators.result import Result, reported_part
-from sparsefr.statistics import grouping
 from sparsefr.statistics.estimate import Estimate
 
 PARTS = ("shadowing", "unstable", "derivative")
@@ -113,8 +112,7 @@ def shares_of(runs: Iterable[Iterable[Series]]) -> Array:
 
 def without_samples(result: Result) -> Result:
     """An adjoint's result by the parameters' own names, with nothing yet for the arrays."""
-    about = result.series[0].about
-    if not about.samples or result.about.arrays:
+    if not result.series or result.about.arrays or not (about := result.series[0].about).samples:
         return result
     labels = about.sample_labels()
 
@@ -144,15 +142,21 @@ def without_samples(result: Result) -> Result:
 
 def _sources(result: Result) -> dict[str, int]:
     """Which of PARTS each of the result's own tables takes."""
+    if result.about.guided:
+        return {"derivative": PARTS.index("derivative")}
     has_unstable = result.series[0].about.has_unstable_part
     sources = {"shadowing": 0, **({"unstable": 1} if has_unstable else {})}
     return sources if result.averages else {**sources, "derivative": reported_part(result)}
 
 
+def _objective_shapes(result: Result) -> dict[str, tuple[int, ...]]:
+    return {name: np.shape(mean.value) for name, mean in result.mean.items()}
+
+
 def with_norms(result: Result, norms: Mapping[str, Array]) -> Result:
     """Each array's estimates as their norms, which are also noted in the settings."""
     result = without_samples(result)
-    shapes, noted = grouping.objective_shapes(result.series[0].about), dict[str, Any]()
+    shapes, noted = _objective_shapes(result), dict[str, Any]()
     for part, source in _sources(result).items():
         for objective, place in components.slices(shapes).items():
             for name in result.about.arrays:
@@ -165,17 +169,17 @@ def with_norms(result: Result, norms: Mapping[str, Array]) -> Result:
 
 def fill_in(result: Result, name: str, table: Array) -> None:
     """Put in one array's estimates, from its rows of a table, which have the array's own axes."""
-    shapes = grouping.objective_shapes(result.series[0].about)
+    shapes = _objective_shapes(result)
     for part, source in _sources(result).items():
         for objective, place in components.slices(shapes).items():
             value, error = np.moveaxis(table[..., source, :, place], (-2, -1), (0, 1))
             shape = (*shapes[objective], *table.shape[:-3])
-            estimate = Estimate(value.reshape(shape), error.reshape(shape))
-            getattr(result, part)[objective, name] = estimate
+            pair = (own.reshape(shape) if shape else own.item() for own in (value, error))
+            getattr(result, part)[objective, name] = Estimate(*pair)
 
 
 def whole_tables(result: Result, table: Array) -> dict[str, Array]:
     """Each array's rows of a table that has every entry."""
-    shapes = result.series[0].about.shapes
+    shapes = {name: result.about.arrays.get(name, []) for name in result.about.wrt}
     places = components.slices(shapes).items()
     return {n: table[at].reshape(*shapes[n], *table.shape[1:]) for n, at in places if shapes[n]}
