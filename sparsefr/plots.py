@@ -19,6 +19,7 @@ from sparsefr.estimators.lyapunov.spectrum import Spectrum
 from sparsefr.estimators.result import Result
 from sparsefr.statistics.averages import pool
 from sparsefr.statistics.findings import RELIABLE
+from sparsefr.statistics.summary import DIFFERENCES
 
 __all__ = [
     "angles",
@@ -199,8 +200,8 @@ def averages(
 
     Where several parameters were moved at once, the others' share is taken off each average.
     """
-    if not result.about.differences:
-        raise UsageError("This result is not from differences, so it has no averages to draw.")
+    if result.about.method != DIFFERENCES:
+        raise UsageError("This result is not from plain differences, so it has no curve to draw.")
     about = result.averages[0].about
     k, objective = _place("objective", objective, about.objectives)
     labels = list(components.labels_of(about.parameters, about.wrt))
@@ -262,7 +263,11 @@ def _map(ax: Any, values: Array, title: str, **colours: Any) -> Any:
     return _label(ax, title, f"index on axis {len(middle) + 1}", f"index on axis {len(middle)}")
 
 
-# The next two are the report's own, and are not public.
+# The next three are the report's own, and are not public.
+
+
+def titled(ax: Any, title: str) -> Any:
+    return _label(ax, title, ax.get_xlabel(), ax.get_ylabel())
 
 
 def field(values: Array, ax: Any, name: str) -> Any:

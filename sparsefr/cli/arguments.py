@@ -33,7 +33,7 @@ sparsefr scale my_solver.py:Channel --ranks 1 2 4 8 --launcher srun
 sparsefr scale plate --set n=1024 --weak n --ranks 1 4 16""",
     "merge": "sparsefr merge runs/seed-*",
     "report": "sparsefr report runs/a",
-    "export": "sparsefr export runs/a",
+    "export": "sparsefr export runs/a\nsparsefr export runs/fem --mesh mesh.msh",
     "status": "sparsefr status runs/a",
     "systems": "sparsefr systems",
 }
@@ -155,9 +155,10 @@ def build_parser() -> argparse.ArgumentParser:
     flags.whole("--window", "W", "in steps (default: as in the runs)")
 
     command("status", "show a run's progress, and its estimate so far", _folder, _json)
-    flags = command("report", "write one HTML page from a run folder", _folder)
+    flags = command("report", "write one HTML page from a run folder", _folder, _mesh)
     flags.add("--output", "-o", type=Path, metavar="FILE", help="(default: DIR/report.html)")
-    flags = command("export", "write a run's derivatives as CSV, and its fields as NetCDF", _folder)
+    summary = "write a run's derivatives as CSV, and its fields as NetCDF"
+    flags = command("export", summary, _folder, _mesh)
     flags.add("--output", "-o", type=Path, metavar="FOLDER", help="(default: DIR)")
     command("systems", "list the built-in systems", _json)
     return parser
@@ -169,6 +170,10 @@ def _json(flags: _Flags) -> None:
 
 def _folder(flags: _Flags) -> None:
     flags.value("folder", "DIR", "a run folder", Path)
+
+
+def _mesh(flags: _Flags) -> None:
+    flags.value("--mesh", "FILE", "to put the fields on; any file that meshio reads", Path)
 
 
 def _system(flags: _Flags) -> None:
@@ -210,7 +215,7 @@ def _question(flags: _Flags) -> None:
 
 
 def _method(flags: _Flags) -> None:
-    methods = "auto, differences, covariance, fast-response or shadowing (default: auto)"
+    methods = "auto, differences, guided, covariance, fast-response or shadowing (default: auto)"
     flags.value("--method", "M", methods, default="auto")
     flags.value("--mode", "D", "tangent or adjoint (default: the cheaper that the system has)")
     goal = "run until every error is below this share of its derivative"

@@ -64,14 +64,14 @@ def _is_empty(answer: Any) -> bool:
     return bool(estimates) and all(are_nan)
 
 
-def _warn_of(result: Result) -> None:
-    for warning in result.warnings:
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
         print(printable(f"Warning: {warning}"), file=sys.stderr, flush=True)
 
 
 def _show(answer: Any, as_json: bool, output: TextIO) -> None:
     if isinstance(answer, Result):
-        _warn_of(answer)
+        _warn(answer.warnings)
     if as_json:
         text = json.dumps(answer if isinstance(answer, dict) else answer.to_dict(), allow_nan=False)
     elif isinstance(answer, Result):
@@ -230,7 +230,8 @@ def _report(arguments: Namespace) -> str:
     from sparsefr.presenting.report import page
 
     result, folder = _result_in(arguments, partial=True), arguments.folder
-    text = page(result, final_fields(folder, description_of(folder)))
+    state = final_fields(folder, description_of(folder))
+    text = page(result, state, _mesh(arguments, result, state))
     path = arguments.output or folder / "report.html"
     with drafting(path) as draft:
         draft.write_text(text, encoding="utf-8")
@@ -241,9 +242,20 @@ def _export(arguments: Namespace) -> str:
     from sparsefr.presenting.export import export
 
     result, folder = _result_in(arguments, partial=False), arguments.folder
-    _warn_of(result)
+    _warn(result.warnings)
     state = final_fields(folder, description_of(folder))
-    return "\n".join(map(str, export(result, state, arguments.output or folder)))
+    paths = export(result, state, arguments.output or folder, _mesh(arguments, result, state))
+    return "\n".join(map(str, paths))
+
+
+def _mesh(arguments: Namespace, result: Result, state: dict[str, Any]) -> Any:
+    from sparsefr.presenting.export import fields_of
+    from sparsefr.presenting.mesh import Mesh
+
+    if arguments.mesh is None:
+        return None
+    _warn((mesh := Mesh.read(arguments.mesh)).left_out(fields_of(result, state)))
+    return mesh
 
 
 def _status(arguments: Namespace) -> Any:

@@ -1,4 +1,4 @@
-"""A finished run as files that other programs read: a table in CSV, and fields in NetCDF."""
+"""A finished run as files that other programs read: a table in CSV, and fields in NetCDF or VTU."""
 
 import csv
 import re
@@ -14,6 +14,8 @@ from sparsefr.errors import UsageError
 from sparsefr.estimators.differences.outcome import ranges_of
 from sparsefr.estimators.result import Result
 from sparsefr.presenting import netcdf
+from sparsefr.presenting.mesh import Mesh
+from sparsefr.presenting.mesh import is_ours as is_our_mesh
 from sparsefr.statistics.estimate import Estimate
 from sparsefr.storage.files import drafting, writing_to
 
@@ -31,14 +33,19 @@ _NOT_TEXT = re.compile(
 )
 
 
-def export(result: Result, state: Mapping[str, Array], folder: Path) -> list[Path]:
+def export(
+    result: Result, state: Mapping[str, Array], folder: Path, mesh: Mesh | None = None
+) -> list[Path]:
     """Returns the files that it wrote. `state` has the final state's fields."""
-    table, arrays = folder / "derivatives.csv", folder / "fields.nc"
-    fields = [*state.items(), *_gradients(result)]
+    table, arrays, on_mesh = (
+        folder / name for name in ("derivatives.csv", "fields.nc", "fields.vtu")
+    )
+    fields = fields_of(result, state)
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         foreign = [table] * (table.exists() and not _is_our_table(table))
         foreign += [arrays] * (bool(fields) and arrays.exists() and not netcdf.is_ours(arrays))
+        foreign += [on_mesh] * (bool(mesh) and on_mesh.exists() and not is_our_mesh(on_mesh))
         if foreign:
             raise UsageError(
                 f"{foreign[0]} is not from sparsefr, and would be overwritten. Move it, or give "
@@ -50,7 +57,15 @@ def export(result: Result, state: Mapping[str, Array], folder: Path) -> list[Pat
             netcdf.write(arrays, fields, result.about.name, result.verdict)
         elif netcdf.is_ours(arrays):
             arrays.unlink()  # of another run, and it would be taken for this one's
-    return [table, arrays] if fields else [table]
+        if mesh:
+            mesh.write(on_mesh, fields)
+        elif is_our_mesh(on_mesh):
+            on_mesh.unlink()
+    return [table] + [arrays] * bool(fields) + [on_mesh] * bool(mesh)
+
+
+def fields_of(result: Result, state: Mapping[str, Array]) -> list[tuple[str, Array]]:
+    return [*state.items(), *_gradients(result)]
 
 
 def _is_our_table(path: Path) -> bool:

@@ -8,7 +8,7 @@ import io
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,12 +19,15 @@ from sparsefr.arrays import Array
 from sparsefr.estimators.differences.sweep import Sweep
 from sparsefr.estimators.lyapunov.spectrum import Spectrum
 from sparsefr.estimators.result import Result
+from sparsefr.presenting.mesh import Mesh, Placed
 from sparsefr.statistics.findings import RELIABLE
+from sparsefr.statistics.summary import DIFFERENCES
 from sparsefr.statistics.text import given_up, parameters_text, result_html
 from sparsefr.version import __version__
 
 _SIZE = (5.0, 3.3)
 _MOST_PICTURES = 12  # pairs of an objective and a parameter, in each section
+_MOST_COMPONENTS = 3  # of a field, that are drawn on a mesh
 _MOST_LISTED = 4  # entries of a field that is written out, and not drawn
 
 
@@ -73,7 +76,22 @@ def _is_steady(result: Result) -> bool:
     )
 
 
-def _state(state: Mapping[str, Array]) -> tuple[list[list[str]], list[_Picture]]:
+def _on_mesh(mesh: Mesh | None, name: str, array: Array, **colours: Any) -> list[_Picture]:
+    """A picture for each component, or none if it does not lie on the mesh."""
+
+    def draw(field: Placed, ax: Any) -> Any:
+        assert mesh is not None
+        return plots.titled(ax, field.name + mesh.draw(field, ax, **colours))
+
+    fields = [
+        field._replace(name=field.name + f" [{i}]" * (field.values.ndim > 1), values=values)
+        for field in (mesh.placed(name, array) if mesh else ())
+        for i, values in enumerate(np.atleast_2d(field.values.T))
+    ]
+    return [_picture(draw, field) for field in fields[:_MOST_COMPONENTS]]
+
+
+def _state(state: Mapping[str, Array], mesh: Mesh | None) -> tuple[list[list[str]], list[_Picture]]:
     """The fields that can be written out, and pictures of the others."""
     numbers, arrays = [], []
     for name, array in state.items():
@@ -83,7 +101,9 @@ def _state(state: Mapping[str, Array]) -> tuple[list[list[str]], list[_Picture]]
             numbers.append([name, ", ".join(f"{value:.6g}" for value in array.flat)])
         else:
             arrays.append((array, name))
-    pictures = [_picture(plots.field, *pair) for pair in arrays[:_MOST_PICTURES]]
+    pictures = []
+    for array, name in arrays[:_MOST_PICTURES]:
+        pictures += _on_mesh(mesh, name, array) or [_picture(plots.field, array, name)]
     return numbers[:_MOST_PICTURES], pictures
 
 
@@ -93,10 +113,20 @@ def _histories(result: Result) -> list[_Picture]:
     return [_picture(plots.history, result, name) for name in result.series[0].about.objectives[:4]]
 
 
-def _arrays(result: Result) -> list[_Picture]:
+def _arrays(result: Result, mesh: Mesh | None) -> list[_Picture]:
     pictures: list[_Picture] = []
     for pair, estimate in result.derivative.items():
-        if np.ndim(estimate.value) and len(pictures) < 2 * _MOST_PICTURES:
+        if not np.ndim(estimate.value) or len(pictures) >= 2 * _MOST_PICTURES:
+            continue
+        title, limit = (
+            "d {} / d {}".format(*pair),
+            np.nanmax(np.abs(estimate.value), initial=1e-300),
+        )
+        if maps := _on_mesh(mesh, title, estimate.value, cmap="RdBu_r", clim=(-limit, limit)):
+            grey = {"cmap": "Greys", "clim": (0, None)}
+            errors = _on_mesh(mesh, f"The error of {title}", estimate.error, **grey)
+            pictures += chain(*zip(maps, errors, strict=True))
+        else:
             pictures.append(_picture(plots.profile, result, *pair))
             if np.squeeze(estimate.value).ndim > 1:
                 pictures.append(_picture(partial(plots.profile, errors=True), result, *pair))
@@ -104,8 +134,10 @@ def _arrays(result: Result) -> list[_Picture]:
 
 
 def _averages(result: Result) -> list[_Picture]:
+    if result.about.method != DIFFERENCES:
+        return []
     numbers = {pair: d.value for pair, d in result.derivative.items() if not np.ndim(d.value)}
-    pairs = [pair for pair, value in numbers.items() if np.isfinite(value) and result.averages]
+    pairs = [pair for pair, value in numbers.items() if np.isfinite(value)]
     return [_picture(plots.averages, result, *pair) for pair in pairs[:_MOST_PICTURES]]
 
 
@@ -134,10 +166,10 @@ def _fast_response(result: Result) -> _FastResponse | None:
     return _FastResponse(convergence, along, holds, has_curve, bool(about.samples), has_grey_ends)
 
 
-def page(result: Result, state: Mapping[str, Array]) -> str:
+def page(result: Result, state: Mapping[str, Array], mesh: Mesh | None = None) -> str:
     """`state` has the final state's fields, if there is one."""
     document, about, is_steady = result.to_dict(brief=True), result.about, _is_steady(result)
-    numbers, fields = _state(state)
+    numbers, fields = _state(state, mesh)
     return result_html(
         document,
         about,
@@ -147,7 +179,7 @@ def page(result: Result, state: Mapping[str, Array]) -> str:
         numbers=numbers,
         fields=fields,
         histories=[] if is_steady else _histories(result),
-        arrays=_arrays(result),
+        arrays=_arrays(result, mesh),
         averages=_averages(result),
         given_up=given_up(document, about),
         fast=None if is_steady else _fast_response(result),
