@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --only-binary=:all: --no-binary=clim
 # Neighbouring tests share kernels, and this keeps them in one process, which compiles them once.
 ON_ALL_CORES := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo parallel test long lint cluster openfoam openfoam-quick packaging bench calibration faults paper
+.PHONY: demo parallel test long lint cluster openfoam openfoam-quick packaging bench calibration gradients faults paper
 
 demo: .venv/core
 	$(BIN)/sparsefr run solenoid --segments 50000
@@ -58,6 +58,9 @@ bench: .venv/tools parallel
 calibration: .venv/core
 	$(BIN)/python -m pip install --quiet dysts
 	$(BIN)/python benchmarks/calibration
+
+gradients: .venv/core
+	$(BIN)/python benchmarks/gradients.py
 
 paper: .venv/core
 	$(BIN)/python benchmarks/paper.py

@@ -1,4 +1,4 @@
-"""The figures of docs/convection.md: python benchmarks/convection.py {cavity,turbulence} FOLDER.
+"""The figures of docs/convection.md: python benchmarks/convection.py PART FOLDER.
 
 The runs are kept in the folder, so a second call only prints and draws.
 """
@@ -26,6 +26,8 @@ FIGURES = Path(__file__).parents[1] / "docs/figures"
 PUBLISHED = {1e3: 1.118, 1e4: 2.243, 1e5: 4.519, 1e6: 8.800}
 CAVITY = {"heated": "side", "stretch": 1.5}
 LAYER = {"dimensions": 3, "Ra": 5e5, "aspect": 2, "stretch": 1}
+HEATED = {"n": 16, "dimensions": 3, "Ra": 2e5, "aspect": 2, "stretch": 1, "heating": True}
+HEATING, HEATED_STEPS = 0.002, 60_000  # of the plain runs that test its gradient
 PLAIN, PLAIN_STEPS, TRANSIENT = (4e5, 6.25e5), 30_000, 2000
 
 
@@ -131,6 +133,47 @@ def turbulence(folder: Path) -> None:
     figure.savefig(FIGURES / "convection.png")
 
 
+def heated_run(source: np.ndarray) -> tuple[float, float]:
+    """Nu and its error, from twenty batches of a plain run."""
+    (system := convection(**HEATED)).parameters["heating"] = source
+    x = system.initial_state(np.random.default_rng(1))
+    history = np.array([system.observe(x := system.step(x))[0] for _ in range(HEATED_STEPS)])
+    batches = history[TRANSIENT:].reshape(20, -1).mean(axis=1)
+    return batches.mean(), batches.std(ddof=1) / np.sqrt(20)
+
+
+def heating(folder: Path) -> None:
+    result = sparsefr.linear_response(convection(**HEATED), "heating", steps=1_000_000, out=folder)
+    print(result, f"in {result.timing['total']:.0f} s", flush=True)
+    gradient, n = result.derivative["Nu", "heating"], HEATED["n"]
+    heights, across = faces(n, HEATED["stretch"]), np.linspace(0, HEATED["aspect"], n + 1)
+    z, y, x = np.meshgrid((heights[1:] + heights[:-1]) / 2, *[across[:-1]] * 2, indexing="ij")
+    directions = {
+        "everywhere alike": 1 + 0 * z,
+        "warmer below, and cooler above": np.cos(np.pi * z),
+        "a spot in the lower half": 4
+        * np.exp(-4 * ((x - 1) ** 2 + (y - 1) ** 2) - 30 * (z - 0.3) ** 2),
+    }
+    sources = [side * HEATING * rows for rows in directions.values() for side in (-1, 1)]
+    with ProcessPoolExecutor() as pool:
+        ends = np.reshape([*pool.map(heated_run, sources)], (-1, 2, 2)) / (2 * HEATING)
+    for (name, rows), (low, high) in zip(directions.items(), ends, strict=True):
+        plain = sparsefr.Estimate(high[0] - low[0], np.hypot(low[1], high[1]))
+        print(f"{name}: {np.vdot(rows, gradient.value):.4g}, and by plain runs {plain}")
+
+    volumes = np.diff(heights)[:, None] * (HEATED["aspect"] / n) ** 2
+    value, error = (part[:, n // 2] / volumes for part in (gradient.value, gradient.error))
+    figure = Figure((9.5, 2.6), dpi=110, layout="constrained")
+    panels = [
+        ("change in Nu for a unit of heat put here", value, "viridis"),
+        ("its error", error, "Greys"),
+    ]
+    for ax, (title, field, colours) in zip(figure.subplots(1, 2), panels, strict=True):
+        figure.colorbar(ax.pcolormesh(across, heights, field, cmap=colours))
+        ax.set(title=title, aspect=1, xlabel="across the box", ylabel="height")
+    figure.savefig(FIGURES / "heating.png")
+
+
 def draw_layer(ax: Any, T: np.ndarray) -> None:
     """Two sides of the box, and a cut just under its cold lid."""
     top, ends = 28, faces(32, LAYER["stretch"])
@@ -147,8 +190,9 @@ def draw_layer(ax: Any, T: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
+    parts = {"cavity": cavity, "turbulence": turbulence, "heating": heating}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["cavity", "turbulence"])
+    parser.add_argument("part", choices=parts)
     parser.add_argument("folder", type=Path)
     options = parser.parse_args()
-    {"cavity": cavity, "turbulence": turbulence}[options.part](options.folder)
+    parts[options.part](options.folder)
