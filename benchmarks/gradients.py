@@ -17,7 +17,7 @@ CASES = {
     "weather": (fields.weather, 2_000_000, 10),
     "long weather": (lambda: fields.weather(2560), 4_000_000, 3),
     "flame": (fields.flame, 2_000_000, 10),
-    "eddies": (fields.eddies, 4_000_000, 2),
+    "eddies": (fields.eddies, 4_000_000, 1),
     "waves": (fields.waves, 2_000_000, 10),
     "film": (fields.film, 2_000_000, 10),
     "resonator": (fields.resonator, 2_000_000, 10),
