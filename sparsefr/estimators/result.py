@@ -87,8 +87,8 @@ class Result:
         """The averages at other values of some parameters, within the range that was measured."""
         if self.about.method != DIFFERENCES:
             raise UsageError(
-                "This run measured no range of each parameter, so it cannot predict an average at "
-                'other values. Run method="differences".'
+                "This method measures no range of each parameter, so it cannot predict an average "
+                'at other values. Run method="differences".'
             )
         self._require_means()
         return predicted(as_arrays(values), self.mean, self.averages[0].about, self.fits)
